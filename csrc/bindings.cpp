@@ -1,0 +1,204 @@
+// The Python module: it checks its arguments, releases the GIL and calls down. dltmle/native/_cpu.pyi lists it.
+#include <cmath>
+#include <memory>
+#include <optional>
+
+#include "checked.h"
+#include "cpu/dispatch.h"
+#include "cpu/runner.h"
+
+namespace dltmle {
+namespace {
+
+using Release = py::gil_scoped_release;
+using Array = const py::object&;
+
+// A network bound to tokens and a head table, checked once for all the steps that will read them.
+class Dataset {
+ public:
+  Dataset(Array architecture, Array tokens, Array table) : net_(architecture), tokens_(tokens, net_.view) {
+    if (table.is_none()) return;
+    table_.emplace(table, tokens_.count, net_.view.columns);
+    table_->bind(tokens_.view);
+  }
+
+  void run(Array parameters, Array patients, Array logits, Array losses, Array gradient, double dropout, uint32_t seed,
+           int threads) const {
+    const Network& net = net_.view;
+    const int64_t* chosen = input<int64_t>(patients, "patients", {kAny});
+    const int64_t count = extent(patients, 0);
+    require(count < (1 << 30), "too many patients in one batch");
+    check_range(chosen, count, 0, tokens_.view.patients, "patients");
+    require(table_ || (losses.is_none() && gradient.is_none()), "losses and gradients need a head table");
+    const Pass pass{input<float>(parameters, "parameters", {net.size + kSlack}),
+                    check_dropout(dropout),
+                    seed,
+                    logits.is_none() ? nullptr : output<float>(logits, "logits", {tokens_.count, net.columns}),
+                    losses.is_none() ? nullptr : output<double>(losses, "losses", {net.columns}),
+                    gradient.is_none() ? nullptr : output<float>(gradient, "gradient", {net.size + kSlack})};
+    check_threads(threads);
+    const Release release;
+    run_batch(net, tokens_.view, pass.losses || pass.gradient ? &table_->view : nullptr, chosen, static_cast<int>(count),
+              pass, threads);
+  }
+
+ private:
+  CheckedNetwork net_;
+  CheckedTokens tokens_;
+  std::optional<CheckedTable> table_;
+};
+
+void adam(Array parameters, Array gradient, Array mean, Array square, Array average, int64_t step, double rate,
+          double gradient_scale, double weight_decay, double average_rate, int threads) {
+  float* values = output<float>(parameters, "parameters", {kAny});
+  const int64_t size = extent(parameters, 0);
+  require(step >= 1, "steps count from 1");
+  const AdamCall call{values,
+                      output<float>(mean, "mean", {size}),
+                      output<float>(square, "square", {size}),
+                      output<float>(average, "average", {size}),
+                      input<float>(gradient, "gradient", {size}),
+                      static_cast<float>(gradient_scale),
+                      static_cast<float>(rate / (1 - std::pow(0.9, step))),
+                      static_cast<float>(1 / std::sqrt(1 - std::pow(0.999, step))),
+                      static_cast<float>(1 - rate * weight_decay),
+                      static_cast<float>(average_rate)};
+  check_threads(threads);
+  const Release release;
+  run_adam(call, size, threads);
+}
+
+// With `gradients` None this writes out and stats. Given (d_out, d_q, d_k, d_v) it reads them and writes the last three.
+void attention(Array q, Array k, Array v, Array offsets, Array visible, double dropout, uint32_t seed, Array out,
+               Array stats, const std::optional<std::array<py::object, 4>>& gradients, int threads) {
+  AttentionCall call{};
+  call.q = input<float>(q, "q", {kAny, kAny, kAny});
+  const Shape shape{extent(q, 0), extent(q, 1), extent(q, 2)};
+  require(shape[1] >= 1 && shape[2] >= 1 && shape[1] * shape[2] < (1 << 20), "heads and head_dim are out of range");
+  call.heads = static_cast<int>(shape[1]), call.head_dim = static_cast<int>(shape[2]);
+  call.k = input<float>(k, "k", shape);
+  call.v = input<float>(v, "v", shape);
+  call.out = output<float>(out, "out", shape);
+  call.stats = output<float>(stats, "stats", {shape[0], shape[1], 2});
+  const int64_t patients = check_offsets(offsets, "offsets", shape[0]);
+  call.offsets = input<int64_t>(offsets, "offsets", {kAny});
+  if (!visible.is_none()) {
+    call.visible = input<int32_t>(visible, "visible", {shape[0]});
+    for (int64_t p = 0; p < patients; ++p) {
+      const int64_t length = call.offsets[p + 1] - call.offsets[p];
+      check_range(call.visible + call.offsets[p], length, 0, length + 1, "visible");
+    }
+  }
+  call.dropout = check_dropout(dropout), call.seed = seed;
+  if (gradients) {
+    call.d_out = input<float>((*gradients)[0], "d_out", shape);
+    call.d_q = output<float>((*gradients)[1], "d_q", shape);
+    call.d_k = output<float>((*gradients)[2], "d_k", shape);
+    call.d_v = output<float>((*gradients)[3], "d_v", shape);
+  }
+  check_threads(threads);
+  const Release release;
+  run_attention(call, patients, threads);
+}
+
+// With `gradients` None this writes rows of `tokens`. Given (d_values, d_weight, d_bias), `tokens` is their gradient.
+void project(Array values, Array weight, Array bias, Array index, Array tokens,
+             const std::optional<std::array<py::object, 3>>& gradients, int threads) {
+  ProjectionCall call{};
+  call.values = input<float>(values, "values", {kAny, kAny});
+  const int64_t count = extent(values, 0), features = extent(values, 1);
+  call.weight = input<float>(weight, "weight", {features, kAny});
+  const int64_t dim = extent(weight, 1);
+  call.bias = input<float>(bias, "bias", {dim});
+  call.index = input<int64_t>(index, "index", {count});
+  if (gradients) {
+    call.d_out = input<float>(tokens, "tokens", {kAny, kAny});
+    call.d_values = output<float>((*gradients)[0], "d_values", {count, features});
+    call.d_weight = output<float>((*gradients)[1], "d_weight", {features, dim});
+    call.d_bias = output<float>((*gradients)[2], "d_bias", {dim});
+  } else {
+    call.out = output<float>(tokens, "tokens", {kAny, kAny});
+  }
+  require(features < (1 << 20) && extent(tokens, 1) < (1 << 20), "too many features");
+  require(dim >= 1 && dim <= extent(tokens, 1), "the projection is wider than the tokens");
+  check_range(call.index, count, 0, extent(tokens, 0), "index");
+  call.features = static_cast<int>(features), call.dim = static_cast<int>(dim);
+  call.width = static_cast<int>(extent(tokens, 1));
+  check_threads(threads);
+  const Release release;
+  run_projection(call, count, threads);
+}
+
+void td_loss(Array logits, Array table, Array gradient, Array losses) {
+  const float* values = input<float>(logits, "logits", {kAny, kAny});
+  const int64_t tokens = extent(logits, 0), columns = extent(logits, 1);
+  const CheckedTable checked(table, tokens, columns);
+  float* slopes = output<float>(gradient, "gradient", {tokens, columns});
+  double* sums = output<double>(losses, "losses", {columns});
+  const Release release;
+  run_td_loss(checked.view, checked.entries, values, tokens, columns, slopes, sums);
+}
+
+py::array_t<double> chain_score(const CheckedChains& chains, Array factor, int stage, Array mass, int threads) {
+  const double* factors = chains.factor(factor);
+  const double* masses = input<double>(mass, "mass", {chains.view.patients});
+  py::array_t<double> sums(Shape{3, chains.view.horizons});
+  double* data = sums.mutable_data();
+  check_threads(threads);
+  {
+    const Release release;
+    run_chain_score(chains.view, factors, chains.stages, stage, masses, data, threads);
+  }
+  return sums;
+}
+
+py::array_t<double> chain_influence(const CheckedChains& chains, Array factor, int threads) {
+  const double* factors = chains.factor(factor);
+  py::array_t<double> parts(Shape{2, chains.view.patients, chains.view.horizons});
+  double* data = parts.mutable_data();
+  check_threads(threads);
+  {
+    const Release release;
+    run_chain_influence(chains.view, factors, chains.stages, data, data + chains.view.patients * chains.view.horizons,
+                        threads);
+  }
+  return parts;
+}
+
+py::array_t<double> cumulative_weights(Array ratios, Array offsets, double bound, int threads) {
+  const double* values = input<double>(ratios, "ratios", {kAny});
+  const int64_t patients = check_offsets(offsets, "offsets", extent(ratios, 0));
+  const int64_t* starts = input<int64_t>(offsets, "offsets", {kAny});
+  py::array_t<double> weights(extent(ratios, 0));
+  double* data = weights.mutable_data();
+  check_threads(threads);
+  {
+    const Release release;
+    run_cumulate(values, starts, patients, bound, data, threads);
+  }
+  return weights;
+}
+
+}  // namespace
+}  // namespace dltmle
+
+PYBIND11_MODULE(_cpu, m) {
+  using namespace dltmle;
+  m.attr("SLACK") = kSlack;
+  m.attr("COMPILER") = __VERSION__;
+  m.def("instruction_sets", &instruction_sets);
+  m.def("instruction_set", [] { return kernels().name; });
+  m.def("select_instruction_set", &select_instruction_set);
+  m.def("poison_scratch", &poison_scratch);
+  m.def("multiply_adds", [](int64_t rounds, int threads) { return run_multiply_adds(rounds, check_threads(threads)); });
+  py::class_<Dataset>(m, "Dataset").def(py::init<Array, Array, Array>()).def("run", &Dataset::run);
+  py::class_<CheckedChains>(m, "Chains")
+      .def(py::init<Array>())
+      .def("score", &chain_score)
+      .def("influence", &chain_influence);
+  m.def("adam", &adam);
+  m.def("attention", &attention);
+  m.def("project", &project);
+  m.def("td_loss", &td_loss);
+  m.def("cumulative_weights", &cumulative_weights);
+}

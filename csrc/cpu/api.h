@@ -1,0 +1,125 @@
+// What the instruction-set builds of the kernels offer, and the plain views that they take.
+// Nothing here owns memory or checks it: bindings check, and runner.cpp shares work among threads.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "common/chain.h"
+
+namespace dltmle {
+
+constexpr int kMaxKinds = 8;
+// Kernels touch whole vectors, so parameter and gradient buffers end in this many spare floats.
+constexpr int kSlack = 16;
+
+// Positions in the flat parameter vector. Matrices in a layer are (outputs, inputs), as in torch.
+struct LayerLayout {
+  int64_t qkv_weight, qkv_bias, out_weight, out_bias, norm1_weight, norm1_bias;
+  int64_t up_weight, up_bias, down_weight, down_bias, norm2_weight, norm2_bias;
+};
+
+struct Network {
+  int kinds, periods, value_dim, kind_dim, time_dim, width, hidden, heads, layers, columns;
+  int features[kMaxKinds];
+  int64_t embed_weight[kMaxKinds], embed_bias[kMaxKinds];  // (features, value_dim) and (value_dim)
+  int64_t kind_codes, time_codes;
+  const LayerLayout* layer;
+  int64_t head_weight, head_bias;  // (width, columns) and (columns)
+  int64_t size;
+};
+
+struct Tokens {
+  int64_t patients;
+  const int64_t* offsets;
+  const int32_t* trained;  // how many of a patient's tokens, from the first, take a gradient
+  const int32_t *kind, *period, *row, *visible;
+  const float* values[kMaxKinds];
+  const float* baseline;  // (tokens, columns) logits that the network corrects, or null
+};
+
+enum Loss : int32_t { kBce, kSoftmax, kSquared };
+
+struct HeadTable {
+  const int64_t* offsets;
+  const int32_t *token, *column, *count, *loss;
+  const float *weight, *constant;
+  const int64_t* term_offsets;
+  const int32_t *term_token, *term_column;
+  const float* term_coefficient;
+};
+
+// Whole patients that one thread takes through every layer, the loss and back.
+struct Group {
+  const int64_t* patients;  // the whole batch
+  const int32_t* members;   // positions in the batch
+  int count;
+};
+
+struct Pass {
+  const float* parameters;
+  double dropout;
+  uint32_t seed;
+  float* logits;    // (tokens, columns), or null
+  double* losses;   // (columns), added to, or null
+  float* gradient;  // added to, or null
+};
+
+// Token-major (tokens, heads, head_dim) arrays of the stand-alone attention op.
+struct AttentionCall {
+  int heads, head_dim;
+  const int64_t* offsets;
+  const int32_t* visible;  // or null: causal
+  double dropout;
+  uint32_t seed;
+  const float *q, *k, *v;
+  float *out, *stats;  // stats: (tokens, heads, 2)
+  const float* d_out;
+  float *d_q, *d_k, *d_v;
+};
+
+// One kind's projection: out[index[i], :dim] = values[i] @ weight + bias.
+struct ProjectionCall {
+  int features, dim, width;
+  const int64_t* index;
+  const float *values, *weight, *bias;
+  float* out;
+  const float* d_out;
+  float *d_values, *d_weight, *d_bias;
+};
+
+struct AdamCall {
+  float *parameters, *mean, *square, *average;
+  const float* gradient;
+  float gradient_scale, rate, square_correction, decay, average_rate;
+};
+
+// One thread's reused memory. It grows in the first steps and never again.
+class Scratch {
+ public:
+  Scratch() = default;
+  Scratch(const Scratch&) = delete;
+  Scratch& operator=(const Scratch&) = delete;
+  ~Scratch();
+  float* reserve(size_t floats);
+
+ private:
+  float* data_ = nullptr;
+  size_t size_ = 0;
+};
+
+struct Kernels {
+  const char* name;
+  void (*run_group)(const Network&, const Tokens&, const HeadTable*, const Group&, const Pass&, Scratch&);
+  void (*attend)(const AttentionCall&, int64_t patient, Scratch&);
+  void (*project)(const ProjectionCall&, int64_t begin, int64_t end, Scratch&);
+  void (*td_loss)(const HeadTable&, int64_t entries, const float* logits, int64_t columns, float* gradient,
+                  double* losses, Scratch&);
+  void (*adam)(const AdamCall&, int64_t begin, int64_t end);
+  void (*accumulate)(float* total, float* part, int64_t begin, int64_t end);
+  void (*chain_score)(const Chains&, const Fluctuation&, const double* mass, int64_t begin, int64_t end, double* sums);
+  void (*chain_influence)(const Chains&, const Fluctuation&, int64_t begin, int64_t end, double* start, double* score);
+  double (*multiply_adds)(int64_t rounds);
+};
+
+}  // namespace dltmle

@@ -1,0 +1,267 @@
+#include "cpu/runner.h"
+
+#include <algorithm>
+#include <atomic>
+#include <exception>
+#include <limits>
+#include <memory>
+#include <new>
+#include <numeric>
+#include <vector>
+
+#include "cpu/dispatch.h"
+
+namespace dltmle {
+namespace {
+
+constexpr std::align_val_t kCacheLine{64};
+// Tokens that a thread takes through the network at once: enough to fill the products' tiles, few enough for cache.
+constexpr int64_t kGroupTokens = 160;
+constexpr int64_t kChainChunk = 256;
+
+std::atomic<bool> poisoned{false};
+
+Scratch& own_scratch() {
+  thread_local Scratch scratch;
+  return scratch;
+}
+
+// Runs body(0), ..., body(tasks - 1). OpenMP may grant fewer threads than asked for, so tasks are not tied to them.
+template <class Body>
+void in_parallel(int64_t tasks, int threads, Body body) {
+  if (tasks <= 1 || threads == 1) {
+    for (int64_t task = 0; task < tasks; ++task) body(task);
+    return;
+  }
+  std::exception_ptr failure;
+#pragma omp parallel for schedule(static, 1) num_threads(threads)
+  for (int64_t task = 0; task < tasks; ++task) {
+    try {
+      body(task);
+    } catch (...) {
+#pragma omp critical(dltmle_failure)
+      failure = std::current_exception();
+    }
+  }
+  if (failure) std::rethrow_exception(failure);
+}
+
+// Cuts [0, size) at cache lines into at most `threads` slices of at least `grain`, and runs body(slice, begin, end).
+template <class Body>
+void in_slices(int64_t size, int64_t grain, int threads, Body body) {
+  const int64_t slice = (std::max(grain, (size + threads - 1) / threads) + 15) / 16 * 16;
+  in_parallel((size + slice - 1) / slice, threads,
+              [&](int64_t i) { body(i, i * slice, std::min(size, (i + 1) * slice)); });
+}
+
+// One thread's part of a batch. The padding after each vector keeps neighbours off its cache lines.
+struct alignas(64) Share {
+  std::vector<int32_t> members;
+  std::vector<float> gradient;  // all zero between steps
+  std::vector<double> losses;
+  int64_t cost = 0, tokens = 0;
+};
+
+struct Plan {
+  std::vector<Share> shares;
+  std::vector<std::pair<int64_t, int32_t>> by_cost;
+};
+
+// Longest patient first, each to the thread with the least work so far.
+void share_out(const Network& net, const Tokens& tokens, const int64_t* patients, int count, int threads, Plan& plan) {
+  if (plan.shares.size() < static_cast<size_t>(threads)) plan.shares.resize(threads);
+  for (Share& share : plan.shares) {
+    share.members.clear();
+    share.cost = share.tokens = 0;
+  }
+  const auto length = [&](int member) { return tokens.offsets[patients[member] + 1] - tokens.offsets[patients[member]]; };
+  plan.by_cost.clear();
+  for (int member = 0; member < count; ++member) {
+    const int64_t trained = tokens.trained[patients[member]];
+    plan.by_cost.emplace_back(-(length(member) + 2 * trained) * (4 * net.width + 2 * net.hidden + 2 * trained), member);
+  }
+  if (threads > 1) std::sort(plan.by_cost.begin(), plan.by_cost.end());
+  for (const auto& [negative_cost, member] : plan.by_cost) {
+    Share& lightest = *std::min_element(plan.shares.begin(), plan.shares.begin() + threads,
+                                        [](const Share& a, const Share& b) { return a.cost < b.cost; });
+    lightest.members.push_back(member);
+    lightest.cost -= negative_cost;
+    lightest.tokens += length(member);
+  }
+}
+
+void run_share(const Kernels& set, const Network& net, const Tokens& tokens, const HeadTable* table,
+               const int64_t* patients, Share& share, Pass pass) {
+  share.losses.assign(net.columns + 8, 0.0);
+  pass.losses = share.losses.data();
+  if (pass.gradient) {
+    share.gradient.resize(std::max<size_t>(share.gradient.size(), net.size + kSlack));
+    pass.gradient = share.gradient.data();
+  }
+  const int members = static_cast<int>(share.members.size());
+  for (int first = 0, last = 0; first < members; first = last) {
+    for (int64_t taken = 0; last < members; ++last) {
+      const int64_t patient = patients[share.members[last]];
+      const int64_t length = tokens.offsets[patient + 1] - tokens.offsets[patient];
+      if (taken > 0 && taken + length / 2 > kGroupTokens) break;
+      taken += length;
+    }
+    set.run_group(net, tokens, table, {patients, share.members.data() + first, last - first}, pass, own_scratch());
+  }
+}
+
+std::vector<float> with_slack(const float* values, int64_t size) {
+  std::vector<float> padded(size + kSlack);
+  std::copy_n(values, size, padded.begin());
+  return padded;
+}
+
+// The factors with each row padded to whole vectors and cache lines.
+struct PaddedFactors {
+  std::vector<double> values;
+  int64_t stride;
+
+  PaddedFactors(const double* factor, int stages, int horizons) : stride((horizons + 7) / 8 * 8) {
+    values.assign(stages * stride, 1.0);
+    for (int64_t s = 0; s < stages; ++s) std::copy_n(factor + s * horizons, horizons, values.begin() + s * stride);
+  }
+};
+
+}  // namespace
+
+Scratch::~Scratch() { ::operator delete(data_, kCacheLine); }
+
+float* Scratch::reserve(size_t floats) {
+  // Under test the buffer is exact, so that the address sanitizer sees an overrun.
+  if (floats > size_ || poisoned) {
+    const size_t size = poisoned ? floats : floats + floats / 4;
+    float* grown = static_cast<float*>(::operator new(size * sizeof(float), kCacheLine));
+    ::operator delete(data_, kCacheLine);
+    data_ = grown;
+    size_ = size;
+  }
+  if (poisoned) std::fill_n(data_, size_, std::numeric_limits<float>::quiet_NaN());
+  return data_;
+}
+
+void poison_scratch(bool on) { poisoned = on; }
+
+void run_batch(const Network& net, const Tokens& tokens, const HeadTable* table, const int64_t* patients, int count,
+               const Pass& pass, int threads) {
+  thread_local Plan kept;
+  Plan& plan = kept;
+  const Kernels& set = kernels();
+  share_out(net, tokens, patients, count, threads, plan);
+  try {
+    in_parallel(threads, threads, [&](int64_t i) { run_share(set, net, tokens, table, patients, plan.shares[i], pass); });
+  } catch (...) {
+    plan.shares.clear();  // their gradients are no longer zero
+    throw;
+  }
+  if (pass.losses) {
+    std::fill_n(pass.losses, net.columns, 0.0);
+    for (int i = 0; i < threads; ++i) {
+      for (int c = 0; c < net.columns; ++c) pass.losses[c] += plan.shares[i].losses[c];
+    }
+  }
+  if (!pass.gradient) return;
+  in_slices(net.size + kSlack, 256, threads, [&](int64_t, int64_t begin, int64_t end) {
+    std::fill(pass.gradient + begin, pass.gradient + end, 0.f);
+    for (int i = 0; i < threads; ++i) set.accumulate(pass.gradient, plan.shares[i].gradient.data(), begin, end);
+  });
+}
+
+void run_adam(const AdamCall& call, int64_t size, int threads) {
+  const Kernels& set = kernels();
+  in_slices(size, 256, threads, [&](int64_t, int64_t begin, int64_t end) { set.adam(call, begin, end); });
+}
+
+void run_attention(const AttentionCall& call, int64_t patients, int threads) {
+  const Kernels& set = kernels();
+  std::vector<int64_t> cost(patients + 1);
+  for (int64_t i = 0; i < patients; ++i) {
+    const int64_t length = call.offsets[i + 1] - call.offsets[i];
+    cost[i + 1] = cost[i] + length * (length + 32);
+  }
+  const auto cut = [&](int64_t i) {
+    return std::lower_bound(cost.begin(), cost.end(), i == threads ? cost.back() : cost.back() / threads * i) - cost.begin();
+  };
+  in_parallel(threads, threads, [&](int64_t i) {
+    for (int64_t patient = cut(i), end = cut(i + 1); patient < end; ++patient) set.attend(call, patient, own_scratch());
+  });
+}
+
+void run_projection(const ProjectionCall& call, int64_t count, int threads) {
+  const Kernels& set = kernels();
+  const int64_t size = int64_t{call.features} * call.dim, part_size = size + call.dim + 2 * kSlack;
+  const std::vector<float> weight = with_slack(call.weight, size), bias = with_slack(call.bias, call.dim);
+  std::vector<float> parts(call.d_out ? threads * part_size : 0);
+  in_slices(count, 256, threads, [&](int64_t i, int64_t begin, int64_t end) {
+    ProjectionCall own = call;
+    own.weight = weight.data();
+    own.bias = bias.data();
+    if (call.d_out) {
+      own.d_weight = parts.data() + i * part_size;
+      own.d_bias = own.d_weight + size;
+    }
+    set.project(own, begin, end, own_scratch());
+  });
+  if (!call.d_out) return;
+  for (int i = 1; i < threads; ++i) set.accumulate(parts.data(), parts.data() + i * part_size, 0, part_size);
+  std::copy_n(parts.begin(), size, call.d_weight);
+  std::copy_n(parts.begin() + size, call.dim, call.d_bias);
+}
+
+void run_td_loss(const HeadTable& table, int64_t entries, const float* logits, int64_t tokens, int64_t columns,
+                 float* gradient, double* losses) {
+  const std::vector<float> padded = with_slack(logits, tokens * columns);
+  std::vector<float> sums(padded.size());
+  std::fill_n(losses, columns, 0.0);
+  kernels().td_loss(table, entries, padded.data(), columns, sums.data(), losses, own_scratch());
+  std::copy_n(sums.begin(), tokens * columns, gradient);
+}
+
+void run_chain_score(const Chains& chains, const double* factor, int stages, int stage, const double* mass,
+                     double* sums, int threads) {
+  const Kernels& set = kernels();
+  const PaddedFactors padded(factor, stages, chains.horizons);
+  const int64_t chunks = (chains.patients + kChainChunk - 1) / kChainChunk, part_size = 3 * padded.stride + 8;
+  std::vector<double> parts(chunks * part_size);
+  in_parallel(chunks, threads, [&](int64_t i) {
+    set.chain_score(chains, {padded.values.data(), padded.stride, stage}, mass, i * kChainChunk,
+                    std::min(chains.patients, (i + 1) * kChainChunk), parts.data() + i * part_size);
+  });
+  std::fill_n(sums, 3 * chains.horizons, 0.0);
+  for (int64_t i = 0; i < chunks; ++i) {
+    for (int row = 0; row < 3; ++row) {
+      for (int h = 0; h < chains.horizons; ++h) {
+        sums[row * chains.horizons + h] += parts[i * part_size + row * padded.stride + h];
+      }
+    }
+  }
+}
+
+void run_chain_influence(const Chains& chains, const double* factor, int stages, double* start, double* score,
+                         int threads) {
+  const Kernels& set = kernels();
+  const PaddedFactors padded(factor, stages, chains.horizons);
+  in_slices(chains.patients, kChainChunk, threads, [&](int64_t, int64_t begin, int64_t end) {
+    set.chain_influence(chains, {padded.values.data(), padded.stride, kEveryStage}, begin, end, start, score);
+  });
+}
+
+void run_cumulate(const double* ratios, const int64_t* offsets, int64_t patients, double bound, double* weights,
+                  int threads) {
+  in_slices(patients, 4096, threads, [&](int64_t, int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) cumulate(ratios, offsets[i], offsets[i + 1], bound, weights);
+  });
+}
+
+double run_multiply_adds(int64_t rounds, int threads) {
+  const Kernels& set = kernels();
+  std::vector<double> done(threads);
+  in_parallel(threads, threads, [&](int64_t i) { done[i] = set.multiply_adds(rounds); });
+  return std::accumulate(done.begin(), done.end(), 0.0);
+}
+
+}  // namespace dltmle

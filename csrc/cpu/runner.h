@@ -1,0 +1,28 @@
+// Shares the kernels' work among threads. Shares are fixed by the input and the thread count, and partial sums are
+// added in a fixed order, so a run repeats bit for bit.
+#pragma once
+
+#include "cpu/api.h"
+
+namespace dltmle {
+
+// Overwrites whichever of the pass's losses and gradient are not null with their sums over the patients.
+void run_batch(const Network& net, const Tokens& tokens, const HeadTable* table, const int64_t* patients, int count,
+               const Pass& pass, int threads);
+void run_adam(const AdamCall& call, int64_t size, int threads);
+void run_attention(const AttentionCall& call, int64_t patients, int threads);
+void run_projection(const ProjectionCall& call, int64_t count, int threads);
+void run_td_loss(const HeadTable& table, int64_t entries, const float* logits, int64_t tokens, int64_t columns,
+                 float* gradient, double* losses);
+// `factor` is (stages, horizons) and `sums` is (3, horizons).
+void run_chain_score(const Chains& chains, const double* factor, int stages, int stage, const double* mass,
+                     double* sums, int threads);
+void run_chain_influence(const Chains& chains, const double* factor, int stages, double* start, double* score,
+                         int threads);
+void run_cumulate(const double* ratios, const int64_t* offsets, int64_t patients, double bound, double* weights,
+                  int threads);
+double run_multiply_adds(int64_t rounds, int threads);
+// Fills scratch memory with NaN before every use, so that tests notice a read of something never written.
+void poison_scratch(bool on);
+
+}  // namespace dltmle

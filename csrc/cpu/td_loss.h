@@ -1,0 +1,74 @@
+// Every loss of the head table, and its gradient, over token-major logits.
+//
+// An entry covers a run of columns, in practice the horizons of one policy, so lanes run across horizons. The target is
+// a constant plus weighted sigmoids of other logits, which take no gradient. Buffers need a vector of room at the end.
+#pragma once
+
+#include "cpu/arena.h"
+
+namespace dltmle::DLTMLE_SET {
+
+DLTMLE_INLINE Vec small_odds(Vec logit) { return exp2_negative(-kLog2E * maximum(logit, -logit)); }
+DLTMLE_INLINE Vec sigmoid(Vec logit, Vec odds) { return (logit > 0.f ? splat(1.f) : odds) / (1.f + odds); }
+
+inline void softmax_entry(const float* logits, int count, int label, float weight, float* gradient, float* loss) {
+  float top = logits[0];
+  for (int c = 1; c < count; ++c) top = greatest(top, logits[c]);
+  const auto weights = [=](int c) {
+    return exp2_negative(lane_numbers() < count - c ? (load(logits + c) - top) * kLog2E : splat(-200.f));
+  };
+  Vec sum{};
+  for (int c = 0; c < count; c += kLanes) sum += weights(c);
+  const float total = sum_lanes(sum);
+  for (int c = 0; c < count; c += kLanes) add_to(gradient + c, weights(c) * (weight / total));
+  gradient[label] -= weight;
+  *loss += weight * (top + __builtin_logf(total) - logits[label]);
+}
+
+// `slot(token)` gives a token's row of `logits` and `gradient`. `losses` is (columns); a softmax adds to its first.
+template <class Slot>
+void td_loss(const HeadTable& table, int64_t begin, int64_t end, Slot slot, const float* logits, int64_t stride,
+             float* gradient, float* losses) {
+  for (int64_t entry = begin; entry < end; ++entry) {
+    const int column = table.column[entry], count = table.count[entry];
+    const int64_t at = slot(table.token[entry]) * stride + column;
+    const float weight = table.weight[entry], constant = table.constant[entry];
+    if (table.loss[entry] == kSoftmax) {
+      softmax_entry(logits + at, count, static_cast<int>(constant), weight, gradient + at, losses + column);
+      continue;
+    }
+    for (int c = 0; c < count; c += kLanes) {
+      Vec target = splat(constant);
+      for (int64_t term = table.term_offsets[entry]; term < table.term_offsets[entry + 1]; ++term) {
+        const Vec source = load(logits + slot(table.term_token[term]) * stride + table.term_column[term] + c);
+        target += table.term_coefficient[term] * sigmoid(source, small_odds(source));
+      }
+      const Vec logit = load(logits + at + c);
+      Vec loss = (logit - target) * (logit - target), slope = 2.f * (logit - target);
+      if (table.loss[entry] == kBce) {
+        const Vec odds = small_odds(logit);
+        loss = maximum(Vec{}, logit) - logit * target + log1p_unit(odds);
+        slope = sigmoid(logit, odds) - target;
+      }
+      const Ints inside = lane_numbers() < count - c;
+      add_to(gradient + at + c, keep(inside, weight * slope));
+      add_to(losses + column + c, keep(inside, weight * loss));
+    }
+  }
+}
+
+// The stand-alone op. Float32 partial sums are moved to float64 often enough to keep their precision.
+inline void td_loss_whole(const HeadTable& table, int64_t entries, const float* logits, int64_t columns,
+                          float* gradient, double* losses, Scratch& scratch) {
+  constexpr int64_t kChunk = 256;
+  const FlushDenormals flush;
+  float* partial = scratch.reserve(columns + kLanes);
+  for (int64_t first = 0; first < entries; first += kChunk) {
+    clear(partial, columns + kLanes);
+    td_loss(table, first, least(entries, first + kChunk), [](int64_t token) { return token; }, logits, columns,
+            gradient, partial);
+    for (int64_t c = 0; c < columns; ++c) losses[c] += partial[c];
+  }
+}
+
+}  // namespace dltmle::DLTMLE_SET

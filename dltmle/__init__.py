@@ -1,0 +1,50 @@
+"""Deep LTMLE on fused native kernels: risk curves under treatment policies, with intervals.
+
+Each name is imported when it is first used, so that `dltmle.ops` and `dltmle --help` load only what they need.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dltmle._version import __version__
+
+if TYPE_CHECKING:
+    from dltmle import learners, nn, ops, simulate
+    from dltmle.compat import example_dgp, fit, tune
+    from dltmle.data.cohort import Cohort
+    from dltmle.errors import DltmleWarning, InputError
+    from dltmle.inference.delta import Estimate
+    from dltmle.inference.outside import target
+    from dltmle.inference.result import Result
+    from dltmle.job.run import estimate
+
+_HOMES = {
+    "Cohort": "data.cohort",
+    "DltmleWarning": "errors",
+    "Estimate": "inference.delta",
+    "InputError": "errors",
+    "Result": "inference.result",
+    "estimate": "job.run",
+    "example_dgp": "compat",
+    "fit": "compat",
+    "target": "inference.outside",
+    "tune": "compat",
+}
+__all__ = [
+    "Cohort", "DltmleWarning", "Estimate", "InputError", "Result", "__version__", "estimate", "example_dgp", "fit",
+    "learners", "nn", "ops", "simulate", "target", "tune",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"dltmle.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"dltmle.{name}")
+    raise AttributeError(f"module 'dltmle' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

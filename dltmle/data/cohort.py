@@ -1,0 +1,95 @@
+"""Patients' trajectories, checked and ready to fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from dltmle.data.ingest import ingest
+from dltmle.data.roles import PERIOD, Roles
+from dltmle.data.schema import Schema
+from dltmle.data.shards import Shards
+from dltmle.data.store import read_store, write_store
+from dltmle.errors import InputError, counted
+from dltmle.native.tables import Array, gather_runs, offsets_of
+from dltmle.runtime.files import PathLike
+
+
+class Cohort:
+    """One row for each patient and period at risk. Large cohorts stay on disk and are read a shard at a time.
+
+    Every constructor takes a path, or a pandas or polars frame. Its keywords are the options of `dltmle estimate` that
+    describe the data, with underscores: docs/input.md lists them.
+    """
+
+    def __init__(self, schema: Schema, shards: Shards) -> None:
+        self._schema, self._shards = schema, shards
+        self._offsets = [np.append(np.flatnonzero(frame[PERIOD].to_numpy() == 0), frame.height) for frame in shards]
+        self._shard_starts = offsets_of([len(offsets) - 1 for offsets in self._offsets])
+        self._lengths = np.concatenate([np.diff(offsets) for offsets in self._offsets])
+
+    @classmethod
+    def from_long(cls, table: Any, *, id: str, time: str, **columns: Any) -> Cohort:
+        """From one row for each patient and period."""
+        return cls(*ingest(table, Roles(id=id, time=time, **columns)))
+
+    @classmethod
+    def from_wide(cls, table: Any, **columns: Any) -> Cohort:
+        """From one row for each patient, where `{t}` in a column's name stands for the period."""
+        roles = Roles(**columns)
+        if not any("{t}" in column for column in roles.columns):
+            raise InputError("A wide table needs {t} in at least one column name, as in treatment='A_{t}'.")
+        return cls(*ingest(table, roles))
+
+    @classmethod
+    def from_start_stop(cls, table: Any, *, id: str, start: str, stop: str, period: float, **columns: Any) -> Cohort:
+        """From intervals, which are cut into periods of width `period`."""
+        return cls(*ingest(table, Roles(id=id, start=start, stop=stop, period=period, **columns)))
+
+    @classmethod
+    def from_follow_up(cls, table: Any, *, follow_up: str, period: float, **columns: Any) -> Cohort:
+        """From one row for each patient, with a follow-up time and the status at that time."""
+        return cls(*ingest(table, Roles(follow_up=follow_up, period=period, **columns)))
+
+    @classmethod
+    def open(cls, path: PathLike) -> Cohort:
+        """A store written by `save` or `dltmle prepare`."""
+        return cls(*read_store(path))
+
+    def save(self, path: PathLike) -> None:
+        write_store(path, self._schema, self._shards)
+
+    @property
+    def patients(self) -> int:
+        return len(self._lengths)
+
+    @property
+    def times(self) -> list[Any]:
+        """Each period's label, as horizons are given and reported."""
+        return list(self._schema.times)
+
+    def __len__(self) -> int:
+        return self.patients
+
+    def __repr__(self) -> str:
+        schema = self._schema
+        size = f"{counted(self.patients, 'patient')}, {counted(len(schema.times), 'period')}"
+        return f"<Cohort: {size}, {schema.treatment_type} treatment, {schema.outcome_type} outcome>"
+
+    def _shard_of(self, patients: Array) -> Array:
+        return np.searchsorted(self._shard_starts, patients, side="right") - 1
+
+    def _rows(self, patients: Array) -> pl.DataFrame:
+        """The rows of these patients, whose numbers must rise."""
+        shard, parts = self._shard_of(patients), []
+        for index in np.unique(shard):
+            rows, _ = gather_runs(self._offsets[index], patients[shard == index] - self._shard_starts[index])
+            parts.append(self._shards.loaders[index]()[rows])
+        return pl.concat(parts, rechunk=True)
+
+    def _first_values(self, column: str) -> pl.Series:
+        """Each patient's value of a column that does not vary."""
+        pairs = zip(self._shards, self._offsets, strict=True)
+        return pl.concat([frame[column].gather(offsets[:-1]) for frame, offsets in pairs])

@@ -1,0 +1,17 @@
+"""The shapes that a table can have. Each turns its rows into one row for each patient and period."""
+
+from __future__ import annotations
+
+from dltmle.data.complaints import Complaints
+from dltmle.data.layouts.intervals import IntervalLayout
+from dltmle.data.layouts.long import LongLayout
+from dltmle.data.layouts.wide import WideLayout
+from dltmle.data.readers import Table
+from dltmle.data.roles import Roles
+
+# The first that claims the options is used.
+_LAYOUTS = (WideLayout, IntervalLayout, LongLayout)
+
+
+def choose_layout(table: Table, roles: Roles, complaints: Complaints) -> LongLayout:
+    return next(layout for layout in _LAYOUTS if layout.claims(roles))(table, roles, complaints)

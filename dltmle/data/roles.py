@@ -1,0 +1,114 @@
+"""Which column plays which part, and how the table is laid out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from dltmle import limits
+from dltmle.errors import InputError
+
+# Columns that dltmle adds to the user's own.
+ID, ROW, TIME, PERIOD, EXIT = (f"dltmle:{name}" for name in ("id", "row", "time", "period", "exit"))
+LOST, ENDED, COMPETING = (f"dltmle:{name}" for name in ("lost", "ended", "competing"))
+
+_LISTS = ("treatment", "baseline", "covariates", "categorical", "times", "treatment_times")
+_CHOICES = {
+    "outcome_type": ("survival", "measured", None),
+    "treatment_type": ("binary", "categorical", "continuous", None),
+    "gaps": ("stop", "carry"),
+    "decimal": (".", ",", None),
+}
+
+
+def flag(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """The keywords of `Cohort.from_long` and its siblings. docs/input.md explains each."""
+
+    treatment: tuple[str, ...]
+    outcome: str
+    id: str | None = None
+    time: str | None = None
+    baseline: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    censoring: str | None = None
+    observed: str | None = None
+    competing: str | None = None
+    competing_as_censoring: bool = False
+    competing_value: float | None = None
+    end_of_study: str | None = None
+    weights: str | None = None
+    cluster: str | None = None
+    by: str | None = None
+    outcome_type: str | None = None
+    treatment_type: str | None = None
+    treatment_times: tuple[str, ...] = ()
+    times: tuple[str, ...] = ()
+    start: str | None = None
+    stop: str | None = None
+    follow_up: str | None = None
+    period: float | None = None
+    gaps: str = "stop"
+    categorical: tuple[str, ...] = ()
+    decimal: str | None = None
+    date_format: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in _LISTS:
+            value: Any = getattr(self, name)
+            items: Iterable[Any] = () if value is None else [value] if isinstance(value, str) else value
+            object.__setattr__(self, name, tuple(str(item) for item in items))
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise InputError(f"{flag(name)} must be {' or '.join(repr(c) for c in choices if c)}.")
+        for name in ("treatment", "outcome"):
+            if not getattr(self, name):
+                raise InputError(f"Name the {name} column with {flag(name)}.")
+        limits.enforce(len(self.baseline + self.covariates), limits.COLUMNS, "Covariates", "Choose fewer.")
+        if self.censoring and self.observed:
+            raise InputError("--censoring and --observed are two codings of one thing. Give only one.")
+        if self.competing_as_censoring and self.competing_value is not None:
+            raise InputError("Give either --competing-as-censoring or --competing-value, not both.")
+        if (self.competing_as_censoring or self.competing_value is not None) and not self.competing:
+            raise InputError("--competing-as-censoring and --competing-value need the column: add --competing.")
+        if self.period is not None and not 0 < self.period < float("inf"):
+            raise InputError(f"--period must be a positive width, not {self.period}.")
+        self._refuse_conflicts()
+
+    def named(self) -> list[tuple[str, str]]:
+        """Every (option, column) pair."""
+        options = "id time start stop follow_up treatment outcome censoring observed competing end_of_study"
+        pairs = []
+        for option in (*options.split(), "covariates", "baseline", "weights", "cluster", "by"):
+            value = getattr(self, option)
+            pairs += [(option, column) for column in (value if isinstance(value, tuple) else [value]) if column]
+        return pairs
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(column for _, column in self.named()))
+
+    @property
+    def varying(self) -> list[str]:
+        """The columns that take a new value in each period."""
+        flags = (self.censoring, self.observed, self.competing, self.end_of_study)
+        return [*self.treatment, self.outcome, *self.covariates, *[column for column in flags if column]]
+
+    def _refuse_conflicts(self) -> None:
+        seen: dict[str, str] = {}
+        for option, column in self.named():
+            earlier = seen.setdefault(column, option)
+            shareable = option in ("weights", "cluster", "by") and earlier in ("baseline", "weights", "cluster", "by")
+            if earlier != option and not shareable and (option, earlier) not in {("cluster", "id"), ("covariates", "time")}:
+                raise InputError(f"'{column}' is given as both {flag(earlier)} and {flag(option)}. It can have only one of those roles.")
+        for option in ("treatment", "baseline", "covariates"):
+            columns = getattr(self, option)
+            if len(set(columns)) < len(columns):
+                twice = next(column for column in columns if columns.count(column) > 1)
+                raise InputError(f"'{twice}' is listed twice in {flag(option)}.")

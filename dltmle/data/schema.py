@@ -1,0 +1,165 @@
+"""What is known about a cohort without reading its rows."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from dltmle import limits
+from dltmle.data.runs import FIRST
+from dltmle.data.readers import plain
+from dltmle.data.roles import EXIT, ID, PERIOD, Roles
+from dltmle.data.shards import Shards
+from dltmle.data.trajectories import Exit
+from dltmle.errors import InputError, Notice, listed
+from dltmle.native.tables import Array
+
+# A numeric treatment with more values than this is continuous unless the user says otherwise.
+_FEW_LEVELS = 12
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    kind: str  # number, yes/no, date or text
+    blanks: int = 0
+    mean: float = 0.0
+    sd: float = 0.0
+    low: float = 0.0
+    high: float = 0.0
+    levels: list[Any] | None = None  # of text, and of a treatment that is not continuous
+
+    @property
+    def is_text(self) -> bool:
+        return self.kind == "text"
+
+
+@dataclass(frozen=True)
+class Schema:
+    source: str
+    layout: str
+    roles: Roles
+    outcome_type: str
+    treatment_type: str
+    outcome: Column
+    treatments: list[Column]
+    baseline: list[Column]
+    covariates: list[Column]
+    time_name: str
+    times: list[Any]  # each period's label
+    decided: dict[str, list[int]]  # the periods in which each treatment column is decided
+    reasons: list[str]  # for censoring, in the order of their exit codes
+    exits: list[list[int]]  # (periods, exit codes)
+    outcomes_seen: list[int]  # (periods,)
+    level_counts: list[list[int]]  # (periods, joint treatment levels); empty rows for a continuous treatment
+    warnings: list[Notice]
+    notes: list[Notice]
+    fingerprint: str
+
+    @property
+    def survival(self) -> bool:
+        return self.outcome_type == "survival"
+
+    @property
+    def continuous(self) -> bool:
+        return self.treatment_type == "continuous"
+
+    def to_document(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @staticmethod
+    def from_document(document: dict[str, Any]) -> Schema:
+        typed: dict[str, Any] = {"roles": Roles(**document["roles"]), "outcome": Column(**document["outcome"])}
+        typed |= {key: [Column(**item) for item in document[key]] for key in ("treatments", "baseline", "covariates")}
+        typed |= {key: [Notice(**item) for item in document[key]] for key in ("warnings", "notes")}
+        return Schema(**document | typed)
+
+
+def describe_columns(shards: Shards, kinds: dict[str, str], once_each: bool = False) -> list[Column]:
+    """Counts blanks and finds each column's spread or levels, over all rows or over one row of each patient."""
+    moments: dict[str, list[tuple[float, ...]]] = {name: [] for name in kinds}
+    levels: dict[str, set[str]] = {name: set() for name in kinds}
+    blanks: Counter[str] = Counter()
+    for frame in shards if kinds else ():
+        for series in (frame.filter(FIRST) if once_each else frame).select(list(kinds)):
+            blanks[series.name] += series.null_count()
+            if kinds[series.name] == "text":
+                levels[series.name].update(series.drop_nulls().unique())
+            elif len(values := series.drop_nulls().to_numpy().astype(float)):
+                moments[series.name].append((len(values), values.mean(), values.var(), values.min(), values.max()))
+    columns = []
+    for name, kind in kinds.items():
+        if not moments[name]:
+            columns.append(Column(name, kind, blanks[name], levels=sorted(levels[name], key=plain) if kind == "text" else None))
+            continue
+        count, mean, variance, low, high = np.array(moments[name]).T
+        centre = np.average(mean, weights=count)
+        spread = np.average(variance + (mean - centre) ** 2, weights=count) ** 0.5 if low.min() < high.max() else 0
+        if not np.isfinite(spread):
+            raise InputError(f"'{name}' holds values too large to square, up to {max(-low.min(), high.max()):.3g}. Rescale it.")
+        columns.append(Column(name, kind, blanks[name], float(centre), float(spread), float(low.min()), float(high.max())))
+    return columns
+
+
+def treatment_levels(shards: Shards, column: Column, declared: str | None, source: str) -> list[Any] | None:
+    """A treatment column's levels, or None if it is continuous."""
+    levels = column.levels
+    if levels is None and declared != "continuous":
+        values = {value for frame in shards for value in frame[column.name].drop_nulls().unique().head(limits.LEVELS)}
+        if declared or len(values) <= _FEW_LEVELS:
+            levels = [0.0, 1.0] if values <= {0, 1} else sorted(values)
+    if levels is not None and (declared == "continuous" or (declared == "binary" and len(levels) > 2)):
+        raise InputError(f"{source}: '{column.name}' cannot be a {declared} treatment: it takes the values {listed(levels)}.")
+    return levels
+
+
+def level_index(values: pl.Series, levels: list[Any]) -> Array:
+    """Each value's position among the levels, or -1."""
+    if values.dtype == pl.String:
+        return values.replace_strict(levels, range(len(levels)), default=-1, return_dtype=pl.Int64).fill_null(-1).to_numpy()
+    numbers, grid = values.cast(pl.Float64).to_numpy(), np.array(levels)
+    nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, numbers)
+    return np.where(np.abs(numbers - grid[nearest]) <= 1e-9 * (1 + np.abs(grid[nearest])), nearest, -1)
+
+
+def joint_level(frame: pl.DataFrame, treatments: list[Column]) -> Array:
+    """One index for each row's treatments, with the first column varying slowest."""
+    joint = np.zeros(frame.height, np.int64)
+    for column in treatments:
+        assert column.levels
+        joint = joint * len(column.levels) + level_index(frame[column.name], column.levels).clip(0)
+    return joint
+
+
+def count_by_period(shards: Shards, periods: int, reasons: int, outcome: str, treatments: list[Column]) -> dict[str, Any]:
+    sizes = [len(column.levels or ()) for column in treatments]
+    limits.enforce(math.prod(sizes), limits.TREATMENT_LEVELS, "Combinations of treatment levels", "Group rare levels, or use --treatment-type continuous.")
+    exits, levels = np.zeros((periods, Exit.LOST + reasons), int), np.zeros((periods, math.prod(sizes)), int)
+    seen = np.zeros(periods, int)
+    for frame in shards:
+        period = frame[PERIOD].to_numpy().astype(np.int64)
+        exits += np.bincount(period * exits.shape[1] + frame[EXIT].to_numpy(), minlength=exits.size).reshape(exits.shape)
+        seen += np.bincount(period[frame[outcome].is_not_null().to_numpy()], minlength=periods)
+        if levels.size:
+            cells = period * levels.shape[1] + joint_level(frame, treatments)
+            levels += np.bincount(cells, minlength=levels.size).reshape(levels.shape)
+    return {"exits": exits.tolist(), "outcomes_seen": seen.tolist(), "level_counts": levels.tolist()}
+
+
+def fingerprint(shards: Shards, facts: Any) -> str:
+    """A digest of every value that a fit can see."""
+    digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
+    for frame in shards:
+        for series in frame.drop(ID):
+            if series.dtype == pl.String:
+                digest.update(series.fill_null("").str.join("\0").item().encode())
+            else:
+                digest.update(np.ascontiguousarray(series.to_numpy()))
+    return digest.hexdigest()

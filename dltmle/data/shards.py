@@ -1,0 +1,76 @@
+"""Tables too large for memory, as shards that each hold a random set of whole patients."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from dltmle.data.roles import ID
+from dltmle.runtime.files import Spill
+
+SHARD_ROWS = 600_000
+SHARD_CELLS = 24_000_000
+
+
+@dataclass(frozen=True)
+class Shards:
+    """Frames that are loaded when they are asked for, as often as they are asked for."""
+
+    loaders: Sequence[Callable[[], pl.DataFrame]]
+
+    def __len__(self) -> int:
+        return len(self.loaders)
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        return (load() for load in self.loaders)
+
+    def map(self, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Shards:
+        """The changed frames, each computed once and kept: in memory if there is only one, else on disk."""
+        if len(self) == 1:
+            frame = change(self.loaders[0]())
+            return Shards([lambda: frame])
+        spill = Spill()
+        return Shards([_loader(spill, [spill.put(to_arrow_file(change(frame)))]) for frame in self])
+
+
+def to_arrow_file(frame: pl.DataFrame) -> memoryview:
+    buffer = io.BytesIO()
+    frame.rechunk().write_ipc(buffer)
+    return buffer.getbuffer()
+
+
+def from_arrow_file(mapped: Any) -> pl.DataFrame:
+    """Reads a mapped file without copying it."""
+    import pyarrow as pa
+
+    return pl.DataFrame(pa.ipc.open_file(pa.py_buffer(mapped)).read_all())
+
+
+def _loader(spill: Spill, places: list[tuple[int, int]]) -> Callable[[], pl.DataFrame]:
+    return lambda: pl.concat([from_arrow_file(spill.get(place)) for place in places], how="vertical_relaxed")
+
+
+def shard_count(rows: int, columns: int) -> int:
+    """A power of two, so that a rough count of rows usually gives the same answer as the exact one."""
+    return int(2 ** math.ceil(math.log2(max(1, rows / SHARD_ROWS, rows * columns / SHARD_CELLS))))
+
+
+def scatter(batches: Iterable[pl.DataFrame], count: int) -> Shards:
+    """Brings each patient's rows together, whatever order they come in. Empty shards are left out."""
+    filled = (batch for batch in batches if batch.height)
+    if count == 1:
+        frames = list(filled)
+        whole = pl.concat(frames, how="vertical_relaxed") if frames else None
+        return Shards([] if whole is None else [lambda: whole])
+    spill = Spill()
+    places: list[list[tuple[int, int]]] = [[] for _ in range(count)]
+    for batch in filled:
+        keyed = batch.with_columns((pl.col(ID).hash() % count).alias("dltmle:shard"))
+        for (shard,), part in keyed.partition_by("dltmle:shard", as_dict=True, include_key=False).items():
+            places[shard].append(spill.put(to_arrow_file(part)))
+    return Shards([_loader(spill, pieces) for pieces in places if pieces])

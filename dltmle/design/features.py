@@ -1,0 +1,70 @@
+"""Codes columns as float32 features of about unit size."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from dltmle.data.schema import Column, level_index
+from dltmle.native.tables import Array
+
+# A wild value would swamp a layer norm. Rules and reports still see it as it is.
+_LARGEST = 10.0
+
+
+def _levels(column: Column) -> list[str]:
+    """The levels that get an indicator. Of two, one is enough."""
+    levels = column.levels or []
+    return levels[1:] if len(levels) <= 2 else levels
+
+
+def feature_names(column: Column, varying: bool) -> list[str]:
+    names = [f"{column.name} = {level}" for level in _levels(column)] if column.levels is not None else [column.name]
+    if column.blanks:
+        names += [f"{column.name} is blank", f"periods since {column.name} was measured"][: 1 + varying]
+    return names
+
+
+def _values(series: pl.Series, column: Column) -> list[Array]:
+    if column.levels is not None:
+        index = level_index(series, column.levels) if column.levels else np.zeros(len(series))
+        return [index == column.levels.index(level) for level in _levels(column)]
+    spread = 0.5 if (column.low, column.high) == (0, 1) and column.sd < 0.5 and _is_flag(column) else column.sd or 1.0
+    return [((series.cast(pl.Float64) - column.mean) / spread).fill_null(0).clip(-_LARGEST, _LARGEST).to_numpy()]
+
+
+def _is_flag(column: Column) -> bool:
+    return abs(column.sd**2 - column.mean * (1 - column.mean)) < 1e-9
+
+
+def _stacked(parts: list[Array], rows: int) -> Array:
+    return np.ascontiguousarray(np.array(parts, np.float32).reshape(len(parts), rows).T)
+
+
+def encode(frame: pl.DataFrame, columns: list[Column], raw: pl.DataFrame | None = None, period: Array = None) -> Array:
+    """(rows, features). For columns that vary, `frame` has values carried forward and `raw` still has the blanks."""
+    parts: list[Array] = []
+    for column in columns:
+        parts += _values(frame[column.name], column)
+        if column.blanks:
+            blank = (frame if raw is None else raw)[column.name].is_null().to_numpy()
+            parts.append(blank)
+            if raw is not None:
+                index = np.arange(frame.height)
+                measured = np.maximum.accumulate(np.where(blank, index - period - 1, index))
+                parts.append(np.log1p(index - measured))
+    return _stacked(parts, frame.height)
+
+
+def encode_actions(frame: pl.DataFrame, columns: list[Column]) -> Array:
+    """Indicators are centred, so that 0 can stand for "no action yet". Ordered levels also give their size."""
+    parts: list[Array] = []
+    for column in columns:
+        values = _values(frame[column.name], column)
+        if column.levels is None:
+            parts += values
+            continue
+        parts += [indicator - 1 / max(len(column.levels), 2) for indicator in values] or [np.zeros(frame.height)]
+        if len(column.levels) > 2 and not column.is_text:
+            parts.append(((frame[column.name] - column.mean) / column.sd).fill_null(0).to_numpy())
+    return _stacked(parts, frame.height)

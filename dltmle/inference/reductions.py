@@ -1,0 +1,64 @@
+"""One face for the targeting kernels of every back end, on numpy arrays."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from dltmle.native import Chains, _cpu
+from dltmle.native.tables import Array
+from dltmle.runtime.backend import Backend
+
+
+class Reductions(Protocol):
+    def bind(self, chains: Chains) -> Any: ...
+    def score(self, bound: Any, epsilon: Array, mass: Array, stage: int) -> Array: ...
+    def influence(self, bound: Any, epsilon: Array) -> Array: ...
+    def cumulate(self, ratios: Array, offsets: Array) -> Array: ...
+
+
+class CpuReductions:
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+
+    def bind(self, chains: Chains) -> _cpu.Chains:
+        return _cpu.Chains(chains)
+
+    def score(self, bound: _cpu.Chains, epsilon: Array, mass: Array, stage: int) -> Array:
+        return bound.score(np.exp(epsilon), stage, mass, self.threads)
+
+    def influence(self, bound: _cpu.Chains, epsilon: Array) -> Array:
+        return bound.influence(np.exp(epsilon), self.threads)
+
+    def cumulate(self, ratios: Array, offsets: Array) -> Array:
+        return _cpu.cumulative_weights(ratios, offsets, np.inf, self.threads)
+
+
+class TorchReductions:
+    def __init__(self, device: str, reference: bool) -> None:
+        import torch
+
+        from dltmle import ops
+
+        self.device = device
+        self.ops: Any = ops.reference if reference else ops
+        self.tensor = lambda array: torch.tensor(array, device=device)
+
+    def bind(self, chains: Chains) -> Chains:
+        return Chains(**{name: self.tensor(array) for name, array in vars(chains).items()})
+
+    def score(self, bound: Chains, epsilon: Array, mass: Array, stage: int) -> Array:
+        return self.ops.chain_score(bound, self.tensor(epsilon), self.tensor(mass), stage).cpu().numpy()
+
+    def influence(self, bound: Chains, epsilon: Array) -> Array:
+        return self.ops.chain_influence(bound, self.tensor(epsilon)).cpu().numpy()
+
+    def cumulate(self, ratios: Array, offsets: Array) -> Array:
+        return self.ops.cumulative_weights(self.tensor(ratios), self.tensor(offsets)).cpu().numpy()
+
+
+def make_reductions(backend: Backend, threads: int) -> Reductions:
+    if backend.gpu_targeting or backend.name == "reference":
+        return TorchReductions(backend.device, reference=not backend.gpu_targeting)
+    return CpuReductions(threads)

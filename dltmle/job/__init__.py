@@ -1,0 +1,1 @@
+"""The stages of `estimate`: settings, fitting the folds, and predicting their chains."""

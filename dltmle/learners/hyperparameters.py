@@ -1,0 +1,70 @@
+"""The network's size and schedule, under the names that the paper's authors use."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from dltmle.errors import InputError, listed
+
+PRESETS = ("default", "paper")
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The defaults here are the paper's choice for its complex world at 20 periods."""
+
+    dim_emb: int = 32
+    dim_emb_time: int = 4
+    dim_emb_type: int = 4
+    hidden_size: int = 32
+    num_layers: int = 4
+    nhead: int = 8
+    dropout: float = 0.0
+    learning_rate: float = 5e-4
+    alpha: float = 0.05  # the weight of the treatment loss
+    beta: float = 0.05  # the weight of the censoring losses
+    max_epochs: int = 100
+    batch_size: int = 64
+    weight_decay: float = 0.0
+    shared_embedding: bool = False
+
+    def updated(self, changes: Mapping[str, Any]) -> Hyperparameters:
+        kinds = {field.name: type(field.default) for field in fields(self)}
+        values = {}
+        for name, value in changes.items():
+            if name not in kinds:
+                raise InputError(f"'{name}' is not a hyperparameter. They are {listed(kinds, 20)}.")
+            least = 1 if kinds[name] is int and name not in ("dim_emb_time", "dim_emb_type") else 0
+            number = isinstance(value, int | float | np.number | np.bool_) and math.isfinite(value)
+            if not number or value < least or kinds[name](value) != value or (name == "dropout" and value >= 1):
+                raise InputError(f"The hyperparameter {name} cannot be {value!r}.")
+            values[name] = kinds[name](value)
+        return replace(self, **values)
+
+    def check(self) -> None:
+        width = self.dim_emb + self.dim_emb_time + self.dim_emb_type
+        if width % self.nhead:
+            raise InputError(f"nhead = {self.nhead} must divide dim_emb + dim_emb_time + dim_emb_type = {width}.")
+
+
+def sized_for(patients: int, rows: int) -> Hyperparameters:
+    """The default preset. More rows can pay for a larger network, and a batch holds about the same number of rows."""
+    large = rows >= 200_000
+    batch = int(np.clip((2000 if large else 600) * patients / rows, 4, max(4, min(512, patients // 16))))
+    return Hyperparameters(
+        dim_emb=32 if large else 16,
+        hidden_size=96 if large else 48,
+        num_layers=2,
+        nhead=4 if large else 2,
+        learning_rate=4e-3 if large else 8e-3,
+        alpha=1.0,
+        beta=1.0,
+        max_epochs=40,
+        batch_size=batch,
+        weight_decay=0.05,
+    )

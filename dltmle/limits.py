@@ -1,0 +1,17 @@
+"""The largest input that dltmle takes. Each is checked before the memory that it guards is allocated."""
+
+from dltmle.errors import InputError
+
+PERIODS = 10_000
+COLUMNS = 5_000  # baseline columns and covariates
+FEATURES = 20_000  # the same, after text is coded as indicators
+LEVELS = 1_000  # of one text column
+TREATMENT_LEVELS = 128  # over all treatment columns jointly
+ESTIMATES = 4_096  # policies times horizons
+GROUPS = 200
+CENSORING_REASONS = 20
+
+
+def enforce(count: int, limit: int, what: str, advice: str) -> None:
+    if count > limit:
+        raise InputError(f"{what}: {count:,}, and the limit is {limit:,}. {advice}")

@@ -1,0 +1,31 @@
+"""Moving between logits and probabilities without overflow."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dltmle.native.tables import Array
+
+LOGIT_LIMIT = 25.0
+
+
+def expit(logits: Array) -> Array:
+    return 1 / (1 + np.exp(-np.clip(logits, -LOGIT_LIMIT, LOGIT_LIMIT)))
+
+
+def logit(probability: Array, margin: float = 1e-6) -> Array:
+    inside = np.clip(probability, margin, 1 - margin)
+    return np.log(inside / (1 - inside))
+
+
+def class_probabilities(logits: Array) -> Array:
+    """Float64 (examples, classes), from one logit for two classes or from one for each."""
+    logits = logits.astype(float)
+    if logits.shape[1] == 1:
+        return expit(np.hstack([-logits, logits]))
+    weights = np.exp(np.maximum(logits - logits.max(1, keepdims=True), -LOGIT_LIMIT))
+    return weights / weights.sum(1, keepdims=True)
+
+
+def cross_entropy(logits: Array, target: Array) -> Array:
+    return np.maximum(logits, 0) + np.log1p(np.exp(-np.abs(logits))) - logits * target

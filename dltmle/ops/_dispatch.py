@@ -1,0 +1,78 @@
+"""Which kernels serve a tensor, and how its memory reaches them."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from dltmle.native.tables import Array
+
+_FLOATS = (torch.float32, torch.float16, torch.bfloat16)
+_interpreting = False
+
+
+@contextmanager
+def interpreted() -> Iterator[None]:
+    """Sends CPU tensors down the GPU path, for Triton's interpreter to run."""
+    global _interpreting
+    before, _interpreting = _interpreting, True
+    try:
+        yield
+    finally:
+        _interpreting = before
+
+
+def takes_gpu_path(tensor: Tensor) -> bool:
+    return tensor.is_cuda or _interpreting
+
+
+def triton_kernels(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(f"dltmle.ops._triton.{name}")
+    except ModuleNotFoundError as error:
+        if error.name != "triton":
+            raise
+        raise ImportError("dltmle's GPU kernels need Triton: pip install triton") from error
+
+
+def host(tensor: Tensor, dtype: torch.dtype = torch.float32) -> Array:
+    """A contiguous numpy view of a CPU tensor, copied only if it has to be."""
+    return tensor.detach().to(dtype).contiguous().numpy()
+
+
+def require(holds: bool, message: str) -> None:
+    if not holds:
+        raise ValueError(message)
+
+
+def check_floats(op: str, *tensors: Tensor) -> None:
+    for tensor in tensors:
+        if tensor.dtype not in _FLOATS:
+            raise TypeError(f"{op} takes float32, float16 or bfloat16, not {tensor.dtype}. ops.reference takes any.")
+        require(tensor.device == tensors[0].device, f"{op} needs all its tensors on one device.")
+
+
+def check_indices(name: str, tensor: Tensor, like: Tensor, length: int | None = None) -> None:
+    if tensor.dtype not in (torch.int32, torch.int64):
+        raise TypeError(f"{name} must be int32 or int64, not {tensor.dtype}.")
+    require(tensor.dim() == 1 and (length is None or tensor.shape[0] == length), f"{name} has the wrong shape.")
+    require(tensor.device == like.device, f"{name} is on another device than the data.")
+
+
+def check_values(holds: Tensor, message: str) -> None:
+    """On a GPU the check is queued, so the host does not wait for it."""
+    if holds.is_cuda:
+        torch._assert_async(holds.all(), message)
+    else:
+        require(bool(holds.all()), message)
+
+
+def check_offsets(offsets: Tensor, total: int, name: str = "offsets") -> None:
+    require(len(offsets) > 0, f"{name} is empty.")
+    valid = (offsets[0] == 0) & (offsets[-1] == total) & (offsets.diff() >= 0).all()
+    check_values(valid, f"{name} must start at 0, never fall, and end at {total}.")

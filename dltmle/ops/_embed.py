@@ -1,0 +1,129 @@
+"""The heterogeneous embedding: a projection for each kind of token, beside codes for its kind and its period."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dltmle.native import _cpu
+from dltmle.ops._dispatch import (
+    check_floats,
+    check_indices,
+    check_values,
+    host,
+    require,
+    takes_gpu_path,
+    triton_kernels,
+)
+
+
+def embed(
+    values: Sequence[Tensor],
+    weights: Sequence[Tensor],
+    biases: Sequence[Tensor],
+    kinds: Tensor,
+    periods: Tensor,
+    kind_codes: Tensor,
+    time_codes: Tensor,
+) -> Tensor:
+    """Packed tokens `[values @ weight + bias, kind_codes[kind], time_codes[period]]`.
+
+    `kinds` and `periods` have one entry for each token. `values[k]` is (tokens of kind k, features), in the order in
+    which those tokens appear. `weights[k]` is (features, dim) and `biases[k]` is (dim,).
+    """
+    check_floats("embed", *values, *weights, *biases, kind_codes, time_codes)
+    require(kind_codes.dim() == time_codes.dim() == 2, "kind_codes and time_codes must be matrices.")
+    require(0 < len(values) == len(weights) == len(biases) == kind_codes.shape[0], "embed needs one of each per kind.")
+    for x, weight, bias in zip(values, weights, biases, strict=True):
+        fits = x.dim() == 2 and weight.shape == (x.shape[1], *bias.shape) and bias.shape == biases[0].shape[:1]
+        require(fits, "embed needs values (n, features), weights (features, dim) and biases (dim,), with one dim.")
+    tokens = sum([x.shape[0] for x in values])
+    check_indices("kinds", kinds, kind_codes, tokens)
+    check_indices("periods", periods, kind_codes, tokens)
+    out: Tensor = _forward(list(values), list(weights), list(biases), kinds, periods, kind_codes, time_codes)[0]
+    return out
+
+
+def _width(biases: list[Tensor], kind_codes: Tensor, time_codes: Tensor) -> int:
+    return biases[0].shape[0] + kind_codes.shape[1] + time_codes.shape[1]
+
+
+@torch.library.custom_op("dltmle::embed", mutates_args=())
+def _forward(
+    values: list[Tensor],
+    weights: list[Tensor],
+    biases: list[Tensor],
+    kinds: Tensor,
+    periods: Tensor,
+    kind_codes: Tensor,
+    time_codes: Tensor,
+) -> tuple[Tensor, Tensor]:
+    counts = [len(x) for x in values]
+    ordered, order = kinds.sort(stable=True)
+    expected = torch.cat([kinds.new_full((count,), kind) for kind, count in enumerate(counts)])
+    check_values(ordered == expected, "values[k] must have one row for each token of kind k.")
+    check_values((periods >= 0) & (periods < len(time_codes)), "periods must be rows of time_codes.")
+    out = kind_codes.new_empty((len(kinds), _width(biases, kind_codes, time_codes)), dtype=torch.float32)
+    gpu = takes_gpu_path(out)
+    for x, weight, bias, index, code in zip(values, weights, biases, order.split(counts), kind_codes, strict=True):
+        if gpu:
+            triton_kernels("embed").forward(x, weight, bias, index, periods, code, time_codes, out)
+        else:
+            _cpu.project(host(x), host(weight), host(bias), index.numpy(), out.numpy(), None, torch.get_num_threads())
+    if not gpu:
+        out[:, len(biases[0]) :] = torch.cat([kind_codes.index_select(0, kinds), time_codes.index_select(0, periods)], 1)
+    return out.to(kind_codes.dtype), order
+
+
+@_forward.register_fake
+def _(_: Any, __: Any, biases: list[Tensor], kinds: Tensor, ___: Any, codes: Tensor, time_codes: Tensor) -> Any:
+    out = codes.new_empty((kinds.shape[0], _width(biases, codes, time_codes)))
+    return out, kinds.new_empty(kinds.shape, dtype=torch.int64)
+
+
+@torch.library.custom_op("dltmle::embed_backward", mutates_args=())
+def _backward(
+    d_out: Tensor, inputs: list[Tensor], order: Tensor, kinds: Tensor, periods: Tensor
+) -> list[Tensor]:
+    """`inputs` and the result are the values, weights, biases, kind codes and time codes, end to end."""
+    count = len(inputs[-2])
+    slopes = [x.new_empty(x.shape, dtype=torch.float32) for x in inputs]
+    d_out = d_out.float().contiguous()
+    gpu = takes_gpu_path(d_out)
+    for kind, index in enumerate(order.split([len(x) for x in inputs[:count]])):
+        x, weight, bias = inputs[kind : 3 * count : count]
+        own = slopes[kind : 3 * count : count]
+        if gpu:
+            triton_kernels("embed").backward(d_out, x, weight, index, *own)
+        else:
+            arrays = [slope.numpy() for slope in own]
+            _cpu.project(host(x), host(weight), host(bias), host(index, torch.int64), host(d_out), arrays, torch.get_num_threads())
+    start = len(inputs[2 * count])
+    for slope, rows in zip(slopes[-2:], (kinds, periods), strict=True):
+        part = d_out[:, start : start + slope.shape[1]]
+        if gpu:
+            triton_kernels("embed").sum_by_code(part, rows, slope)
+        else:
+            slope.zero_().index_add_(0, rows, part)
+        start += slope.shape[1]
+    return [slope.to(x.dtype) for slope, x in zip(slopes, inputs, strict=True)]
+
+
+@_backward.register_fake
+def _(_: Tensor, inputs: list[Tensor], *__: Any) -> list[Tensor]:
+    return [x.new_empty(x.shape) for x in inputs]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    values, weights, biases, kinds, periods, kind_codes, time_codes = inputs
+    ctx.save_for_backward(*values, *weights, *biases, kind_codes, time_codes, output[1], kinds, periods)
+
+
+def _differentiate(ctx: Any, d_out: Tensor, _: Tensor) -> tuple[Any, ...]:
+    *inputs, order, kinds, periods = ctx.saved_tensors
+    slopes, n = _backward(d_out, inputs, order, kinds, periods), inputs[-2].shape[0]
+    return slopes[:n], slopes[n : 2 * n], slopes[2 * n : 3 * n], None, None, slopes[-2], slopes[-1]
+
+
+_forward.register_autograd(_differentiate, setup_context=_save)

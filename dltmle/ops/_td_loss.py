@@ -1,0 +1,61 @@
+"""The temporal-difference, treatment and censoring losses of a head table, in one reduction."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dltmle.native import HeadTable, _cpu
+from dltmle.ops._dispatch import check_floats, host, require, takes_gpu_path, triton_kernels
+
+_DTYPES = {
+    "token": torch.int32,
+    "column": torch.int32,
+    "count": torch.int32,
+    "loss": torch.int32,
+    "weight": torch.float32,
+    "constant": torch.float32,
+    "term_offsets": torch.int64,
+    "term_token": torch.int32,
+    "term_column": torch.int32,
+    "term_coefficient": torch.float32,
+}
+
+
+def td_loss(logits: Tensor, table: HeadTable) -> Tensor:
+    """The float32 sum of the table's weighted losses over `logits`, (tokens, columns). Targets take no gradient."""
+    check_floats("td_loss", logits)
+    require(logits.dim() == 2, "logits must be (tokens, columns).")
+    total: Tensor = _forward(logits, [getattr(table, name).to(dtype) for name, dtype in _DTYPES.items()])[0]
+    return total
+
+
+@torch.library.custom_op("dltmle::td_loss", mutates_args=())
+def _forward(logits: Tensor, table: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The loss and its gradient, which costs next to nothing more."""
+    require(all(field.device == logits.device for field in table), "The head table is on another device.")
+    if takes_gpu_path(logits):
+        total, gradient = triton_kernels("td_loss").forward(logits, HeadTable(*[field.contiguous() for field in table]))
+        return total, gradient
+    gradient, losses = logits.new_empty(logits.shape, dtype=torch.float32), np.empty(logits.shape[1])
+    _cpu.td_loss(host(logits), HeadTable(*[host(field, field.dtype) for field in table]), gradient.numpy(), losses)
+    return torch.tensor(losses.sum(), dtype=torch.float32), gradient
+
+
+@_forward.register_fake
+def _(logits: Tensor, _: list[Tensor]) -> tuple[Tensor, Tensor]:
+    return logits.new_empty((), dtype=torch.float32), logits.new_empty(logits.shape, dtype=torch.float32)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(output[1])
+    ctx.dtype = inputs[0].dtype
+    ctx.mark_non_differentiable(output[1])
+
+
+def _differentiate(ctx: Any, d_total: Tensor, _: Tensor) -> tuple[Tensor, list[None]]:
+    return (ctx.saved_tensors[0] * d_total).to(ctx.dtype), [None] * len(_DTYPES)
+
+
+_forward.register_autograd(_differentiate, setup_context=_save)

@@ -1,0 +1,232 @@
+"""Compiles an SQL expression over a patient's history to a polars expression. Only the nodes listed here are allowed."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+import sqlglot
+from sqlglot import exp
+
+from dltmle.data.cells import TRUTH
+from dltmle.data.readers import plain
+from dltmle.data.roles import PERIOD
+from dltmle.data.runs import FIRST, after, so_far
+from dltmle.data.schema import Column
+from dltmle.errors import InputError, listed
+
+_ARITHMETIC: dict[type, Any] = {
+    exp.Add: operator.add, exp.Sub: operator.sub, exp.Mul: operator.mul, exp.Div: operator.truediv,
+    exp.Mod: operator.mod, exp.Pow: operator.pow, exp.IntDiv: operator.floordiv,
+}  # fmt: skip
+_COMPARISONS: dict[type, Any] = {
+    exp.EQ: operator.eq, exp.NEQ: operator.ne, exp.GT: operator.gt, exp.GTE: operator.ge, exp.LT: operator.lt,
+    exp.LTE: operator.le,
+}  # fmt: skip
+_FUNCTIONS: dict[type, Callable[[pl.Expr], pl.Expr]] = {
+    exp.Neg: operator.neg, exp.Abs: pl.Expr.abs, exp.Exp: pl.Expr.exp, exp.Ln: pl.Expr.log, exp.Sqrt: pl.Expr.sqrt,
+    exp.Floor: pl.Expr.floor, exp.Ceil: pl.Expr.ceil, exp.Sign: pl.Expr.sign, exp.Sin: pl.Expr.sin,
+    exp.Cos: pl.Expr.cos, exp.Tan: pl.Expr.tan, exp.Tanh: pl.Expr.tanh,
+}  # fmt: skip
+
+
+def now(column: str) -> str:
+    """The column that holds a treatment's natural value in this period, apart from its observed history."""
+    return f"dltmle:now:{column}"
+
+
+def parse(text: str) -> Any:
+    try:
+        tree = sqlglot.parse_one(text, dialect="duckdb")
+    except sqlglot.errors.ParseError as error:
+        detail = error.errors[0] if error.errors else {}
+        where = f" near '{detail['highlight']}' (character {detail['col']})" if detail.get("highlight") else ""
+        raise InputError(f"does not parse{where}. A rule is an SQL expression, such as sbp > 1 or lag(treated) = 1") from error
+    except (sqlglot.errors.SqlglotError, RecursionError) as error:
+        raise InputError("does not parse. Check its quotes and brackets") from error
+    return tree
+
+
+@dataclass(frozen=True)
+class Value:
+    expr: pl.Expr
+    type: str  # number, text, bool or null
+    word: str | None = None  # of a literal, which takes its meaning from the column that it meets
+    column: Column | None = None
+    never: bool = False  # null means that something has not happened yet, and then no comparison holds
+
+    def number(self) -> pl.Expr:
+        if self.type != "text":
+            return self.expr.cast(pl.Float64)
+        if self.word is None:
+            raise InputError(f"uses the text {f'column {self.column.name!r}' if self.column else 'value'} as a number")
+        if plain(self.word) in TRUTH:
+            return pl.lit(TRUTH[plain(self.word)])
+        try:
+            return pl.lit(float(self.word))
+        except ValueError:
+            raise InputError(f"uses '{self.word}' where a number is needed") from None
+
+    def truth(self) -> pl.Expr:
+        return self.expr if self.type == "bool" else self.number() != 0
+
+    def meeting(self, column: Column | None) -> Value:
+        """This value, spelled as `column` spells it."""
+        if column is None or self.word is None:
+            return self
+        if column.kind == "date" and self.type == "text":
+            return Value(pl.lit(self.word).str.to_datetime(time_unit="us").dt.epoch("us") / 86400e6, "number")
+        if not column.is_text:
+            return Value(self.number(), "number")
+        levels = {plain(level): level for level in column.levels or ()}
+        if plain(self.word) not in levels:
+            raise InputError(f"names '{self.word}', but '{column.name}' only takes the values {listed(levels.values())}")
+        return Value(pl.lit(levels[plain(self.word)]), "text")
+
+
+def _aligned(values: list[Value], column: Column | None = None) -> tuple[list[pl.Expr], str]:
+    column = next((value.column for value in values if value.column), column)
+    values = [value.meeting(column) for value in values]
+    if {value.type for value in values} - {"null"} == {"text"}:
+        return [value.expr.cast(pl.String) for value in values], "text"
+    return [value.number() for value in values], "number"
+
+
+class Compiler:
+    """`columns` are the history that a rule may read. It may read `outcome` only through `lag`."""
+
+    def __init__(self, columns: list[Column], treatments: list[Column], outcome: Column | None) -> None:
+        self.columns = [*treatments, *columns, *filter(None, [outcome])]
+        self.treatments, self.outcome = treatments, outcome
+        self.reads_treatment = False
+        self._lagged = self._observed = 0
+
+    def compile(self, node: Any, target: Column | None = None) -> Value:
+        """`target` is the column that the result is a value of, which gives its literals their meaning."""
+        kind = type(node)
+        if kind is exp.Paren:
+            return self.compile(node.this, target)
+        if kind is exp.Literal:
+            return Value(pl.lit(node.this), "text", node.this) if node.is_string else Value(pl.lit(float(node.this)), "number", node.this)
+        if kind is exp.Boolean:
+            return Value(pl.lit(node.this), "bool")
+        if kind is exp.Null:
+            return Value(pl.lit(None), "null")
+        if kind is exp.Column:
+            return self._column(".".join(part.name for part in node.parts))
+        if kind in _ARITHMETIC:
+            return Value(_ARITHMETIC[kind](self._number(node.this), self._number(node.expression)), "number")
+        if kind in _COMPARISONS:
+            return self._compare(_COMPARISONS[kind], node.this, node.expression)
+        if kind in _FUNCTIONS:
+            return Value(_FUNCTIONS[kind](self._number(node.this)), "number")
+        if kind in (exp.And, exp.Or):
+            left, right = self.compile(node.this).truth(), self.compile(node.expression).truth()
+            return Value(left & right if kind is exp.And else left | right, "bool")
+        if kind is exp.Not:
+            return Value(~self.compile(node.this).truth(), "bool")
+        if kind is exp.Is and isinstance(node.expression, exp.Null):
+            missing = self.compile(node.this).expr.is_null()
+            return Value(~missing if node.args.get("negate") else missing, "bool")
+        if kind is exp.Between:
+            low, high = (self._compare(op, node.this, node.args[end]).expr for op, end in ((operator.ge, "low"), (operator.le, "high")))
+            return Value(low & high, "bool")
+        if kind is exp.In and node.expressions:
+            return Value(pl.any_horizontal(self._compare(operator.eq, node.this, item).expr for item in node.expressions), "bool")
+        if kind in (exp.Case, exp.If):
+            return self._case(node, target)
+        if kind in (exp.Least, exp.Greatest):
+            parts = [self._number(item) for item in (node.this, *node.expressions)]
+            return Value((pl.min_horizontal if kind is exp.Least else pl.max_horizontal)(parts), "number")
+        if kind is exp.Coalesce:
+            options, common = _aligned([self.compile(item, target) for item in (node.this, *node.expressions)], target)
+            return Value(pl.coalesce(options), common)
+        if kind is exp.Round:
+            return Value(self._number(node.this).round(self._whole(node.args.get("decimals"), 0), "half_away_from_zero"), "number")
+        if kind is exp.Cast and node.to.is_type(*exp.DataType.NUMERIC_TYPES):
+            number = self._number(node.this)
+            return Value(number.round() if node.to.is_type(*exp.DataType.INTEGER_TYPES) else number, "number")
+        if kind is exp.Lag:
+            return self._lag(node)
+        if kind is exp.Anonymous and len(node.expressions) == 1:
+            name, argument = node.name.lower(), node.expressions[0]
+            if name in ("ever", "since"):
+                return self._history(name, argument)
+            if name == "expit":
+                return Value(1 / (1 + (-self._number(argument)).exp()), "number")
+        raise InputError(f"uses {node.sql(dialect='duckdb')!r}, which rules do not support. docs/policies.md lists what they do")
+
+    def _number(self, node: Any) -> pl.Expr:
+        return self.compile(node).number()
+
+    def _whole(self, node: Any, default: int) -> int:
+        if node is not None and not (isinstance(node, exp.Literal) and node.is_int and int(node.this) < 10**6):
+            raise InputError(f"needs a whole number, zero or more, where it has {node.sql()}")
+        return default if node is None else int(node.this)
+
+    def _column(self, name: str) -> Value:
+        matches = [column for column in self.columns if column.name == name]
+        matches = matches or [column for column in self.columns if plain(column.name) == plain(name)]
+        if not matches:
+            if plain(name) == "period":
+                return Value(pl.col(PERIOD) + 1, "number")
+            levels = {plain(level) for column in self.columns if column.is_text for level in column.levels or ()}
+            if plain(name) in levels or plain(name) in ("yes", "no"):
+                return Value(pl.lit(name), "text", name)
+            readable = listed([column.name for column in self.columns if column is not self.outcome])
+            raise InputError(
+                f"reads '{name}', which is not in the history ({readable}). List it in --covariates or --baseline, "
+                "but only if it is known before treatment"
+            )
+        column = matches[0]
+        if column is self.outcome and not self._lagged:
+            raise InputError(f"reads the outcome '{name}' of the current period, which comes after treatment. Use lag({name})")
+        current = column in self.treatments and not self._lagged and not self._observed
+        self.reads_treatment |= current
+        return Value(pl.col(now(column.name) if current else column.name), "text" if column.is_text else "number", column=column)
+
+    def _compare(self, comparison: Any, *nodes: Any) -> Value:
+        values = [self.compile(node) for node in nodes]
+        holds = comparison(*_aligned(values)[0])
+        return Value(holds.fill_null(False) if any(value.never for value in values) else holds, "bool")
+
+    def _case(self, node: Any, target: Column | None) -> Value:
+        branches, default = (node.args["ifs"], node.args.get("default")) if type(node) is exp.Case else ([node], node.args.get("false"))
+        subject = node.this if type(node) is exp.Case else None
+        tests = [self._compare(operator.eq, subject, b.this) if subject else self.compile(b.this) for b in branches]
+        outcomes = [*(branch.args["true"] for branch in branches), default or exp.Null()]
+        results, common = _aligned([self.compile(outcome, target) for outcome in outcomes], target)
+        chosen = results[-1]
+        for test, result in zip(reversed(tests), reversed(results[:-1]), strict=True):
+            chosen = pl.when(test.truth()).then(result).otherwise(chosen)
+        return Value(chosen, common)
+
+    def _lag(self, node: Any) -> Value:
+        steps = self._whole(node.args.get("offset"), 1)
+        self._lagged += steps > 0
+        value = self.compile(node.this)
+        self._lagged -= steps > 0
+        default = Value(pl.lit(None), "null")
+        if node.args.get("default"):
+            default = self.compile(node.args["default"])
+        elif value.column and value.column in self.treatments and value.column.levels == [0, 1]:
+            default = Value(pl.lit(0.0), "number")
+        # The default may be a value that the column never takes.
+        (past, before), common = ([value.expr, default.expr.cast(pl.String)], "text") if value.type == "text" else _aligned([value, default])
+        column = None if node.args.get("default") and common == "text" else value.column
+        return Value(pl.when(pl.col(PERIOD) >= steps).then(past.shift(steps)).otherwise(before), common, column=column)
+
+    def _history(self, name: str, argument: Any) -> Value:
+        rows = pl.col(PERIOD) >= 0  # gives a constant one value for each row
+        current = self.compile(argument).truth().fill_null(False) & rows
+        self._observed += 1
+        observed = self.compile(argument).truth().fill_null(False) & rows
+        self._observed -= 1
+        if name == "ever":
+            return Value(current | after(observed), "bool")
+        onset = pl.when(so_far(observed) & (FIRST | ~after(observed))).then(pl.col(PERIOD)).forward_fill()
+        elapsed = pl.when(after(observed)).then(pl.col(PERIOD) - onset).when(current).then(0)
+        return Value(elapsed.cast(pl.Float64), "number", never=True)

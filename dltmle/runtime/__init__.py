@@ -1,0 +1,1 @@
+"""Where and how a job runs: back ends, ranks, files, checkpoints and progress."""

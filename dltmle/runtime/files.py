@@ -1,0 +1,143 @@
+"""Writing that never leaves half a file, versioned formats, and scratch space on disk."""
+
+from __future__ import annotations
+
+import errno
+import json
+import mmap
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from dltmle.errors import InputError
+from dltmle.native.tables import Array
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def _explained(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        reason = "the disk is full. Free some space and run the same command again" if full else error.strerror or error
+        raise InputError(f"Cannot write {path}: {reason}. Files written earlier are whole.") from error
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    data = content.encode() if isinstance(content, str) else content
+    with _explained(path):
+        if Path(path).exists() and not Path(path).is_file():  # a pipe or a device must not be replaced
+            Path(path).write_bytes(data)
+            return
+        target = Path(path).resolve()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        partial = target.with_name(f".{target.name}.partial")
+        try:
+            with partial.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def check_writable(folder: PathLike) -> None:
+    """Fails now, not after the fit, if results cannot go here."""
+    with _explained(folder):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+
+
+@contextmanager
+def staged_folder(path: PathLike) -> Iterator[Path]:
+    """A folder to fill, which takes the place of `path` only once it is whole."""
+    target = Path(path).resolve()
+    partial, old = (target.with_name(f".{target.name}.{word}") for word in ("partial", "old"))
+    with _explained(path):
+        for leftover in (partial, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+        partial.mkdir(parents=True)
+        try:
+            yield partial
+            if target.exists():
+                target.rename(old)
+            partial.rename(target)
+        finally:
+            shutil.rmtree(partial, ignore_errors=True)
+        shutil.rmtree(old, ignore_errors=True)
+
+
+def to_json(document: Any) -> str:
+    return json.dumps(document, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
+
+
+def _versioned(document: Any, path: PathLike, kind: str, version: int) -> dict[str, Any]:
+    if not isinstance(document, dict) or document.get("kind") != kind or not isinstance(document.get("format"), int):
+        raise InputError(f"{path} is not a dltmle {kind}.")
+    if document["format"] > version:
+        raise InputError(f"{path} has {kind} format {document['format']}, and this dltmle reads up to {version}. Upgrade.")
+    return document
+
+
+def read_document(path: PathLike, kind: str, version: int) -> dict[str, Any]:
+    try:
+        document = json.loads(Path(path).read_text(encoding="utf-8"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the {kind} in {path}: {error}.") from error
+    return _versioned(document, path, kind, version)
+
+
+def write_arrays(path: PathLike, arrays: dict[str, Array], document: dict[str, Any]) -> None:
+    """One safetensors file, with a JSON document in its header."""
+    contiguous = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    write_atomically(path, safetensors.numpy.save(contiguous, {"dltmle": json.dumps(document)}))
+
+
+def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Array], dict[str, Any]]:
+    try:
+        with safetensors.safe_open(os.fspath(path), "numpy") as file:
+            document = json.loads((file.metadata() or {}).get("dltmle", "null"))
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except (OSError, ValueError, safetensors.SafetensorError) as error:
+        raise InputError(f"Cannot read the {kind} in {path}: {error}.") from error
+    return arrays, _versioned(document, path, kind, version)
+
+
+class Spill:
+    """Byte strings in a nameless temporary file, which even `kill -9` does not leave behind.
+
+    Each is read through a mapping of its own, so its pages stop counting as resident memory once it is dropped.
+    """
+
+    def __init__(self) -> None:
+        with _explained(tempfile.gettempdir()):
+            self._descriptor, name = tempfile.mkstemp()
+        os.unlink(name)
+        self._end = 0
+
+    def __del__(self) -> None:
+        if hasattr(self, "_descriptor"):
+            os.close(self._descriptor)
+
+    def put(self, content: Any) -> tuple[int, int]:
+        view, start, written = memoryview(content).cast("B"), self._end, 0
+        with _explained(f"scratch files in {tempfile.gettempdir()} (TMPDIR moves them)"):
+            while written < len(view):
+                written += os.pwrite(self._descriptor, view[written:], start + written)
+        self._end += -(-len(view) // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
+        return start, len(view)
+
+    def get(self, place: tuple[int, int]) -> Any:
+        start, size = place
+        return mmap.mmap(self._descriptor, size, offset=start, access=mmap.ACCESS_READ) if size else b""

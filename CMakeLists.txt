@@ -39,7 +39,8 @@ target_link_libraries(kernels PUBLIC OpenMP::OpenMP_CXX)
 function(add_instruction_set name lanes)
   add_library(${name} OBJECT csrc/cpu/kernels.cpp)
   target_compile_definitions(${name} PRIVATE DLTMLE_SET=${name} DLTMLE_LANES=${lanes})
-  target_compile_options(${name} PRIVATE ${ARGN})
+  # Without this flag GCC would put the exponentials that simd.h interleaves back one after another.
+  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-ter> ${ARGN})
   target_sources(kernels PRIVATE $<TARGET_OBJECTS:${name}>)
 endfunction()
 
@@ -51,7 +52,7 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
   add_instruction_set(neon 4)
 endif()
 if(DLTMLE_PORTABLE16)
-  add_instruction_set(portable16 16 -O1 -Wno-psabi)
+  add_instruction_set(portable16 16 -O0 -Wno-psabi)
   target_compile_definitions(kernels PRIVATE DLTMLE_PORTABLE16)
 endif()
 

@@ -38,8 +38,8 @@ class Dataset {
                     gradient.is_none() ? nullptr : output<float>(gradient, "gradient", {net.size + kSlack})};
     check_threads(threads);
     const Release release;
-    run_batch(net, tokens_.view, pass.losses || pass.gradient ? &table_->view : nullptr, chosen, static_cast<int>(count),
-              pass, threads);
+    run_batch(net, tokens_.view, pass.losses || pass.gradient ? &table_->view : nullptr, chosen,
+              static_cast<int>(count), pass, threads);
   }
 
  private:
@@ -68,7 +68,8 @@ void adam(Array parameters, Array gradient, Array mean, Array square, Array aver
   run_adam(call, size, threads);
 }
 
-// With `gradients` None this writes out and stats. Given (d_out, d_q, d_k, d_v) it reads them and writes the last three.
+// With `gradients` None this writes out and stats. Given (d_out, d_q, d_k, d_v) it reads them and writes the last
+// three.
 void attention(Array q, Array k, Array v, Array offsets, Array visible, double dropout, uint32_t seed, Array out,
                Array stats, const std::optional<std::array<py::object, 4>>& gradients, int threads) {
   AttentionCall call{};

@@ -20,7 +20,9 @@ inline void require(bool holds, const char* message) {
   if (!holds) throw py::value_error(message);
 }
 
-inline int64_t extent(const py::handle& object, int axis) { return py::reinterpret_borrow<py::array>(object).shape(axis); }
+inline int64_t extent(const py::handle& object, int axis) {
+  return py::reinterpret_borrow<py::array>(object).shape(axis);
+}
 
 // Never converts or copies: a silent copy would lose an output.
 template <class Item>
@@ -30,13 +32,15 @@ const Item* input(const py::handle& object, const std::string& name, const Shape
   }
   const auto array = py::reinterpret_borrow<py::array>(object);
   bool fits = array.ndim() == static_cast<py::ssize_t>(shape.size());
-  for (size_t axis = 0; fits && axis < shape.size(); ++axis) fits = shape[axis] == kAny || array.shape(axis) == shape[axis];
+  for (size_t axis = 0; fits && axis < shape.size(); ++axis)
+    fits = shape[axis] == kAny || array.shape(axis) == shape[axis];
   if (!fits) {
     std::string wanted;
     for (int64_t size : shape) wanted += (wanted.empty() ? "" : ", ") + (size == kAny ? "any" : std::to_string(size));
     throw py::value_error(name + " must have shape (" + wanted + "), not " + std::string(py::str(array.attr("shape"))));
   }
-  if (!(array.flags() & py::array::c_style) || (array.size() && reinterpret_cast<uintptr_t>(array.data()) % alignof(Item))) {
+  if (!(array.flags() & py::array::c_style) ||
+      (array.size() && reinterpret_cast<uintptr_t>(array.data()) % alignof(Item))) {
     throw py::value_error(name + " must be contiguous and aligned");
   }
   return static_cast<const Item*>(array.data());
@@ -152,11 +156,11 @@ struct CheckedNetwork {
     for (int l = 0; l < n.layers; ++l) {
       const std::string at = "layers." + std::to_string(l) + ".";
       const int w = n.width;
-      layers.push_back({place(at + "qkv.weight", 3 * w, w), place(at + "qkv.bias", 3 * w), place(at + "out.weight", w, w),
-                        place(at + "out.bias", w), place(at + "norm1.weight", w), place(at + "norm1.bias", w),
-                        place(at + "up.weight", n.hidden, w), place(at + "up.bias", n.hidden),
-                        place(at + "down.weight", w, n.hidden), place(at + "down.bias", w),
-                        place(at + "norm2.weight", w), place(at + "norm2.bias", w)});
+      layers.push_back({place(at + "qkv.weight", 3 * w, w), place(at + "qkv.bias", 3 * w),
+                        place(at + "out.weight", w, w), place(at + "out.bias", w), place(at + "norm1.weight", w),
+                        place(at + "norm1.bias", w), place(at + "up.weight", n.hidden, w),
+                        place(at + "up.bias", n.hidden), place(at + "down.weight", w, n.hidden),
+                        place(at + "down.bias", w), place(at + "norm2.weight", w), place(at + "norm2.bias", w)});
     }
     n.layer = layers.data();
     n.head_weight = place("head_weight", n.width, n.columns);
@@ -191,7 +195,8 @@ struct CheckedTokens {
       rows[kind] = fields.size();
     }
     for (int64_t p = 0; p < t.patients; ++p) {
-      require(t.trained[p] >= 0 && t.trained[p] <= t.offsets[p + 1] - t.offsets[p], "trained exceeds a patient's tokens");
+      require(t.trained[p] >= 0 && t.trained[p] <= t.offsets[p + 1] - t.offsets[p],
+              "trained exceeds a patient's tokens");
       for (int64_t i = t.offsets[p]; i < t.offsets[p + 1]; ++i) {
         require(t.row[i] >= 0 && t.row[i] < rows[t.kind[i]], "row lies outside the values of its kind");
         require(t.visible[i] >= 0 && t.visible[i] <= t.trained[p], "visible must lie between 0 and trained");
@@ -282,7 +287,8 @@ struct CheckedChains {
     check_range(c.term_node, terms, 0, c.nodes, "term_node");
     check_range(c.stage, c.nodes, 0, 1 << 20, "stage");
     for (int64_t i = 0; i < links; ++i) {
-      require(0 <= c.first[i] && c.first[i] <= c.last[i] && c.last[i] <= c.horizons, "a link's horizons are out of range");
+      require(0 <= c.first[i] && c.first[i] <= c.last[i] && c.last[i] <= c.horizons,
+              "a link's horizons are out of range");
     }
     for (int64_t i = 0; i < c.nodes; ++i) stages = std::max(stages, c.stage[i] + 1);
   }

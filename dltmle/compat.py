@@ -99,7 +99,7 @@ def fit(seed: int, hparams: Mapping[str, Any], W: Any, L: Any, A: Any, C: Any, Y
     loading = result._influence[:, 0] / np.sqrt(patients * (patients - 1.0))
     if not np.linalg.norm(loading) > 0.999 * estimate.se:  # the interval is a binomial limit, or there is none
         loading = np.resize([1.0, -1.0], patients) * estimate.se / np.sqrt(patients)
-    return Psi(estimate.estimate, {"patients": loading}, ("patients", patients), estimate._scale)
+    return Psi(estimate.estimate, {"patients": loading}, ("patients", patients), estimate._scale, None, estimate._followed)
 
 
 def tune(seed: int, candidates: Mapping[str, Sequence[Any]], W: Any, L: Any, A: Any, C: Any, Y: Any, n_trials: int = 100) -> dict[str, Any]:  # noqa: N803

@@ -31,8 +31,8 @@ void carve(Scratch& scratch, Layout layout) {
   layout(place);
 }
 
-// An odd number of cache lines between rows keeps a column from falling into one cache set.
-inline int64_t row_stride(int columns) { return ((columns + 15) / 16 | 1) * 16; }
+// Leaves a spare cache line after each row. An odd number of lines keeps a column from falling into one cache set.
+inline int64_t row_stride(int columns) { return ((columns + 31) / 16 | 1) * 16; }
 
 inline void clear(float* p, int64_t count) { std::memset(p, 0, static_cast<size_t>(count) * sizeof(float)); }
 inline void copy(float* to, const float* from, int64_t count) {

@@ -1,59 +1,66 @@
 // Masked attention over packed trajectories, one head at a time.
 //
-// q, k, v and their gradients are (head_dim, tokens) with a common row stride. Token i attends to keys begin[i] <= j <
-// end[i], and to itself: that one rule covers causal order, patient boundaries and branch tokens. Lanes run across
-// queries, so a head of size 3 fills a vector as well as one of 64. The backward pass recomputes each square tile of
-// weights and transposes it in registers, which puts lanes across keys for the key and value gradients. Memory is
-// linear in the number of tokens.
+// q, k, v and their gradients are (head_dim, tokens) with a common row stride. A token attends to a prefix of its
+// patient's tokens, and to itself: that one rule covers causal order and branch tokens. Lanes run across
+// queries, so a head of size 3 fills a vector as well as one of 64. The backward pass recomputes the weights a chunk
+// of keys at a time and transposes them, which puts lanes across keys for the key and value gradients. Memory is linear
+// in the number of tokens.
+//
+// A run of keys or queries may spill past the last token, into the room that row_stride leaves. What it finds is
+// masked.
 #pragma once
 
 #include "cpu/arena.h"
 #include "cpu/dropout.h"
+#include "cpu/product.h"
 
 namespace dltmle::DLTMLE_SET {
 
-// The keys of one vector of queries: those that any of them sees, and those that all of them see.
-struct KeySpan {
-  int32_t any_begin, any_end, all_begin, all_end;
+// Queries taken together. With two vectors each broadcast key feeds two multiply-adds, which the loads could not
+// otherwise keep up with. More would compute too far above the causal diagonal.
+constexpr int kQueryVectors = kLanes == 16 ? 1 : 2;
+constexpr int kQueries = kQueryVectors * kLanes;
+constexpr int kScoreKeys = 8 / kQueryVectors;
+constexpr int kKeyChunk = 64;
+
+// Queries of one patient, with the keys that any of them sees and the end of those that all of them see.
+struct Span {
+  int32_t first, queries, begin, any_end, all_end;
 };
 
 struct Reach {
-  int32_t *begin, *end;
+  int32_t* end;
   uint32_t *token_code, *key_code;
-  KeySpan* spans;
+  Span* spans;
+  int span_count;
   float *strip, *staged;
 
   void allot(Arena& arena, int tokens, int head_dim) {
-    begin = arena.take<int32_t>(tokens);
-    end = arena.take<int32_t>(tokens);
-    token_code = arena.take<uint32_t>(tokens);
-    key_code = arena.take<uint32_t>(tokens);
-    spans = arena.take<KeySpan>(tokens / kLanes);
-    strip = arena.take(int64_t{tokens} * kLanes);
-    staged = arena.take(int64_t{4} * head_dim * kLanes);
+    end = arena.take<int32_t>(tokens + kQueries);
+    token_code = arena.take<uint32_t>(tokens + kQueries);
+    key_code = arena.take<uint32_t>(tokens + kQueries);
+    spans = arena.take<Span>(tokens);
+    span_count = 0;
+    strip = arena.take(int64_t{tokens + kScoreKeys} * kQueries);
+    staged = arena.take(int64_t{4} * head_dim * kQueries);
   }
 
-  void set(int slot, int first_key, int keys, uint32_t patient, uint32_t position) {
-    begin[slot] = first_key;
-    end[slot] = first_key + keys;
-    token_code[slot] = dltmle::token_code(patient, position);
-    key_code[slot] = column_code(position);
-  }
-
-  // Call once every real token is set. The rest of the last vector attends only to itself.
-  void finish(int tokens) {
-    for (int slot = tokens; slot < round_up(tokens); ++slot) set(slot, 0, 0, 0, 0);
-    for (int first = 0; first < tokens; first += kLanes) {
-      KeySpan span{INT32_MAX, 0, 0, INT32_MAX};
-      for (int i = first; i < first + kLanes; ++i) {
-        span.all_begin = greatest(span.all_begin, begin[i]);
-        span.all_end = least(span.all_end, end[i]);
-        if (begin[i] == end[i]) continue;
-        span.any_begin = least(span.any_begin, begin[i]);
+  // Adds `count` of a patient's tokens, from its `position`, at the slots from `first`. Slots must be added in order.
+  // The patient's keys start at the slot `begin`, and without `visible` each token sees all that come before it.
+  void add(int first, int count, int begin, const int32_t* visible, uint32_t patient, int position) {
+    for (int i = 0; i < count; ++i) {
+      end[first + i] = begin + (visible ? visible[i] : position + i);
+      token_code[first + i] = dltmle::token_code(patient, position + i);
+      key_code[first + i] = column_code(position + i);
+    }
+    // The short block goes first, where there are fewest keys for its idle lanes to be wasted on.
+    for (int from = first, size = (count - 1) % kQueries + 1; from < first + count; from += size, size = kQueries) {
+      Span span{from, size, begin, begin, INT32_MAX};
+      for (int i = from; i < from + size; ++i) {
         span.any_end = greatest(span.any_end, end[i]);
+        span.all_end = least(span.all_end, end[i]);
       }
-      span.any_begin = least(span.any_begin, span.any_end);
-      spans[first / kLanes] = span;
+      spans[span_count++] = span;
     }
   }
 };
@@ -70,195 +77,227 @@ struct Head {
 
 constexpr float kMasked = -3e38f;
 
-// tile[j] = sum over d of keys[d][j] * queries[d]
-DLTMLE_INLINE void score_tile(const float* keys, int64_t stride, const float* queries, int dim, Vec (&tile)[kLanes]) {
-  DLTMLE_UNROLL
-  for (int j = 0; j < kLanes; ++j) tile[j] = keys[j] * load(queries);
-  for (int d = 1; d < dim; ++d) {
-    keys += stride;
-    const Vec query = load(queries + d * kLanes);
-    DLTMLE_UNROLL
-    for (int j = 0; j < kLanes; ++j) tile[j] += keys[j] * query;
-  }
-}
-
-DLTMLE_INLINE void mask_tile(const Reach& reach, int query, int key, Vec (&tile)[kLanes]) {
-  const KeySpan span = reach.spans[query / kLanes];
-  if (key >= span.all_begin && key + kLanes <= span.all_end) return;
-  const Ints begin = load(reach.begin + query) - key, end = load(reach.end + query) - key;
-  DLTMLE_UNROLL
-  for (int j = 0; j < kLanes; ++j) tile[j] = ((end > j) & ~(begin > j)) ? tile[j] : splat(kMasked);
-}
-
-// sums[d] += sum over j of scalars[d][j] * weights[j], for `Rows` values of d held in registers.
-template <int Rows>
-DLTMLE_INLINE void blend_rows(const float* scalars, int64_t stride, const float* weights, int count, float* sums,
-                              int64_t sums_stride) {
-  Vec held[Rows];
-  DLTMLE_UNROLL
-  for (int d = 0; d < Rows; ++d) held[d] = load(sums + d * sums_stride);
-  _Pragma("GCC unroll 4") for (int j = 0; j < count; ++j) {
-    const Vec weight = load(weights + j * kLanes);
-    DLTMLE_UNROLL
-    for (int d = 0; d < Rows; ++d) held[d] += scalars[d * stride + j] * weight;
-  }
-  DLTMLE_UNROLL
-  for (int d = 0; d < Rows; ++d) store(sums + d * sums_stride, held[d]);
-}
-
-template <int Rows>
-DLTMLE_INLINE void blend(const float* scalars, int64_t stride, const float* weights, int count, float* sums,
-                         int64_t sums_stride, int dim) {
+// sums[d] += sum over j of scalars[d][j] * weights[j], for each row d of a head.
+template <int Rows, int Across>
+DLTMLE_INLINE void blend(int dim, Scalars scalars, Vectors weights, int count, float* sums, int64_t stride) {
+  const auto add = [=](int d, int column, Vec v) DLTMLE_LAMBDA { add_to(sums + d * stride + column, v); };
   int d = 0;
-  for (; d + Rows <= dim; d += Rows) {
-    blend_rows<Rows>(scalars + d * stride, stride, weights, count, sums + d * sums_stride, sums_stride);
-  }
-  for (; d < dim; ++d) blend_rows<1>(scalars + d * stride, stride, weights, count, sums + d * sums_stride, sums_stride);
+  for (; d + Rows <= dim; d += Rows) product_tile<Rows, Across>(scalars, weights, count, d, 0, add);
+  for (; d < dim; ++d) product_tile<1, Across>(scalars, weights, count, d, 0, add);
 }
 
-// Stages the queries in base-2 units and returns each one's score on itself, masked where its key range holds it.
-DLTMLE_INLINE Vec stage_queries(const Head& head, const Reach& reach, int query, float* staged) {
-  const float scale = kLog2E / __builtin_sqrtf(static_cast<float>(head.dim));
-  Vec own{};
-  for (int d = 0; d < head.dim; ++d) {
-    const Vec q = load(head.q + d * head.stride + query) * scale;
-    store(staged + d * kLanes, q);
-    own += q * load(head.k + d * head.stride + query);
+// One span's queries in `Across` vectors. `Rows` is how much of a head is held in registers at once. Idle lanes read
+// zeros and write zeros, over slots that a later span then fills.
+template <int Rows, int Across>
+class QueryBlock {
+ public:
+  DLTMLE_INLINE QueryBlock(const Head& head, const Reach& reach, const Dropout& dropout, const Span& span)
+      : h_(head), r_(reach), dropout_(dropout), first_(span.first), span_(span) {
+    const float scale = kLog2E / __builtin_sqrtf(static_cast<float>(h_.dim));
+    for (int a = 0; a < Across; ++a) {
+      const int query = first_ + a * kLanes;
+      live_[a] = lane_numbers() + a * kLanes < span.queries;
+      end_[a] = live_[a] & load(r_.end + query);
+      row_[a] = dropout.active ? row_code(load(r_.token_code + query), dropout.seed, h_.index) : Words{};
+      Vec own{};
+      for (int d = 0; d < h_.dim; ++d) {
+        const Vec q = fetch(h_.q, d, a) * scale;
+        store(staged(kScaledQueries, d, a), q);
+        own += q * fetch(h_.k, d, a);
+      }
+      own_score_[a] = lane_numbers() + query < end_[a] ? splat(kMasked) : own;  // its range may hold it already
+    }
   }
-  return lane_numbers() + query < load(reach.end + query) ? splat(kMasked) : own;
-}
 
-template <int Rows>
-void attend_rows(const Head head, const Reach reach, int tokens, const Dropout dropout) {
-  float* const queries = reach.staged;
-  float* const sums = queries + head.dim * kLanes;
-  for (int query = 0; query < tokens; query += kLanes) {
-    const KeySpan span = reach.spans[query / kLanes];
-    const Vec own_score = stage_queries(head, reach, query, queries);
-    Vec top = own_score;
-    for (int key = span.any_begin / kLanes * kLanes; key < span.any_end; key += kLanes) {
-      Vec tile[kLanes];
-      score_tile(head.k + key, head.stride, queries, head.dim, tile);
-      mask_tile(reach, query, key, tile);
-      DLTMLE_UNROLL
-      for (int j = 0; j < kLanes; ++j) {
-        store(reach.strip + int64_t{key + j} * kLanes, tile[j]);
-        top = maximum(top, tile[j]);
+  DLTMLE_INLINE void forward() const {
+    const int keys = span_.any_end - span_.begin;
+    Vec top[Across], total[Across];
+    for (int a = 0; a < Across; ++a) top[a] = own_score_[a];
+    scores(span_.begin, keys, r_.strip, [&](int a, Vec score) DLTMLE_LAMBDA { top[a] = maximum(top[a], score); });
+    for (int a = 0; a < Across; ++a) {
+      total[a] = exp2_negative(own_score_[a] - top[a]);
+      const Vec own = thinned(total[a], a, load(r_.key_code + first_ + a * kLanes));
+      for (int d = 0; d < h_.dim; ++d) store(staged(kSums, d, a), own * fetch(h_.v, d, a));
+    }
+    exponentiate(r_.strip, keys, top);
+    for (int64_t j = 0; j < keys; ++j) {
+      for (int a = 0; a < Across; ++a) {
+        float* cell = r_.strip + j * kQueries + a * kLanes;
+        total[a] += load(cell);
+        if (dropout_.active) store(cell, thinned(load(cell), a, r_.key_code[span_.begin + j]));
       }
     }
-    const Words row = dropout.active ? row_code(load(reach.token_code + query), dropout.seed, head.index) : Words{};
-    Vec own = exp2_negative(own_score - top), total = own;
-    _Pragma("GCC unroll 4") for (int64_t key = span.any_begin; key < span.any_end; ++key) {
-      const Vec weight = exp2_negative(load(reach.strip + key * kLanes) - top);
-      total += weight;
-      store(reach.strip + key * kLanes, dropout.active ? dropout.thin(weight, row, reach.key_code[key]) : weight);
+    blend<Rows, Across>(h_.dim, {h_.v + span_.begin, h_.stride, 1}, {r_.strip, kQueries}, keys, staged(kSums),
+                        kQueries);
+    for (int a = 0; a < Across; ++a) {
+      const Vec share = 1.f / total[a];
+      for (int d = 0; d < h_.dim; ++d) store(h_.out + at(d, a), load(staged(kSums, d, a)) * (share * dropout_.scale));
+      store(h_.stats + at(0, a), top[a]);
+      store(h_.stats + at(1, a), share);
     }
-    if (dropout.active) own = dropout.thin(own, row, load(reach.key_code + query));
-    const Vec share = 1.f / total;
-    for (int d = 0; d < head.dim; ++d) store(sums + d * kLanes, own * load(head.v + d * head.stride + query));
-    blend<Rows>(head.v + span.any_begin, head.stride, reach.strip + int64_t{span.any_begin} * kLanes,
-                span.any_end - span.any_begin, sums, kLanes, head.dim);
-    for (int d = 0; d < head.dim; ++d) {
-      store(head.out + d * head.stride + query, load(sums + d * kLanes) * (share * dropout.scale));
+  }
+
+  DLTMLE_INLINE void backward() const {
+    const float scale = 1.f / __builtin_sqrtf(static_cast<float>(h_.dim));
+    Vec top[Across], centre[Across];
+    for (int a = 0; a < Across; ++a) {
+      top[a] = fetch(h_.stats, 0, a);
+      centre[a] = backward_to_self(a, top[a], scale);
     }
-    store(head.stats + query, top);
-    store(head.stats + head.stride + query, share);
+    for (int key = span_.begin; key < span_.any_end; key += kKeyChunk) {
+      const int keys = least(kKeyChunk, span_.any_end - key);
+      alignas(64) float weights[kKeyChunk * kQueries], d_scores[kKeyChunk * kQueries];
+      const int done = (keys + kScoreKeys - 1) / kScoreKeys * kScoreKeys;
+      scores(key, keys, weights, [](int, Vec) DLTMLE_LAMBDA {});
+      exponentiate(weights, keys, top);
+      for (int j = 0; j < keys; j += kScoreKeys) {
+        product_tile<kScoreKeys, Across>({h_.v + key + j, 1, h_.stride}, {staged(kOutGradients), kQueries}, h_.dim, 0,
+                                         0, [&](int i, int column, Vec d_weight) DLTMLE_LAMBDA {
+                                           const int cell = (j + i) * kQueries + column, a = column / kLanes;
+                                           const Vec weight = load(weights + cell),
+                                                     kept = thinned(weight, a, r_.key_code[key + j + i]);
+                                           store(d_scores + cell, kept * d_weight - weight * centre[a]);
+                                           if (dropout_.active) store(weights + cell, kept);
+                                         });
+      }
+      blend<Rows, Across>(h_.dim, {h_.k + key, h_.stride, 1}, {d_scores, kQueries}, keys, staged(kSums), kQueries);
+      to_keys(d_scores, done, staged(kPlainQueries), h_.dim, h_.d_k + key, h_.stride);
+      to_keys(weights, done, staged(kOutGradients), h_.dim, h_.d_v + key, h_.stride);
+    }
+    for (int a = 0; a < Across; ++a) {
+      for (int d = 0; d < h_.dim; ++d) store(h_.d_q + at(d, a), load(staged(kSums, d, a)) * scale);
+    }
   }
-}
 
-DLTMLE_INLINE void spill(const Vec (&tile)[kLanes], float* to) {
-  DLTMLE_UNROLL
-  for (int j = 0; j < kLanes; ++j) store(to + j * kLanes, tile[j]);
-}
+ private:
+  enum Staged { kScaledQueries, kSums, kPlainQueries, kOutGradients };
 
-template <int Rows>
-void attend_backward_rows(const Head head, const Reach reach, int tokens, const Dropout dropout) {
-  const int dim = head.dim;
-  const int64_t stride = head.stride;
-  const float scale = 1.f / __builtin_sqrtf(static_cast<float>(dim));
-  float* const queries = reach.staged;
-  float* const plain_queries = queries + dim * kLanes;
-  float* const d_outs = plain_queries + dim * kLanes;
-  float* const d_queries = d_outs + dim * kLanes;
-  for (int d = 0; d < dim; ++d) {
-    clear(head.d_k + d * stride, round_up(tokens));
-    clear(head.d_v + d * stride, round_up(tokens));
+  DLTMLE_INLINE float* staged(Staged which, int d = 0, int a = 0) const {
+    return r_.staged + (which * h_.dim + d) * kQueries + a * kLanes;
   }
-  for (int query = 0; query < tokens; query += kLanes) {
-    const KeySpan span = reach.spans[query / kLanes];
-    const Vec top = load(head.stats + query), share = load(head.stats + stride + query);
-    const Words row = dropout.active ? row_code(load(reach.token_code + query), dropout.seed, head.index) : Words{};
-    const Vec own = exp2_negative(stage_queries(head, reach, query, queries) - top);
+  DLTMLE_INLINE int64_t at(int d, int a) const { return d * h_.stride + first_ + a * kLanes; }
 
-    // The softmax's normaliser and dropout's scale are folded into d_out once, not into every weight.
+  DLTMLE_INLINE Vec fetch(const float* rows, int d, int a) const { return keep(live_[a], load(rows + at(d, a))); }
+
+  template <class Column>
+  DLTMLE_INLINE Vec thinned(Vec weight, int a, Column column) const {
+    return dropout_.active ? dropout_.thin(weight, row_[a], column) : weight;
+  }
+
+  // Writes a row of scores, in base-2 units, for each key up to a multiple of kScoreKeys, and shows each to `see`.
+  template <class See>
+  DLTMLE_INLINE void scores(int first_key, int keys, float* rows, See see) const {
+    for (int key = first_key; key < first_key + keys; key += kScoreKeys, rows += kScoreKeys * kQueries) {
+      const auto tile = [&](auto mask) DLTMLE_LAMBDA {
+        product_tile<kScoreKeys, Across>({h_.k + key, 1, h_.stride}, {staged(kScaledQueries), kQueries}, h_.dim, 0, 0,
+                                         [&](int i, int column, Vec score) DLTMLE_LAMBDA {
+                                           score = mask(i, column / kLanes, score);
+                                           store(rows + i * kQueries + column, score);
+                                           see(column / kLanes, score);
+                                         });
+      };
+      if (key + kScoreKeys <= span_.all_end) {
+        tile([](int, int, Vec score) DLTMLE_LAMBDA { return score; });
+      } else {
+        tile([&](int i, int a, Vec score) DLTMLE_LAMBDA { return end_[a] > key + i ? score : splat(kMasked); });
+      }
+    }
+  }
+
+  // Turns rows of scores into weights, a tile at a time.
+  static DLTMLE_INLINE void exponentiate(float* rows, int keys, const Vec (&top)[Across]) {
+    constexpr int kCount = kScoreKeys * Across;
+    for (int j = 0; j < keys; j += kScoreKeys, rows += kScoreKeys * kQueries) {
+      const auto cell = [=](int i) DLTMLE_LAMBDA { return rows + i / Across * kQueries + i % Across * kLanes; };
+      Vec weights[kCount];
+      for (int i = 0; i < kCount; ++i) weights[i] = load(cell(i)) - top[i % Across];
+      exp2_negative(weights);
+      for (int i = 0; i < kCount; ++i) store(cell(i), weights[i]);
+    }
+  }
+
+  // Stages d_out, with the softmax's normaliser and dropout's scale folded in, and takes the gradient through each
+  // query's weight on itself. Returns the weighted mean that the softmax's gradient subtracts.
+  DLTMLE_INLINE Vec backward_to_self(int a, Vec top, float scale) const {
+    const Vec share = fetch(h_.stats, 1, a), own = exp2_negative(own_score_[a] - top);
+    const Vec kept = thinned(own, a, load(r_.key_code + first_ + a * kLanes));
     Vec centre{}, d_own{};
-    for (int d = 0; d < dim; ++d) {
-      const int64_t at = d * stride + query;
-      const Vec d_out = load(head.d_out + at) * share;
-      centre += d_out * load(head.out + at);
-      d_own += d_out * dropout.scale * load(head.v + at);
-      store(d_outs + d * kLanes, d_out * dropout.scale);
+    for (int d = 0; d < h_.dim; ++d) {
+      const Vec d_out = fetch(h_.d_out, d, a) * share, scaled = d_out * dropout_.scale;
+      centre += d_out * fetch(h_.out, d, a);
+      d_own += scaled * fetch(h_.v, d, a);
+      store(staged(kOutGradients, d, a), scaled);
+      add_to(h_.d_v + at(d, a), kept * scaled);
     }
-    const Vec own_kept = dropout.active ? dropout.thin(own, row, load(reach.key_code + query)) : own;
-    const Vec d_own_score = own_kept * d_own - own * centre;
-    for (int d = 0; d < dim; ++d) {
-      const int64_t at = d * stride + query;
-      const Vec q = load(head.q + at) * scale;
-      store(plain_queries + d * kLanes, q);
-      store(d_queries + d * kLanes, d_own_score * load(head.k + at));
-      add_to(head.d_k + at, d_own_score * q);
-      add_to(head.d_v + at, own_kept * load(d_outs + d * kLanes));
+    const Vec d_score = kept * d_own - own * centre;
+    for (int d = 0; d < h_.dim; ++d) {
+      const Vec q = fetch(h_.q, d, a) * scale;
+      store(staged(kPlainQueries, d, a), q);
+      store(staged(kSums, d, a), d_score * fetch(h_.k, d, a));
+      add_to(h_.d_k + at(d, a), d_score * q);
     }
+    return centre;
+  }
 
-    for (int key = span.any_begin / kLanes * kLanes; key < span.any_end; key += kLanes) {
-      alignas(64) float weights[kLanes * kLanes], d_scores[kLanes * kLanes], turned[2][kLanes * kLanes];
-      Vec tile[kLanes];
-      score_tile(head.k + key, stride, queries, dim, tile);
-      mask_tile(reach, query, key, tile);
-      DLTMLE_UNROLL
-      for (int j = 0; j < kLanes; ++j) store(weights + j * kLanes, exp2_negative(tile[j] - top));
-      score_tile(head.v + key, stride, d_outs, dim, tile);
-      DLTMLE_UNROLL
-      for (int j = 0; j < kLanes; ++j) {
-        const Vec weight = load(weights + j * kLanes);
-        if (dropout.active) {
-          const Vec kept = dropout.thin(weight, row, reach.key_code[key + j]);
-          store(weights + j * kLanes, kept);
-          tile[j] = kept * tile[j] - weight * centre;
-        } else {
-          tile[j] = weight * (tile[j] - centre);
-        }
+  // sums[d][key] += sum over queries of per_query[d][query] * by_key[key][query]
+  __attribute__((noinline)) static void to_keys(float* by_key, int keys, const float* per_query, int dim, float* sums,
+                                                int64_t stride) {
+    alignas(64) float turned[kQueries * kKeyChunk];
+    for (int cell = keys * kQueries; cell < round_up(keys) * kQueries; cell += kLanes) store(by_key + cell, Vec{});
+    for (int j = 0; j < keys; j += kLanes) {
+      for (int a = 0; a < Across; ++a) {
+        transpose_tile(by_key + j * kQueries + a * kLanes, kQueries, turned + a * kLanes * kKeyChunk + j, kKeyChunk);
       }
-      spill(tile, d_scores);
-      transpose(tile);
-      spill(tile, turned[0]);
-      DLTMLE_UNROLL
-      for (int j = 0; j < kLanes; ++j) tile[j] = load(weights + j * kLanes);
-      transpose(tile);
-      spill(tile, turned[1]);
-      blend<Rows>(head.k + key, stride, d_scores, kLanes, d_queries, kLanes, dim);
-      blend<Rows>(plain_queries, kLanes, turned[0], kLanes, head.d_k + key, stride, dim);
-      blend<Rows>(d_outs, kLanes, turned[1], kLanes, head.d_v + key, stride, dim);
     }
-    for (int d = 0; d < dim; ++d) store(head.d_q + d * stride + query, load(d_queries + d * kLanes) * scale);
+    const Scalars scalars{per_query, kQueries, 1};
+    int j = 0;
+    for (; j + kQueries - kLanes < keys; j += kQueries) {
+      blend<Rows, kQueryVectors>(dim, scalars, {turned + j, kKeyChunk}, Across * kLanes, sums + j, stride);
+    }
+    if (j < keys) blend<Rows, 1>(dim, scalars, {turned + j, kKeyChunk}, Across * kLanes, sums + j, stride);
   }
-}
 
-// Calls `body` with the most rows of a head that fit in registers and divide it (nearly) evenly.
-template <int Rows = 12, class Body>
-DLTMLE_INLINE void with_rows(int dim, Body body) {
-  if constexpr (Rows > 1) {
-    if (dim < Rows || (dim % Rows > dim / 13)) return with_rows<Rows - 1>(dim, body);
+  const Head h_;
+  const Reach r_;
+  const Dropout dropout_;
+  const int first_;
+  const Span span_;
+  Words row_[Across];
+  Ints live_[Across], end_[Across];
+  Vec own_score_[Across];
+};
+
+enum class Direction { kForward, kBackward };
+
+// Finds the most rows of a head that fit in registers and divide it (nearly) evenly, and runs every block of queries.
+template <Direction kDirection, int Rows = 12 / kQueryVectors>
+__attribute__((noinline)) void attend(const Head& head, const Reach& reach, int tokens, const Dropout& dropout) {
+  if constexpr (Rows > 2) {
+    if (head.dim < Rows || head.dim % Rows > head.dim / (Rows + 1)) {
+      return attend<kDirection, Rows - 1>(head, reach, tokens, dropout);
+    }
   }
-  body(std::integral_constant<int, Rows>{});
-}
-
-inline void attend(const Head& head, const Reach& reach, int tokens, const Dropout& dropout) {
-  with_rows(head.dim, [&](auto rows) { attend_rows<decltype(rows)::value>(head, reach, tokens, dropout); });
-}
-
-inline void attend_backward(const Head& head, const Reach& reach, int tokens, const Dropout& dropout) {
-  with_rows(head.dim, [&](auto rows) { attend_backward_rows<decltype(rows)::value>(head, reach, tokens, dropout); });
+  const auto run = [](const auto& block) DLTMLE_LAMBDA {
+    if constexpr (kDirection == Direction::kForward) {
+      block.forward();
+    } else {
+      block.backward();
+    }
+  };
+  for (int d = 0; d < head.dim; ++d) {
+    // No span covers the padding after the last token, which the products that follow will read.
+    store((kDirection == Direction::kForward ? head.out : head.d_q) + d * head.stride + tokens, Vec{});
+    if (kDirection == Direction::kForward) continue;
+    clear(head.d_k + d * head.stride, round_up(tokens));
+    clear(head.d_v + d * head.stride, round_up(tokens));
+  }
+  for (const Span* span = reach.spans; span < reach.spans + reach.span_count && span->first < tokens; ++span) {
+    if (kQueryVectors > 1 && span->queries <= kLanes) {
+      run(QueryBlock<Rows, 1>(head, reach, dropout, *span));
+    } else {
+      run(QueryBlock<Rows, kQueryVectors>(head, reach, dropout, *span));
+    }
+  }
 }
 
 }  // namespace dltmle::DLTMLE_SET

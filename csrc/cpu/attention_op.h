@@ -21,10 +21,7 @@ inline void attend_patient(const AttentionCall& call, int64_t patient, Scratch& 
     for (float** array : arrays) *array = arena.take(width * stride);
     stats = arena.take(2 * call.heads * stride);
   });
-  for (int i = 0; i < tokens; ++i) {
-    reach.set(i, 0, call.visible ? call.visible[start + i] : i, static_cast<uint32_t>(patient), i);
-  }
-  reach.finish(tokens);
+  reach.add(0, tokens, 0, call.visible ? call.visible + start : nullptr, static_cast<uint32_t>(patient), 0);
 
   const auto take = [&](const float* from, float* to, int n) { transpose(from + start * n, n, tokens, n, to, stride); };
   const auto give = [&](const float* from, float* to, int n) {
@@ -41,9 +38,9 @@ inline void attend_patient(const AttentionCall& call, int64_t patient, Scratch& 
   const Dropout dropout(call.dropout, call.seed);
   for (int h = 0; h < call.heads; ++h) {
     const int64_t at = h * call.head_dim * stride;
-    const Head head{h,          call.head_dim, stride,   q + at,  k + at, v + at, out + at, stats + 2 * h * stride,
-                    d_out + at, d_q + at,      d_k + at, d_v + at};
-    (call.d_out ? attend_backward : attend)(head, reach, tokens, dropout);
+    const Head head{h,        call.head_dim,          stride,     q + at,   k + at,   v + at,
+                    out + at, stats + 2 * h * stride, d_out + at, d_q + at, d_k + at, d_v + at};
+    (call.d_out ? attend<Direction::kBackward> : attend<Direction::kForward>)(head, reach, tokens, dropout);
   }
   if (call.d_out) {
     give(d_q, call.d_q, width);

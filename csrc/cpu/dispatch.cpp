@@ -43,7 +43,8 @@ const Kernels* named(const std::string& name) {
     if (name == candidate->name) return candidate;
     choices += (choices.empty() ? "" : ", ") + std::string(candidate->name);
   }
-  throw std::invalid_argument("the instruction set '" + name + "' cannot run here. Set DLTMLE_ISA to one of: " + choices);
+  throw std::invalid_argument("the instruction set '" + name +
+                              "' cannot run here. Set DLTMLE_ISA to one of: " + choices);
 }
 
 std::atomic<const Kernels*> selected{nullptr};

@@ -16,7 +16,8 @@ void project(const float* values, int count, int features, const float* weight, 
   });
 }
 
-// Leaves the tokens' gradients in `gathered`, (count, round_up(dim)). Adds zeros for a vector past both gradients' ends.
+// Leaves the tokens' gradients in `gathered`, (count, round_up(dim)). Adds zeros for a vector past both gradients'
+// ends.
 template <class Index>
 void project_backward(const float* values, int count, int features, int dim, const Index* index, const float* d_out,
                       int64_t out_stride, float* gathered, float* d_weight, float* d_bias) {

@@ -26,7 +26,8 @@ static double multiply_adds(int64_t rounds) {
 }
 
 extern const Kernels kernels;
-const Kernels kernels{DLTMLE_NAME(DLTMLE_SET), run_group,       attend_patient, project_range, td_loss_whole, adam,
-                      accumulate,              chain_score, chain_influence, multiply_adds};
+const Kernels kernels{DLTMLE_NAME(DLTMLE_SET), run_group,    attend_patient, project_range,
+                      td_loss_whole,           adam,         accumulate,     chain_score,
+                      chain_influence,         multiply_adds};
 
 }  // namespace dltmle::DLTMLE_SET

@@ -61,7 +61,8 @@ class Layer {
     product(3 * width, tokens, width, {p_ + at_.qkv_weight, width, 1}, {in, stride},
             [bias = p_ + at_.qkv_bias, qkv = a_.qkv, stride](int f, int t, Vec v)
                 DLTMLE_LAMBDA { store(qkv + f * stride + t, v + bias[f]); });
-    for (int h = 0; h < net_.heads; ++h) attend(head(h), s_.reach, tokens, dropout_.at_site(site_));
+    for (int h = 0; h < net_.heads; ++h)
+      attend<Direction::kForward>(head(h), s_.reach, tokens, dropout_.at_site(site_));
     add_branch(at_.out_weight, at_.out_bias, a_.mixed, width, in, a_.unit1, tokens, site_ + 1);
     normalize(norm1(), tokens, a_.middle);
     with_dropout(site_ + 2, tokens, [&](auto drop) {
@@ -95,7 +96,8 @@ class Layer {
     weight_gradient(d_branch, width, a_.mixed, width, tokens, g + at_.out_weight, g + at_.out_bias);
     product(width, tokens, width, {p_ + at_.out_weight, 1, width}, {d_branch, stride},
             [d = s_.d_mixed, stride](int f, int t, Vec v) DLTMLE_LAMBDA { store(d + f * stride + t, v); });
-    for (int h = 0; h < net_.heads; ++h) attend_backward(head(h), s_.reach, tokens, dropout_.at_site(site_));
+    for (int h = 0; h < net_.heads; ++h)
+      attend<Direction::kBackward>(head(h), s_.reach, tokens, dropout_.at_site(site_));
     weight_gradient(s_.d_wide, 3 * width, in, width, tokens, g + at_.qkv_weight, g + at_.qkv_bias);
     product(width, tokens, 3 * width, {p_ + at_.qkv_weight, 1, width}, {s_.d_wide, stride}, add_to_delta);
   }
@@ -111,9 +113,18 @@ class Layer {
   Head head(int h) const {
     const int dim = net_.width / net_.heads;
     const int64_t q = h * dim * s_.stride, k = q + net_.width * s_.stride, v = k + net_.width * s_.stride;
-    return {h,           dim,           s_.stride,     a_.qkv + q,
-            a_.qkv + k,  a_.qkv + v,    a_.mixed + q,  a_.stats + 2 * h * s_.stride,
-            s_.d_mixed + q, s_.d_wide + q, s_.d_wide + k, s_.d_wide + v};
+    return {h,
+            dim,
+            s_.stride,
+            a_.qkv + q,
+            a_.qkv + k,
+            a_.qkv + v,
+            a_.mixed + q,
+            a_.stats + 2 * h * s_.stride,
+            s_.d_mixed + q,
+            s_.d_wide + q,
+            s_.d_wide + k,
+            s_.d_wide + v};
   }
 
   // Hands `body` the function (feature, token, value) that applies this site's dropout.

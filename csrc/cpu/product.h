@@ -56,8 +56,18 @@ __attribute__((noinline)) void product(int rows, int columns, int depth, Scalars
   for (; left >= 3 && left != 4; left -= 3, column += 3 * kLanes) {
     product_panel<roomy ? 8 : 4, 3>(a, b, depth, 0, rows, column, emit);
   }
-  for (; left >= 2; left -= 2, column += 2 * kLanes) product_panel<roomy ? 8 : 6, 2>(a, b, depth, 0, rows, column, emit);
+  for (; left >= 2; left -= 2, column += 2 * kLanes)
+    product_panel<roomy ? 8 : 6, 2>(a, b, depth, 0, rows, column, emit);
   if (left) product_panel<8, 1>(a, b, depth, 0, rows, column, emit);
+}
+
+DLTMLE_INLINE void transpose_tile(const float* from, int64_t from_stride, float* to, int64_t to_stride) {
+  Vec tile[kLanes];
+  DLTMLE_UNROLL
+  for (int i = 0; i < kLanes; ++i) tile[i] = load(from + i * from_stride);
+  transpose(tile);
+  DLTMLE_UNROLL
+  for (int i = 0; i < kLanes; ++i) store(to + i * to_stride, tile[i]);
 }
 
 enum class Edge { kZeroPadded, kExact };
@@ -69,17 +79,14 @@ void transpose(const float* from, int64_t from_stride, int rows, int columns, fl
     for (int c = 0; c < columns; c += kLanes) {
       const float* source = from + r * from_stride + c;
       float* target = to + c * to_stride + r;
-      Vec tile[kLanes];
       if (r + kLanes <= rows && c + kLanes <= columns) {
-        DLTMLE_UNROLL
-        for (int i = 0; i < kLanes; ++i) tile[i] = load(source + i * from_stride);
-        transpose(tile);
-        DLTMLE_UNROLL
-        for (int i = 0; i < kLanes; ++i) store(target + i * to_stride, tile[i]);
+        transpose_tile(source, from_stride, target, to_stride);
         continue;
       }
+      Vec tile[kLanes];
       DLTMLE_UNROLL
-      for (int i = 0; i < kLanes; ++i) tile[i] = r + i < rows ? load_first(source + i * from_stride, columns - c) : Vec{};
+      for (int i = 0; i < kLanes; ++i)
+        tile[i] = r + i < rows ? load_first(source + i * from_stride, columns - c) : Vec{};
       transpose(tile);
       DLTMLE_UNROLL
       for (int i = 0; i < kLanes; ++i) {

@@ -74,7 +74,9 @@ void share_out(const Network& net, const Tokens& tokens, const int64_t* patients
     share.members.clear();
     share.cost = share.tokens = 0;
   }
-  const auto length = [&](int member) { return tokens.offsets[patients[member] + 1] - tokens.offsets[patients[member]]; };
+  const auto length = [&](int member) {
+    return tokens.offsets[patients[member] + 1] - tokens.offsets[patients[member]];
+  };
   plan.by_cost.clear();
   for (int member = 0; member < count; ++member) {
     const int64_t trained = tokens.trained[patients[member]];
@@ -153,7 +155,8 @@ void run_batch(const Network& net, const Tokens& tokens, const HeadTable* table,
   const Kernels& set = kernels();
   share_out(net, tokens, patients, count, threads, plan);
   try {
-    in_parallel(threads, threads, [&](int64_t i) { run_share(set, net, tokens, table, patients, plan.shares[i], pass); });
+    in_parallel(threads, threads,
+                [&](int64_t i) { run_share(set, net, tokens, table, patients, plan.shares[i], pass); });
   } catch (...) {
     plan.shares.clear();  // their gradients are no longer zero
     throw;
@@ -184,7 +187,8 @@ void run_attention(const AttentionCall& call, int64_t patients, int threads) {
     cost[i + 1] = cost[i] + length * (length + 32);
   }
   const auto cut = [&](int64_t i) {
-    return std::lower_bound(cost.begin(), cost.end(), i == threads ? cost.back() : cost.back() / threads * i) - cost.begin();
+    return std::lower_bound(cost.begin(), cost.end(), i == threads ? cost.back() : cost.back() / threads * i) -
+           cost.begin();
   };
   in_parallel(threads, threads, [&](int64_t i) {
     for (int64_t patient = cut(i), end = cut(i + 1); patient < end; ++patient) set.attend(call, patient, own_scratch());

@@ -37,8 +37,8 @@ typedef double Doubles __attribute__((vector_size(4 * kLanes)));
 typedef float HalfVec __attribute__((vector_size(2 * kLanes)));
 
 // Loads and stores need no alignment. Unlike memcpy they cannot alias a pointer, which would force reloads.
-#define DLTMLE_ACCESS(Vector, Item)                                  \
-  typedef Vector Loose##Vector __attribute__((aligned(sizeof(Item)))); \
+#define DLTMLE_ACCESS(Vector, Item)                                                               \
+  typedef Vector Loose##Vector __attribute__((aligned(sizeof(Item))));                            \
   DLTMLE_INLINE Vector load(const Item* p) { return *reinterpret_cast<const Loose##Vector*>(p); } \
   DLTMLE_INLINE void store(Item* p, Vector v) { *reinterpret_cast<Loose##Vector*>(p) = v; }
 DLTMLE_ACCESS(Vec, float)
@@ -177,14 +177,28 @@ DLTMLE_INLINE void transpose(Vec (&rows)[kLanes]) {
 
 constexpr float kLog2E = 1.44269504f;
 
-// 2^x for x <= 0, to 2e-7, and exactly 0 from -127 down.
-DLTMLE_INLINE Vec exp2_negative(Vec x) {
+// 2^x for x <= 0, to 2e-7, and exactly 0 from -127 down. One is a chain of twelve dependent steps, longer than the
+// processor looks ahead, so several advance together.
+template <int Count>
+DLTMLE_INLINE void exp2_negative(Vec (&x)[Count]) {
   constexpr float kRounder = 12582912.f + 127.f;  // leaves round(x) + 127 in the low bits of the sum
-  x = maximum(splat(-127.f), x);
-  const Vec rounded = x + kRounder;
-  const Vec f = x - (rounded - kRounder);
-  const Vec p = ((((0.00132647f * f + 0.00967151f) * f + 0.05550734f) * f + 0.24022242f) * f + 0.69314698f) * f + 1.f;
-  return p * (Vec)((Words)rounded << 23);
+  constexpr float kSeries[] = {0.00967151f, 0.05550734f, 0.24022242f, 0.69314698f, 1.f};
+  Vec rounded[Count], power[Count];
+  for (int i = 0; i < Count; ++i) x[i] = maximum(splat(-127.f), x[i]);
+  for (int i = 0; i < Count; ++i) rounded[i] = x[i] + kRounder;
+  for (int i = 0; i < Count; ++i) power[i] = rounded[i] - kRounder;
+  for (int i = 0; i < Count; ++i) x[i] -= power[i], power[i] = splat(0.00132647f);
+  DLTMLE_UNROLL
+  for (const float term : kSeries) {
+    for (int i = 0; i < Count; ++i) power[i] = power[i] * x[i] + term;
+  }
+  for (int i = 0; i < Count; ++i) x[i] = power[i] * (Vec)((Words)rounded[i] << 23);
+}
+
+DLTMLE_INLINE Vec exp2_negative(Vec x) {
+  Vec one[1] = {x};
+  exp2_negative(one);
+  return one[0];
 }
 
 // log(1 + x) for x in [0, 1], by the series of atanh.

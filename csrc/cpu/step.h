@@ -5,6 +5,8 @@
 // them all. The backward pass is then the same code over a shorter run of slots.
 #pragma once
 
+#include <initializer_list>
+
 #include "cpu/embed.h"
 #include "cpu/layer.h"
 #include "cpu/td_loss.h"
@@ -85,14 +87,15 @@ class Step {
   }
 
   void place_tokens() {
-    for_each_patient([&](int m, int64_t first, auto slot_of) {
-      for (int i = 0; i < length(patient(m)); ++i) {
-        const int slot = static_cast<int>(slot_of(first + i));
-        source_[slot] = first + i;
-        space_.reach.set(slot, static_cast<int>(slot_of(first)), data_.visible[first + i], group_.members[m], i);
-      }
-    });
-    space_.reach.finish(count_);
+    for (const bool trained : {true, false}) {
+      for_each_patient([&](int m, int64_t first, auto slot_of) {
+        const int split = data_.trained[patient(m)], from = trained ? 0 : split,
+                  to = trained ? split : length(patient(m));
+        for (int i = from; i < to; ++i) source_[slot_of(first + i)] = first + i;
+        space_.reach.add(static_cast<int>(slot_of(first + from)), to - from, static_cast<int>(slot_of(first)),
+                         data_.visible + first + from, group_.members[m], from);
+      });
+    }
     if (!dropout_.active) return;
     for (int f = 0; f < greatest(net_.width, net_.hidden); ++f) space_.feature_codes[f] = column_code(f);
   }
@@ -181,8 +184,9 @@ class Step {
     }
     transpose(d_logits_, logit_stride_, round_up(trained_), round_up(columns), d_logits_turned_, space_.stride);
     product(net_.width, trained_, columns, {pass_.parameters + net_.head_weight, columns, 1},
-            {d_logits_turned_, space_.stride}, [delta = space_.delta, stride = space_.stride](int f, int t, Vec v)
-                                                   DLTMLE_LAMBDA { store(delta + f * stride + t, v); });
+            {d_logits_turned_, space_.stride},
+            [delta = space_.delta, stride = space_.stride](int f, int t, Vec v)
+                DLTMLE_LAMBDA { store(delta + f * stride + t, v); });
   }
 
   const Network& net_;

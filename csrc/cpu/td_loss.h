@@ -65,8 +65,9 @@ inline void td_loss_whole(const HeadTable& table, int64_t entries, const float* 
   float* partial = scratch.reserve(columns + kLanes);
   for (int64_t first = 0; first < entries; first += kChunk) {
     clear(partial, columns + kLanes);
-    td_loss(table, first, least(entries, first + kChunk), [](int64_t token) { return token; }, logits, columns,
-            gradient, partial);
+    td_loss(
+        table, first, least(entries, first + kChunk), [](int64_t token) { return token; }, logits, columns, gradient,
+        partial);
     for (int64_t c = 0; c < columns; ++c) losses[c] += partial[c];
   }
 }

@@ -19,9 +19,13 @@ Item* at(Address address) {
 }
 
 dltmle::Chains chains(int64_t patients, int64_t nodes, int32_t horizons, const ChainArrays& a) {
-  return {patients,          nodes,           horizons,         at<float>(a[0]),  at<int32_t>(a[1]),
-          at<int64_t>(a[2]), at<int32_t>(a[3]), at<int32_t>(a[4]), at<int32_t>(a[5]), at<double>(a[6]),
-          at<double>(a[7]),  at<int64_t>(a[8]), at<int32_t>(a[9]), at<double>(a[10])};
+  return {patients,          nodes,
+          horizons,          at<float>(a[0]),
+          at<int32_t>(a[1]), at<int64_t>(a[2]),
+          at<int32_t>(a[3]), at<int32_t>(a[4]),
+          at<int32_t>(a[5]), at<double>(a[6]),
+          at<double>(a[7]),  at<int64_t>(a[8]),
+          at<int32_t>(a[9]), at<double>(a[10])};
 }
 
 }  // namespace
@@ -30,19 +34,20 @@ PYBIND11_MODULE(_cuda, m) {
   namespace cuda = dltmle::cuda;
   m.attr("PATIENTS_PER_PART") = cuda::kPatientsPerPart;
   m.def("device_count", &cuda::device_count);
-  m.def("cumulative_weights",
-        [](Address ratios, Address offsets, int64_t patients, double bound, Address weights, int device, Address stream) {
-          cuda::cumulative_weights(at<double>(ratios), at<int64_t>(offsets), patients, bound, at<double>(weights), device,
-                                   at<void>(stream));
-        });
+  m.def("cumulative_weights", [](Address ratios, Address offsets, int64_t patients, double bound, Address weights,
+                                 int device, Address stream) {
+    cuda::cumulative_weights(at<double>(ratios), at<int64_t>(offsets), patients, bound, at<double>(weights), device,
+                             at<void>(stream));
+  });
   m.def("chain_score", [](int64_t patients, int64_t nodes, int32_t horizons, const ChainArrays& arrays, Address factor,
                           int32_t stage, Address mass, Address parts, Address sums, int device, Address stream) {
-    cuda::chain_score(chains(patients, nodes, horizons, arrays), {at<double>(factor), horizons, stage}, at<double>(mass),
-                      at<double>(parts), at<double>(sums), device, at<void>(stream));
+    cuda::chain_score(chains(patients, nodes, horizons, arrays), {at<double>(factor), horizons, stage},
+                      at<double>(mass), at<double>(parts), at<double>(sums), device, at<void>(stream));
   });
   m.def("chain_influence", [](int64_t patients, int64_t nodes, int32_t horizons, const ChainArrays& arrays,
                               Address factor, Address out, int device, Address stream) {
-    cuda::chain_influence(chains(patients, nodes, horizons, arrays), {at<double>(factor), horizons, dltmle::kEveryStage},
-                          at<double>(out), device, at<void>(stream));
+    cuda::chain_influence(chains(patients, nodes, horizons, arrays),
+                          {at<double>(factor), horizons, dltmle::kEveryStage}, at<double>(out), device,
+                          at<void>(stream));
   });
 }

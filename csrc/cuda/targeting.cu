@@ -102,11 +102,13 @@ void chain_score(const Chains& chains, const Fluctuation& fluctuation, const dou
                  int device, void* stream) {
   const int64_t count = (chains.patients + kPatientsPerPart - 1) / kPatientsPerPart;
   launch("chain_score", score_kernel, count * chains.horizons, device, stream, chains, fluctuation, mass, parts);
-  launch("chain_score's total", total_kernel, int64_t{3} * chains.horizons * kThreads, device, stream, parts, count, sums);
+  launch("chain_score's total", total_kernel, int64_t{3} * chains.horizons * kThreads, device, stream, parts, count,
+         sums);
 }
 
 void chain_influence(const Chains& chains, const Fluctuation& fluctuation, double* out, int device, void* stream) {
-  launch("chain_influence", influence_kernel, chains.patients * chains.horizons, device, stream, chains, fluctuation, out);
+  launch("chain_influence", influence_kernel, chains.patients * chains.horizons, device, stream, chains, fluctuation,
+         out);
 }
 
 }  // namespace dltmle::cuda

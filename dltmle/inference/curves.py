@@ -55,6 +55,7 @@ class Curves:
     estimate: Array  # (policies, horizons)
     covariance: Array  # of the flattened estimates
     known: Array  # (policies, horizons): whether the data give the estimate a standard error
+    followed: Array  # (policies, horizons): whether anyone who follows the policy is observed there
     units: int
 
 
@@ -72,20 +73,21 @@ def finish_curves(question: Question, targeted: Targeted, support: Support, meth
         estimate[edge] = all_events[edge]
     floor = (1 - 0.025 ** (1 / np.maximum(effective * support.seen[:, at] / np.maximum(support.followers[:, at], 1), 1))) / Z
     covariance[np.diag_indices_from(covariance)] += np.where(edge, floor**2, 0).ravel()
-    constant = ~nobody & ~edge & ((se < 1e-9) | (targeted.units < 2) | ((support.seen[:, at] < 2) & (not question.survival)))
-    known = ~nobody & ~constant
+    flat = (se < 1e-9) | (targeted.units < 2)
+    constant = ~nobody & ~edge & (flat | ((support.seen[:, at] < 2) & (not question.survival)))
+    known = np.where(nobody, support.followers[:, :1].astype(bool) & ~flat, ~constant)
     if question.survival:
-        for curve, usable in zip(estimate, known, strict=True):
+        for curve, usable in zip(estimate, known & ~nobody, strict=True):
             _never_falling(curve, usable)
 
     total, few = support.total_weight[:, at], effective < _FEW_FOLLOWERS
     unsolved = known & ~edge & (np.abs(targeted.score) > se / math.log(max(targeted.units, 3))) & (method != "none")
     findings = {
-        "no_followers": (nobody, "nobody who follows it is observed {at}. The estimate is pure extrapolation, and has no interval. Choose an earlier horizon, or a policy nearer to practice."),
+        "no_followers": (nobody, "nobody who follows it is observed {at}. The estimate extrapolates from the outcome model, which its standard error does not allow for, so any interval spans all that the data leave possible. Choose an earlier horizon, or a policy nearer to practice."),
         "no_events": (no_events, "nobody who follows it has had the event {at}. The interval is the binomial limit for their effective number. Choose a later horizon, or report only the upper limit."),
         "all_events": (all_events, "everyone who follows it has had the event {at}. The interval is the binomial limit for their effective number. Choose an earlier horizon."),
         "no_variation": (constant, "the outcomes of those who follow it do not vary {at}, so there is no interval. Check the outcome column, or use a larger group."),
-        "few_followers": (known & few, f"its followers count as fewer than {_FEW_FOLLOWERS} patients after weighting {{at}}, so the interval may be too narrow. Choose an earlier horizon, or a policy nearer to practice."),
+        "few_followers": (known & ~nobody & few, f"its followers count as fewer than {_FEW_FOLLOWERS} patients after weighting {{at}}, so the interval may be too narrow. Choose an earlier horizon, or a policy nearer to practice."),
         "weights_bounded": (support.bounded[:, at] > _OFTEN_BOUNDED, f"the bound cuts more than {_OFTEN_BOUNDED:.0%} of the weights {{at}}, so the estimate leans on the outcome model. Compare it with a larger --weight-bound."),
         "weight_sum": (known & (np.abs(total - 1) > np.maximum(0.2, 3.5 * support.total_weight_se[:, at])), "the weights add up to far from the number of patients {at}. Some patients may never follow it, the treatment model may be wrong, or the rule may use something outside the history. Check the balance and calibration tables."),
         "not_converged": (unsolved, "targeting did not solve its equation {at}, so the interval may not cover. Try --targeting sequential."),
@@ -99,7 +101,7 @@ def finish_curves(question: Question, targeted: Targeted, support: Support, meth
     ]
     if question.clustered and targeted.units < _FEW_CLUSTERS:
         notices.append(Notice("few_clusters", f"There are only {targeted.units} clusters{within}, so standard errors are rough. Intervals use Student's t; read them with care."))
-    return Curves(question.low + question.span * estimate, question.span**2 * covariance, known, targeted.units), notices
+    return Curves(question.low + question.span * estimate, question.span**2 * covariance, known, ~nobody, targeted.units), notices
 
 
 def _where(question: Question, hits: Array) -> str:

@@ -24,6 +24,7 @@ class Estimate:
     _family: Hashable = field(repr=False)  # only estimates of one family have a known covariance
     _scale: str = field(default="linear", repr=False)
     _clusters: int | None = field(default=None, repr=False)
+    _followed: bool = field(default=True, repr=False)  # if not, the standard error is too small to build an interval on
 
     @property
     def se(self) -> float:
@@ -40,7 +41,7 @@ class Estimate:
 
     def _interval(self) -> tuple[float, float]:
         ends = interval(np.float64(self.estimate), np.float64(self.se), pointwise_quantile(self._clusters), self._scale)
-        return float(ends[0]), float(ends[1])
+        return (float(ends[0]), float(ends[1])) if self._followed else (np.nan, np.nan)
 
     def __float__(self) -> float:
         return self.estimate
@@ -57,7 +58,8 @@ class Estimate:
                 loadings[source] = loadings.get(source, 0) + theirs * loading
         elif not isinstance(other, Real):
             raise TypeError(f"An estimate combines with another or with a number, not with {type(other).__name__}.")
-        return replace(self, estimate=float(value), _loadings=loadings, _scale=scale)
+        followed = self._followed and getattr(other, "_followed", True)
+        return replace(self, estimate=float(value), _loadings=loadings, _scale=scale, _followed=followed)
 
     def __add__(self, other: Estimate | float) -> Self:
         return self._combine(other, self.estimate + float(other), 1, 1)

@@ -96,7 +96,7 @@ def project(model: Design, question: Question, curves: Curves) -> pl.DataFrame:
         beta += np.linalg.lstsq(x * np.sqrt(curvature)[:, None], (y - p) / np.sqrt(curvature))[0]
     slope = np.linalg.pinv(x * np.sqrt(curvature)[:, None]) / np.sqrt(curvature)
     covariance = slope @ curves.covariance[np.ix_(model.cells, model.cells)] @ slope.T
-    known = np.full(len(beta), curves.known.ravel()[model.cells].all())
+    known = np.full(len(beta), (curves.known & curves.followed).ravel()[model.cells].all())
     columns = summary(beta, covariance, known, "linear", curves.units if question.clustered else None)
     table = pl.DataFrame({"term": model.terms, "link": "logit" if model.logit else "identity"} | columns, nan_to_null=True)
     return table.drop("band_lower", "band_upper")

@@ -23,6 +23,7 @@ from dltmle.runtime.files import PathLike, read_arrays, to_json, write_arrays, w
 
 FORMAT = 1
 FILE_NAME = "result.safetensors"
+_ARRAYS = ("estimate", "covariance", "known", "followed")
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Result:
         # Subgroups are independent of each other unless clusters span them.
         family = self._identity, group is None, group if question.clustered else None
         scale, clusters = "logit" if question.is_risk else "linear", curves.units if question.clustered else None
-        return Estimate(float(curves.estimate[policy, at]), {group: loading}, family, scale, clusters)
+        return Estimate(float(curves.estimate[policy, at]), {group: loading}, family, scale, clusters, bool(curves.followed[policy, at]))
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """Every table that the JSON holds, by its key there, and then the diagnostics."""
@@ -123,7 +124,7 @@ class Result:
 
     def save(self, folder: PathLike) -> None:
         """Writes the one file that `load` needs."""
-        arrays = {f"{index}.{name}": getattr(curves, name) for index, (_, curves) in enumerate(self._curves) for name in ("estimate", "covariance", "known")}
+        arrays = {f"{index}.{name}": getattr(curves, name) for index, (_, curves) in enumerate(self._curves) for name in _ARRAYS}
         # A safetensors header has a size limit, so the tables go in the body.
         columns = {name: table.to_dict(as_series=False) for name, table in self.diagnostics.items()}
         arrays["diagnostics"] = np.frombuffer(json.dumps(columns).encode(), np.uint8)
@@ -143,7 +144,7 @@ class Result:
     def load(folder: PathLike) -> Result:
         arrays, document = read_arrays(Path(folder) / FILE_NAME if Path(folder).is_dir() else folder, "result", FORMAT)
         curves = [
-            (group, Curves(arrays[f"{index}.estimate"], arrays[f"{index}.covariance"], arrays[f"{index}.known"], units))
+            (group, Curves(**{name: arrays[f"{index}.{name}"] for name in _ARRAYS}, units=units))
             for index, (group, units) in enumerate(document["groups"])
         ]
         diagnostics = {name: pl.DataFrame(columns, strict=False) for name, columns in json.loads(arrays["diagnostics"].tobytes()).items()}

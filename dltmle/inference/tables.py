@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,35 +14,61 @@ from dltmle.inference.intervals import summary
 from dltmle.native.tables import Array
 
 
-def _rows(question: Question, curves: Curves, keys: dict[str, str], value: Array, slopes: dict[int, Array], scale: str) -> pl.DataFrame:
+# A function of two policies' values that rises in the first and falls in the second, its two derivatives, and the scale
+# on which its interval is symmetric.
+_CONTRASTS: dict[str, tuple[Callable[[Array, Array], tuple[Array, Array, Array]], str]] = {
+    "difference": (lambda a, b: (a - b, np.ones_like(a), -np.ones_like(b)), "linear"),
+    "ratio": (lambda a, b: (a / b, a / b / a, -a / b**2), "log"),
+    "odds_ratio": (lambda a, b: ((r := a * (1 - b) / (b * (1 - a))), r / (a * (1 - a)), -r / (b * (1 - b))), "log"),
+}
+_ENDS = (("lower", "upper"), ("band_lower", "band_upper"))
+
+
+def _summary(question: Question, curves: Curves, value: Array, slopes: dict[int, Array], scale: str) -> dict[str, Array]:
     """One curve that is a function of the policies' curves, horizon by horizon. `slopes` are its derivatives in them."""
     policies, horizons = curves.estimate.shape
     blocks = curves.covariance.reshape(policies, horizons, policies, horizons)
     covariance = sum(np.outer(slopes[a], slopes[b]) * blocks[a, :, b] for a in slopes for b in slopes)
-    columns = summary(value, covariance, curves.known[list(slopes)].all(0), scale, curves.units if question.clustered else None)
-    labels = {name: [key] * horizons for name, key in keys.items()}
-    return pl.DataFrame(labels | {"horizon": pl.Series(question.horizon_labels, strict=False)} | columns, nan_to_null=True)
+    return summary(value, covariance, curves.known[list(slopes)].all(0), scale, curves.units if question.clustered else None)
+
+
+def _policy_summary(question: Question, curves: Curves, policy: int) -> dict[str, Array]:
+    """Where nobody follows the policy any more, the data say only that a risk has not fallen."""
+    scale, lost = "logit" if question.is_risk else "linear", ~curves.followed[policy] & curves.known[policy]
+    columns = _summary(question, curves, curves.estimate[policy], {policy: np.ones(len(lost))}, scale)
+    for lower, upper in _ENDS:
+        reached = np.fmax.accumulate(np.where(lost, question.low, columns[lower])) if question.survival else question.low
+        floor, ceiling = (np.fmin(reached, columns[lower]), question.low + question.span) if np.isfinite(question.span) else (np.nan, np.nan)
+        columns[lower], columns[upper] = np.where(lost, floor, columns[lower]), np.where(lost, ceiling, columns[upper])
+    return columns
+
+
+def _rows(question: Question, keys: dict[str, str], columns: dict[str, Array]) -> pl.DataFrame:
+    labels = {name: [key] * len(question.horizons) for name, key in keys.items()}
+    finite = {name: np.where(np.isfinite(values), values, np.nan) for name, values in columns.items()}
+    return pl.DataFrame(labels | {"horizon": pl.Series(question.horizon_labels, strict=False)} | finite, nan_to_null=True)
 
 
 def estimates_table(question: Question, curves: Curves) -> pl.DataFrame:
-    ones, scale = np.ones(len(question.horizons)), "logit" if question.is_risk else "linear"
-    return pl.concat(_rows(question, curves, {"policy": name}, curves.estimate[i], {i: ones}, scale) for i, name in enumerate(question.policies))
+    return pl.concat(_rows(question, {"policy": name}, _policy_summary(question, curves, i)) for i, name in enumerate(question.policies))
 
 
 def contrasts_table(question: Question, curves: Curves, reference: str) -> pl.DataFrame:
     base = question.policies.index(reference)
-    b, ones = curves.estimate[base], np.ones(len(question.horizons))
-    tables = [_rows(question, curves, dict.fromkeys(("policy", "reference", "kind"), ""), b, {base: ones}, "linear").clear()]
-    with np.errstate(all="ignore"):
-        for index, (name, a) in enumerate(zip(question.policies, curves.estimate, strict=True)):
-            # A ratio of zero has no interval on the log scale.
-            ratio, odds = a / b, a / (1 - a) / (b / (1 - b))
-            kinds = {"difference": (a - b, ones, -ones, "linear"), "ratio": (ratio, ratio / a, -ratio / b, "log")}
-            if question.is_risk:
-                kinds["odds_ratio"] = (odds, odds / (a * (1 - a)), -odds / (b * (1 - b)), "log")
-            for kind, (value, own, theirs, scale) in kinds.items() if index != base else ():
-                keys = {"policy": name, "reference": reference, "kind": kind}
-                tables.append(_rows(question, curves, keys, value, {index: own, base: theirs}, scale))
+    theirs = _policy_summary(question, curves, base)
+    tables = [_rows(question, dict.fromkeys(("policy", "reference", "kind"), ""), theirs).clear()]
+    for index, name in enumerate(question.policies):
+        for kind, (function, scale) in _CONTRASTS.items():
+            if index == base or (kind == "odds_ratio" and not question.is_risk):
+                continue
+            with np.errstate(all="ignore"):
+                value, *slopes = function(curves.estimate[index], curves.estimate[base])
+                columns = _summary(question, curves, value, dict(zip((index, base), slopes, strict=True)), scale)
+                if (lost := ~curves.followed[[index, base]].all(0)).any():
+                    own = _policy_summary(question, curves, index)
+                    for end, opposite in (*_ENDS, *[pair[::-1] for pair in _ENDS]):
+                        columns[end] = np.where(lost, function(own[end], theirs[opposite])[0], columns[end])
+            tables.append(_rows(question, {"policy": name, "reference": reference, "kind": kind}, columns))
     return pl.concat(tables)
 
 
@@ -58,12 +85,12 @@ def restricted_means(question: Question, curves: Curves) -> tuple[Question, Curv
     policies, horizons = curves.estimate.shape
     blocks = curves.covariance.reshape(policies, horizons, policies, horizons).cumsum(1).cumsum(3)
     width, known = question.period_width, np.minimum.accumulate(curves.known, axis=1)
-    means = Curves(width * (1 - curves.estimate).cumsum(1), width**2 * blocks.reshape(curves.covariance.shape), known, curves.units)
+    means = Curves(width * (1 - curves.estimate).cumsum(1), width**2 * blocks.reshape(curves.covariance.shape), known, curves.followed, curves.units)
     return replace(question, span=np.inf), means
 
 
 def at_horizons(question: Question, curves: Curves, periods: list[int]) -> tuple[Question, Curves]:
     keep = np.isin(question.horizons, periods)
     flat = np.tile(keep, len(question.policies))
-    chosen = Curves(curves.estimate[:, keep], curves.covariance[np.ix_(flat, flat)], curves.known[:, keep], curves.units)
+    chosen = Curves(curves.estimate[:, keep], curves.covariance[np.ix_(flat, flat)], curves.known[:, keep], curves.followed[:, keep], curves.units)
     return replace(question, horizons=periods), chosen

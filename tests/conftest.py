@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from dltmle.native import _cpu
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+# Tests run side by side, so idle OpenMP threads must sleep, not spin. Child processes inherit this.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+OUTSIDE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def outside_data():
+    if not OUTSIDE_DATA.is_dir():
+        pytest.skip(f"other tools' data sets are not at {OUTSIDE_DATA}")
+    return OUTSIDE_DATA
+
+
+@pytest.fixture(params=_cpu.instruction_sets())
+def instruction_set(request):
+    """Runs a test on each build of the kernels, with scratch memory full of NaN."""
+    before = _cpu.instruction_set()
+    _cpu.select_instruction_set(request.param)
+    _cpu.poison_scratch(True)
+    yield request.param
+    _cpu.poison_scratch(False)
+    _cpu.select_instruction_set(before)

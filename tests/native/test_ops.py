@@ -1,0 +1,85 @@
+"""Each stand-alone op on the CPU against its reference."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from kernel_cases import TILE_EDGES, attention_case, compare_op, embed_case, random_chains, random_table
+
+from dltmle import ops
+from dltmle.native.tables import offsets_of
+
+pytestmark = pytest.mark.native
+
+
+def check_attention(lengths, heads, dim, branches, dropout):
+    tensors, offsets, visible = attention_case(lengths, heads, dim, branches)
+    options = {"offsets": offsets, "visible": visible, "dropout": dropout, "seed": 2**31 + 5}
+    compare_op(partial(ops.attention, **options), partial(ops.reference.attention, **options), tensors)
+
+
+@pytest.mark.parametrize(("heads", "dim"), [(3, 1), (8, 3), (2, 7), (4, 10), (1, 13), (2, 64)])
+@pytest.mark.parametrize(("branches", "dropout"), [(False, 0.0), (True, 0.3)])
+def test_attention_matches_the_reference(instruction_set, heads, dim, branches, dropout):
+    check_attention([*TILE_EDGES, 150], heads, dim, branches, dropout)
+
+
+@given(st.lists(st.integers(0, 70), min_size=1, max_size=6), st.integers(1, 4), st.integers(1, 20), st.booleans())
+def test_attention_matches_the_reference_at_any_shape(lengths, heads, dim, branches):
+    check_attention([*lengths, 20], heads, dim, branches, 0.0)
+
+
+def test_the_reference_attention_is_torchs_causal_attention():
+    (q, k, v), offsets, _ = attention_case([23], 4, 10, dtype=torch.float64)
+    expected = torch.nn.functional.scaled_dot_product_attention(*(x.transpose(0, 1) for x in (q, k, v)), is_causal=True)
+    torch.testing.assert_close(ops.reference.attention(q, k, v, offsets), expected.transpose(0, 1))
+
+
+def test_huge_scores_and_another_patients_nan_do_no_harm(instruction_set):
+    (q, k, v), offsets, _ = attention_case([9, 5], 2, 4)
+    k[9:], v[9:] = torch.nan, torch.nan
+    out = ops.attention(1e4 * q, k, v, offsets)
+    torch.testing.assert_close(out[:9], ops.reference.attention(1e4 * q[:9], k[:9], v[:9], offsets[:2]))
+
+
+def test_dropout_drops_its_share_independently():
+    offsets = torch.arange(0, 4001, 20)
+    first, second = (ops.reference.drop(torch.ones(4000, 50), offsets, 0.1, seed) == 0 for seed in (1, 2))
+    assert first.float().mean() == pytest.approx(0.1, abs=0.003)
+    for a, b in ((first, second), (first[1:], first[:-1]), (first[20:], first[:-20]), (first[:, 1:], first[:, :-1])):
+        assert (a & b).float().mean() == pytest.approx(0.01, abs=0.001)
+
+
+@pytest.mark.parametrize(("counts", "features", "dim"), [((3, 700, 17), (2, 5, 1), 16), ((0, 9, 130), (4, 0, 37), 11)])
+def test_embed_matches_the_reference(instruction_set, counts, features, dim):
+    tensors, call = embed_case(counts, features, dim)
+    compare_op(call(ops.embed), call(ops.reference.embed), tensors)
+
+
+@pytest.mark.parametrize("columns", [1, 8, 17, 61])
+def test_td_loss_matches_the_reference(instruction_set, columns):
+    rng, lengths = np.random.default_rng(columns), np.array(TILE_EDGES)
+    table = random_table(rng, offsets_of(lengths), lengths, columns).to("cpu")
+    logits = torch.tensor(rng.standard_normal((lengths.sum(), columns), np.float32)) * 6
+    compare_op(partial(ops.td_loss, table=table), partial(ops.reference.td_loss, table=table), [logits])
+
+
+@pytest.mark.parametrize("horizons", [1, 3, 8, 30])
+def test_targeting_reductions_match_the_reference(instruction_set, horizons):
+    chains, rng = random_chains(600, horizons).to("cpu"), np.random.default_rng(1)
+    epsilon, mass = torch.tensor(rng.normal(size=(5, horizons))), torch.tensor(rng.integers(3, size=600) * 1.0)
+    close = partial(torch.testing.assert_close, rtol=1e-12, atol=1e-12)
+    for stage in (-1, 0, 3):
+        close(ops.chain_score(chains, epsilon, mass, stage), ops.reference.chain_score(chains, epsilon, mass, stage))
+    close(ops.chain_influence(chains, epsilon), ops.reference.chain_influence(chains, epsilon))
+    ratios = chains.weight.abs() * 2
+    close(ops.cumulative_weights(ratios, chains.offsets, 3.0), ops.reference.cumulative_weights(ratios, chains.offsets, 3.0))
+
+
+def test_the_scores_slope_is_its_derivative():
+    chains, mass, epsilon = random_chains(50, 4).to("cpu"), torch.ones(50), torch.zeros(5, 4, dtype=torch.float64)
+    above, below = (ops.chain_score(chains, epsilon + step, mass)[1] for step in (1e-6, -1e-6))
+    torch.testing.assert_close(ops.chain_score(chains, epsilon, mass)[2], (above - below) / 2e-6)

@@ -14,7 +14,8 @@ from dltmle.errors import InputError
 from dltmle.inference.delta import Estimate
 from dltmle.job.crossfit import limited_threads
 from dltmle.job.plan import Plan
-from dltmle.job.run import run, warn
+from dltmle.inference.result import warn
+from dltmle.job.run import run
 from dltmle.job.settings import Settings
 from dltmle.learners.hyperparameters import Hyperparameters
 from dltmle.learners.transformer import TransformerLearner

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import importlib
+import re
 from dataclasses import dataclass
 from typing import Any
 
 
 class InputError(ValueError):
     """Data, a rule or a setting cannot be used. The message says what, where, and what to do."""
+
+
+class LostRankError(RuntimeError):
+    """Another rank died or cannot be reached."""
 
 
 class DltmleWarning(UserWarning):
@@ -28,6 +33,11 @@ def counted(count: int, noun: str) -> str:
 def listed(items: Any, most: int = 8) -> str:
     words = [str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def printable(text: str) -> str:
+    """Text from a file must not reach a terminal as control codes."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:

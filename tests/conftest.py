@@ -30,3 +30,11 @@ def instruction_set(request):
     yield request.param
     _cpu.poison_scratch(False)
     _cpu.select_instruction_set(before)
+
+
+def pytest_configure():
+    import torch
+
+    # Triton reads this when it is first imported.
+    if not torch.cuda.is_available():
+        os.environ["TRITON_INTERPRET"] = "1"

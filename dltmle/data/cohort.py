@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -24,16 +25,22 @@ class Cohort:
     describe the data, with underscores: docs/input.md lists them.
     """
 
-    def __init__(self, schema: Schema, shards: Shards) -> None:
+    def __init__(self, schema: Schema, shards: Shards, origin: dict[str, Any]) -> None:
         self._schema, self._shards = schema, shards
+        self._origin = origin  # the options that would read this cohort again
         self._offsets = [np.append(np.flatnonzero(frame[PERIOD].to_numpy() == 0), frame.height) for frame in shards]
         self._shard_starts = offsets_of([len(offsets) - 1 for offsets in self._offsets])
         self._lengths = np.concatenate([np.diff(offsets) for offsets in self._offsets])
 
     @classmethod
+    def _read(cls, table: Any, roles: Roles) -> Cohort:
+        schema, shards = ingest(table, roles)
+        return cls(schema, shards, {"data": os.path.abspath(table), **schema.options} if isinstance(table, str | os.PathLike) else {})
+
+    @classmethod
     def from_long(cls, table: Any, *, id: str, time: str, **columns: Any) -> Cohort:
         """From one row for each patient and period."""
-        return cls(*ingest(table, Roles(id=id, time=time, **columns)))
+        return cls._read(table, Roles(id=id, time=time, **columns))
 
     @classmethod
     def from_wide(cls, table: Any, **columns: Any) -> Cohort:
@@ -41,22 +48,22 @@ class Cohort:
         roles = Roles(**columns)
         if not any("{t}" in column for column in roles.columns):
             raise InputError("A wide table needs {t} in at least one column name, as in treatment='A_{t}'.")
-        return cls(*ingest(table, roles))
+        return cls._read(table, roles)
 
     @classmethod
     def from_start_stop(cls, table: Any, *, id: str, start: str, stop: str, period: float, **columns: Any) -> Cohort:
         """From intervals, which are cut into periods of width `period`."""
-        return cls(*ingest(table, Roles(id=id, start=start, stop=stop, period=period, **columns)))
+        return cls._read(table, Roles(id=id, start=start, stop=stop, period=period, **columns))
 
     @classmethod
     def from_follow_up(cls, table: Any, *, follow_up: str, period: float, **columns: Any) -> Cohort:
         """From one row for each patient, with a follow-up time and the status at that time."""
-        return cls(*ingest(table, Roles(follow_up=follow_up, period=period, **columns)))
+        return cls._read(table, Roles(follow_up=follow_up, period=period, **columns))
 
     @classmethod
     def open(cls, path: PathLike) -> Cohort:
         """A store written by `save` or `dltmle prepare`."""
-        return cls(*read_store(path))
+        return cls(*read_store(path), {"data": os.path.abspath(path)})
 
     def save(self, path: PathLike) -> None:
         write_store(path, self._schema, self._shards)
@@ -73,10 +80,13 @@ class Cohort:
     def __len__(self) -> int:
         return self.patients
 
-    def __repr__(self) -> str:
+    def __str__(self) -> str:
         schema = self._schema
-        size = f"{counted(self.patients, 'patient')}, {counted(len(schema.times), 'period')}"
-        return f"<Cohort: {size}, {schema.treatment_type} treatment, {schema.outcome_type} outcome>"
+        size = f"{counted(self.patients, 'patient')} over {counted(len(schema.times), 'period')}"
+        return f"{size}, with a {schema.treatment_type} treatment and a {schema.outcome_type} outcome"
+
+    def __repr__(self) -> str:
+        return f"<Cohort of {self}>"
 
     def _shard_of(self, patients: Array) -> Array:
         return np.searchsorted(self._shard_starts, patients, side="right") - 1

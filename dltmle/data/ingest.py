@@ -26,7 +26,7 @@ def ingest(source: Any, roles: Roles) -> tuple[Schema, Shards]:
     table = open_table(source, roles)
     complaints = Complaints(table.name)
     layout = choose_layout(table, roles, complaints)
-    roles = layout.roles
+    options, roles = roles.given(), layout.roles
     shards = scatter(layout.batches(), shard_count(table.rows * layout.growth, len(roles.columns)))
     if not len(shards):
         raise InputError(f"{table.name} is empty: it has column names but no rows.")
@@ -68,7 +68,9 @@ def ingest(source: Any, roles: Roles) -> tuple[Schema, Shards]:
     schema = Schema(
         source=table.name,
         layout=layout.name,
+        options=options,
         roles=roles,
+        kinds=kinds,
         outcome_type=outcome_type,
         time_name=time_name,
         times=times,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from dltmle import limits
@@ -80,6 +80,11 @@ class Roles:
         if self.period is not None and not 0 < self.period < float("inf"):
             raise InputError(f"--period must be a positive width, not {self.period}.")
         self._refuse_conflicts()
+
+    def given(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        changed = {field.name: getattr(self, field.name) for field in fields(self) if getattr(self, field.name) is not field.default}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in changed.items() if value != ()}
 
     def named(self) -> list[tuple[str, str]]:
         """Every (option, column) pair."""

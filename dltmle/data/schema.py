@@ -45,7 +45,9 @@ class Column:
 class Schema:
     source: str
     layout: str
-    roles: Roles
+    options: dict[str, Any]  # as they were given
+    roles: Roles  # with a wide table's names shortened
+    kinds: dict[str, str]  # how each column was read
     outcome_type: str
     treatment_type: str
     outcome: Column

@@ -10,7 +10,7 @@ from dltmle.design.block import Block, Predictions
 from dltmle.design.mechanisms import STUDY_ENDS
 from dltmle.design.task import Task
 from dltmle.design.weights import Weights
-from dltmle.inference.diagnostics import CALIBRATION_EDGES, Sums
+from dltmle.inference.diagnostics import CALIBRATION_EDGES, Followed, Sums
 from dltmle.logistic import class_probabilities
 
 # A predicted chance of the study ending above this means that the patient's own data all but fix it.
@@ -29,28 +29,10 @@ def add_block(sums: Sums, block: Block, predictions: Predictions, weights: list[
     features = np.hstack([block.baseline[block.patient], block.covariates, np.ones((block.rows, 1))], dtype=np.float32)
     final, ends = links.final_value(block), block.uncensored & ~block.survives
     seen = block.uncensored & (ends | ~np.isnan(block.outcome))
+    event = block.exit == Exit.EVENT if task.schema.survival else final * seen > 0
+    followed = Followed(group, block.period, block.mass, seen, ends, final, event)
     for index, own in enumerate(weights):
-        rows = np.flatnonzero((own.after > 0) & (block.mass > 0))
-        cell, mass = group[rows] * task.periods + block.period[rows], block.mass[rows]
-        bounded = np.minimum(own.after[rows], bound)
-        weight = mass * bounded
-        terms = {
-            "followers": np.ones(len(rows)),
-            "events": block.exit[rows] == Exit.EVENT if task.schema.survival else final[rows] * seen[rows] > 0,
-            "seen": seen[rows],
-            "seen_mass": mass * seen[rows],
-            "outcome_mass": mass * final[rows] * seen[rows],
-            "ended_mass": mass * ends[rows],
-            "ended_outcome_mass": mass * final[rows] * ends[rows],
-            "weight": weight,
-            "weight_squared": weight**2,
-            "ended_weight": weight * ends[rows],
-            "bounded": own.after[rows] > bound,
-        }
-        for name, values in terms.items():
-            total = sums.by_period[name][:, index]
-            total += np.bincount(cell, values, total.size).reshape(total.shape)
-        np.maximum.at(sums.largest[:, index], (group[rows], block.period[rows]), bounded)
+        sums.add_followers(index, followed, own.after, bound)
         # Those who followed up to this period against those who go on following, without weights and with them.
         views = np.stack([own.before > 0, own.after > 0, own.before, np.minimum(own.after, bound)]) * block.mass
         for period, members in enumerate(block.rows_by_period):

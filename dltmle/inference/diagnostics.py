@@ -23,6 +23,19 @@ def _ratio(top: Array, bottom: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class Followed:
+    """What happened in each row."""
+
+    group: Array
+    period: Array
+    mass: Array
+    seen: Array  # the outcome is known
+    ends: Array  # in an event of any kind
+    outcome: Array
+    event: Array
+
+
+@dataclass(frozen=True)
 class Sums:
     """A follower is uncensored and has a weight above zero. "Mass" is sampling weight, and "ended" an event of any kind."""
 
@@ -48,6 +61,28 @@ class Sums:
             np.zeros((len(mechanisms), 3, periods)),
             np.zeros(1),
         )
+
+    def add_followers(self, policy: int, followed: Followed, unbounded: Array, bound: float) -> None:
+        rows = np.flatnonzero((unbounded > 0) & (followed.mass > 0))
+        f, bounded = Followed(*[array[rows] for array in vars(followed).values()]), np.minimum(unbounded[rows], bound)
+        weight = f.mass * bounded
+        terms = {
+            "followers": np.ones(len(rows)),
+            "events": f.event,
+            "seen": f.seen,
+            "seen_mass": f.mass * f.seen,
+            "outcome_mass": f.mass * f.outcome * f.seen,
+            "ended_mass": f.mass * f.ends,
+            "ended_outcome_mass": f.mass * f.outcome * f.ends,
+            "weight": weight,
+            "weight_squared": weight**2,
+            "ended_weight": weight * f.ends,
+            "bounded": unbounded[rows] > bound,
+        }
+        for name, values in terms.items():
+            total = self.by_period[name][:, policy]
+            total += np.bincount(f.group * total.shape[1] + f.period, values, total.size).reshape(total.shape)
+        np.maximum.at(self.largest[:, policy], (f.group, f.period), bounded)
 
     def share_out(self, team: Team) -> None:
         for array in (*self.by_period.values(), self.balance, self.calibration, self.mechanism_periods, self.extrapolated):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,11 @@ from dltmle.inference.targeting import target_chains
 from dltmle.runtime.team import Team
 
 _EXTRAPOLATED_SHARE = 0.01
+
+
+def default_bound(patients: int) -> float:
+    """It grows with the sample, so that the bias of bounding vanishes, and it never bites hard in a small one."""
+    return max(50.0, math.sqrt(patients) * math.log(patients) / 5)
 
 
 @dataclass(frozen=True)

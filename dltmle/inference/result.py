@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import uuid
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -14,7 +15,7 @@ import numpy as np
 import polars as pl
 
 from dltmle.data.ingest import find_period
-from dltmle.errors import InputError, Notice, listed, optional
+from dltmle.errors import DltmleWarning, InputError, Notice, listed, optional
 from dltmle.inference import tables
 from dltmle.inference.curves import Curves, Question
 from dltmle.inference.delta import Estimate
@@ -148,8 +149,8 @@ class Result:
             for index, (group, units) in enumerate(document["groups"])
         ]
         diagnostics = {name: pl.DataFrame(columns, strict=False) for name, columns in json.loads(arrays["diagnostics"].tobytes()).items()}
-        warnings, notes = ([Notice(**item) for item in document[key]] for key in ("warnings", "notes"))
-        return Result(Question(**document["question"]), curves, Reported(**document["reported"]), diagnostics, warnings, notes, document["run"])
+        cautions, notes = ([Notice(**item) for item in document[key]] for key in ("warnings", "notes"))
+        return Result(Question(**document["question"]), curves, Reported(**document["reported"]), diagnostics, cautions, notes, document["run"])
 
     def report(self, folder: PathLike) -> None:
         """Writes the HTML report, the figures, the CSV tables and the JSON."""
@@ -159,9 +160,11 @@ class Result:
 
     def plot(self) -> Any:
         """A matplotlib figure of the curves with their bands, and the numbers at risk."""
+        from matplotlib import pyplot
+
         from dltmle.report.figures import curves_figure
 
-        return curves_figure(self)
+        return curves_figure(self, pyplot.figure())
 
     def __repr__(self) -> str:
         from dltmle.report.terminal import as_text
@@ -200,3 +203,10 @@ def with_groups(parts: list[tuple[Any, pl.DataFrame]]) -> pl.DataFrame:
         return parts[0][1]
     labels = pl.Series("group", [group for group, table in parts for _ in range(table.height)], pl.Series([parts[1][0]]).dtype)
     return pl.concat([table for _, table in parts]).insert_column(0, labels)
+
+
+def warn(result: Result) -> Result:
+    """Raises the result's warnings at the user's call."""
+    for notice in result.warnings:
+        warnings.warn(f"{notice.code}: {notice.message}", DltmleWarning, stacklevel=3)
+    return result

@@ -19,6 +19,7 @@ from dltmle.errors import InputError, listed
 from dltmle.inference.curves import Question
 from dltmle.inference.result import Reported, Result
 from dltmle.inference.tables import check_restricted_mean
+from dltmle.job.config import config_text
 from dltmle.job.settings import Settings
 from dltmle.learners.protocol import FitContext, Learner, Model
 from dltmle.learners.transformer import TransformerModel
@@ -63,6 +64,7 @@ class Plan:
     learner: Learner
     folds: int
     context: FitContext
+    config: str | None  # the study file that repeats this job
 
     @staticmethod
     def of(
@@ -100,7 +102,9 @@ class Plan:
             team=Team.join(chosen.device),
         )
         reported = Reported(reference or question.policies[0], wanted, rmst, msm)
-        return Plan(task, question, reported, survey(task), settings, learner, settings.fold_count(task), context)
+        options = {"backend": backend, "horizons": horizons, "reference": reference, "rmst": rmst, "msm": msm}
+        config = config_text(cohort._origin | vars(settings) | options | {"by": task.population.by, "policies": policies})
+        return Plan(task, question, reported, survey(task), settings, learner, settings.fold_count(task), context, config)
 
     def _fit_settings(self) -> dict[str, Any]:
         """What a fitted model depends on. Targeting and reporting can change without a refit."""
@@ -164,6 +168,7 @@ class Plan:
             "ranks": context.team.size,
             "instruction_set": _cpu.instruction_set(),
             "versions": {"python": platform.python_version(), "numpy": np.__version__, "polars": pl.__version__},
+            "config": self.config,
             "seconds": round(seconds, 2),
         }
         warnings = [*context.backend.notices, *schema.warnings, *self.survey.warnings, *result.warnings]

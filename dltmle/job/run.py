@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from dltmle.data.cohort import Cohort
 from dltmle.design.task import Horizons
-from dltmle.errors import DltmleWarning
 from dltmle.inference.infer import infer
-from dltmle.inference.result import Result
+from dltmle.inference.result import Result, warn
+from dltmle.job import config
 from dltmle.job.crossfit import CrossFit, limited_threads
 from dltmle.job.plan import Plan
 from dltmle.job.settings import Settings
 from dltmle.learners.protocol import Learner
-from dltmle.runtime.files import PathLike
+from dltmle.runtime.files import PathLike, write_atomically
 from dltmle.runtime.progress import Progress
 
 
@@ -33,13 +32,9 @@ def run(plan: Plan, out: Path | None = None, overwrite: bool = False, progress: 
     result = plan.annotate(result, models, time.perf_counter() - started)
     if out and context.team.leads:
         result.save(out)
+        if result.run["config"]:
+            write_atomically(out / config.FILE_NAME, result.run["config"])
         result.report(out)
-    return result
-
-
-def warn(result: Result) -> Result:
-    for notice in result.warnings:
-        warnings.warn(f"{notice.code}: {notice.message}", DltmleWarning, stacklevel=3)
     return result
 
 

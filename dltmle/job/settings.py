@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -10,6 +9,7 @@ from typing import Any
 
 from dltmle.design.task import Task
 from dltmle.errors import InputError, optional
+from dltmle.inference.infer import default_bound
 from dltmle.inference.targeting import METHODS
 from dltmle.learners.hyperparameters import PRESETS, Hyperparameters
 from dltmle.learners.protocol import Learner
@@ -19,11 +19,6 @@ from dltmle.learners.transformer import TransformerLearner
 from dltmle.learners.tuning import TunedLearner
 
 _TWO_FOLDS_FROM = 1_000_000  # rows
-
-
-def default_bound(patients: int) -> float:
-    """It grows with the sample, so that the bias of bounding vanishes, and it never bites hard in a small one."""
-    return max(50.0, math.sqrt(patients) * math.log(patients) / 5)
 
 
 @dataclass(frozen=True)

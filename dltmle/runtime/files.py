@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import safetensors
@@ -33,23 +33,30 @@ def _explained(path: PathLike) -> Iterator[None]:
         raise InputError(f"Cannot write {path}: {reason}. Files written earlier are whole.") from error
 
 
-def write_atomically(path: PathLike, content: bytes | str) -> None:
-    data = content.encode() if isinstance(content, str) else content
+@contextmanager
+def partial_file(path: PathLike) -> Iterator[BinaryIO]:
+    """A file to fill, which takes the place of `path` only once it is whole and on disk."""
     with _explained(path):
         if Path(path).exists() and not Path(path).is_file():  # a pipe or a device must not be replaced
-            Path(path).write_bytes(data)
+            with Path(path).open("wb") as file:
+                yield file
             return
         target = Path(path).resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
         partial = target.with_name(f".{target.name}.partial")
         try:
             with partial.open("wb") as file:
-                file.write(data)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    with partial_file(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
 
 
 def check_writable(folder: PathLike) -> None:

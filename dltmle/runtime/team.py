@@ -10,12 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dltmle.errors import InputError
+from dltmle.errors import InputError, LostRankError
 from dltmle.native.tables import Array
-
-
-class LostRankError(RuntimeError):
-    """Another rank died or cannot be reached."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,3 @@
+from dltmle.cli import main
+
+main()

@@ -1,0 +1,91 @@
+"""The `dltmle` program. A command's module is imported only when it runs, so help comes at once."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from dltmle._version import __version__
+from dltmle.cli.options import GROUPS, OPTIONS, Option, merged, parameter
+from dltmle.errors import InputError, LostRankError, printable
+
+app = typer.Typer(
+    help="Risk curves under treatment policies, with intervals, by Deep LTMLE.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dltmle {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False) -> None:
+    pass
+
+
+def _argument(name: str, help: str) -> inspect.Parameter:
+    annotation = Annotated[str | None, typer.Argument(help=help, show_default=False, metavar=name.upper())]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+
+def _command(name: str, module: str, help: str, groups: list[str], *own: inspect.Parameter) -> None:
+    """Registers `dltmle.cli.<module>.<name>(options)`."""
+
+    def run(**given: Any) -> None:
+        getattr(importlib.import_module(f"dltmle.cli.{module}"), name)(merged(given))
+
+    parameters = [*own, *[parameter(key, option, group) for group in groups for key, option in GROUPS[group].items()]]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {item.name: item.annotation for item in parameters}
+    app.command(name, help=help)(run)
+
+
+def _own(name: str, kind: type, metavar: str, help: str, *aliases: str) -> inspect.Parameter:
+    return parameter(name, Option(kind, metavar, help), None, *aliases)
+
+
+_DATA = _argument("data", "A table, a folder of Parquet files, or a store from `dltmle prepare`.")
+_READING = ["Columns", "Layout and reading"]
+_command("estimate", "analysis", "Estimate the outcome under each policy.", list(GROUPS), _DATA)
+_command("check", "check", "Show how the data are read and who follows each policy. Takes the options of estimate, and fits nothing.", list(GROUPS), _DATA)
+_command(
+    "prepare", "analysis", "Read and check the data once, into a store that estimate opens at once.", [*_READING, "General"],
+    _DATA, _argument("store", "The folder for the store."), _own("out", str, "DIR", "The same as STORE."),
+)  # fmt: skip
+_command(
+    "tune", "analysis", "Search for the network's hyperparameters, by the paper's rule.", [*_READING, "Question", "Network", "General"],
+    _DATA, _own("trials", int, "N", "How many settings to try. By default 20.", "--tune"),
+    _own("out", str, "FILE", "Write the best as TOML, for --hyperparameters."), parameter("json", OPTIONS["json"], None),
+)  # fmt: skip
+_command(
+    "report", "analysis", "New contrasts and reports from a saved result, with no refit.", ["Reporting"],
+    _argument("result", "The --out folder of an earlier run."), parameter("json", OPTIONS["json"], None),
+    _own("out", str, "DIR", "Write the report here."),
+)  # fmt: skip
+_command(
+    "simulate", "simulate", "Write a simulated cohort, and print its truth.", [],
+    _argument("world", "Leave it out to list them."), _argument("file", "A .csv or .parquet file to write."),
+    _own("out", str, "FILE", "The same as FILE."), _own("patients", int, "N", "How many patients.", "-n", "--n"),
+    _own("periods", int, "T", "How many periods.", "--tau"), _own("seed", int, "N", "By default 0."),
+    _own("json", str, "FILE", "Write the true curves as JSON."),
+)  # fmt: skip
+_command("doctor", "doctor", "Show the build, the instruction set, the devices and the kernels' self-check.", [])
+
+
+def main() -> None:
+    try:
+        app(prog_name="dltmle")
+    except (InputError, LostRankError, MemoryError) as error:
+        advice = "Memory ran out. Use fewer --threads, horizons or policies." if isinstance(error, MemoryError) else error
+        print(f"Error: {printable(str(advice))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

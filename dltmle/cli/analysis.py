@@ -1,0 +1,76 @@
+"""The commands estimate, prepare, tune and report."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+
+from dltmle.cli.shared import Options, check_json, deliver, leads, make_plan, open_cohort, tell
+from dltmle.data.store import check_destination
+from dltmle.errors import InputError, printable
+from dltmle.inference.result import Result
+from dltmle.job.crossfit import limited_threads
+from dltmle.job.run import run
+from dltmle.learners.transformer import TransformerLearner
+from dltmle.learners.tuning import search
+from dltmle.runtime.files import to_json, write_atomically
+from dltmle.runtime.progress import Progress
+
+
+def estimate(options: Options) -> None:
+    check_json(options)
+    cohort, shown = open_cohort(options), not options.get("quiet")
+    tell("Note", cohort._schema.notes if shown else ())
+    out = Path(options["out"]) if "out" in options else None
+    try:
+        result = run(make_plan(cohort, options), out, options.get("overwrite", False), progress=shown)
+    except KeyboardInterrupt:
+        print("Interrupted." + (" Run the same command again to resume." if out else ""), file=sys.stderr)
+        sys.exit(130)
+    tell("Warning", result.warnings)
+    if leads():
+        deliver(options, repr(result) + (printable(f"\nThe report is in {out / 'report.html'}") if out else ""), result.to_json())
+
+
+def prepare(options: Options) -> None:
+    store = options.get("store") or options.get("out")
+    if not store:
+        raise InputError("Name the folder for the store: dltmle prepare DATA STORE.")
+    check_destination(store)
+    cohort = open_cohort(options)
+    tell("Note", cohort._schema.notes)
+    tell("Warning", cohort._schema.warnings)
+    cohort.save(store)
+    print(printable(f"{store} holds {cohort}. Give it to `dltmle estimate` as DATA."))
+
+
+def tune(options: Options) -> None:
+    check_json(options)
+    plan = make_plan(open_cohort(options), {"policy": {"natural": "natural"}} | options)
+    learner = TransformerLearner(plan.settings.preset, plan.settings.hyperparameters)
+    with Progress(leads() and not options.get("quiet")).stage("Tuning") as (report,), limited_threads(plan.context):
+        patients = np.arange(plan.task.cohort.patients)
+        best, loss = search(learner, plan.task, patients, replace(plan.context, report=report), options.get("trials", 20))
+    text = f"# Validation loss per patient: {loss:.5g}\n" + tomli_w.dumps({"format": 1, "hyperparameters": best})
+    if leads():
+        if "out" in options:
+            write_atomically(options["out"], text)
+        deliver(options, text, to_json({"format": 1, "hyperparameters": best, "validation_loss": loss}))
+
+
+def report(options: Options) -> None:
+    if "result" not in options:
+        raise InputError("Name the --out folder of an earlier run: dltmle report DIR.")
+    result = Result.load(options["result"])
+    result = result.against(options.get("reference", result._reported.reference))
+    result = replace(result, _reported=replace(result._reported, **{k: options[k] for k in ("rmst", "msm") if k in options}))
+    text, document = repr(result), result.to_json()
+    tell("Warning", result.warnings)
+    if "out" in options:
+        result.save(options["out"])
+        result.report(options["out"])
+    deliver(options, text, document)

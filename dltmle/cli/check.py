@@ -1,0 +1,75 @@
+"""`dltmle check`: how the data were read, with nothing fitted."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from dltmle.cli.shared import Options, check_json, deliver, make_plan, open_cohort, tell
+from dltmle.data.complaints import date_label
+from dltmle.data.schema import Column, Schema
+from dltmle.data.trajectories import Exit
+from dltmle.errors import listed, printable
+from dltmle.report.terminal import text_table
+from dltmle.runtime.files import to_json
+
+
+def _values(column: Column) -> str:
+    if column.levels is not None:
+        return listed(level if column.is_text else f"{level:g}" for level in column.levels)
+    if column.kind == "date":
+        return f"{date_label(column.low)} to {date_label(column.high)}"
+    return f"{column.low:.6g} to {column.high:.6g}, mean {column.mean:.6g}"
+
+
+def _columns(schema: Schema) -> list[dict[str, Any]]:
+    described = {column.name: column for column in (*schema.treatments, schema.outcome, *schema.baseline, *schema.covariates)}
+    rows = []
+    for role, name in schema.roles.named():
+        column = described.get(name)
+        details = {"values": _values(column), "blank": column.blanks} if column else {"values": "", "blank": ""}
+        rows.append({"column": name, "role": role.replace("_", " "), "read as": schema.kinds.get(name, "label")} | details)
+    return rows
+
+
+def _periods(schema: Schema) -> list[dict[str, Any]]:
+    exits = np.array(schema.exits)
+    ended = exits[:, Exit.ENDS_BEFORE] + exits[:, Exit.ENDS_AFTER]
+    counts = {
+        "at risk": exits.sum(1),
+        **({"events": exits[:, Exit.EVENT]} if schema.survival else {"measured": np.array(schema.outcomes_seen)}),
+        **({"competing": exits[:, Exit.COMPETING]} if schema.roles.competing else {}),
+        "lost": exits[:, Exit.LOST :].sum(1),
+        "rows stop": exits[:, Exit.STOPS],
+        "study ends": ended,
+    }
+    return [{"time": time} | {name: int(values[t]) for name, values in counts.items()} for t, time in enumerate(schema.times)]
+
+
+def check(options: Options) -> None:
+    check_json(options)
+    cohort = open_cohort(options)
+    schema = cohort._schema
+    columns, periods, warnings = _columns(schema), _periods(schema), list(schema.warnings)
+    if options.get("policy"):
+        plan = make_plan(cohort, options)
+        warnings += plan.survey.warnings
+        for name, followers in zip(plan.question.policies, plan.survey.followers.tolist(), strict=True):
+            for t, row in enumerate(periods):
+                row[f"follow {name}"] = followers[t] if t < len(followers) else ""
+    tell("Note", schema.notes)
+    tell("Warning", warnings)
+    summary = printable(f"A {schema.layout} table of {cohort}.")
+    tables = [text_table(list(rows[0]), [list(row.values()) for row in rows]) for rows in (columns, periods)]
+    document = {
+        "format": 1,
+        "patients": cohort.patients,
+        "outcome_type": schema.outcome_type,
+        "treatment_type": schema.treatment_type,
+        **{key: [{k: None if v == "" else v for k, v in row.items()} for row in rows] for key, rows in (("columns", columns), ("periods", periods))},
+        "warnings": [asdict(notice) for notice in warnings],
+        "notes": [asdict(notice) for notice in schema.notes],
+    }
+    deliver(options, "\n\n".join([summary, *tables]), to_json(document))

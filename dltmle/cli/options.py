@@ -1,0 +1,151 @@
+"""Every option of the command line, declared once. Commands pick groups of them, and a study file can hold any."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dltmle.errors import InputError
+
+
+@dataclass(frozen=True)
+class Option:
+    kind: type  # list is for names separated by commas, and dict for repeated NAME=VALUE
+    metavar: str
+    help: str
+
+
+def _column(help: str) -> Option:
+    return Option(str, "COL", help)
+
+
+GROUPS: dict[str, dict[str, Option]] = {
+    "Columns": {
+        "id": _column("The patient."),
+        "time": _column("The period: a number, a date, or a label in --times."),
+        "treatment": Option(list, "COL[,COL]", "The treatment. In a wide table put {t} where the period goes: 'A_{t}'."),
+        "outcome": _column("An event (0/1) or a measurement."),
+        "baseline": Option(list, "A,B", "Covariates that are fixed at entry."),
+        "covariates": Option(list, "C,D", "Covariates known in each period, before its treatment."),
+        "censoring": _column("Not zero if lost in this period. Different values are different reasons."),
+        "observed": _column("The opposite coding: 1 if still observed."),
+        "competing": _column("Not zero for a competing event."),
+        "competing_as_censoring": Option(bool, "", "Estimate the outcome had the competing event been prevented."),
+        "competing_value": Option(float, "X", "The value that a measured outcome takes after the competing event."),
+        "end_of_study": _column("1 in the period when the study ended for this patient, or the time when it did."),
+        "weights": _column("Sampling weights."),
+        "cluster": _column("Clusters, for folds and standard errors."),
+        "by": _column("Also estimate within each subgroup."),
+    },
+    "Layout and reading": {
+        "times": Option(list, "T1,T2", "The periods' labels in order, if they are not numbers."),
+        "start": _column("The start of an interval."),
+        "stop": _column("The end of an interval."),
+        "follow_up": _column("The follow-up time, with one row for each patient."),
+        "period": Option(float, "WIDTH", "The width of a period. For dates, in days."),
+        "outcome_type": Option(str, "TYPE", "survival or measured. Inferred if left out."),
+        "treatment_type": Option(str, "TYPE", "binary, categorical or continuous. Inferred if left out."),
+        "treatment_times": Option(list, "T1,T2", "The only periods in which treatment is decided."),
+        "gaps": Option(str, "RULE", "At a skipped period: stop follow-up (the default), or carry values through."),
+        "categorical": Option(list, "A,B", "Columns whose numbers are codes."),
+        "decimal": Option(str, "MARK", "The decimal mark, . or , where the file leaves doubt."),
+        "date_format": Option(str, "FORMAT", "How dates are written, such as %d/%m/%Y, where the file leaves doubt."),
+        "sheet": Option(str, "NAME", "The Excel sheet."),
+    },
+    "Question": {
+        "policy": Option(dict, "NAME=RULE", "A treatment value, or a rule such as 'sbp > 1 or lag(treated) = 1'. Repeat it."),
+        "horizons": Option(list, "all|last|T1,T2", "When to estimate. By default every period, or a grid if there are over 60."),
+    },
+    "Reporting": {
+        "reference": Option(str, "NAME", "The policy that others are contrasted with. By default the first."),
+        "rmst": Option(bool, "", "Add the restricted mean time free of the event."),
+        "msm": Option(str, "FORMULA", "Add a working marginal structural model, such as 'threshold + horizon'."),
+    },
+    "Network": {
+        "preset": Option(str, "NAME", "default, or paper for the paper's own procedure."),
+        "hyperparameters": Option(str, "FILE", "A TOML file of settings for the network, as `dltmle tune` writes."),
+        "seed": Option(int, "N", "For folds, starting weights and batches. By default 0."),
+        "threads": Option(int, "N", "By default, all cores."),
+        "backend": Option(str, "NAME", "auto, cpu, cuda or reference."),
+    },
+    "Estimation": {
+        "learner": Option(str, "NAME", "transformer, glm, superlearner or deepace."),
+        "targeting": Option(str, "NAME", "td, sequential or none."),
+        "weight_bound": Option(float, "X", "The largest cumulative weight. By default it grows with the cohort."),
+        "folds": Option(int, "K", "For cross-fitting. 1 predicts in sample."),
+        "tune": Option(int, "N", "Try N sets of hyperparameters within each fold."),
+    },
+    "Output": {
+        "json": Option(str, "FILE", "Write the results as JSON. - is standard output."),
+        "out": Option(str, "DIR", "Write the report, tables, fit and checkpoints here."),
+        "overwrite": Option(bool, "", "Discard a fit in --out that came from other data or settings."),
+    },
+    "General": {
+        "config": Option(str, "FILE", "A TOML study file with any of these options. The command line overrides it."),
+        "quiet": Option(bool, "", "Show no progress and no notes. Warnings are still shown."),
+    },
+}  # fmt: skip
+OPTIONS = {name: option for group in GROUPS.values() for name, option in group.items()}
+READING = [*GROUPS["Columns"], *GROUPS["Layout and reading"]]
+
+
+def parameter(name: str, option: Option, panel: str | None, *aliases: str) -> inspect.Parameter:
+    kind: Any = list[str] if option.kind in (list, dict) else option.kind
+    flag = "--" + name.replace("_", "-")
+    info = typer.Option(flag, *aliases, metavar=option.metavar or None, help=option.help, rich_help_panel=panel, show_default=False)
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, info])
+
+
+def _policies(given: list[str]) -> dict[str, str]:
+    rules: dict[str, str] = {}
+    for item in given:
+        name, equals, rule = (part.strip() for part in item.partition("="))
+        if not equals or not name or name[-1] in "<>!":
+            raise InputError(f"--policy {item!r} must have the form NAME=RULE, as in always=1.")
+        if name in rules:
+            raise InputError(f"Two policies are named '{name}'. Give each its own name.")
+        rules[name] = rule
+    return rules
+
+
+def _split(items: list[str]) -> list[str]:
+    return [part.strip() for item in items for part in item.split(",") if part.strip()]
+
+
+def _from_file(name: str, value: Any, path: str) -> Any:
+    if name not in OPTIONS and name != "data":
+        close = difflib.get_close_matches(name, OPTIONS, 1)
+        raise InputError(f"{path}: '{name}' is not an option." + (f" Did you mean '{close[0]}'?" if close else ""))
+    kind = OPTIONS[name].kind if name in OPTIONS else str
+    if kind is list and not isinstance(value, dict):
+        return value if isinstance(value, list) else _split([str(value)])
+    if kind is dict and isinstance(value, list):
+        return _policies([str(item) for item in value])
+    if type(value) is not kind and (kind, type(value)) != (float, int) and (name, type(value)) != ("hyperparameters", dict):
+        raise InputError(f"{path}: '{name}' must be of type {kind.__name__}, not {value!r}.")
+    return value
+
+
+def merged(given: dict[str, Any]) -> dict[str, Any]:
+    """The options that were set, on the command line or else in the study file."""
+    from dltmle.job.config import read_config, read_toml
+
+    options = {}
+    if given.get("config"):
+        options = {name: _from_file(name, value, given["config"]) for name, value in read_config(Path(given["config"])).items()}
+    for name, value in given.items():
+        if value is not None and value is not False and value != []:
+            kind = OPTIONS[name].kind if name in OPTIONS else None
+            options[name] = _split(value) if kind is list else _policies(value) if kind is dict else value
+    if isinstance(options.get("hyperparameters"), str):
+        folder = Path() if given.get("hyperparameters") else Path(given["config"]).parent
+        document = read_toml(folder / options["hyperparameters"])
+        options["hyperparameters"] = document.get("hyperparameters", document)
+    if options.get("horizons") in (["all"], ["last"]):
+        options["horizons"] = options["horizons"][0]
+    return options

@@ -1,0 +1,71 @@
+"""What the commands share: opening the data, and sending results to stdout and everything else to stderr."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from dltmle.cli.options import READING
+from dltmle.data.cohort import Cohort
+from dltmle.data.roles import Roles, flag
+from dltmle.data.store import is_store
+from dltmle.errors import InputError, Notice, printable
+from dltmle.job.plan import Plan
+from dltmle.job.settings import Settings
+from dltmle.runtime.files import check_writable, write_atomically
+from dltmle.runtime.progress import Progress
+
+Options = dict[str, Any]
+
+
+def leads() -> bool:
+    return os.environ.get("RANK", "0") == "0"
+
+
+def pick(options: Options, names: Iterable[str]) -> Options:
+    return {name: options[name] for name in names if name in options}
+
+
+def open_cohort(options: Options) -> Cohort:
+    if "data" not in options:
+        raise InputError("Give the data: a file, a folder of Parquet files or a store. `dltmle estimate --help` lists the options.")
+    reading = pick(options, READING)
+    if not is_store(options["data"]):
+        with Progress(leads() and not options.get("quiet")).stage("Reading"):
+            return Cohort._read(options["data"], Roles(**{"treatment": (), "outcome": ""} | reading))
+    cohort = Cohort.open(options["data"])
+    stored = cohort._schema.options
+    for name, value in reading.items():
+        if name != "by" and stored.get(name) != ([str(item) for item in value] if isinstance(value, list) else value):
+            raise InputError(f"{options['data']} is a store, which was not prepared with this {flag(name)}. Leave the option out, or prepare the store again.")
+    return cohort
+
+
+def make_plan(cohort: Cohort, options: Options) -> Plan:
+    settings = Settings(**pick(options, [field.name for field in fields(Settings)]))
+    return Plan.of(cohort, options.get("policy", {}), settings, **pick(options, ("backend", "horizons", "reference", "by", "rmst", "msm")))
+
+
+def tell(word: str, notices: Iterable[Notice]) -> None:
+    for notice in notices if leads() else ():
+        print(printable(f"{word} ({notice.code}): {notice.message}"), file=sys.stderr)
+
+
+def check_json(options: Options) -> None:
+    if options.get("json", "-") != "-" and leads():
+        path = Path(options["json"])
+        if path.is_dir() or (path.exists() and "data" in options and Path(options["data"]).exists() and path.samefile(options["data"])):
+            raise InputError(f"--json {path} is a folder or the data itself. Name a file to write.")
+        if not path.exists():
+            check_writable(path.parent)
+
+
+def deliver(options: Options, text: str, document: str) -> None:
+    """Prints the text, unless the JSON is to go to stdout in its place."""
+    if options.get("json", "-") != "-":
+        write_atomically(options["json"], document)
+    print(document if options.get("json") == "-" else text)

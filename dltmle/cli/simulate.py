@@ -1,0 +1,54 @@
+"""`dltmle simulate`: writes a world's cohort a chunk at a time, and prints its truth."""
+
+from __future__ import annotations
+
+import itertools
+import shlex
+from pathlib import Path
+
+from dltmle import simulate as worlds
+from dltmle.cli.shared import Options, deliver
+from dltmle.data.roles import flag
+from dltmle.errors import InputError
+from dltmle.report.terminal import text_table
+from dltmle.runtime.files import partial_file, to_json
+
+_DRAWS = 4_000_000  # patients times periods
+
+
+def _write(world: worlds.World, path: Path, patients: int | None, periods: int, seed: int) -> None:
+    from pyarrow import parquet
+
+    if path.suffix not in (".csv", ".parquet"):
+        raise InputError(f"{path} must end in .csv or .parquet.")
+    chunks = world._chunks(patients, periods, seed)
+    first = next(chunks)
+    with partial_file(path) as file:
+        if path.suffix == ".csv":
+            for chunk in itertools.chain([first], chunks):
+                file.write(chunk.write_csv(include_header=chunk is first).encode())
+            return
+        with parquet.ParquetWriter(file, first.to_arrow().schema) as writer:
+            for chunk in itertools.chain([first], chunks):
+                writer.write_table(chunk.to_arrow())
+
+
+def simulate(options: Options) -> None:
+    if "world" not in options:
+        rows = [[w.name, w.patients, w.periods, ", ".join(w.policies)] for w in map(worlds.world, worlds.names())]
+        print(text_table(["world", "patients", "periods", "policies"], rows))
+        return
+    world = worlds.world(options["world"])
+    path, periods = Path(options.get("file") or options.get("out") or f"{world.name}.csv"), options.get("periods", world.periods)
+    if path.exists() and not ("file" in options or "out" in options):
+        raise InputError(f"{path} exists. Name the file to write.")
+    _write(world, path, options.get("patients"), periods, options.get("seed", 0))
+    draws = min(400_000, max(10_000, _DRAWS // periods))
+    truth = world.truth(periods, draws)
+    command = ["dltmle", "estimate", str(path)]
+    command += [word for name, value in world.columns.items() for word in (flag(name), value if isinstance(value, str) else ",".join(value))]
+    command += [word for name, rule in world.policies.items() for word in ("--policy", f"{name}={rule}")]
+    rows = [[t + 1, *[f"{curve[t]:.4g}" for curve in truth.values()]] for t in range(periods - 1, -1, -periods // 10)][::-1]
+    text = f"The truth under each policy, from {draws:,} draws:\n\n{text_table(['t', *truth], rows)}\n\nTo estimate it:\n\n{shlex.join(command)}"
+    curves = [{"policy": name, "horizon": t + 1, "truth": value} for name, curve in truth.items() for t, value in enumerate(curve.tolist())]
+    deliver(options, text, to_json({"format": 1, "truth": curves}))

@@ -1,0 +1,57 @@
+"""Study files: TOML that holds any option of the command line."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dltmle.errors import InputError
+
+FORMAT = 1
+FILE_NAME = "study.toml"
+_PATHS = ("data", "out", "json")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {error}.") from error
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """Options by their names with underscores. Paths are taken from the file's own folder."""
+    options = {name.replace("-", "_"): value for name, value in read_toml(path).items()}
+    if options.pop("format", FORMAT) not in range(1, FORMAT + 1):
+        raise InputError(f"{path} has a study format that this dltmle does not know. Upgrade.")
+    if "policies" in options:
+        options["policy"] = options.pop("policies")
+    return options | {name: str(path.parent / os.path.expanduser(str(options[name]))) for name in _PATHS if name in options}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray | range):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if not isinstance(value, str | int | float):
+        raise TypeError(f"{value!r} has no form in TOML")
+    return value
+
+
+def config_text(options: Mapping[str, Any]) -> str | None:
+    """The study file that repeats a run, or None if its data, a rule or its learner exists only in Python."""
+    import tomli_w
+
+    try:
+        given = {name: _plain(value) for name, value in options.items() if value is not None and value is not False}
+    except TypeError:
+        return None
+    given = {name: value for name, value in given.items() if value not in ([], {})}
+    return f"# Repeat this run with: dltmle estimate --config {FILE_NAME}\n" + tomli_w.dumps({"format": FORMAT, **given}) if "data" in given else None

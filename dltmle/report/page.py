@@ -1,0 +1,37 @@
+"""The self-contained HTML report, and the shorter display for notebooks."""
+
+from __future__ import annotations
+
+import base64
+from typing import Any
+
+import jinja2
+
+from dltmle.inference.result import Result
+from dltmle.report import words
+from dltmle.report.figures import FIGURES, curves_figure, rendered
+
+_TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader("dltmle", "report"), autoescape=True, trim_blocks=True, lstrip_blocks=True)
+
+
+def _context(result: Result, drawings: dict[str, bytes]) -> dict[str, Any]:
+    tables = []
+    for name, table in result._answers().items():
+        last = words.at_last_horizon(table) if "horizon" in table.columns else table
+        if table.height:
+            whole = words.readable(table, bands=True) if table.height > last.height else None
+            tables.append({"title": words.TITLES[name], "last": words.readable(last), "whole": whole})
+    # As images the figures cannot run anything, whatever their labels hold.
+    figures = {
+        name: {"source": "data:image/svg+xml;base64," + base64.b64encode(svg).decode(), "title": FIGURES[name][1], "caption": FIGURES[name][2]}
+        for name, svg in drawings.items()
+    }
+    return {"result": result, "words": words, "tables": tables, "figures": figures}
+
+
+def page_html(result: Result, drawings: dict[str, bytes]) -> str:
+    return _TEMPLATES.get_template("page.html").render(_context(result, drawings))
+
+
+def notebook_html(result: Result) -> str:
+    return _TEMPLATES.get_template("answer.html").render(_context(result, {"curves": rendered(curves_figure(result), "svg")}))

@@ -1,0 +1,54 @@
+"""Plain text for a terminal. A user's names pass through as text: never as markup, and never as control codes."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from rich.cells import cell_len
+
+from dltmle.errors import printable
+from dltmle.inference.result import Result
+from dltmle.report import words
+
+_SHOWN_HORIZONS = 10
+_NUMERIC = re.compile(r"[-\d.,e+%]+( to \S+)?|unknown|")
+
+
+def text_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    cells = [[printable(str(cell)).replace("\n", " ") for cell in row] for row in (headings, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    right = [all(_NUMERIC.fullmatch(cell) for cell in column[1:]) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+
+    def padded(cell: str, width: int, to_right: bool) -> str:
+        gap = " " * (width - cell_len(cell))
+        return gap + cell if to_right else cell + gap
+
+    return "\n".join("  ".join(map(padded, row, widths, right)).rstrip() for row in cells)
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(printable(text), 100, break_on_hyphens=False)
+
+
+def as_text(result: Result) -> str:
+    parts = [paragraph(words.question_text(result)), paragraph(" ".join(words.answer_text(result)))]
+    horizons = result.estimates["horizon"].unique(maintain_order=True)
+    step = -(-len(horizons) // _SHOWN_HORIZONS)
+    shown = horizons.gather(np.arange(len(horizons) - 1, -1, -step)).to_list()
+    for name, table in result._answers().items():
+        if "horizon" in table.columns:
+            table = table.filter(pl.col("horizon").is_in(shown)) if name == "estimates" else words.at_last_horizon(table)
+            table = table.rename({"horizon": f"horizon ({result._question.time_name})"})
+        if table.height:
+            parts.append(f"{words.TITLES[name]}\n{text_table(*words.readable(table))}")
+    if len(horizons) > 1:
+        parts.append(f"All {len(horizons)} horizons, with simultaneous bands, are in the JSON and the report.")
+    if result.warnings:
+        parts.append("Read the warnings before you use these numbers: " + ", ".join(dict.fromkeys(w.code for w in result.warnings)) + ".")
+    return "\n\n".join([*parts, paragraph(words.data_text(result))])

@@ -1,0 +1,30 @@
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+def test_every_triton_kernel_compiles_without_spills(target):
+    if not importlib.util.find_spec("triton"):
+        pytest.skip("the GPU kernels need triton")
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    done = subprocess.run([sys.executable, Path(__file__).with_name("compile_ahead.py"), target], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    report = json.loads(done.stdout)
+    assert report["defined"]
+    assert report["spilled"] == dict.fromkeys(report["defined"], 0)
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
+def test_the_cuda_module_is_built_and_reports_a_failed_launch():
+    """Its build treats a register spill as an error."""
+    from dltmle.native import _cuda
+
+    with pytest.raises(RuntimeError, match="cumulative_weights failed"):
+        _cuda.cumulative_weights(0, 0, 1, 1.0, 0, _cuda.device_count(), 0)

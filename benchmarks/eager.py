@@ -57,7 +57,9 @@ class PaddedNetwork(nn.Module):
         self.future = torch.full((len(position),) * 2, -torch.inf).triu(1)
 
     def embed(self, baseline: Tensor, covariates: Tensor, actions: Tensor) -> Tensor:
-        first, history, action = (f(x) for f, x in zip(self.project, (baseline[:, None], covariates, actions), strict=True))
+        first, history, action = (
+            f(x) for f, x in zip(self.project, (baseline[:, None], covariates, actions), strict=True)
+        )
         values = torch.cat([first, torch.cat([history, action], 2).view(len(first), -1, first.shape[2])], 1)
         codes = torch.cat([self.kind_codes[self.kinds], self.time_codes[self.periods]], 1)
         return torch.cat([values, codes.expand(len(first), -1, -1)], 2)
@@ -85,7 +87,9 @@ def padded_loss(observed: Tensor, treated: Tensor, actions: Tensor, events: Tens
 
 
 def batch_of(shape: Shape, device: str = "cpu") -> list[Tensor]:
-    return [torch.tensor(x, dtype=torch.float32, device=device) for i, x in enumerate(shape.arrays(shape.batch)) if i != 3]
+    return [
+        torch.tensor(x, dtype=torch.float32, device=device) for i, x in enumerate(shape.arrays(shape.batch)) if i != 3
+    ]
 
 
 def training_step(shape: Shape, compiled: bool = False, device: str = "cpu") -> Callable[[], None]:
@@ -109,7 +113,11 @@ def patients_per_second(shape: Shape, seconds: float = 1.5) -> float:
         assert spec and spec.loader
         spec.loader.exec_module(other := importlib.util.module_from_spec(spec))
         s = shape
-        return float(other.patients_per_second(s.tau, s.batch, s.covariates, s.dim_emb, s.hidden, s.layers, s.heads, s.dropout, seconds))
+        return float(
+            other.patients_per_second(
+                s.tau, s.batch, s.covariates, s.dim_emb, s.hidden, s.layers, s.heads, s.dropout, seconds
+            )
+        )
     step, best = training_step(shape), 0.0
     step()
     for _ in range(3):

@@ -57,13 +57,30 @@ def measure(name: str, folder: Path, seed: int) -> dict[str, Any]:
     # A child's peak memory starts at its parent's, so a small process in between does the measuring.
     probe = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     started = time.perf_counter()
-    peak = subprocess.check_output([sys.executable, "-c", probe, sys.executable, "-m", "dltmle", "estimate", str(data), *options.split(), "--json", str(answer)])
+    peak = subprocess.check_output(
+        [
+            sys.executable,
+            "-c",
+            probe,
+            sys.executable,
+            "-m",
+            "dltmle",
+            "estimate",
+            str(data),
+            *options.split(),
+            "--json",
+            str(answer),
+        ]
+    )
     seconds = time.perf_counter() - started
     data.unlink()
     world = simulate.world(case.world)
     truth = replace(world, policies={"never": "0", "always": "1"}).truth(case.periods, 30_000_000 // case.periods)
     finals = [row for row in json.loads(answer.read_text())["estimates"] if row["horizon"] == case.periods]
-    risks = {row["policy"]: {"estimate": row["estimate"], "se": row["se"], "truth": truth[row["policy"]][-1]} for row in finals}
+    risks = {
+        row["policy"]: {"estimate": row["estimate"], "se": row["se"], "truth": truth[row["policy"]][-1]}
+        for row in finals
+    }
     row = {"seconds": seconds, "gigabytes": int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9, "risks": risks}
     if case.periods == 30:
         import eager

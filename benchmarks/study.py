@@ -1,6 +1,6 @@
 """The simulation study: `make study`. It stores one row for each replicate, and resumes where it stopped.
 
-    python benchmarks/study.py [--cases simple-10,registry] [--replicates N] [--first-seed N] [--summary]
+python benchmarks/study.py [--cases simple-10,registry] [--replicates N] [--first-seed N] [--summary]
 """
 
 from __future__ import annotations
@@ -45,13 +45,21 @@ CASES = {
 }
 _CLASSICAL = {"targeting": "sequential", "weight_bound": 100, "horizons": "last"}
 _GLM = {"learner": "glm", **_CLASSICAL}
-CASES |= {f"{name}/glm": replace(CASES[name], options=_GLM) for name in CASES if name.startswith(("simple", "cont")) or name == "registry"}
+CASES |= {
+    f"{name}/glm": replace(CASES[name], options=_GLM)
+    for name in CASES
+    if name.startswith(("simple", "cont")) or name == "registry"
+}
 CASES |= {
     f"simple-10/{name}": replace(CASES["simple-10"], replicates=10, options=options)
     for name, options in {
         "superlearner": {"learner": "superlearner", **_CLASSICAL},
         "deepace": {"learner": "deepace", "horizons": "last", "weight_bound": 100},
-        "paper": {"preset": "paper", "horizons": "last", "hyperparameters": {"dim_emb": 16, "nhead": 4, "learning_rate": 1e-3}},
+        "paper": {
+            "preset": "paper",
+            "horizons": "last",
+            "hyperparameters": {"dim_emb": 16, "nhead": 4, "learning_rate": 1e-3},
+        },
     }.items()
 }
 
@@ -80,7 +88,10 @@ def replicate(job: tuple[str, int, dict[str, list[float]]]) -> dict[str, Any]:
         rows = table.filter(pl.col("policy") == policy)
         true = np.array(curves[policy])[rows["horizon"].to_numpy() - 1]
         banded = (rows["band_lower"].to_numpy() <= true) & (true <= rows["band_upper"].to_numpy())
-        answers.append(rows.select("policy", "estimate", "se", "lower", "upper").row(-1, named=True) | {"truth": true[-1], "band_covers": bool(banded.all())})
+        answers.append(
+            rows.select("policy", "estimate", "se", "lower", "upper").row(-1, named=True)
+            | {"truth": true[-1], "band_covers": bool(banded.all())}
+        )
     return {"case": name, "seed": seed, "seconds": time.perf_counter() - started, "answers": answers}
 
 
@@ -92,7 +103,9 @@ def read_rows(path: Path) -> list[dict[str, Any]]:
 
 def summarize(rows: list[dict[str, Any]]) -> pl.DataFrame:
     """At the last horizon. Each `±` is one Monte Carlo standard error."""
-    table = pl.DataFrame([{"case": row["case"], "seconds": row["seconds"], **answer} for row in rows for answer in row["answers"]])
+    table = pl.DataFrame(
+        [{"case": row["case"], "seconds": row["seconds"], **answer} for row in rows for answer in row["answers"]]
+    )
     error, root = pl.col("estimate") - pl.col("truth"), pl.len().sqrt()
     covers = pl.col("truth").is_between("lower", "upper").fill_null(False)
     rmse = (error**2).mean().sqrt()
@@ -131,7 +144,9 @@ def main() -> None:
         for name in [] if arguments.summary else arguments.cases.split(","):
             seeds = range(arguments.first_seed, arguments.first_seed + (arguments.replicates or CASES[name].replicates))
             curves = truth(CASES[name], arguments.out)
-            for row in pool.imap_unordered(replicate, [(name, seed, curves) for seed in seeds if (name, seed) not in done]):
+            for row in pool.imap_unordered(
+                replicate, [(name, seed, curves) for seed in seeds if (name, seed) not in done]
+            ):
                 print("\n" + json.dumps(row), end="", file=file, flush=True)
     summary = summarize(read_rows(path))
     summary.write_csv(arguments.out / "summary.csv")

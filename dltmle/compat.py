@@ -12,9 +12,9 @@ import polars as pl
 from dltmle.data.cohort import Cohort
 from dltmle.errors import InputError
 from dltmle.inference.delta import Estimate
+from dltmle.inference.result import warn
 from dltmle.job.crossfit import limited_threads
 from dltmle.job.plan import Plan
-from dltmle.inference.result import warn
 from dltmle.job.run import run
 from dltmle.job.settings import Settings
 from dltmle.learners.hyperparameters import Hyperparameters
@@ -59,11 +59,13 @@ def _by_period(name: str, array: Any, patients: int, periods: int | None = None)
     values = np.asarray(array, float)
     values = values[..., None] if values.ndim == 2 else values
     if values.ndim != 3 or len(values) != patients or periods not in (None, values.shape[1]):
-        raise InputError(f"{name} must have the shape ({patients}, {periods or 'tau'}, columns), not {np.shape(array)}.")
+        raise InputError(
+            f"{name} must have the shape ({patients}, {periods or 'tau'}, columns), not {np.shape(array)}."
+        )
     return values
 
 
-def _cohort(W: Any, L: Any, A: Any, C: Any, Y: Any) -> Cohort:  # noqa: N803
+def _cohort(W: Any, L: Any, A: Any, C: Any, Y: Any) -> Cohort:
     baseline = np.asarray(W, float).reshape(len(W), -1) if np.size(W) else np.zeros((len(W), 0))
     patients = len(baseline)
     periods = _by_period("L", L, patients).shape[1]
@@ -78,7 +80,11 @@ def _cohort(W: Any, L: Any, A: Any, C: Any, Y: Any) -> Cohort:  # noqa: N803
     ends = (nodes["C"][..., 0] != 0) | ((outcome == 1) & survival)
     patient, period = np.nonzero(ends.cumsum(1) - ends == 0)
     names = {name: [f"{name}{i + 1}" for i in range(values.shape[2])] for name, values in nodes.items()}
-    columns = {column: values for name in nodes for column, values in zip(names[name], nodes[name][patient, period].T, strict=True)}
+    columns = {
+        column: values
+        for name in nodes
+        for column, values in zip(names[name], nodes[name][patient, period].T, strict=True)
+    }
     return Cohort.from_long(
         pl.DataFrame({"patient": patient, "t": period + 1} | columns), id="patient", time="t", treatment=names["A"],
         outcome="Y1", baseline=names["W"], covariates=names["L"], censoring="C1",
@@ -86,7 +92,7 @@ def _cohort(W: Any, L: Any, A: Any, C: Any, Y: Any) -> Cohort:  # noqa: N803
     )  # fmt: skip
 
 
-def fit(seed: int, hparams: Mapping[str, Any], W: Any, L: Any, A: Any, C: Any, Y: Any, a: Any) -> Psi:  # noqa: N803
+def fit(seed: int, hparams: Mapping[str, Any], W: Any, L: Any, A: Any, C: Any, Y: Any, a: Any) -> Psi:
     """The mean final outcome under the actions `a`, by the `paper` preset and temporal-difference targeting."""
     cohort = _cohort(W, L, A, C, Y)
     actions = _by_period("a", a, cohort.patients, np.shape(A)[1])
@@ -100,10 +106,14 @@ def fit(seed: int, hparams: Mapping[str, Any], W: Any, L: Any, A: Any, C: Any, Y
     loading = result._influence[:, 0] / np.sqrt(patients * (patients - 1.0))
     if not np.linalg.norm(loading) > 0.999 * estimate.se:  # the interval is a binomial limit, or there is none
         loading = np.resize([1.0, -1.0], patients) * estimate.se / np.sqrt(patients)
-    return Psi(estimate.estimate, {"patients": loading}, ("patients", patients), estimate._scale, None, estimate._followed)
+    return Psi(
+        estimate.estimate, {"patients": loading}, ("patients", patients), estimate._scale, None, estimate._followed
+    )
 
 
-def tune(seed: int, candidates: Mapping[str, Sequence[Any]], W: Any, L: Any, A: Any, C: Any, Y: Any, n_trials: int = 100) -> dict[str, Any]:  # noqa: N803
+def tune(
+    seed: int, candidates: Mapping[str, Sequence[Any]], W: Any, L: Any, A: Any, C: Any, Y: Any, n_trials: int = 100
+) -> dict[str, Any]:
     """The hyperparameters, among each name's candidates, with the least loss on a 30% validation set.
 
     The Q loss is that of the observed actions, as no policy is given.
@@ -113,6 +123,12 @@ def tune(seed: int, candidates: Mapping[str, Sequence[Any]], W: Any, L: Any, A: 
     policy = [Given(observed[..., column]) for column in range(observed.shape[2])]
     plan = Plan.of(cohort, {"observed": policy}, Settings(preset="paper", seed=seed), horizons="last")
     with limited_threads(plan.context):
-        best, _ = search(TransformerLearner("paper"), plan.task, np.arange(cohort.patients), plan.context, n_trials, candidates)
-    rest = {name: value for name, value in asdict(Hyperparameters()).items() if name not in ("weight_decay", "shared_embedding")}
+        best, _ = search(
+            TransformerLearner("paper"), plan.task, np.arange(cohort.patients), plan.context, n_trials, candidates
+        )
+    rest = {
+        name: value
+        for name, value in asdict(Hyperparameters()).items()
+        if name not in ("weight_decay", "shared_embedding")
+    }
     return rest | best

@@ -54,7 +54,9 @@ def embed_case(counts, features, dim):
 
     def call(embed):
         n = len(counts)
-        return lambda *x: embed(x[:n], x[n : 2 * n], x[2 * n : 3 * n], kinds.to(x[0].device), periods.to(x[0].device), *x[-2:])
+        return lambda *x: embed(
+            x[:n], x[n : 2 * n], x[2 * n : 3 * n], kinds.to(x[0].device), periods.to(x[0].device), *x[-2:]
+        )
 
     return tensors, call
 
@@ -85,7 +87,9 @@ def network_case(architecture, lengths, seed=0):
     rng, trained = np.random.default_rng(seed), np.array(lengths, np.int32)
     branches = rng.integers(trained // 2 + 2)
     offsets = offsets_of(trained + branches)
-    visible = np.concatenate([np.append(np.arange(n), rng.integers(n + 1, size=b)) for n, b in zip(trained, branches, strict=True)])
+    visible = np.concatenate(
+        [np.append(np.arange(n), rng.integers(n + 1, size=b)) for n, b in zip(trained, branches, strict=True)]
+    )
     kind = rng.integers(len(architecture.features), size=offsets[-1]).astype(np.int32)
     row = np.zeros_like(kind)
     for number in range(len(architecture.features)):
@@ -109,7 +113,10 @@ def random_chains(patients, horizons, stages=5, seed=0):
     rng = np.random.default_rng(seed)
     nodes, offsets = 3 * patients + 1, offsets_of(rng.integers(8, size=patients))
     links = offsets[-1]
-    ends, terms = np.sort(rng.integers(horizons + 1, size=(2, links)), 0).astype(np.int32), offsets_of(rng.integers(3, size=links))
+    ends, terms = (
+        np.sort(rng.integers(horizons + 1, size=(2, links)), 0).astype(np.int32),
+        offsets_of(rng.integers(3, size=links)),
+    )
     return Chains(
         np.exp(rng.normal(size=(nodes, horizons))).astype(np.float32),
         rng.integers(stages, size=nodes).astype(np.int32),

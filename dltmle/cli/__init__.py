@@ -29,7 +29,9 @@ def _show_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _root(version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False) -> None:
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
     pass
 
 
@@ -57,7 +59,13 @@ def _own(name: str, kind: type, metavar: str, help: str, *aliases: str) -> inspe
 _DATA = _argument("data", "A table, a folder of Parquet files, or a store from `dltmle prepare`.")
 _READING = ["Columns", "Layout and reading"]
 _command("estimate", "analysis", "Estimate the outcome under each policy.", list(GROUPS), _DATA)
-_command("check", "check", "Show how the data are read and who follows each policy. Takes the options of estimate, and fits nothing.", list(GROUPS), _DATA)
+_command(
+    "check",
+    "check",
+    "Show how the data are read and who follows each policy. Takes the options of estimate, and fits nothing.",
+    list(GROUPS),
+    _DATA,
+)
 _command(
     "prepare", "analysis", "Read and check the data once, into a store that estimate opens at once.", [*_READING, "General"],
     _DATA, _argument("store", "The folder for the store."), _own("out", str, "DIR", "The same as STORE."),
@@ -86,6 +94,8 @@ def main() -> None:
     try:
         app(prog_name="dltmle")
     except (InputError, LostRankError, MemoryError) as error:
-        advice = "Memory ran out. Use fewer --threads, horizons or policies." if isinstance(error, MemoryError) else error
+        advice = (
+            "Memory ran out. Use fewer --threads, horizons or policies." if isinstance(error, MemoryError) else error
+        )
         print(f"Error: {printable(str(advice))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -33,7 +33,11 @@ def estimate(options: Options) -> None:
         sys.exit(130)
     tell("Warning", result.warnings)
     if leads():
-        deliver(options, repr(result) + (printable(f"\nThe report is in {out / 'report.html'}") if out else ""), result.to_json())
+        deliver(
+            options,
+            repr(result) + (printable(f"\nThe report is in {out / 'report.html'}") if out else ""),
+            result.to_json(),
+        )
 
 
 def prepare(options: Options) -> None:
@@ -54,7 +58,9 @@ def tune(options: Options) -> None:
     learner = TransformerLearner(plan.settings.preset, plan.settings.hyperparameters)
     with Progress(leads() and not options.get("quiet")).stage("Tuning") as (report,), limited_threads(plan.context):
         patients = np.arange(plan.task.cohort.patients)
-        best, loss = search(learner, plan.task, patients, replace(plan.context, report=report), options.get("trials", 20))
+        best, loss = search(
+            learner, plan.task, patients, replace(plan.context, report=report), options.get("trials", 20)
+        )
     text = f"# Validation loss per patient: {loss:.5g}\n" + tomli_w.dumps({"format": 1, "hyperparameters": best})
     if leads():
         if "out" in options:
@@ -67,7 +73,9 @@ def report(options: Options) -> None:
         raise InputError("Name the --out folder of an earlier run: dltmle report DIR.")
     result = Result.load(options["result"])
     result = result.against(options.get("reference", result._reported.reference))
-    result = replace(result, _reported=replace(result._reported, **{k: options[k] for k in ("rmst", "msm") if k in options}))
+    result = replace(
+        result, _reported=replace(result._reported, **{k: options[k] for k in ("rmst", "msm") if k in options})
+    )
     text, document = repr(result), result.to_json()
     tell("Warning", result.warnings)
     if "out" in options:

@@ -25,12 +25,16 @@ def _values(column: Column) -> str:
 
 
 def _columns(schema: Schema) -> list[dict[str, Any]]:
-    described = {column.name: column for column in (*schema.treatments, schema.outcome, *schema.baseline, *schema.covariates)}
+    described = {
+        column.name: column for column in (*schema.treatments, schema.outcome, *schema.baseline, *schema.covariates)
+    }
     rows = []
     for role, name in schema.roles.named():
         column = described.get(name)
         details = {"values": _values(column), "blank": column.blanks} if column else {"values": "", "blank": ""}
-        rows.append({"column": name, "role": role.replace("_", " "), "read as": schema.kinds.get(name, "label")} | details)
+        rows.append(
+            {"column": name, "role": role.replace("_", " "), "read as": schema.kinds.get(name, "label")} | details
+        )
     return rows
 
 
@@ -45,7 +49,10 @@ def _periods(schema: Schema) -> list[dict[str, Any]]:
         "rows stop": exits[:, Exit.STOPS],
         "study ends": ended,
     }
-    return [{"time": time} | {name: int(values[t]) for name, values in counts.items()} for t, time in enumerate(schema.times)]
+    return [
+        {"time": time} | {name: int(values[t]) for name, values in counts.items()}
+        for t, time in enumerate(schema.times)
+    ]
 
 
 def check(options: Options) -> None:
@@ -68,7 +75,10 @@ def check(options: Options) -> None:
         "patients": cohort.patients,
         "outcome_type": schema.outcome_type,
         "treatment_type": schema.treatment_type,
-        **{key: [{k: None if v == "" else v for k, v in row.items()} for row in rows] for key, rows in (("columns", columns), ("periods", periods))},
+        **{
+            key: [{k: None if v == "" else v for k, v in row.items()} for row in rows]
+            for key, rows in (("columns", columns), ("periods", periods))
+        },
         "warnings": [asdict(notice) for notice in warnings],
         "notes": [asdict(notice) for notice in schema.notes],
     }

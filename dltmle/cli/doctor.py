@@ -37,7 +37,8 @@ def doctor(options: dict[str, Any]) -> None:
         "torch": _version("torch"),
         "triton": _version("triton"),
         "CUDA module": "built" if importlib.util.find_spec("dltmle.native._cuda") else "not built: nvcc was not found",
-        "GPUs": ", ".join(torch.cuda.get_device_name(gpu) for gpu in gpus) or "none, so the GPU kernels were not checked",
+        "GPUs": ", ".join(torch.cuda.get_device_name(gpu) for gpu in gpus)
+        or "none, so the GPU kernels were not checked",
         "--backend auto": backend.name,
     } | {name: f"FAILED: {problem}" if problem else "agree with the reference" for name, problem in checks.items()}
     print(text_table(["", ""], list(rows.items())).split("\n", 2)[2])

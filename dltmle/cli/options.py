@@ -97,8 +97,12 @@ READING = [*GROUPS["Columns"], *GROUPS["Layout and reading"]]
 def parameter(name: str, option: Option, panel: str | None, *aliases: str) -> inspect.Parameter:
     kind: Any = list[str] if option.kind in (list, dict) else option.kind
     flag = "--" + name.replace("_", "-")
-    info = typer.Option(flag, *aliases, metavar=option.metavar or None, help=option.help, rich_help_panel=panel, show_default=False)
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, info])
+    info = typer.Option(
+        flag, *aliases, metavar=option.metavar or None, help=option.help, rich_help_panel=panel, show_default=False
+    )
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, info]
+    )
 
 
 def _policies(given: list[str]) -> dict[str, str]:
@@ -126,7 +130,11 @@ def _from_file(name: str, value: Any, path: str) -> Any:
         return value if isinstance(value, list) else _split([str(value)])
     if kind is dict and isinstance(value, list):
         return _policies([str(item) for item in value])
-    if type(value) is not kind and (kind, type(value)) != (float, int) and (name, type(value)) != ("hyperparameters", dict):
+    if (
+        type(value) is not kind
+        and (kind, type(value)) != (float, int)
+        and (name, type(value)) != ("hyperparameters", dict)
+    ):
         raise InputError(f"{path}: '{name}' must be of type {kind.__name__}, not {value!r}.")
     return value
 
@@ -137,7 +145,9 @@ def merged(given: dict[str, Any]) -> dict[str, Any]:
 
     options = {}
     if given.get("config"):
-        options = {name: _from_file(name, value, given["config"]) for name, value in read_config(Path(given["config"])).items()}
+        options = {
+            name: _from_file(name, value, given["config"]) for name, value in read_config(Path(given["config"])).items()
+        }
     for name, value in given.items():
         if value is not None and value is not False and value != []:
             kind = OPTIONS[name].kind if name in OPTIONS else None

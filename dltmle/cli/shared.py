@@ -32,7 +32,9 @@ def pick(options: Options, names: Iterable[str]) -> Options:
 
 def open_cohort(options: Options) -> Cohort:
     if "data" not in options:
-        raise InputError("Give the data: a file, a folder of Parquet files or a store. `dltmle estimate --help` lists the options.")
+        raise InputError(
+            "Give the data: a file, a folder of Parquet files or a store. `dltmle estimate --help` lists the options."
+        )
     reading = pick(options, READING)
     if not is_store(options["data"]):
         with Progress(leads() and not options.get("quiet")).stage("Reading"):
@@ -41,13 +43,20 @@ def open_cohort(options: Options) -> Cohort:
     stored = cohort._schema.options
     for name, value in reading.items():
         if name != "by" and stored.get(name) != ([str(item) for item in value] if isinstance(value, list) else value):
-            raise InputError(f"{options['data']} is a store, which was not prepared with this {flag(name)}. Leave the option out, or prepare the store again.")
+            raise InputError(
+                f"{options['data']} is a store, which was not prepared with this {flag(name)}. Leave the option out, or prepare the store again."
+            )
     return cohort
 
 
 def make_plan(cohort: Cohort, options: Options) -> Plan:
     settings = Settings(**pick(options, [field.name for field in fields(Settings)]))
-    return Plan.of(cohort, options.get("policy", {}), settings, **pick(options, ("backend", "horizons", "reference", "by", "rmst", "msm")))
+    return Plan.of(
+        cohort,
+        options.get("policy", {}),
+        settings,
+        **pick(options, ("backend", "horizons", "reference", "by", "rmst", "msm")),
+    )
 
 
 def tell(word: str, notices: Iterable[Notice]) -> None:
@@ -58,7 +67,9 @@ def tell(word: str, notices: Iterable[Notice]) -> None:
 def check_json(options: Options) -> None:
     if options.get("json", "-") != "-" and leads():
         path = Path(options["json"])
-        if path.is_dir() or (path.exists() and "data" in options and Path(options["data"]).exists() and path.samefile(options["data"])):
+        if path.is_dir() or (
+            path.exists() and "data" in options and Path(options["data"]).exists() and path.samefile(options["data"])
+        ):
             raise InputError(f"--json {path} is a folder or the data itself. Name a file to write.")
         if not path.exists():
             check_writable(path.parent)

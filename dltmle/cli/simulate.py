@@ -39,16 +39,29 @@ def simulate(options: Options) -> None:
         print(text_table(["world", "patients", "periods", "policies"], rows))
         return
     world = worlds.world(options["world"])
-    path, periods = Path(options.get("file") or options.get("out") or f"{world.name}.csv"), options.get("periods", world.periods)
+    path, periods = (
+        Path(options.get("file") or options.get("out") or f"{world.name}.csv"),
+        options.get("periods", world.periods),
+    )
     if path.exists() and not ("file" in options or "out" in options):
         raise InputError(f"{path} exists. Name the file to write.")
     _write(world, path, options.get("patients"), periods, options.get("seed", 0))
     draws = min(400_000, max(10_000, _DRAWS // periods))
     truth = world.truth(periods, draws)
     command = ["dltmle", "estimate", str(path)]
-    command += [word for name, value in world.columns.items() for word in (flag(name), value if isinstance(value, str) else ",".join(value))]
+    command += [
+        word
+        for name, value in world.columns.items()
+        for word in (flag(name), value if isinstance(value, str) else ",".join(value))
+    ]
     command += [word for name, rule in world.policies.items() for word in ("--policy", f"{name}={rule}")]
-    rows = [[t + 1, *[f"{curve[t]:.4g}" for curve in truth.values()]] for t in range(periods - 1, -1, -periods // 10)][::-1]
+    rows = [[t + 1, *[f"{curve[t]:.4g}" for curve in truth.values()]] for t in range(periods - 1, -1, -periods // 10)][
+        ::-1
+    ]
     text = f"The truth under each policy, from {draws:,} draws:\n\n{text_table(['t', *truth], rows)}\n\nTo estimate it:\n\n{shlex.join(command)}"
-    curves = [{"policy": name, "horizon": t + 1, "truth": value} for name, curve in truth.items() for t, value in enumerate(curve.tolist())]
+    curves = [
+        {"policy": name, "horizon": t + 1, "truth": value}
+        for name, curve in truth.items()
+        for t, value in enumerate(curve.tolist())
+    ]
     deliver(options, text, to_json({"format": 1, "truth": curves}))

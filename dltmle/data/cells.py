@@ -141,46 +141,91 @@ class ColumnReader:
         if truths == filled:
             return Reading("yes/no", _truth)
         if dots == commas == filled and not self.roles.decimal and self.delimiter != ";":
-            self._refuse(name, lambda text: _number(text, ".") != _number(text, ","), "could have a decimal comma or a thousands separator: it is", "Say which with --decimal , or --decimal .")
+            self._refuse(
+                name,
+                lambda text: _number(text, ".") != _number(text, ","),
+                "could have a decimal comma or a thousands separator: it is",
+                "Say which with --decimal , or --decimal .",
+            )
         decimal = self.roles.decimal or ("," if commas > dots or (commas == dots and self.delimiter == ";") else ".")
         numbers = commas if decimal == "," else dots
         if numbers == filled:
             return Reading("number", lambda text: _number(text, decimal))
         if date := self._dates(name, filled):
             return date
-        advice = f"Correct it, or leave it blank if it is unknown. If the column holds categories, add --categorical {name}."
+        advice = (
+            f"Correct it, or leave it blank if it is unknown. If the column holds categories, add --categorical {name}."
+        )
         if truths > max(numbers, 0.9 * filled):
-            self._refuse(name, lambda text: text.is_not_null() & _truth(text).is_null(), "holds yes or no, but is", advice)
+            self._refuse(
+                name, lambda text: text.is_not_null() & _truth(text).is_null(), "holds yes or no, but is", advice
+            )
         if numbers > 0.1 * filled:
-            self._refuse(name, lambda text: text.is_not_null() & _number(text, decimal).is_null(), "holds numbers, but is", advice)
+            self._refuse(
+                name,
+                lambda text: text.is_not_null() & _number(text, decimal).is_null(),
+                "holds numbers, but is",
+                advice,
+            )
         marked = self._count(name, lambda text: text.str.contains(_NUMBER_WITH_A_MARK))[0]
         if marked > filled / 2 and next(iter(self.shards))[name].n_unique() > 12:
             advice = f"Remove the units or signs. If the column holds categories, add --categorical {name}."
-            self._refuse(name, lambda text: text.is_not_null() & _number(text, decimal).is_null(), "looks like numbers, but is", advice)
+            self._refuse(
+                name,
+                lambda text: text.is_not_null() & _number(text, decimal).is_null(),
+                "looks like numbers, but is",
+                advice,
+            )
         return self._text(name)
 
     def _refuse_thousands_dots(self, name: str) -> None:
         """In a file with decimal commas, 1.234 may be a thousand and more."""
-        dotted, grouped = self._count(name, lambda t: t.str.contains(r"\."), lambda t: t.str.contains(_COULD_BE_THOUSANDS % r"\."))
+        dotted, grouped = self._count(
+            name, lambda t: t.str.contains(r"\."), lambda t: t.str.contains(_COULD_BE_THOUSANDS % r"\.")
+        )
         others = [other for other, dtypes in self.dtypes.items() if pl.String in dtypes]
-        if dotted == grouped > 0 and any(self._count(other, lambda t: t.str.contains(r"^-?\d+,\d+$"))[0] for other in others):
-            self._refuse(name, lambda text: text.str.contains(r"\."), "could have a decimal point or a thousands separator: it is", "Say which with --decimal . or --decimal ,")
+        if dotted == grouped > 0 and any(
+            self._count(other, lambda t: t.str.contains(r"^-?\d+,\d+$"))[0] for other in others
+        ):
+            self._refuse(
+                name,
+                lambda text: text.str.contains(r"\."),
+                "could have a decimal point or a thousands separator: it is",
+                "Say which with --decimal . or --decimal ,",
+            )
 
     def _dates(self, name: str, filled: int) -> Reading | None:
-        if self._count(name, lambda text: text.str.contains(r"^(\d{1,4}[-/. ]?\w{1,9}[-/. ]?\d{2,4}|\w+ \d+, \d{4})"))[0] < filled / 2:
+        if (
+            self._count(name, lambda text: text.str.contains(r"^(\d{1,4}[-/. ]?\w{1,9}[-/. ]?\d{2,4}|\w+ \d+, \d{4})"))[
+                0
+            ]
+            < filled / 2
+        ):
             return None
         forms = [self.roles.date_format] if self.roles.date_format else _DATE_FORMATS
         try:
             counts = self._readable(name, *[lambda text, form=form: _date(text, form) for form in forms])  # type: ignore[misc]
         except pl.exceptions.PolarsError as error:
-            raise InputError(f"--date-format '{self.roles.date_format}' cannot be used: {str(error).splitlines()[0]}") from error
+            raise InputError(
+                f"--date-format '{self.roles.date_format}' cannot be used: {str(error).splitlines()[0]}"
+            ) from error
         if max(counts) < filled / 2:
             return None
         best, *rivals = [form for form, count in zip(forms, counts, strict=True) if count == max(counts)]
-        self._refuse(name, lambda text: text.is_not_null() & _date(text, best).is_null(), f"holds dates like {best}, but is", "Write every date in one way.")
+        self._refuse(
+            name,
+            lambda text: text.is_not_null() & _date(text, best).is_null(),
+            f"holds dates like {best}, but is",
+            "Write every date in one way.",
+        )
         for rival in rivals:
             advice = f"Say which with --date-format '{best}' or --date-format '{rival}'."
-            self._refuse(name, lambda text, rival=rival: _date(text, best) != _date(text, rival), "could have the day or the month first: it is", advice)  # type: ignore[misc]
+            self._refuse(
+                name,
+                lambda text, rival=rival: _date(text, best) != _date(text, rival),
+                "could have the day or the month first: it is",
+                advice,
+            )  # type: ignore[misc]
         return Reading("date", lambda text: _date(text, best))
 
     def _text(self, name: str) -> Reading:
@@ -189,12 +234,19 @@ class ColumnReader:
         for frame in self.shards:
             labels = frame.select(as_label(name, frame.schema[name])).to_series().drop_nulls()
             counts.update(dict(labels.value_counts(name="dltmle:count").rows()))
-            limits.enforce(len(counts), limits.LEVELS, f"{self.complaints.source}: levels of the text column '{name}'", "Group its rare levels, or leave it out.")
+            limits.enforce(
+                len(counts),
+                limits.LEVELS,
+                f"{self.complaints.source}: levels of the text column '{name}'",
+                "Group its rare levels, or leave it out.",
+            )
         chosen: dict[str, str] = {}
         for level in sorted(counts, key=lambda level: (-counts[level], level)):
             chosen.setdefault(plain(level), level)
         merged = {level: chosen[plain(level)] for level in counts if chosen[plain(level)] != level}
         if merged:
-            self.complaints.say("levels_merged", f"In '{name}', {listed(f'{a!r} is read as {b!r}' for a, b in merged.items())}.")
+            self.complaints.say(
+                "levels_merged", f"In '{name}', {listed(f'{a!r} is read as {b!r}' for a, b in merged.items())}."
+            )
         dtype = pl.String() if pl.String in self.dtypes[name] else next(iter(self.dtypes[name]))
         return Reading("text", lambda _: as_label(name, dtype).replace(merged))

@@ -35,7 +35,11 @@ class Cohort:
     @classmethod
     def _read(cls, table: Any, roles: Roles) -> Cohort:
         schema, shards = ingest(table, roles)
-        return cls(schema, shards, {"data": os.path.abspath(table), **schema.options} if isinstance(table, str | os.PathLike) else {})
+        return cls(
+            schema,
+            shards,
+            {"data": os.path.abspath(table), **schema.options} if isinstance(table, str | os.PathLike) else {},
+        )
 
     @classmethod
     def from_long(cls, table: Any, *, id: str, time: str, **columns: Any) -> Cohort:

@@ -93,7 +93,9 @@ class Delimited:
         reading = arrow_csv.ReadOptions(
             use_threads=False, block_size=1 << 24, skip_rows=self.header_line, column_names=names, encoding=encoding
         )
-        parsing = arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged)
+        parsing = arrow_csv.ParseOptions(
+            delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
+        )
         as_text = arrow_csv.ConvertOptions(column_types=dict.fromkeys(chosen, pa.string()), include_columns=chosen)
         if self.rows < self.header_line:
             return

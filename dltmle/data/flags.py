@@ -7,8 +7,8 @@ import polars as pl
 from dltmle import limits
 from dltmle.data.cells import TRUTH
 from dltmle.data.complaints import Complaints, tidy_number
-from dltmle.data.runs import FIRST
 from dltmle.data.roles import COMPETING, ENDED, ID, LOST, TIME, Roles
+from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
 from dltmle.errors import InputError, listed
 
@@ -32,7 +32,9 @@ class Flags:
             self._competing = (self._numbers(roles.competing).fill_null(0) != 0).cast(pl.Int8)
         if roles.competing_as_censoring:
             self.reasons.append(f"competing event '{roles.competing}'")
-            self._lost = pl.when((self._lost == 0) & (self._competing == 1)).then(len(self.reasons)).otherwise(self._lost)
+            self._lost = (
+                pl.when((self._lost == 0) & (self._competing == 1)).then(len(self.reasons)).otherwise(self._lost)
+            )
             self._competing = pl.lit(0)
         if roles.end_of_study:
             self._ended = self._end_of_study(roles.end_of_study)
@@ -44,22 +46,34 @@ class Flags:
     def _numbers(self, column: str) -> pl.Expr:
         for frame in self.shards:
             if frame.schema[column] == pl.String:
-                self.complaints.refuse(frame, pl.col(column).is_not_null(), f"'{column}' is", "It must be 0 or 1, or yes or no.", column)
+                self.complaints.refuse(
+                    frame, pl.col(column).is_not_null(), f"'{column}' is", "It must be 0 or 1, or yes or no.", column
+                )
         return pl.col(column)
 
     def _binary(self, column: str, blank: int) -> pl.Expr:
         values = self._numbers(column)
         for frame in self.shards:
-            self.complaints.refuse(frame, (values != 0) & (values != 1), f"'{column}' is", "It must be 0 or 1, or yes or no.", column)
+            self.complaints.refuse(
+                frame, (values != 0) & (values != 1), f"'{column}' is", "It must be 0 or 1, or yes or no.", column
+            )
         return values.fill_null(blank)
 
     def _reasons(self, column: str) -> pl.Expr:
         values = sorted({value for frame in self.shards for value in frame[column].drop_nulls().unique()})
         lost = [value for value in values if value != 0 and str(value).casefold() not in _NOT_LOST]
-        limits.enforce(len(lost), limits.CENSORING_REASONS, f"{self.complaints.source}: reasons for censoring in '{column}'", "It should be 0, or a code for why the patient was lost.")
+        limits.enforce(
+            len(lost),
+            limits.CENSORING_REASONS,
+            f"{self.complaints.source}: reasons for censoring in '{column}'",
+            "It should be 0, or a code for why the patient was lost.",
+        )
         self.reasons = [value if isinstance(value, str) else str(tidy_number(value)) for value in lost] or self.reasons
         if len(lost) > 1 or (lost and isinstance(lost[0], str)):
-            self.complaints.say("censoring_reasons", f"These values of '{column}' count as lost, each with its own model: {listed(self.reasons)}.")
+            self.complaints.say(
+                "censoring_reasons",
+                f"These values of '{column}' count as lost, each with its own model: {listed(self.reasons)}.",
+            )
         return pl.col(column).replace_strict(lost, range(1, len(lost) + 1), default=0) if lost else pl.lit(0)
 
     def _refuse_inverted(self, column: str) -> None:
@@ -70,10 +84,18 @@ class Flags:
             patients += frame[ID].n_unique()
             at_once += frame.select((FIRST & pl.col(LOST)).sum()).item()
             carried_on += frame.select(outcome.filter(pl.col(LOST)).drop_nulls().n_unique() > 1).item()
-            carried_on += frame.select((~FIRST & pl.col(LOST).shift() & ~pl.col(LOST) & pl.col(column).is_not_null()).sum()).item()
+            carried_on += frame.select(
+                (~FIRST & pl.col(LOST).shift() & ~pl.col(LOST) & pl.col(column).is_not_null()).sum()
+            ).item()
         if at_once == patients or (at_once > patients / 2 and carried_on):
-            other = f"1 means still observed, use --observed {column}" if self.roles.censoring else f"1 means lost, use --censoring {column}"
-            raise InputError(f"{self.complaints.source}: '{column}' says that {at_once:,} of {patients:,} patients are lost in their first period, so it looks inverted. If {other}.")
+            other = (
+                f"1 means still observed, use --observed {column}"
+                if self.roles.censoring
+                else f"1 means lost, use --censoring {column}"
+            )
+            raise InputError(
+                f"{self.complaints.source}: '{column}' says that {at_once:,} of {patients:,} patients are lost in their first period, so it looks inverted. If {other}."
+            )
 
     def _end_of_study(self, column: str) -> pl.Expr:
         """A 0/1 column marks the period in which the study ended. Any other gives each patient's last time."""
@@ -85,7 +107,11 @@ class Flags:
         marked, outcome = values.fill_null(0) == 1, pl.col(self.roles.outcome)
         # An outcome other than the placeholder 0 shows that the marked rows were followed to their end.
         if any(frame.select((marked & (outcome != 0)).any()).item() for frame in self.shards):
-            self.complaints.say("end_of_study", f"Rows marked by '{column}' hold outcomes, so the study ends after them.")
+            self.complaints.say(
+                "end_of_study", f"Rows marked by '{column}' hold outcomes, so the study ends after them."
+            )
             return pl.when(~marked).then(0).when(outcome.is_null()).then(1).otherwise(2)
-        self.complaints.say("end_of_study", f"As with censoring, the outcome of a row marked by '{column}' counts as unseen.")
+        self.complaints.say(
+            "end_of_study", f"As with censoring, the outcome of a row marked by '{column}' counts as unseen."
+        )
         return marked

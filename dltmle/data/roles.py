@@ -83,8 +83,14 @@ class Roles:
 
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
-        changed = {field.name: getattr(self, field.name) for field in fields(self) if getattr(self, field.name) is not field.default}
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in changed.items() if value != ()}
+        changed = {
+            field.name: getattr(self, field.name)
+            for field in fields(self)
+            if getattr(self, field.name) is not field.default
+        }
+        return {
+            name: list(value) if isinstance(value, tuple) else value for name, value in changed.items() if value != ()
+        }
 
     def named(self) -> list[tuple[str, str]]:
         """Every (option, column) pair."""
@@ -110,8 +116,14 @@ class Roles:
         for option, column in self.named():
             earlier = seen.setdefault(column, option)
             shareable = option in ("weights", "cluster", "by") and earlier in ("baseline", "weights", "cluster", "by")
-            if earlier != option and not shareable and (option, earlier) not in {("cluster", "id"), ("covariates", "time")}:
-                raise InputError(f"'{column}' is given as both {flag(earlier)} and {flag(option)}. It can have only one of those roles.")
+            if (
+                earlier != option
+                and not shareable
+                and (option, earlier) not in {("cluster", "id"), ("covariates", "time")}
+            ):
+                raise InputError(
+                    f"'{column}' is given as both {flag(earlier)} and {flag(option)}. It can have only one of those roles."
+                )
         for option in ("treatment", "baseline", "covariates"):
             columns = getattr(self, option)
             if len(set(columns)) < len(columns):

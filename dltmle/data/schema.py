@@ -13,9 +13,9 @@ import numpy as np
 import polars as pl
 
 from dltmle import limits
-from dltmle.data.runs import FIRST
 from dltmle.data.readers import plain
 from dltmle.data.roles import EXIT, ID, PERIOD, Roles
+from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
 from dltmle.data.trajectories import Exit
 from dltmle.errors import InputError, Notice, listed
@@ -99,14 +99,20 @@ def describe_columns(shards: Shards, kinds: dict[str, str], once_each: bool = Fa
     columns = []
     for name, kind in kinds.items():
         if not moments[name]:
-            columns.append(Column(name, kind, blanks[name], levels=sorted(levels[name], key=plain) if kind == "text" else None))
+            columns.append(
+                Column(name, kind, blanks[name], levels=sorted(levels[name], key=plain) if kind == "text" else None)
+            )
             continue
         count, mean, variance, low, high = np.array(moments[name]).T
         centre = np.average(mean, weights=count)
         spread = np.average(variance + (mean - centre) ** 2, weights=count) ** 0.5 if low.min() < high.max() else 0
         if not np.isfinite(spread):
-            raise InputError(f"'{name}' holds values too large to square, up to {max(-low.min(), high.max()):.3g}. Rescale it.")
-        columns.append(Column(name, kind, blanks[name], float(centre), float(spread), float(low.min()), float(high.max())))
+            raise InputError(
+                f"'{name}' holds values too large to square, up to {max(-low.min(), high.max()):.3g}. Rescale it."
+            )
+        columns.append(
+            Column(name, kind, blanks[name], float(centre), float(spread), float(low.min()), float(high.max()))
+        )
     return columns
 
 
@@ -118,14 +124,20 @@ def treatment_levels(shards: Shards, column: Column, declared: str | None, sourc
         if declared or len(values) <= _FEW_LEVELS:
             levels = [0.0, 1.0] if values <= {0, 1} else sorted(values)
     if levels is not None and (declared == "continuous" or (declared == "binary" and len(levels) > 2)):
-        raise InputError(f"{source}: '{column.name}' cannot be a {declared} treatment: it takes the values {listed(levels)}.")
+        raise InputError(
+            f"{source}: '{column.name}' cannot be a {declared} treatment: it takes the values {listed(levels)}."
+        )
     return levels
 
 
 def level_index(values: pl.Series, levels: list[Any]) -> Array:
     """Each value's position among the levels, or -1."""
     if values.dtype == pl.String:
-        return values.replace_strict(levels, range(len(levels)), default=-1, return_dtype=pl.Int64).fill_null(-1).to_numpy()
+        return (
+            values.replace_strict(levels, range(len(levels)), default=-1, return_dtype=pl.Int64)
+            .fill_null(-1)
+            .to_numpy()
+        )
     numbers, grid = values.cast(pl.Float64).to_numpy(), np.array(levels)
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, numbers)
     return np.where(np.abs(numbers - grid[nearest]) <= 1e-9 * (1 + np.abs(grid[nearest])), nearest, -1)
@@ -140,14 +152,23 @@ def joint_level(frame: pl.DataFrame, treatments: list[Column]) -> Array:
     return joint
 
 
-def count_by_period(shards: Shards, periods: int, reasons: int, outcome: str, treatments: list[Column]) -> dict[str, Any]:
+def count_by_period(
+    shards: Shards, periods: int, reasons: int, outcome: str, treatments: list[Column]
+) -> dict[str, Any]:
     sizes = [len(column.levels or ()) for column in treatments]
-    limits.enforce(math.prod(sizes), limits.TREATMENT_LEVELS, "Combinations of treatment levels", "Group rare levels, or use --treatment-type continuous.")
+    limits.enforce(
+        math.prod(sizes),
+        limits.TREATMENT_LEVELS,
+        "Combinations of treatment levels",
+        "Group rare levels, or use --treatment-type continuous.",
+    )
     exits, levels = np.zeros((periods, Exit.LOST + reasons), int), np.zeros((periods, math.prod(sizes)), int)
     seen = np.zeros(periods, int)
     for frame in shards:
         period = frame[PERIOD].to_numpy().astype(np.int64)
-        exits += np.bincount(period * exits.shape[1] + frame[EXIT].to_numpy(), minlength=exits.size).reshape(exits.shape)
+        exits += np.bincount(period * exits.shape[1] + frame[EXIT].to_numpy(), minlength=exits.size).reshape(
+            exits.shape
+        )
         seen += np.bincount(period[frame[outcome].is_not_null().to_numpy()], minlength=periods)
         if levels.size:
             cells = period * levels.shape[1] + joint_level(frame, treatments)

@@ -7,8 +7,8 @@ from enum import IntEnum
 import polars as pl
 
 from dltmle.data.complaints import Complaints
+from dltmle.data.roles import COMPETING, ENDED, EXIT, LOST, PERIOD, TIME, Roles
 from dltmle.data.runs import FIRST, LAST, after, carried_forward, from_here_on, so_far
-from dltmle.data.roles import COMPETING, ENDED, EXIT, ID, LOST, PERIOD, TIME, Roles
 from dltmle.data.shards import Shards
 from dltmle.errors import InputError
 
@@ -28,7 +28,9 @@ class Exit(IntEnum):
 def infer_outcome_type(shards: Shards, roles: Roles, complaints: Complaints) -> str:
     """Survival if the outcome is 0/1 and the rows after a 1 are only padding."""
     outcome = pl.col(roles.outcome)
-    changed = ~FIRST & pl.any_horizontal(pl.col(column) != pl.col(column).shift() for column in (*roles.treatment, *roles.covariates[:50]))
+    changed = ~FIRST & pl.any_horizontal(
+        pl.col(column) != pl.col(column).shift() for column in (*roles.treatment, *roles.covariates[:50])
+    )
     later = after(outcome == 1)
     facts = {
         "other": (outcome != 0) & (outcome != 1),
@@ -40,15 +42,37 @@ def infer_outcome_type(shards: Shards, roles: Roles, complaints: Complaints) -> 
     }
     for frame in shards:
         if frame.schema[roles.outcome] == pl.String:
-            complaints.refuse(frame, outcome.is_not_null(), f"the outcome '{roles.outcome}' is", "It must be a number, or yes or no.", roles.outcome)
+            complaints.refuse(
+                frame,
+                outcome.is_not_null(),
+                f"the outcome '{roles.outcome}' is",
+                "It must be a number, or yes or no.",
+                roles.outcome,
+            )
         if roles.outcome_type == "survival":
-            complaints.refuse(frame, facts["other"], f"the survival outcome '{roles.outcome}' is", "It must be 0 or 1. Competing events go in a column of their own, named by --competing.", roles.outcome)
+            complaints.refuse(
+                frame,
+                facts["other"],
+                f"the survival outcome '{roles.outcome}' is",
+                "It must be 0 or 1. Competing events go in a column of their own, named by --competing.",
+                roles.outcome,
+            )
     if roles.outcome_type:
         return roles.outcome_type
-    seen = pl.concat([frame.select(**{name: fact.any() for name, fact in facts.items()}) for frame in shards]).max().row(0, named=True)
+    seen = (
+        pl.concat([frame.select(**{name: fact.any() for name, fact in facts.items()}) for frame in shards])
+        .max()
+        .row(0, named=True)
+    )
     if seen["other"] and (roles.follow_up or roles.stop):
         for frame in shards:
-            complaints.refuse(frame, facts["other"], f"the status '{roles.outcome}' is", "It must be 0 or 1. For a measurement, add --outcome-type measured.", roles.outcome)
+            complaints.refuse(
+                frame,
+                facts["other"],
+                f"the status '{roles.outcome}' is",
+                "It must be 0 or 1. For a measurement, add --outcome-type measured.",
+                roles.outcome,
+            )
     at_the_end = seen["several"] and not seen["only_last"]
     measured = seen["other"] or at_the_end or (seen["recovers"] and (seen["informative"] or not seen["changes"]))
     return "measured" if measured else "survival"
@@ -66,29 +90,59 @@ def _fill_gaps(frame: pl.DataFrame, roles: Roles, survival: bool) -> pl.DataFram
     ).drop(added)
 
 
-def cut_trajectories(frame: pl.DataFrame, roles: Roles, complaints: Complaints, survival: bool, blank_reason: int) -> pl.DataFrame:
+def cut_trajectories(
+    frame: pl.DataFrame, roles: Roles, complaints: Complaints, survival: bool, blank_reason: int
+) -> pl.DataFrame:
     """Keeps the rows at risk and adds EXIT. `blank_reason` is the censoring reason for a blank survival outcome."""
     outcome, period = pl.col(roles.outcome), pl.col(PERIOD)
     lost, ended, competing = pl.col(LOST) > 0, pl.col(ENDED), pl.col(COMPETING) == 1
     over = after(lost | (ended > 0) | competing | ((outcome == 1) & survival))
-    complaints.tally(frame, over, "rows_after_exit", "{rows} after an event or the end of follow-up (first: {first}) are not used.", warn=False)
+    complaints.tally(
+        frame,
+        over,
+        "rows_after_exit",
+        "{rows} after an event or the end of follow-up (first: {first}) are not used.",
+        warn=False,
+    )
     frame = frame.filter(~over)
 
     skips = ~FIRST & (period.diff() > 1)
     if roles.gaps == "carry":
-        complaints.tally(frame, skips, "skipped_periods", "{rows} follow skipped periods (first: {first}). Treatment and covariates are carried through each gap, with no event in it.")
+        complaints.tally(
+            frame,
+            skips,
+            "skipped_periods",
+            "{rows} follow skipped periods (first: {first}). Treatment and covariates are carried through each gap, with no event in it.",
+        )
         frame = _fill_gaps(frame, roles, survival)
     else:
-        complaints.tally(frame, skips & ~after(skips), "skipped_periods", "{patients} come back after skipping a period (first: {first}). Their follow-up ends before the gap, and is corrected for as a loss. --gaps carry fills the gaps instead.")
-        complaints.tally(frame, so_far(skips), "rows_after_gap", "{rows} after a skipped period are not used.", warn=False)
+        complaints.tally(
+            frame,
+            skips & ~after(skips),
+            "skipped_periods",
+            "{patients} come back after skipping a period (first: {first}). Their follow-up ends before the gap, and is corrected for as a loss. --gaps carry fills the gaps instead.",
+        )
+        complaints.tally(
+            frame, so_far(skips), "rows_after_gap", "{rows} after a skipped period are not used.", warn=False
+        )
         frame = frame.filter(~so_far(skips))
 
     unseen = lost | (ended == 1)
     ignored = (unseen | competing) & (outcome == 1 if survival else outcome.is_not_null() & (outcome != 0))
-    complaints.tally(frame, ignored, "outcome_unseen", f"{{rows}} hold a value of '{roles.outcome}' in the period of a loss or a competing event (first: {{first}}). Those come first in a period, so the value is not used.")
+    complaints.tally(
+        frame,
+        ignored,
+        "outcome_unseen",
+        f"{{rows}} hold a value of '{roles.outcome}' in the period of a loss or a competing event (first: {{first}}). Those come first in a period, so the value is not used.",
+    )
     blank = outcome.is_null() & ~unseen & ~competing & survival
     trailing = blank & ~from_here_on(~blank)
-    complaints.refuse(frame, blank & ~trailing, f"'{roles.outcome}' is blank", "The patient is still at risk: fill it in, end follow-up there with --censoring, or use --outcome-type measured.")
+    complaints.refuse(
+        frame,
+        blank & ~trailing,
+        f"'{roles.outcome}' is blank",
+        "The patient is still at risk: fill it in, end follow-up there with --censoring, or use --outcome-type measured.",
+    )
     code = (
         pl.when(ended == 1).then(Exit.ENDS_BEFORE.value)
         .when(lost).then(pl.col(LOST) + (Exit.LOST.value - 1))
@@ -99,9 +153,17 @@ def cut_trajectories(frame: pl.DataFrame, roles: Roles, complaints: Complaints, 
         .when(LAST).then(Exit.STOPS.value)
         .otherwise(Exit.CONTINUES.value)
     )  # fmt: skip
-    frame = frame.with_columns(code.cast(pl.Int8).alias(EXIT), pl.when(~unseen & ~competing).then(outcome).alias(roles.outcome))
+    frame = frame.with_columns(
+        code.cast(pl.Int8).alias(EXIT), pl.when(~unseen & ~competing).then(outcome).alias(roles.outcome)
+    )
     padding = after(pl.col(EXIT) != Exit.CONTINUES.value)
-    complaints.tally(frame, padding, "rows_after_blank", "{rows} after a patient's outcomes turn blank for good are not used.", warn=False)
+    complaints.tally(
+        frame,
+        padding,
+        "rows_after_blank",
+        "{rows} after a patient's outcomes turn blank for good are not used.",
+        warn=False,
+    )
     return frame.filter(~padding)
 
 
@@ -114,16 +176,35 @@ def last_period(shards: Shards, roles: Roles, complaints: Complaints) -> int:
     return int(max(last for last in lasts if last is not None))
 
 
-def settle_treatments(frame: pl.DataFrame, roles: Roles, complaints: Complaints, decided: dict[str, list[int]]) -> pl.DataFrame:
+def settle_treatments(
+    frame: pl.DataFrame, roles: Roles, complaints: Complaints, decided: dict[str, list[int]]
+) -> pl.DataFrame:
     """Refuses a blank where treatment is decided, and carries treatment through the periods where it is not."""
     blank = {column: pl.col(column).is_null() & pl.col(PERIOD).is_in(periods) for column, periods in decided.items()}
     # Someone lost in a period with no treatment on record left after the period before.
     early = pl.any_horizontal(blank.values()) & (pl.col(EXIT) >= Exit.ENDS_BEFORE.value) & ~FIRST
-    complaints.tally(frame, early, "lost_before_treatment", "{patients} are lost in a period with no treatment on record (first: {first}), so follow-up ends with the period before.", warn=False)
-    left = pl.when(pl.col(EXIT).shift(-1) == Exit.ENDS_BEFORE.value).then(Exit.ENDS_AFTER.value).otherwise(Exit.STOPS.value)
-    frame = frame.with_columns(pl.when(early.shift(-1)).then(left).otherwise(pl.col(EXIT)).cast(pl.Int8).alias(EXIT)).filter(~early)
+    complaints.tally(
+        frame,
+        early,
+        "lost_before_treatment",
+        "{patients} are lost in a period with no treatment on record (first: {first}), so follow-up ends with the period before.",
+        warn=False,
+    )
+    left = (
+        pl.when(pl.col(EXIT).shift(-1) == Exit.ENDS_BEFORE.value)
+        .then(Exit.ENDS_AFTER.value)
+        .otherwise(Exit.STOPS.value)
+    )
+    frame = frame.with_columns(
+        pl.when(early.shift(-1)).then(left).otherwise(pl.col(EXIT)).cast(pl.Int8).alias(EXIT)
+    ).filter(~early)
     for column, missing in blank.items():
-        complaints.refuse(frame, missing, f"'{column}' is blank", "The patient is still at risk. Fill it in, or end follow-up there with --censoring.")
+        complaints.refuse(
+            frame,
+            missing,
+            f"'{column}' is blank",
+            "The patient is still at risk. Fill it in, or end follow-up there with --censoring.",
+        )
     return frame.with_columns(carried_forward(column) for column in roles.treatment)
 
 
@@ -136,10 +217,32 @@ def settle_fixed_columns(frame: pl.DataFrame, roles: Roles, complaints: Complain
     for column in fixed:
         differs = pl.col(column).is_not_null() & pl.col(column).ne_missing(pl.lit(frame[column].gather(starts)))
         if column in design:
-            complaints.refuse(frame, FIRST & pl.col(column).is_null(), f"'{column}' ({design[column]}) is blank", "Every patient needs a value.")
-            complaints.refuse(frame, differs, f"'{column}' ({design[column]}) changes to", "It must be the same in all of a patient's rows.", column)
-        complaints.tally(frame, differs, "baseline_varies", f"The baseline column '{column}' differs from the patient's first value in {{rows}} (first: {{first}}). The first value is used: list it in --covariates if it changes over time.")
+            complaints.refuse(
+                frame,
+                FIRST & pl.col(column).is_null(),
+                f"'{column}' ({design[column]}) is blank",
+                "Every patient needs a value.",
+            )
+            complaints.refuse(
+                frame,
+                differs,
+                f"'{column}' ({design[column]}) changes to",
+                "It must be the same in all of a patient's rows.",
+                column,
+            )
+        complaints.tally(
+            frame,
+            differs,
+            "baseline_varies",
+            f"The baseline column '{column}' differs from the patient's first value in {{rows}} (first: {{first}}). The first value is used: list it in --covariates if it changes over time.",
+        )
     if roles.weights:
-        bad = pl.col(roles.weights).is_not_null() if frame.schema[roles.weights] == pl.String else pl.col(roles.weights) < 0
-        complaints.refuse(frame, bad, f"the weight '{roles.weights}' is", "Weights must be numbers, zero or above.", roles.weights)
+        bad = (
+            pl.col(roles.weights).is_not_null()
+            if frame.schema[roles.weights] == pl.String
+            else pl.col(roles.weights) < 0
+        )
+        complaints.refuse(
+            frame, bad, f"the weight '{roles.weights}' is", "Weights must be numbers, zero or above.", roles.weights
+        )
     return frame.with_columns(frame[column].gather(starts) for column in fixed)

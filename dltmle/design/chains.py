@@ -26,7 +26,9 @@ def check_predictions(block: Block, predictions: Predictions) -> None:
         if name not in given or given[name].shape != shape:
             raise InputError(f"The learner's predictions for '{name}' must have the shape {shape}.")
         if np.isnan(given[name].sum()) and np.isnan(given[name]).any():
-            raise InputError(f"The learner's predictions for '{name}' hold NaN. If training diverged, lower the learning rate.")
+            raise InputError(
+                f"The learner's predictions for '{name}' hold NaN. If training diverged, lower the learning rate."
+            )
 
 
 def build_chains(block: Block, values: Array, weights: Weights) -> Chains:

@@ -38,7 +38,9 @@ def ratio_name(policy: Policy) -> str:
     return f"density ratio of {policy.name}"
 
 
-def _among(active: Array, eligible: Callable[[Block], Array], label: Callable[[Block], Array]) -> Callable[[Block], Examples]:
+def _among(
+    active: Array, eligible: Callable[[Block], Array], label: Callable[[Block], Array]
+) -> Callable[[Block], Examples]:
     def examples(block: Block) -> Examples:
         rows = np.flatnonzero(active[block.period] & eligible(block))
         return Examples(rows, rows, label(block)[rows].astype(np.int64))
@@ -62,7 +64,13 @@ def list_mechanisms(schema: Schema, policies: list[Policy], horizons: Array) -> 
     decided = np.isin(period, [t for times in schema.decided.values() for t in times])
     found: list[Mechanism] = []
 
-    def add(name: str, sees: Literal["action", "outcome"], active: Array, eligible: Callable[[Block], Array], label: Callable[[Block], Array]) -> None:
+    def add(
+        name: str,
+        sees: Literal["action", "outcome"],
+        active: Array,
+        eligible: Callable[[Block], Array],
+        label: Callable[[Block], Array],
+    ) -> None:
         if active.any():
             found.append(Mechanism(name, sees, 2, _among(active, eligible, label), censors=True))
 
@@ -71,7 +79,11 @@ def list_mechanisms(schema: Schema, policies: list[Policy], horizons: Array) -> 
         add(name, sees, active, eligible, lambda block: block.exit == code)
 
     if schema.continuous:
-        found += [Mechanism(ratio_name(p), "action", 2, _ratio(decided, i)) for i, p in enumerate(policies) if not p.natural and decided.any()]
+        found += [
+            Mechanism(ratio_name(p), "action", 2, _ratio(decided, i))
+            for i, p in enumerate(policies)
+            if not p.natural and decided.any()
+        ]
     else:
         counts = np.array(schema.level_counts)[:periods]
         varied = decided & ((counts > 0).sum(1) > 1)
@@ -79,7 +91,9 @@ def list_mechanisms(schema: Schema, policies: list[Policy], horizons: Array) -> 
             examples = _among(varied, lambda block: np.True_, lambda block: block.level)
             found.append(Mechanism(TREATMENT, "history", counts.shape[1], examples))
     # Reasons for censoring act one after another, each on those whom the earlier ones have spared.
-    for code, name in enumerate([STUDY_ENDS[0], *[f"censoring ({reason})" for reason in schema.reasons]], Exit.ENDS_BEFORE):
+    for code, name in enumerate(
+        [STUDY_ENDS[0], *[f"censoring ({reason})" for reason in schema.reasons]], Exit.ENDS_BEFORE
+    ):
         add_exit(name, code, "action", lambda block, code=code: block.uncensored | (block.exit >= code))  # type: ignore[misc]
     if not schema.survival:
         alive = exits[:, [Exit.CONTINUES, Exit.STOPS, Exit.ENDS_AFTER]].sum(1)

@@ -56,7 +56,11 @@ def survey(task: Task) -> Survey:
                     _refuse_point_mass(policy, frame[column.name], dose)
                     beyond |= ((dose < column.low) | (dose > column.high)).fill_null(False).to_numpy()
             elif assignment.share is not None:
-                own = assignment.share[np.arange(len(level)), level] if assignment.inflow is None else assignment.inflow.sum(1)
+                own = (
+                    assignment.share[np.arange(len(level)), level]
+                    if assignment.inflow is None
+                    else assignment.inflow.sum(1)
+                )
                 possible = uncensored & (own > 0)
                 if policy.odds is None:
                     beyond = ((assignment.share > 0) & (np.array(schema.level_counts) == 0)[period]).any(1)
@@ -67,7 +71,16 @@ def survey(task: Task) -> Survey:
     warnings = []
     for policy, counts in zip(task.policies, outside, strict=True):
         if counts.sum() > _OUTSIDE_SHARE * rows * schema.continuous:
-            what = "a dose outside the observed range" if schema.continuous else "a treatment that nobody had in that period"
+            what = (
+                "a dose outside the observed range"
+                if schema.continuous
+                else "a treatment that nobody had in that period"
+            )
             where = f"{counted(counts.sum(), 'row')}, first at {schema.time_name} = {schema.times[np.flatnonzero(counts)[0]]}"
-            warnings.append(Notice("outside_support", f"'{policy.name}' asks for {what} in {where}. The estimate extrapolates there. Limit the rule to what was observed, or choose an earlier horizon."))
+            warnings.append(
+                Notice(
+                    "outside_support",
+                    f"'{policy.name}' asks for {what} in {where}. The estimate extrapolates there. Limit the rule to what was observed, or choose an earlier horizon.",
+                )
+            )
     return Survey(followers, warnings)

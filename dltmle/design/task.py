@@ -43,7 +43,9 @@ def choose_horizons(schema: Schema, wanted: Horizons) -> Array:
     if not len(periods):
         raise InputError("--horizons is empty. Give all, last, or times.")
     if len(unseen := np.setdiff1d(periods, seen)):
-        raise InputError(f"--horizons: '{schema.outcome.name}' is never measured at {schema.time_name} = {schema.times[unseen[0]]}.")
+        raise InputError(
+            f"--horizons: '{schema.outcome.name}' is never measured at {schema.time_name} = {schema.times[unseen[0]]}."
+        )
     return periods
 
 
@@ -59,7 +61,9 @@ def _population(cohort: Cohort, by: str | None) -> Population:
 class Task:
     """What a learner is asked for. Learners read `horizons`, `mechanisms`, `policies`, `periods` and `stops`, and call `block`."""
 
-    def __init__(self, cohort: Cohort, policies: Mapping[str, Any], horizons: Horizons = None, by: str | None = None) -> None:
+    def __init__(
+        self, cohort: Cohort, policies: Mapping[str, Any], horizons: Horizons = None, by: str | None = None
+    ) -> None:
         if not isinstance(cohort, Cohort):
             raise InputError(f"Expected a Cohort, not a {type(cohort).__name__}. Make one with Cohort.from_long.")
         self.cohort, schema = cohort, cohort._schema
@@ -74,10 +78,16 @@ class Task:
         self.stops = any(mechanism.sees == "outcome" for mechanism in self.mechanisms)
         self.lengths = np.minimum(cohort._lengths, self.periods)
         # Each period's first horizon that is not before it, and its first that is after it.
-        self.horizon_from, self.horizon_after = (np.searchsorted(self.horizons, np.arange(self.periods), side) for side in ("left", "right"))
+        self.horizon_from, self.horizon_after = (
+            np.searchsorted(self.horizons, np.arange(self.periods), side) for side in ("left", "right")
+        )
 
         competing = schema.roles.competing_value
-        ends = [0.0, 1.0] if schema.survival else [schema.outcome.low, schema.outcome.high, *[competing] * (competing is not None)]
+        ends = (
+            [0.0, 1.0]
+            if schema.survival
+            else [schema.outcome.low, schema.outcome.high, *[competing] * (competing is not None)]
+        )
         self.low, self.high = (0.0, 1.0) if set(ends) <= {0, 1} else (min(ends), max(ends))
         self.span = self.high - self.low or 1.0
         self.competing_value = ((competing or 0.0) - self.low) / self.span if competing is not None else 0.0
@@ -91,9 +101,16 @@ class Task:
         self._levels = None
         if not schema.continuous:
             combinations = list(itertools.product(*[column.levels or () for column in schema.treatments]))
-            self._levels = encode_actions(pl.DataFrame(combinations, list(schema.roles.treatment), orient="row"), schema.treatments)
+            self._levels = encode_actions(
+                pl.DataFrame(combinations, list(schema.roles.treatment), orient="row"), schema.treatments
+            )
         options = len(self.policies) if self._levels is None else len(self._levels)
-        per_row = 40 + 3 * self.features + (min(options, len(self.policies)) + 2 * self.stops) * self.estimates + 3 * options * len(self.policies)
+        per_row = (
+            40
+            + 3 * self.features
+            + (min(options, len(self.policies)) + 2 * self.stops) * self.estimates
+            + 3 * options * len(self.policies)
+        )
         self.block_rows = max(self.periods, _BLOCK_CELLS // per_row)
 
     def pieces(self, patients: Array, rows: int | None = None) -> list[Array]:
@@ -142,7 +159,9 @@ class Task:
             exit=frame[EXIT].to_numpy(),
             outcome=(frame[schema.outcome.name].to_numpy() - self.low) / self.span,
             level=level,
-            baseline=encode(frame.select(column.name for column in schema.baseline)[starts], schema.baseline) if schema.baseline else np.zeros((len(starts), 0), np.float32),
+            baseline=encode(frame.select(column.name for column in schema.baseline)[starts], schema.baseline)
+            if schema.baseline
+            else np.zeros((len(starts), 0), np.float32),
             covariates=encode(frame, self._history, raw, period),
             candidate_row=np.append(rows, branching.nonzero()[0]),
             action=np.vstack(actions),

@@ -50,9 +50,15 @@ def _native_cumulate(ratios: Array, offsets: Array) -> Array:
     return _cpu.cumulative_weights(ratios, offsets, np.inf, 1)
 
 
-def link_weights(block: Block, mechanisms: dict[str, Array], bound: float, cumulate: Cumulate = _native_cumulate) -> list[Weights]:
+def link_weights(
+    block: Block, mechanisms: dict[str, Array], bound: float, cumulate: Cumulate = _native_cumulate
+) -> list[Weights]:
     task, rows = block.task, np.arange(block.rows)
-    factors = {"action": block.uncensored * 1.0, "outcome": (block.exit == Exit.CONTINUES) * 1.0, UNSEEN: np.ones(block.rows)}
+    factors = {
+        "action": block.uncensored * 1.0,
+        "outcome": (block.exit == Exit.CONTINUES) * 1.0,
+        UNSEEN: np.ones(block.rows),
+    }
     for mechanism in task.mechanisms:
         if mechanism.censors:
             stays = class_probabilities(mechanisms[mechanism.name])[:, 0]
@@ -66,7 +72,9 @@ def link_weights(block: Block, mechanisms: dict[str, Array], bound: float, cumul
         elif ratio_name(policy) in mechanisms:
             examples = block.examples[ratio_name(policy)]
             observed = examples.label == 0
-            ratio[examples.row[observed]] = np.exp(mechanisms[ratio_name(policy)][observed, 0].clip(-LOGIT_LIMIT, LOGIT_LIMIT))
+            ratio[examples.row[observed]] = np.exp(
+                mechanisms[ratio_name(policy)][observed, 0].clip(-LOGIT_LIMIT, LOGIT_LIMIT)
+            )
         steps = np.stack([ratio * factors["action"], factors["outcome"]], 1)
         after, onward = cumulate(steps.ravel(), 2 * block.offsets).reshape(-1, 2).T
         before = np.where(block.period == 0, 1.0, np.minimum(np.roll(onward, 1), bound))

@@ -40,4 +40,6 @@ class ChainStore:
             return lambda: bound
         spill = self._spill = self._spill or Spill()
         places = [(spill.put(array.ravel()), array.dtype, array.shape) for array in vars(chains).values()]
-        return lambda: reductions.bind(Chains(*[np.frombuffer(spill.get(at), dtype).reshape(shape) for at, dtype, shape in places]))
+        return lambda: reductions.bind(
+            Chains(*[np.frombuffer(spill.get(at), dtype).reshape(shape) for at, dtype, shape in places])
+        )

@@ -59,7 +59,9 @@ class Curves:
     units: int
 
 
-def finish_curves(question: Question, targeted: Targeted, support: Support, method: str, group: Any = None) -> tuple[Curves, list[Notice]]:
+def finish_curves(
+    question: Question, targeted: Targeted, support: Support, method: str, group: Any = None
+) -> tuple[Curves, list[Notice]]:
     at = question.horizons
     estimate, covariance = targeted.estimate.copy(), targeted.covariance.copy()
     se, effective = np.sqrt(np.diag(covariance)).reshape(estimate.shape), support.effective[:, at]
@@ -67,11 +69,15 @@ def finish_curves(question: Question, targeted: Targeted, support: Support, meth
     # With no events the influence values vanish. The exact binomial limit for the effective sample stands in for them.
     events = (support.events.cumsum(1) if question.survival else support.events)[:, at]
     crude = np.nan_to_num(support.crude[:, at], nan=0.5)
-    no_events, all_events = (question.is_risk & ~nobody & flag for flag in ((events == 0) & (crude == 0), crude > 1 - 1e-12))
+    no_events, all_events = (
+        question.is_risk & ~nobody & flag for flag in ((events == 0) & (crude == 0), crude > 1 - 1e-12)
+    )
     edge = no_events | all_events
     if method != "none":
         estimate[edge] = all_events[edge]
-    floor = (1 - 0.025 ** (1 / np.maximum(effective * support.seen[:, at] / np.maximum(support.followers[:, at], 1), 1))) / Z
+    floor = (
+        1 - 0.025 ** (1 / np.maximum(effective * support.seen[:, at] / np.maximum(support.followers[:, at], 1), 1))
+    ) / Z
     covariance[np.diag_indices_from(covariance)] += np.where(edge, floor**2, 0).ravel()
     flat = (se < 1e-9) | (targeted.units < 2)
     constant = ~nobody & ~edge & (flat | ((support.seen[:, at] < 2) & (not question.survival)))
@@ -100,14 +106,23 @@ def finish_curves(question: Question, targeted: Targeted, support: Support, meth
         if row.any()
     ]
     if question.clustered and targeted.units < _FEW_CLUSTERS:
-        notices.append(Notice("few_clusters", f"There are only {targeted.units} clusters{within}, so standard errors are rough. Intervals use Student's t; read them with care."))
-    return Curves(question.low + question.span * estimate, question.span**2 * covariance, known, ~nobody, targeted.units), notices
+        notices.append(
+            Notice(
+                "few_clusters",
+                f"There are only {targeted.units} clusters{within}, so standard errors are rough. Intervals use Student's t; read them with care.",
+            )
+        )
+    return Curves(
+        question.low + question.span * estimate, question.span**2 * covariance, known, ~nobody, targeted.units
+    ), notices
 
 
 def _where(question: Question, hits: Array) -> str:
     labels, index = question.horizon_labels, np.flatnonzero(hits)
     unbroken = len(index) > 3 and index[-1] - index[0] == len(index) - 1
-    return f"at {question.time_name} = " + (f"{labels[index[0]]} to {labels[index[-1]]}" if unbroken else listed(labels[i] for i in index))
+    return f"at {question.time_name} = " + (
+        f"{labels[index[0]]} to {labels[index[-1]]}" if unbroken else listed(labels[i] for i in index)
+    )
 
 
 def _never_falling(curve: Array, known: Array) -> None:

@@ -53,7 +53,9 @@ class Estimate:
         loadings = {source: own * loading for source, loading in self._loadings.items()}
         if isinstance(other, Estimate):
             if other._family != self._family:
-                raise InputError("These estimates' covariance is not known: they come from different results, or from groups that overlap or share clusters.")
+                raise InputError(
+                    "These estimates' covariance is not known: they come from different results, or from groups that overlap or share clusters."
+                )
             for source, loading in other._loadings.items():
                 loadings[source] = loadings.get(source, 0) + theirs * loading
         elif not isinstance(other, Real):
@@ -80,7 +82,9 @@ class Estimate:
         return self._combine(other, other * inverse, -other * inverse**2, 0)
 
     def __rsub__(self, other: float) -> Self:
-        return self._combine(other, other - self.estimate, -1, 0, "logit" if other == 1 and self._scale == "logit" else "linear")
+        return self._combine(
+            other, other - self.estimate, -1, 0, "logit" if other == 1 and self._scale == "logit" else "linear"
+        )
 
     def __neg__(self) -> Self:
         return self * -1

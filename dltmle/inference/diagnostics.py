@@ -85,7 +85,13 @@ class Sums:
         np.maximum.at(self.largest[:, policy], (f.group, f.period), bounded)
 
     def share_out(self, team: Team) -> None:
-        for array in (*self.by_period.values(), self.balance, self.calibration, self.mechanism_periods, self.extrapolated):
+        for array in (
+            *self.by_period.values(),
+            self.balance,
+            self.calibration,
+            self.mechanism_periods,
+            self.extrapolated,
+        ):
             array[...] = team.sum(array)
         self.largest[...] = team.sum(self.largest, "MAX")
 
@@ -121,8 +127,15 @@ class Sums:
     def calibration_tables(self, times: list[Any]) -> dict[str, pl.DataFrame]:
         tables = {}
         bins = {"bin": list(range(len(CALIBRATION_EDGES) + 1))}
-        for name, sums, keys in (("calibration", self.calibration, bins), ("calibration_by_period", self.mechanism_periods, {"time": times})):
-            columns = {"count": sums[:, 0].astype(int), "predicted": _ratio(sums[:, 1], sums[:, 0]), "observed": _ratio(sums[:, 2], sums[:, 0])}
+        for name, sums, keys in (
+            ("calibration", self.calibration, bins),
+            ("calibration_by_period", self.mechanism_periods, {"time": times}),
+        ):
+            columns = {
+                "count": sums[:, 0].astype(int),
+                "predicted": _ratio(sums[:, 1], sums[:, 0]),
+                "observed": _ratio(sums[:, 2], sums[:, 0]),
+            }
             tables[name] = grid_table({"mechanism": self.mechanisms, **keys}, columns).filter(pl.col("count") > 0)
         return tables
 
@@ -157,5 +170,8 @@ class Support:
 def grid_table(keys: dict[str, list[Any]], columns: dict[str, Array]) -> pl.DataFrame:
     """A tidy table from arrays with one axis for each key. NaN becomes null."""
     index = np.indices([len(labels) for labels in keys.values()])
-    table = {name: pl.Series(labels, strict=False).gather(at.ravel()) for (name, labels), at in zip(keys.items(), index, strict=True)}
+    table = {
+        name: pl.Series(labels, strict=False).gather(at.ravel())
+        for (name, labels), at in zip(keys.items(), index, strict=True)
+    }
     return pl.DataFrame(table | {name: array.ravel() for name, array in columns.items()}, nan_to_null=True)

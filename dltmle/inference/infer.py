@@ -30,7 +30,9 @@ class Evidence:
     population: Population
 
 
-def infer(question: Question, evidence: Evidence, reported: Reported, method: str, team: Team, keep_influence: bool = False) -> Result:
+def infer(
+    question: Question, evidence: Evidence, reported: Reported, method: str, team: Team, keep_influence: bool = False
+) -> Result:
     population, sums = evidence.population, evidence.sums
     curves, supports, warnings = [], [], []
     influence = None
@@ -38,9 +40,16 @@ def infer(question: Question, evidence: Evidence, reported: Reported, method: st
     for index, group in groups:
         mass = population.mass if index is None else population.mass * (population.group == index)
         if not mass.any():
-            warnings.append(Notice("empty_group", f"Everyone with {question.by} = {group} has weight zero, so that subgroup has no estimate."))
+            warnings.append(
+                Notice(
+                    "empty_group",
+                    f"Everyone with {question.by} = {group} has weight zero, so that subgroup has no estimate.",
+                )
+            )
             continue
-        targeted = target_chains(evidence.chains, mass, population.cluster, method, team, keep_influence and index is None)
+        targeted = target_chains(
+            evidence.chains, mass, population.cluster, method, team, keep_influence and index is None
+        )
         if targeted.influence is not None:
             influence = question.span * targeted.influence
         support = sums.support(index, mass.sum())
@@ -49,6 +58,13 @@ def infer(question: Question, evidence: Evidence, reported: Reported, method: st
         supports.append((group, support.table(question.policies, question.times, question.low, question.span)))
         warnings += notices
     if (share := sums.extrapolated[0] / len(population.mass)) > _EXTRAPOLATED_SHARE:
-        warnings.append(Notice("extrapolated", f"A covariate, such as the year of entry, all but fixes when the study ends for {share:.0%} of patients. No weight can correct for that, so their later outcomes are extrapolated. Choose a horizon that every entrant could reach."))
+        warnings.append(
+            Notice(
+                "extrapolated",
+                f"A covariate, such as the year of entry, all but fixes when the study ends for {share:.0%} of patients. No weight can correct for that, so their later outcomes are extrapolated. Choose a horizon that every entrant could reach.",
+            )
+        )
     diagnostics = {"weights": with_groups(supports), "balance": sums.balance_table(question.policies, question.times)}
-    return Result(question, curves, reported, diagnostics | sums.calibration_tables(question.times), warnings, [], {}, influence)
+    return Result(
+        question, curves, reported, diagnostics | sums.calibration_tables(question.times), warnings, [], {}, influence
+    )

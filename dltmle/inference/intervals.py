@@ -59,6 +59,15 @@ def summary(estimate: Array, covariance: Array, known: Array, scale: str, cluste
     known = known & np.isfinite(estimate) & np.isfinite(variance) & (variance > 1e-24 * np.square(estimate))
     se, quantile = np.sqrt(np.where(known, variance, np.nan)), pointwise_quantile(clusters)
     lower, upper = interval(estimate, se, quantile, scale)
-    band_lower, band_upper = interval(estimate, se, band_quantile(covariance[np.ix_(known, known)]) * quantile / Z, scale)
+    band_lower, band_upper = interval(
+        estimate, se, band_quantile(covariance[np.ix_(known, known)]) * quantile / Z, scale
+    )
     estimate = np.where(np.isfinite(estimate), estimate, np.nan)
-    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "band_lower": band_lower, "band_upper": band_upper}
+    return {
+        "estimate": estimate,
+        "se": se,
+        "lower": lower,
+        "upper": upper,
+        "band_lower": band_lower,
+        "band_upper": band_upper,
+    }

@@ -43,7 +43,9 @@ def _split(text: str, marks: str) -> list[str]:
 def _policy_numbers(question: Question, variable: str) -> list[float]:
     numbers = [_LAST_NUMBER.findall(name) for name in question.policies]
     if not all(numbers):
-        raise InputError(f"uses '{variable}', which stands for the number in each policy's name, but '{question.policies[numbers.index([])]}' has none. Name them like over_0.5 and over_1")
+        raise InputError(
+            f"uses '{variable}', which stands for the number in each policy's name, but '{question.policies[numbers.index([])]}' has none. Name them like over_0.5 and over_1"
+        )
     return [float(found[-1]) for found in numbers]
 
 
@@ -59,9 +61,16 @@ def _factor(text: str, question: Question, policy: Array, horizon: Array) -> dic
     names, labels = {column.name for column in tree.find_all(exp.Column)}, question.horizon_labels
     times = np.array(question.horizons) + 1 if isinstance(labels[0], str) else np.array(labels)
     timed = {"horizon": times, question.time_name: times} | {"period": np.array(question.horizons) + 1}
-    values = {name: timed[name][horizon] if name in timed else np.array(_policy_numbers(question, name))[policy] for name in names}
+    values = {
+        name: timed[name][horizon] if name in timed else np.array(_policy_numbers(question, name))[policy]
+        for name in names
+    }
     value = Compiler([Column(name, "number") for name in names], [], None).compile(tree).number()
-    return {text: pl.DataFrame(values | {"dltmle:cell": policy}).with_columns(value.alias("dltmle:cell"))["dltmle:cell"].to_numpy()}
+    return {
+        text: pl.DataFrame(values | {"dltmle:cell": policy})
+        .with_columns(value.alias("dltmle:cell"))["dltmle:cell"]
+        .to_numpy()
+    }
 
 
 def design(formula: str, question: Question) -> Design:
@@ -75,12 +84,20 @@ def design(formula: str, question: Question) -> Design:
         for term in (term for term in _split(right, "+") if term != "1"):
             parts = _split(term.replace("**", "^"), "*")
             for chosen in (c for size in range(1, len(parts) + 1) for c in itertools.combinations(parts, size)):
-                factors = [_factor(text, question, *np.divmod(cells, count)) for part in chosen for text in _split(part, ":")]
+                factors = [
+                    _factor(text, question, *np.divmod(cells, count)) for part in chosen for text in _split(part, ":")
+                ]
                 for combination in itertools.product(*[factor.items() for factor in factors]):
-                    columns[":".join(name for name, _ in combination)] = np.prod([values for _, values in combination], axis=0)
+                    columns[":".join(name for name, _ in combination)] = np.prod(
+                        [values for _, values in combination], axis=0
+                    )
         matrix = np.column_stack(list(columns.values())).astype(float)
-        if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix / np.abs(matrix).max(0).clip(1e-300)) < len(columns):
-            raise InputError(f"has terms ({listed(columns)}) that these policies and horizons cannot tell apart. Add policies, or drop a term")
+        if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix / np.abs(matrix).max(0).clip(1e-300)) < len(
+            columns
+        ):
+            raise InputError(
+                f"has terms ({listed(columns)}) that these policies and horizons cannot tell apart. Add policies, or drop a term"
+            )
     except InputError as error:
         raise InputError(f"--msm '{formula}' {error}.") from error
     return Design(list(columns), matrix, cells, question.is_risk and link.strip() != "identity")
@@ -98,5 +115,7 @@ def project(model: Design, question: Question, curves: Curves) -> pl.DataFrame:
     covariance = slope @ curves.covariance[np.ix_(model.cells, model.cells)] @ slope.T
     known = np.full(len(beta), (curves.known & curves.followed).ravel()[model.cells].all())
     columns = summary(beta, covariance, known, "linear", curves.units if question.clustered else None)
-    table = pl.DataFrame({"term": model.terms, "link": "logit" if model.logit else "identity"} | columns, nan_to_null=True)
+    table = pl.DataFrame(
+        {"term": model.terms, "link": "logit" if model.logit else "identity"} | columns, nan_to_null=True
+    )
     return table.drop("band_lower", "band_upper")

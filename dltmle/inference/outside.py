@@ -26,10 +26,16 @@ def _require(holds: Any, message: str) -> None:
     """`holds` may be an array whose first axis is patients, to name the first at fault."""
     if not np.all(holds):
         place = np.argwhere(~np.asarray(holds))[0] if np.ndim(holds) else ()
-        raise InputError(message + "".join(f" ({axis} index {index})" for axis, index in zip(("patient", "period"), place, strict=False)) + ".")
+        raise InputError(
+            message
+            + "".join(f" ({axis} index {index})" for axis, index in zip(("patient", "period"), place, strict=False))
+            + "."
+        )
 
 
-def _chains(q: Array, options: Array, shares: Array, weight: Array, outcome: Array, offsets: Array, period: Array) -> Chains:
+def _chains(
+    q: Array, options: Array, shares: Array, weight: Array, outcome: Array, offsets: Array, period: Array
+) -> Chains:
     """Every argument but `outcome` and `offsets` has one entry for each row."""
     rows, count = options.shape
     last = np.arange(rows) == np.repeat(offsets[1:] - 1, np.diff(offsets))
@@ -80,29 +86,61 @@ def target(
     """
     _require(targeting in METHODS, f"targeting must be one of {', '.join(METHODS)}")
     _require(bool(q_policy) and q_policy.keys() == ratios.keys(), "q_policy and ratios must name the same policies")
-    _require(bounds[0] < bounds[1] and (weight_bound is None or weight_bound >= 1), "bounds must rise, and weight_bound be at least 1")
+    _require(
+        bounds[0] < bounds[1] and (weight_bound is None or weight_bound >= 1),
+        "bounds must rise, and weight_bound be at least 1",
+    )
     shape, (low, span) = np.shape(next(iter(ratios.values()))), (bounds[0], bounds[1] - bounds[0])
     final = (np.asarray(outcome, float) - low) / span
-    _require(len(shape) == 2 and final.shape == shape[:1], "ratios must be (patients, periods), and outcome (patients,)")
+    _require(
+        len(shape) == 2 and final.shape == shape[:1], "ratios must be (patients, periods), and outcome (patients,)"
+    )
     patients, periods = shape
     counts = np.full(patients, periods) if lengths is None else np.asarray(lengths)
-    _require(counts.shape == (patients,) and np.isin(counts, np.arange(1, periods + 1)), f"lengths must be one count from 1 to {periods} for each patient")
+    _require(
+        counts.shape == (patients,) and np.isin(counts, np.arange(1, periods + 1)),
+        f"lengths must be one count from 1 to {periods} for each patient",
+    )
     _require(~((final < 0) | (final > 1)), "outcome lies outside bounds")
     live, offsets = np.arange(periods) < counts[:, None], offsets_of(counts.astype(int))
     patient, period = np.nonzero(live)
-    last, survival = period == counts[patient] - 1, bool(np.isin(final[~np.isnan(final)], (0, 1)).all()) and bounds == (0, 1)
+    last, survival = (
+        period == counts[patient] - 1,
+        bool(np.isin(final[~np.isnan(final)], (0, 1)).all()) and bounds == (0, 1),
+    )
 
-    population, bound = Population.of(patients, weights=weights, clusters=clusters), weight_bound or default_bound(patients)
-    store, sums, chains = ChainStore(CpuReductions(1), len(ratios), 1, periods), Sums.zeros(1, len(ratios), periods, [], []), []
+    population, bound = (
+        Population.of(patients, weights=weights, clusters=clusters),
+        weight_bound or default_bound(patients),
+    )
+    store, sums, chains = (
+        ChainStore(CpuReductions(1), len(ratios), 1, periods),
+        Sums.zeros(1, len(ratios), periods, [], []),
+        [],
+    )
     for index, name in enumerate(q_policy):
-        options, ratio = np.atleast_3d((np.asarray(q_policy[name], float) - low) / span), np.asarray(ratios[name], float)
+        options, ratio = (
+            np.atleast_3d((np.asarray(q_policy[name], float) - low) / span),
+            np.asarray(ratios[name], float),
+        )
         shares = np.atleast_3d(np.asarray((probabilities or {}).get(name, np.ones(shape)), float))
-        _require(options.shape[:2] == ratio.shape == shape and shares.shape == options.shape, f"The arrays of '{name}' differ in shape, or lack probabilities")
-        _require(name in (q_observed or {}) or options.shape[2] == 1, f"The stochastic policy '{name}' needs q_observed")
+        _require(
+            options.shape[:2] == ratio.shape == shape and shares.shape == options.shape,
+            f"The arrays of '{name}' differ in shape, or lack probabilities",
+        )
+        _require(
+            name in (q_observed or {}) or options.shape[2] == 1, f"The stochastic policy '{name}' needs q_observed"
+        )
         q = (np.asarray(q_observed[name], float) - low) / span if q_observed and name in q_observed else options[..., 0]
         _require(q.shape == shape, f"q_observed of '{name}' must be (patients, periods)")
-        _require(((q >= 0) & (q <= 1) & ((options >= 0) & (options <= 1)).all(2)) | ~live, f"A prediction for '{name}' lies outside bounds")
-        _require(((shares >= 0).all(2) & (np.abs(shares.sum(2) - 1) < 1e-6)) | ~live, f"The probabilities of '{name}' do not sum to 1")
+        _require(
+            ((q >= 0) & (q <= 1) & ((options >= 0) & (options <= 1)).all(2)) | ~live,
+            f"A prediction for '{name}' lies outside bounds",
+        )
+        _require(
+            ((shares >= 0).all(2) & (np.abs(shares.sum(2) - 1) < 1e-6)) | ~live,
+            f"The probabilities of '{name}' do not sum to 1",
+        )
         _require((np.isfinite(ratio) & (ratio >= 0)) | ~live, f"A ratio of '{name}' is negative or not finite")
         weight = store.reductions.cumulate(ratio[live], offsets)
         _require(~np.isnan(final) | (weight[last] == 0), f"A censored patient's last ratio for '{name}' must be 0")
@@ -113,7 +151,16 @@ def target(
         sums.add_followers(index, rows, weight, bound)
     store.add(np.arange(patients), chains)
     names = [str(name) for name in q_policy]
-    question = Question(names, names, list(range(1, periods + 1)), [periods - 1], survival=survival, low=low, span=span, clustered=clusters is not None)
+    question = Question(
+        names,
+        names,
+        list(range(1, periods + 1)),
+        [periods - 1],
+        survival=survival,
+        low=low,
+        span=span,
+        clustered=clusters is not None,
+    )
     result = infer(question, Evidence(store, sums, population), Reported(names[0], [periods - 1]), targeting, Team())
     result.run.update(
         backend="cpu", patients=patients, seed=None, version=__version__, periods=periods, learner="outside",

@@ -25,10 +25,14 @@ class Population:
     def of(patients: int, *, weights: Any = None, clusters: Any = None, groups: Any = None) -> Population:
         mass = np.ones(patients) if weights is None else np.asarray(weights, float)
         if mass.shape != (patients,) or not np.isfinite(mass).all() or (mass < 0).any() or not mass.any():
-            raise InputError("Sampling weights must be one finite number for each patient: none negative, and not all zero.")
+            raise InputError(
+                "Sampling weights must be one finite number for each patient: none negative, and not all zero."
+            )
         cluster = None
         if clusters is not None:
-            _, first, index = np.unique(pl.Series(clusters).rank("dense").to_numpy(), return_index=True, return_inverse=True)
+            _, first, index = np.unique(
+                pl.Series(clusters).rank("dense").to_numpy(), return_index=True, return_inverse=True
+            )
             cluster = first.argsort().argsort()[index]
             if len(cluster) != patients:
                 raise InputError("There must be one cluster for each patient.")
@@ -37,12 +41,16 @@ class Population:
         if groups is None:
             return Population(mass / mass.mean(), cluster, np.zeros(patients, np.int64), [])
         if groups.has_nulls():
-            raise InputError(f"'{groups.name}' (--by) is blank for {groups.null_count():,} patients. Every patient needs a value.")
+            raise InputError(
+                f"'{groups.name}' (--by) is blank for {groups.null_count():,} patients. Every patient needs a value."
+            )
         labels = groups.unique().sort().to_list()
         limits.enforce(len(labels), limits.GROUPS, f"Subgroups of '{groups.name}'", "Cut it into fewer groups.")
         if not isinstance(labels[0], str) and all(label == int(label) for label in labels):
             labels = [int(label) for label in labels]
-        return Population(mass / mass.mean(), cluster, groups.rank("dense").to_numpy().astype(np.int64) - 1, labels, groups.name)
+        return Population(
+            mass / mass.mean(), cluster, groups.rank("dense").to_numpy().astype(np.int64) - 1, labels, groups.name
+        )
 
     @property
     def units(self) -> int:

@@ -69,7 +69,9 @@ class Result:
         return self._table(tables.estimates_table, tables.restricted_means)
 
     def rmst_contrasts(self) -> pl.DataFrame:
-        return self._table(lambda q, curves: tables.contrasts_table(q, curves, self._reported.reference), tables.restricted_means)
+        return self._table(
+            lambda q, curves: tables.contrasts_table(q, curves, self._reported.reference), tables.restricted_means
+        )
 
     def msm(self, formula: str) -> pl.DataFrame:
         """The coefficients of a working marginal structural model, such as `threshold + horizon`."""
@@ -82,16 +84,27 @@ class Result:
         name, horizon, group = (*(key if isinstance(key, tuple) else (key,)), None, None)[:3]
         question, groups = self._question, dict(self._curves)
         if group not in groups:
-            raise InputError(f"There is no subgroup {group!r}. The subgroups are: {listed(list(groups)[1:]) or 'none'}.")
+            raise InputError(
+                f"There is no subgroup {group!r}. The subgroups are: {listed(list(groups)[1:]) or 'none'}."
+            )
         curves, labels = groups[group], question.horizon_labels
         at = len(labels) - 1 if horizon is None else find_period(labels, horizon, "horizon", question.time_name)
         policy = self._policy(name)
         strength, basis = np.linalg.eigh(curves.covariance)
-        loading = basis[policy * len(labels) + at] * np.sqrt(strength.clip(0)) * (1 if curves.known[policy, at] else np.nan)
+        loading = (
+            basis[policy * len(labels) + at] * np.sqrt(strength.clip(0)) * (1 if curves.known[policy, at] else np.nan)
+        )
         # Subgroups are independent of each other unless clusters span them.
         family = self._identity, group is None, group if question.clustered else None
         scale, clusters = "logit" if question.is_risk else "linear", curves.units if question.clustered else None
-        return Estimate(float(curves.estimate[policy, at]), {group: loading}, family, scale, clusters, bool(curves.followed[policy, at]))
+        return Estimate(
+            float(curves.estimate[policy, at]),
+            {group: loading},
+            family,
+            scale,
+            clusters,
+            bool(curves.followed[policy, at]),
+        )
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """Every table that the JSON holds, by its key there, and then the diagnostics."""
@@ -106,7 +119,10 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         def rows(table: pl.DataFrame) -> list[dict[str, Any]]:
-            return [{key: value for key, value in row.items() if key != "group" or value is not None} for row in table.to_dicts()]
+            return [
+                {key: value for key, value in row.items() if key != "group" or value is not None}
+                for row in table.to_dicts()
+            ]
 
         return {
             "format": FORMAT,
@@ -125,7 +141,11 @@ class Result:
 
     def save(self, folder: PathLike) -> None:
         """Writes the one file that `load` needs."""
-        arrays = {f"{index}.{name}": getattr(curves, name) for index, (_, curves) in enumerate(self._curves) for name in _ARRAYS}
+        arrays = {
+            f"{index}.{name}": getattr(curves, name)
+            for index, (_, curves) in enumerate(self._curves)
+            for name in _ARRAYS
+        }
         # A safetensors header has a size limit, so the tables go in the body.
         columns = {name: table.to_dict(as_series=False) for name, table in self.diagnostics.items()}
         arrays["diagnostics"] = np.frombuffer(json.dumps(columns).encode(), np.uint8)
@@ -148,9 +168,20 @@ class Result:
             (group, Curves(**{name: arrays[f"{index}.{name}"] for name in _ARRAYS}, units=units))
             for index, (group, units) in enumerate(document["groups"])
         ]
-        diagnostics = {name: pl.DataFrame(columns, strict=False) for name, columns in json.loads(arrays["diagnostics"].tobytes()).items()}
+        diagnostics = {
+            name: pl.DataFrame(columns, strict=False)
+            for name, columns in json.loads(arrays["diagnostics"].tobytes()).items()
+        }
         cautions, notes = ([Notice(**item) for item in document[key]] for key in ("warnings", "notes"))
-        return Result(Question(**document["question"]), curves, Reported(**document["reported"]), diagnostics, cautions, notes, document["run"])
+        return Result(
+            Question(**document["question"]),
+            curves,
+            Reported(**document["reported"]),
+            diagnostics,
+            cautions,
+            notes,
+            document["run"],
+        )
 
     def report(self, folder: PathLike) -> None:
         """Writes the HTML report, the figures, the CSV tables and the JSON."""
@@ -194,14 +225,19 @@ class Result:
         build: Callable[[Question, Curves], pl.DataFrame],
         derive: Callable[[Question, Curves], tuple[Question, Curves]] = lambda question, curves: (question, curves),
     ) -> pl.DataFrame:
-        parts = [(group, build(*tables.at_horizons(*derive(self._question, curves), self._reported.horizons))) for group, curves in self._curves]
+        parts = [
+            (group, build(*tables.at_horizons(*derive(self._question, curves), self._reported.horizons)))
+            for group, curves in self._curves
+        ]
         return with_groups(parts)
 
 
 def with_groups(parts: list[tuple[Any, pl.DataFrame]]) -> pl.DataFrame:
     if len(parts) == 1:
         return parts[0][1]
-    labels = pl.Series("group", [group for group, table in parts for _ in range(table.height)], pl.Series([parts[1][0]]).dtype)
+    labels = pl.Series(
+        "group", [group for group, table in parts for _ in range(table.height)], pl.Series([parts[1][0]]).dtype
+    )
     return pl.concat([table for _, table in parts]).insert_column(0, labels)
 
 

@@ -13,7 +13,6 @@ from dltmle.inference.curves import Curves, Question
 from dltmle.inference.intervals import summary
 from dltmle.native.tables import Array
 
-
 # A function of two policies' values that rises in the first and falls in the second, its two derivatives, and the scale
 # on which its interval is symmetric.
 _CONTRASTS: dict[str, tuple[Callable[[Array, Array], tuple[Array, Array, Array]], str]] = {
@@ -24,12 +23,16 @@ _CONTRASTS: dict[str, tuple[Callable[[Array, Array], tuple[Array, Array, Array]]
 _ENDS = (("lower", "upper"), ("band_lower", "band_upper"))
 
 
-def _summary(question: Question, curves: Curves, value: Array, slopes: dict[int, Array], scale: str) -> dict[str, Array]:
+def _summary(
+    question: Question, curves: Curves, value: Array, slopes: dict[int, Array], scale: str
+) -> dict[str, Array]:
     """One curve that is a function of the policies' curves, horizon by horizon. `slopes` are its derivatives in them."""
     policies, horizons = curves.estimate.shape
     blocks = curves.covariance.reshape(policies, horizons, policies, horizons)
     covariance = sum(np.outer(slopes[a], slopes[b]) * blocks[a, :, b] for a in slopes for b in slopes)
-    return summary(value, covariance, curves.known[list(slopes)].all(0), scale, curves.units if question.clustered else None)
+    return summary(
+        value, covariance, curves.known[list(slopes)].all(0), scale, curves.units if question.clustered else None
+    )
 
 
 def _policy_summary(question: Question, curves: Curves, policy: int) -> dict[str, Array]:
@@ -37,8 +40,14 @@ def _policy_summary(question: Question, curves: Curves, policy: int) -> dict[str
     scale, lost = "logit" if question.is_risk else "linear", ~curves.followed[policy] & curves.known[policy]
     columns = _summary(question, curves, curves.estimate[policy], {policy: np.ones(len(lost))}, scale)
     for lower, upper in _ENDS:
-        reached = np.fmax.accumulate(np.where(lost, question.low, columns[lower])) if question.survival else question.low
-        floor, ceiling = (np.fmin(reached, columns[lower]), question.low + question.span) if np.isfinite(question.span) else (np.nan, np.nan)
+        reached = (
+            np.fmax.accumulate(np.where(lost, question.low, columns[lower])) if question.survival else question.low
+        )
+        floor, ceiling = (
+            (np.fmin(reached, columns[lower]), question.low + question.span)
+            if np.isfinite(question.span)
+            else (np.nan, np.nan)
+        )
         columns[lower], columns[upper] = np.where(lost, floor, columns[lower]), np.where(lost, ceiling, columns[upper])
     return columns
 
@@ -46,11 +55,16 @@ def _policy_summary(question: Question, curves: Curves, policy: int) -> dict[str
 def _rows(question: Question, keys: dict[str, str], columns: dict[str, Array]) -> pl.DataFrame:
     labels = {name: [key] * len(question.horizons) for name, key in keys.items()}
     finite = {name: np.where(np.isfinite(values), values, np.nan) for name, values in columns.items()}
-    return pl.DataFrame(labels | {"horizon": pl.Series(question.horizon_labels, strict=False)} | finite, nan_to_null=True)
+    return pl.DataFrame(
+        labels | {"horizon": pl.Series(question.horizon_labels, strict=False)} | finite, nan_to_null=True
+    )
 
 
 def estimates_table(question: Question, curves: Curves) -> pl.DataFrame:
-    return pl.concat(_rows(question, {"policy": name}, _policy_summary(question, curves, i)) for i, name in enumerate(question.policies))
+    return pl.concat(
+        _rows(question, {"policy": name}, _policy_summary(question, curves, i))
+        for i, name in enumerate(question.policies)
+    )
 
 
 def contrasts_table(question: Question, curves: Curves, reference: str) -> pl.DataFrame:
@@ -85,12 +99,24 @@ def restricted_means(question: Question, curves: Curves) -> tuple[Question, Curv
     policies, horizons = curves.estimate.shape
     blocks = curves.covariance.reshape(policies, horizons, policies, horizons).cumsum(1).cumsum(3)
     width, known = question.period_width, np.minimum.accumulate(curves.known, axis=1)
-    means = Curves(width * (1 - curves.estimate).cumsum(1), width**2 * blocks.reshape(curves.covariance.shape), known, curves.followed, curves.units)
+    means = Curves(
+        width * (1 - curves.estimate).cumsum(1),
+        width**2 * blocks.reshape(curves.covariance.shape),
+        known,
+        curves.followed,
+        curves.units,
+    )
     return replace(question, span=np.inf), means
 
 
 def at_horizons(question: Question, curves: Curves, periods: list[int]) -> tuple[Question, Curves]:
     keep = np.isin(question.horizons, periods)
     flat = np.tile(keep, len(question.policies))
-    chosen = Curves(curves.estimate[:, keep], curves.covariance[np.ix_(flat, flat)], curves.known[:, keep], curves.followed[:, keep], curves.units)
+    chosen = Curves(
+        curves.estimate[:, keep],
+        curves.covariance[np.ix_(flat, flat)],
+        curves.known[:, keep],
+        curves.followed[:, keep],
+        curves.units,
+    )
     return replace(question, horizons=periods), chosen

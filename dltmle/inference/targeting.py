@@ -100,7 +100,10 @@ def target_chains(
     by_cluster = np.zeros((0 if cluster is None else cluster.max() + 1, size))
     kept = np.zeros((len(mass), size)) if keep_influence else None
     for block in store.blocks:
-        parts = [store.reductions.influence(chains(), epsilon).sum(0) for chains, (epsilon, _) in zip(block.policies, fitted, strict=True)]
+        parts = [
+            store.reductions.influence(chains(), epsilon).sum(0)
+            for chains, (epsilon, _) in zip(block.policies, fitted, strict=True)
+        ]
         influence = (np.hstack(parts) - centre) * (mass[block.patients, None] / total)
         if kept is not None:
             kept[block.patients] = influence * len(mass)
@@ -113,4 +116,6 @@ def target_chains(
     else:
         by_cluster = team.sum(by_cluster)
         covariance, units = by_cluster.T @ by_cluster, len(np.unique(cluster[mass > 0]))
-    return Targeted(estimate, covariance * units / max(units - 1, 1), score, units, None if kept is None else team.sum(kept))
+    return Targeted(
+        estimate, covariance * units / max(units - 1, 1), score, units, None if kept is None else team.sum(kept)
+    )

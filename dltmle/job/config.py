@@ -31,7 +31,9 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} has a study format that this dltmle does not know. Upgrade.")
     if "policies" in options:
         options["policy"] = options.pop("policies")
-    return options | {name: str(path.parent / os.path.expanduser(str(options[name]))) for name in _PATHS if name in options}
+    return options | {
+        name: str(path.parent / os.path.expanduser(str(options[name]))) for name in _PATHS if name in options
+    }
 
 
 def _plain(value: Any) -> Any:
@@ -54,4 +56,8 @@ def config_text(options: Mapping[str, Any]) -> str | None:
     except TypeError:
         return None
     given = {name: value for name, value in given.items() if value not in ([], {})}
-    return f"# Repeat this run with: dltmle estimate --config {FILE_NAME}\n" + tomli_w.dumps({"format": FORMAT, **given}) if "data" in given else None
+    return (
+        f"# Repeat this run with: dltmle estimate --config {FILE_NAME}\n" + tomli_w.dumps({"format": FORMAT, **given})
+        if "data" in given
+        else None
+    )

@@ -95,7 +95,11 @@ class CrossFit:
                     report=report,
                     checkpoint=Checkpoint(folder / f"fold-{fold + 1}.safetensors" if folder else None, context.team),
                 )
-                jobs.append(functools.partial(learner.fit, self.task, np.flatnonzero((self._fold != fold) | (self.folds == 1)), own))
+                jobs.append(
+                    functools.partial(
+                        learner.fit, self.task, np.flatnonzero((self._fold != fold) | (self.folds == 1)), own
+                    )
+                )
             return list(_in_waves(jobs, self._workers, self.progress))
 
     def predict(self, models: Sequence[Model]) -> Evidence:

@@ -85,7 +85,9 @@ class Plan:
             task = Task(cohort, policies, task.schema.times[: task.periods], by)
         question = _question(task)
         if reference is not None and reference not in question.policies:
-            raise InputError(f"--reference '{reference}' is not a policy. The policies are {listed(question.policies)}.")
+            raise InputError(
+                f"--reference '{reference}' is not a policy. The policies are {listed(question.policies)}."
+            )
         if rmst:
             check_restricted_mean(question)
         if msm:
@@ -103,8 +105,12 @@ class Plan:
         )
         reported = Reported(reference or question.policies[0], wanted, rmst, msm)
         options = {"backend": backend, "horizons": horizons, "reference": reference, "rmst": rmst, "msm": msm}
-        config = config_text(cohort._origin | vars(settings) | options | {"by": task.population.by, "policies": policies})
-        return Plan(task, question, reported, survey(task), settings, learner, settings.fold_count(task), context, config)
+        config = config_text(
+            cohort._origin | vars(settings) | options | {"by": task.population.by, "policies": policies}
+        )
+        return Plan(
+            task, question, reported, survey(task), settings, learner, settings.fold_count(task), context, config
+        )
 
     def _fit_settings(self) -> dict[str, Any]:
         """What a fitted model depends on. Targeting and reporting can change without a refit."""
@@ -115,7 +121,9 @@ class Plan:
             "horizons": self.question.horizon_labels,
             "learner": self.settings.learner_name,
             "preset": self.settings.preset,
-            "hyperparameters": {name: np.asarray(value).item() for name, value in self.settings.hyperparameters.items()},
+            "hyperparameters": {
+                name: np.asarray(value).item() for name, value in self.settings.hyperparameters.items()
+            },
             "tune": int(self.settings.tune),
             "folds": self.folds,
             "seed": self.context.seed,
@@ -172,4 +180,10 @@ class Plan:
             "seconds": round(seconds, 2),
         }
         warnings = [*context.backend.notices, *schema.warnings, *self.survey.warnings, *result.warnings]
-        return replace(result, diagnostics=result.diagnostics | {"training": training}, warnings=warnings, notes=schema.notes, run=run)
+        return replace(
+            result,
+            diagnostics=result.diagnostics | {"training": training},
+            warnings=warnings,
+            notes=schema.notes,
+            run=run,
+        )

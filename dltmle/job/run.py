@@ -20,7 +20,9 @@ from dltmle.runtime.files import PathLike, write_atomically
 from dltmle.runtime.progress import Progress
 
 
-def run(plan: Plan, out: Path | None = None, overwrite: bool = False, progress: bool = False, keep_influence: bool = False) -> Result:
+def run(
+    plan: Plan, out: Path | None = None, overwrite: bool = False, progress: bool = False, keep_influence: bool = False
+) -> Result:
     started, context = time.perf_counter(), plan.context
     shown = Progress(progress and context.team.leads)
     crossfit = CrossFit(plan.task, plan.folds, context, shown)
@@ -67,5 +69,7 @@ def estimate(
     are the options of `dltmle estimate`; docs/api.md explains each.
     """
     settings = Settings(learner, preset, hyperparameters or {}, tune, targeting, weight_bound, folds, seed, threads)
-    plan = Plan.of(cohort, policies, settings, backend=backend, horizons=horizons, reference=reference, by=by, rmst=rmst, msm=msm)
+    plan = Plan.of(
+        cohort, policies, settings, backend=backend, horizons=horizons, reference=reference, by=by, rmst=rmst, msm=msm
+    )
     return warn(run(plan, None if out is None else Path(out), overwrite, progress))

@@ -44,7 +44,9 @@ class Settings:
                 raise InputError(f"--{name} must be a whole number from {least} to {most:,}, not {value!r}.")
         if self.weight_bound is not None and not self.weight_bound >= 1:
             raise InputError(f"--weight-bound must be at least 1, not {self.weight_bound}.")
-        if self.learner != "transformer" and (self.tune or self.preset != "default" or (self.hyperparameters and self.learner != "deepace")):
+        if self.learner != "transformer" and (
+            self.tune or self.preset != "default" or (self.hyperparameters and self.learner != "deepace")
+        ):
             raise InputError("--tune, --preset and --hyperparameters apply to the transformer learner.")
         Hyperparameters().updated(self.hyperparameters)
 

@@ -51,7 +51,9 @@ def empirical_bayes(x: Array, y: Array, weight: Array, groups: Array) -> Array:
     for step in range(30):
         p = expit(fitted)
         curvature = weight * p * (1 - p)
-        dispersion = np.clip(weight @ (y - p) ** 2 / curvature.sum() / max(1 - 5 / len(y), 0.2), 1e-5, 1) if fractional else 1.0
+        dispersion = (
+            np.clip(weight @ (y - p) ** 2 / curvature.sum() / max(1 - 5 / len(y), 0.2), 1e-5, 1) if fractional else 1.0
+        )
         scaled = x * np.sqrt(curvature)[:, None]
         hessian = (scaled.T @ scaled).astype(float) / dispersion
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-5  # float32 rounding must not make it indefinite
@@ -60,7 +62,9 @@ def empirical_bayes(x: Array, y: Array, weight: Array, groups: Array) -> Array:
             covariance = np.linalg.inv(hessian + np.diag(1 / variance))
             size, used = ((covariance @ pull) ** 2)[learned], (1 - np.diag(covariance) / variance)[learned].clip(1e-9)
             pooled = np.bincount(member, size) / np.bincount(member, used).clip(1e-9)
-            variance[learned] = ((size + _POOLING * pooled[member]) / (used + _POOLING)).clip(1e-8, 100 * _WEAK_VARIANCE)
+            variance[learned] = ((size + _POOLING * pooled[member]) / (used + _POOLING)).clip(
+                1e-8, 100 * _WEAK_VARIANCE
+            )
         move = np.linalg.solve(hessian + np.diag(1 / variance), pull) - beta
         shift, gain = x @ move.astype(np.float32), move @ (hessian @ move + move / variance)
 

@@ -35,7 +35,9 @@ class Network(nn.Module):
         self.cell = nn.LSTMCell(layout.tokens.values[1].shape[1], size)
         # One head for each moment of a period: before the action, after it, and after the outcome.
         extras = (0, block.action.shape[1], block.action.shape[1] + 2)
-        self.heads = nn.ModuleList(nn.Sequential(nn.Linear(size + n, size), nn.ELU(), nn.Linear(size, columns)) for n in extras)
+        self.heads = nn.ModuleList(
+            nn.Sequential(nn.Linear(size + n, size), nn.ELU(), nn.Linear(size, columns)) for n in extras
+        )
         self.epsilon = nn.Parameter(torch.zeros(len(block.task.policies), len(block.task.horizons)))
         for name, parameter in self.named_parameters():
             if name != "epsilon":
@@ -49,7 +51,9 @@ class Network(nn.Module):
         mask = (torch.rand(state.shape, generator=self.generator) >= rate) / (1 - rate)
         states = []
         for period in range(int(block.period.max()) + 1):
-            state, memory = self.cell(inputs[np.minimum(block.offsets[:-1] + period, block.offsets[1:] - 1)], (state, memory))
+            state, memory = self.cell(
+                inputs[np.minimum(block.offsets[:-1] + period, block.offsets[1:] - 1)], (state, memory)
+            )
             state = state * mask
             states.append(state)
         hidden, action = torch.stack(states)[block.period, block.patient], torch.from_numpy(block.action)
@@ -64,14 +68,18 @@ class Network(nn.Module):
     def targeting_loss(self, layout: TokenLayout, logits: Tensor, bound: float) -> Tensor:
         """Weighted squared residuals along Q_t - epsilon * (the sum of I_s from t on)."""
         block, columns = layout.block, layout.columns
-        values = torch.cat([logits[layout.candidate_token, columns.q], *[logits[layout.outcome_token, columns.u]] * block.task.stops])
+        values = torch.cat(
+            [logits[layout.candidate_token, columns.q], *[logits[layout.outcome_token, columns.u]] * block.task.stops]
+        )
         q, total = values.sigmoid().unflatten(1, self.epsilon.shape), logits.new_zeros(())
         for policy, weights in enumerate(link_weights(block, layout.gather(logits.detach().numpy()).mechanisms, bound)):
             links = build_links(block, weights.share, (weights.link > 0) & (np.arange(weights.link.shape[1]) > 0))
             owner = torch.from_numpy(np.repeat(np.arange(len(links.row)), np.diff(links.term_offsets)))
             own, horizon = q[links.node, policy], np.arange(q.shape[2])
             target = torch.zeros_like(own).index_add(0, owner, q[links.term_node, policy].detach())
-            weight = weights.link[links.row, links.slot][:, None] * ((horizon >= links.first[:, None]) & (horizon < links.last[:, None]))
+            weight = weights.link[links.row, links.slot][:, None] * (
+                (horizon >= links.first[:, None]) & (horizon < links.last[:, None])
+            )
             scale = torch.from_numpy(weight).float()
             residual = target + torch.from_numpy(links.constant).float()[:, None] - own + self.epsilon[policy] * scale
             total = total + (scale * residual**2).sum()
@@ -90,13 +98,18 @@ class DeepAceLearner:
     def check(self, task: Task) -> None:
         for policy in task.policies:
             if task.schema.continuous or policy.random or (policy.modifies and not policy.natural):
-                raise InputError(f"--learner deepace serves only static and dynamic policies of a discrete treatment, and '{policy.name}' is not one. Use the default learner.")
+                raise InputError(
+                    f"--learner deepace serves only static and dynamic policies of a discrete treatment, and '{policy.name}' is not one. Use the default learner."
+                )
 
     def fit(self, task: Task, patients: Array, context: FitContext) -> Network:
         h, rng = _DEFAULTS.updated(self.overrides), np.random.default_rng(context.seed)
         batches = np.array_split(rng.permutation(patients), -(-len(patients) // h.batch_size))
         layouts = [TokenLayout(task.block(np.sort(batch)), skips=True) for batch in batches]
-        tables = [layout.head_table(layout.block.shares, LossWeights(h.alpha, h.alpha, 1 / task.estimates)).to("cpu") for layout in layouts]
+        tables = [
+            layout.head_table(layout.block.shares, LossWeights(h.alpha, h.alpha, 1 / task.estimates)).to("cpu")
+            for layout in layouts
+        ]
         network = Network(layouts[0], h, torch.Generator().manual_seed(context.seed))
         optimizer = torch.optim.Adam(network.parameters(), h.learning_rate)
         for epoch in range(h.max_epochs):

@@ -54,10 +54,15 @@ class LinearPath:
             examples = block.examples[mechanism.name]
             (x, groups), mass = terms.pooled(examples.node, mechanism.sees), block.mass[examples.row]
             splits = class_splits(examples.label, mechanism.classes)
-            arrays[f"mechanism.{index}"] = np.array([empirical_bayes(x[rows], y, mass[rows], groups) for rows, y in splits], np.float32)
+            arrays[f"mechanism.{index}"] = np.array(
+                [empirical_bayes(x[rows], y, mass[rows], groups) for rows, y in splits], np.float32
+            )
         x, groups = terms.pooled(np.arange(block.rows), "action")
         competing = block.exit == Exit.COMPETING
-        for name, rows, y in (("outcome", ~np.isnan(block.outcome), block.outcome), ("competing", block.uncensored, competing * 1.0)):
+        for name, rows, y in (
+            ("outcome", ~np.isnan(block.outcome), block.outcome),
+            ("competing", block.uncensored, competing * 1.0),
+        ):
             if name == "outcome" or competing.any():
                 arrays[name] = empirical_bayes(x[rows], y[rows], block.mass[rows], groups).astype(np.float32)
         path = LinearPath(arrays)
@@ -92,19 +97,25 @@ class LinearPath:
             if later < horizons:
                 x = known = terms.per_period(nodes, outcome if sees_outcome else None)
                 if sees_outcome:
-                    known = terms.per_period(rows, np.where(np.isnan(block.outcome[rows]), outcome[: len(rows)], block.outcome[rows]))
+                    known = terms.per_period(
+                        rows, np.where(np.isnan(block.outcome[rows]), outcome[: len(rows)], block.outcome[rows])
+                    )
                 if shares is not None:
                     going = np.flatnonzero((block.exit[rows] == Exit.CONTINUES) & (block.mass[rows] > 0))
                     slopes = np.zeros((x.shape[1], level[:, later:].size), np.float32)
                     if len(going):
                         target = next_values(block, values, shares, rows[going] + 1, later)
-                        slopes, intercept = _ridge(known[going], target.reshape(len(going), -1), block.mass[rows[going]])
+                        slopes, intercept = _ridge(
+                            known[going], target.reshape(len(going), -1), block.mass[rows[going]]
+                        )
                         level[:, later:] = intercept.reshape(policies, -1)
                     self.arrays[f"rest.{period}"] = np.vstack([level[:, later:].ravel(), slopes], dtype=np.float32)
                 rest, shape = self.arrays[f"rest.{period}"], (-1, policies, horizons - later)
                 q[:, :, later - first :] = expit(x @ rest[1:] + rest[0]).reshape(shape)
                 if task.stops:
-                    values[block.candidates + rows, :, later:] = (known[: len(rows)] @ rest[1:] + rest[0]).reshape(shape)
+                    values[block.candidates + rows, :, later:] = (known[: len(rows)] @ rest[1:] + rest[0]).reshape(
+                        shape
+                    )
                 if task.schema.survival:
                     q[:, :, later - first :] += outcome[:, None, None] * (1 - q[:, :, later - first :])
             if "competing" in self.arrays:

@@ -31,7 +31,9 @@ class LinearTerms:
     def memory(self) -> Array:
         """Fading averages of earlier covariates, and of actions before the last."""
         block = self.block
-        latest = np.hstack([block.covariates[:, : block.covariates.shape[1] * (block.task.features <= 80)], self.previous])
+        latest = np.hstack(
+            [block.covariates[:, : block.covariates.shape[1] * (block.task.features <= 80)], self.previous]
+        )
         memory = np.zeros_like(latest)
         for rows in block.rows_by_period[1:]:
             memory[rows] = _MEMORY * memory[rows - 1] + 2 * (1 - _MEMORY) * latest[rows - 1]
@@ -60,7 +62,10 @@ class LinearTerms:
             _products(eras, np.hstack([core, action, previous[:, : 0 if periods <= 2 or periods > 5 else None]])),
             _products(previous, np.hstack([core, trend])),
             _products(action, np.hstack([core, previous, trend])),
-            _products(action, action[:, : None if block.task.schema.continuous or len(block.task.schema.treatments) > 1 else 0]),
+            _products(
+                action,
+                action[:, : None if block.task.schema.continuous or len(block.task.schema.treatments) > 1 else 0],
+            ),
         ]
         groups = [FIXED] * sum(part.shape[1] for part in fixed)
         groups += [group for group, part in enumerate(learned) for _ in range(part.shape[1])]
@@ -70,7 +75,13 @@ class LinearTerms:
         """Regressors for a model of one period, scaled so that a common penalty falls hardest on the least likely."""
         row, action = self.block.candidate_row[node], self.block.action[node]
         core, previous = self.core[row], self.previous[row]
-        parts = [3 * action, core, 2 * previous, 0.5 * self.memory[row], 0.5 * _products(action, np.hstack([core, previous, action]))]
+        parts = [
+            3 * action,
+            core,
+            2 * previous,
+            0.5 * self.memory[row],
+            0.5 * _products(action, np.hstack([core, previous, action])),
+        ]
         if outcome is not None:
             parts.append(8 * (outcome[:, None] - 0.5))
         return np.hstack(parts, dtype=np.float32)

@@ -94,7 +94,9 @@ class RegressionModel:
                     self.context.report((index + 1 - period / task.periods) / len(task.policies))
         return values
 
-    def _period(self, block: Block, policy: int, period: int, actions: Array | None, values: Array, weights: Weights | None) -> None:
+    def _period(
+        self, block: Block, policy: int, period: int, actions: Array | None, values: Array, weights: Weights | None
+    ) -> None:
         task, nodes, rows = block.task, block.candidates_by_period[period], block.rows_by_period[period]
         observed, wanted = _history(block, rows, period, "action"), _history(block, nodes, period, "action", actions)
         going, later = block.exit[rows] == Exit.CONTINUES, task.horizon_after[period]
@@ -103,7 +105,10 @@ class RegressionModel:
             """One regression and, for sequential targeting, its fluctuation: the next regression is on the result."""
             if weights:
                 fit = self._fit(x[used], y[used], block.mass[rows[used]])
-                offset, targeted = fit(x).clip(-_Q_LIMIT, _Q_LIMIT) if len(x) else y, self.context.targeting == "sequential"
+                offset, targeted = (
+                    fit(x).clip(-_Q_LIMIT, _Q_LIMIT) if len(x) else y,
+                    self.context.targeting == "sequential",
+                )
                 self.fits[key] = fit, _intercept(offset, y, weight * block.mass[rows]) if targeted else 0.0
             fit, epsilon = self.fits[key]
             return fit(new).clip(-_Q_LIMIT, _Q_LIMIT) + epsilon if len(new) else np.zeros(0)
@@ -122,7 +127,11 @@ class RegressionModel:
                     bridge = step((policy, period, horizon, "U"), x, x, following, going, link[:, links.BRIDGE])
                     values[block.candidates + rows, horizon], following = bridge, expit(bridge)
                 survives = block.survives[rows]
-                y, used, weight = np.where(survives, following, final), block.uncensored[rows], np.where(survives, link[:, links.ONWARD], weight)
+                y, used, weight = (
+                    np.where(survives, following, final),
+                    block.uncensored[rows],
+                    np.where(survives, link[:, links.ONWARD], weight),
+                )
             values[nodes, horizon] = step((policy, period, horizon), observed, wanted, y, used, weight)
 
     def predict(self, block: Block) -> Predictions:

@@ -19,7 +19,9 @@ def _splines(x: Array, y: Array, weight: Array, seed: int) -> Predict:
     knots = np.quantile(x[:, bent], [1 / 3, 2 / 3], axis=0)
 
     def basis(new: Array) -> Array:
-        return np.hstack([np.ones((len(new), 1)), new, *[np.maximum(new[:, bent] - knot, 0) for knot in knots]], dtype=np.float32)
+        return np.hstack(
+            [np.ones((len(new), 1)), new, *[np.maximum(new[:, bent] - knot, 0) for knot in knots]], dtype=np.float32
+        )
 
     beta = empirical_bayes(basis(x), y, weight, np.repeat([FIXED, 0, 1], [1, x.shape[1], 2 * len(bent)]))
     return lambda new: basis(new) @ beta
@@ -29,7 +31,14 @@ def _boosting(x: Array, y: Array, weight: Array, seed: int) -> Predict:
     import xgboost
 
     start = float(np.clip(np.average(y, weights=weight), 1e-4, 1 - 1e-4))
-    settings = {"objective": "reg:logistic", "max_depth": 3, "eta": 0.15, "max_bin": 32, "nthread": 1, "base_score": start}
+    settings = {
+        "objective": "reg:logistic",
+        "max_depth": 3,
+        "eta": 0.15,
+        "max_bin": 32,
+        "nthread": 1,
+        "base_score": start,
+    }
     booster = xgboost.train(settings, xgboost.DMatrix(x, y, weight=weight, nthread=1), 40)
     return lambda new: booster.inplace_predict(new, predict_type="margin")
 

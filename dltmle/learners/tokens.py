@@ -25,7 +25,9 @@ class Columns:
 
     def __init__(self, task: Task) -> None:
         starts = offsets_of([mechanism.columns for mechanism in task.mechanisms])
-        self.mechanisms = {m.name: slice(start, start + m.columns) for m, start in zip(task.mechanisms, starts[:-1], strict=True)}
+        self.mechanisms = {
+            m.name: slice(start, start + m.columns) for m, start in zip(task.mechanisms, starts[:-1], strict=True)
+        }
         self.count = int(starts[-1]) + task.estimates * (1 + task.stops)
         self.q = slice(int(starts[-1]), int(starts[-1]) + task.estimates)
         self.u, self.values = slice(self.q.stop, self.count), slice(self.q.start, self.count)
@@ -47,7 +49,9 @@ class TokenLayout:
         factual = 1 + self.per_row * np.diff(block.offsets)
         offsets = offsets_of(factual + np.diff(branch_offsets))
         self.history_token = offsets[block.patient] + 1 + self.per_row * block.period
-        branch_token = (offsets[:-1] + factual - branch_offsets[:-1])[block.patient[branch_row]] + np.arange(len(branch_row))
+        branch_token = (offsets[:-1] + factual - branch_offsets[:-1])[block.patient[branch_row]] + np.arange(
+            len(branch_row)
+        )
         self.candidate_token = np.append(self.history_token + 1, branch_token)
         self.outcome_token = self.history_token + self.per_row - 1
 
@@ -68,7 +72,9 @@ class TokenLayout:
             visible[token] = self.per_row * block.period[source] + number
         # A density ratio is trained on branches too.
         trained = np.diff(offsets) if task.schema.continuous else factual
-        self.tokens = Tokens(offsets, trained.astype(np.int32), kind, period, row, visible, tuple(map(np.ascontiguousarray, values)))
+        self.tokens = Tokens(
+            offsets, trained.astype(np.int32), kind, period, row, visible, tuple(map(np.ascontiguousarray, values))
+        )
 
     def _example_tokens(self, name: str, sees: str) -> Array:
         source = {"history": self.history_token, "action": self.candidate_token, "outcome": self.outcome_token}[sees]
@@ -76,7 +82,9 @@ class TokenLayout:
 
     def gather(self, logits: Array) -> Predictions:
         task, columns = self.block.task, self.columns
-        mechanisms = {m.name: logits[self._example_tokens(m.name, m.sees), columns.mechanisms[m.name]] for m in task.mechanisms}
+        mechanisms = {
+            m.name: logits[self._example_tokens(m.name, m.sees), columns.mechanisms[m.name]] for m in task.mechanisms
+        }
         values = logits[self.candidate_token, columns.q]
         if task.stops:
             values = np.vstack([values, logits[self.outcome_token, columns.u]])
@@ -101,17 +109,47 @@ class TokenLayout:
         for m in task.mechanisms:
             examples, weight = block.examples[m.name], weights.censoring if m.censors else weights.treatment
             token, loss = self._example_tokens(m.name, m.sees), BCE if m.classes == 2 else SOFTMAX
-            entries.append(list(np.broadcast_arrays(examples.row, token, columns.mechanisms[m.name].start, m.columns, loss, weight, examples.label, 0)))
+            entries.append(
+                list(
+                    np.broadcast_arrays(
+                        examples.row,
+                        token,
+                        columns.mechanisms[m.name].start,
+                        m.columns,
+                        loss,
+                        weight,
+                        examples.label,
+                        0,
+                    )
+                )
+            )
         node_token, filled = np.append(self.candidate_token, self.outcome_token), filled_slots(block)
         for policy, share in enumerate(shares):
             links = build_links(block, share, filled)
             counts = np.diff(links.term_offsets)
             first = policy * len(task.horizons) + links.first
             column = np.where(links.node < block.candidates, columns.q.start, columns.u.start) + first
-            entries.append(list(np.broadcast_arrays(links.row, node_token[links.node], column, links.last - links.first, BCE, weights.values, links.constant, counts)))
-            term_column = np.where(links.term_node < block.candidates, columns.q.start, columns.u.start) + np.repeat(first, counts)
+            entries.append(
+                list(
+                    np.broadcast_arrays(
+                        links.row,
+                        node_token[links.node],
+                        column,
+                        links.last - links.first,
+                        BCE,
+                        weights.values,
+                        links.constant,
+                        counts,
+                    )
+                )
+            )
+            term_column = np.where(links.term_node < block.candidates, columns.q.start, columns.u.start) + np.repeat(
+                first, counts
+            )
             terms.append([node_token[links.term_node], term_column, links.term_coefficient])
-        row, token, column, count, loss, weight, constant, counts = (np.concatenate(parts) for parts in zip(*entries, strict=True))
+        row, token, column, count, loss, weight, constant, counts = (
+            np.concatenate(parts) for parts in zip(*entries, strict=True)
+        )
         order = np.argsort(row, kind="stable")
         chosen, term_offsets = gather_runs(offsets_of(counts), order)
         term_token, term_column, coefficient = (np.concatenate(parts)[chosen] for parts in zip(*terms, strict=True))

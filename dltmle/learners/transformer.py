@@ -64,7 +64,9 @@ def _first_rows(task: Task, patients: Array, rows: float) -> int:
     return max(1, int(np.searchsorted(task.lengths[patients].cumsum(), rows, side="right")))
 
 
-def split_off(task: Task, patients: Array, share: float, rng: np.random.Generator, rows: float = np.inf) -> tuple[Array, Array]:
+def split_off(
+    task: Task, patients: Array, share: float, rng: np.random.Generator, rows: float = np.inf
+) -> tuple[Array, Array]:
     """Held-out patients and the rest, with no cluster in both. Each is shuffled within the cohort's shards."""
     cluster = task.population.cluster
     patients = patients[np.lexsort((rng.random(len(patients)), task.cohort._shard_of(patients)))]
@@ -81,7 +83,9 @@ def _dispersion(task: Task) -> float:
     """A measured outcome's variance over that of a 0/1 outcome with its mean. It puts both losses on one scale."""
     outcome = task.schema.outcome
     mean = (outcome.mean - task.low) / task.span
-    return 1.0 if task.schema.survival or not outcome.sd else min(1.0, (outcome.sd / task.span) ** 2 / (mean * (1 - mean)))
+    return (
+        1.0 if task.schema.survival or not outcome.sd else min(1.0, (outcome.sd / task.span) ** 2 / (mean * (1 - mean)))
+    )
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,9 @@ class TransformerLearner:
     overrides: Mapping[str, Any] = field(default_factory=dict)
 
     def hyperparameters(self, task: Task, patients: Array) -> Hyperparameters:
-        base = Hyperparameters() if self.preset == "paper" else sized_for(len(patients), int(task.lengths[patients].sum()))
+        base = (
+            Hyperparameters() if self.preset == "paper" else sized_for(len(patients), int(task.lengths[patients].sum()))
+        )
         chosen = base.updated(self.overrides)
         chosen.check()
         return chosen
@@ -102,11 +108,15 @@ class TransformerLearner:
 
         linear = None
         if saved:
-            stored = {name.removeprefix("linear."): array for name, array in saved[0].items() if name.startswith("linear.")}
+            stored = {
+                name.removeprefix("linear."): array for name, array in saved[0].items() if name.startswith("linear.")
+            }
             linear = LinearPath(stored) if stored else None
         elif corrects or any(policy.odds for policy in task.policies):  # an odds policy needs a pilot treatment model
             sample = np.append(rest, held)
-            sample = sample[: _first_rows(task, sample, min(_LINEAR_ROWS, _LINEAR_CELLS / (1 + task.features + task.estimates)))]
+            sample = sample[
+                : _first_rows(task, sample, min(_LINEAR_ROWS, _LINEAR_CELLS / (1 + task.features + task.estimates)))
+            ]
             linear = LinearPath.fit(task.block(np.sort(sample)))
 
         example = TokenLayout(task.block(patients[:1]), skips=corrects)
@@ -114,12 +124,16 @@ class TransformerLearner:
             tuple(values.shape[1] for values in example.tokens.values), task.periods + 1, Columns(task).count, h.dim_emb,
             h.dim_emb_type, h.dim_emb_time, h.hidden_size, h.num_layers, h.nhead, h.shared_embedding,
         )  # fmt: skip
-        engine = make_engine(architecture, Regularization(h.dropout, h.weight_decay), context.backend, context.threads, team)
+        engine = make_engine(
+            architecture, Regularization(h.dropout, h.weight_decay), context.backend, context.threads, team
+        )
         start = architecture.initialize(rng)
         model = TransformerModel(engine, start, linear, corrects, h, [])
         # An event moves the heads of about half the horizons together.
         weights = LossWeights(h.alpha, h.beta, 1 / (len(task.policies) * max(1, len(task.horizons) / 2)))
-        chunks = task.pieces(rest, task.block_rows if corrects else max(task.block_rows, _LINEAR_CELLS // (task.features + 40)))
+        chunks = task.pieces(
+            rest, task.block_rows if corrects else max(task.block_rows, _LINEAR_CELLS // (task.features + 40))
+        )
         epoch = sum(math.ceil(len(chunk) / h.batch_size) for chunk in chunks)
         schedule, validate = Schedule(h.batch_size, h.learning_rate, h.max_epochs * epoch, min(epoch, 200)), None
         if linear and corrects:
@@ -127,8 +141,14 @@ class TransformerLearner:
             views["head_weight"][:] = 0  # training starts at the linear path
             views["time_codes"][:] *= 0.1  # and must earn any difference between periods
             weights = replace(weights, values=weights.values / _dispersion(task))
-            steps = schedule.steps if "max_epochs" in self.overrides else min(_MOST_STEPS, max(schedule.steps, _LEAST_STEPS))
-            schedule = replace(schedule, steps=steps, interval=int(np.clip(epoch, 40, 300)), least_steps=_LEAST_STEPS, warm_up=10)
+            steps = (
+                schedule.steps
+                if "max_epochs" in self.overrides
+                else min(_MOST_STEPS, max(schedule.steps, _LEAST_STEPS))
+            )
+            schedule = replace(
+                schedule, steps=steps, interval=int(np.clip(epoch, 40, 300)), least_steps=_LEAST_STEPS, warm_up=10
+            )
             validate = _validator(task, held, linear, engine, architecture, context)
 
         def load(chunk: int) -> Any:
@@ -144,8 +164,12 @@ class TransformerLearner:
         return replace(model, parameters=parameters, history=course.history)
 
 
-def _validator(task: Task, held: Array, linear: LinearPath, engine: Engine, architecture: Architecture, context: FitContext) -> Validate:
-    own = held[: _first_rows(task, held, min(_VALIDATION_ROWS, 4 * task.block_rows))][context.team.rank :: context.team.size]
+def _validator(
+    task: Task, held: Array, linear: LinearPath, engine: Engine, architecture: Architecture, context: FitContext
+) -> Validate:
+    own = held[: _first_rows(task, held, min(_VALIDATION_ROWS, 4 * task.block_rows))][
+        context.team.rank :: context.team.size
+    ]
     blocks = [task.block(piece) for piece in task.pieces(own)]
     sets = [(TokenLayout(block, skips=True), linear.predict(block)) for block in blocks]
     columns = Columns(task)

@@ -47,13 +47,20 @@ def validation_loss(model: TransformerModel, task: Task, patients: Array) -> flo
 
 
 def search(
-    learner: TransformerLearner, task: Task, patients: Array, context: FitContext, trials: int, candidates: Candidates | None = None
+    learner: TransformerLearner,
+    task: Task,
+    patients: Array,
+    context: FitContext,
+    trials: int,
+    candidates: Candidates | None = None,
 ) -> tuple[dict[str, Any], float]:
     """The best hyperparameters and their loss. Those that the learner already fixes are not searched."""
     optuna = optional("optuna", "tune", "Tuning")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     candidates = CANDIDATES[learner.preset] if candidates is None else candidates
-    options = {name: np.atleast_1d(values).tolist() for name, values in candidates.items() if name not in learner.overrides}
+    options = {
+        name: np.atleast_1d(values).tolist() for name, values in candidates.items() if name not in learner.overrides
+    }
     for name, values in options.items():
         for value in values or [None]:
             Hyperparameters().updated({name: value})
@@ -64,21 +71,33 @@ def search(
     losses: dict[Hyperparameters, float] = {}
     for number in range(trials):
         trial = study.ask()
-        chosen = replace(learner, overrides={**learner.overrides, **{name: trial.suggest_categorical(name, values) for name, values in options.items()}})
+        chosen = replace(
+            learner,
+            overrides={
+                **learner.overrides,
+                **{name: trial.suggest_categorical(name, values) for name, values in options.items()},
+            },
+        )
         try:
             key = chosen.hyperparameters(task, rest)
         except InputError:  # heads that do not divide this trial's width
             study.tell(trial, math.inf)
             continue
         if key not in losses:
-            inner = replace(context, checkpoint=Checkpoint(team=context.team), report=lambda share, n=number: context.report((n + share) / trials))  # type: ignore[misc]
+            inner = replace(
+                context,
+                checkpoint=Checkpoint(team=context.team),
+                report=lambda share, n=number: context.report((n + share) / trials),
+            )  # type: ignore[misc]
             loss = validation_loss(chosen.fit(task, np.sort(rest), inner), task, held)
             losses[key] = loss if math.isfinite(loss) else math.inf
         study.tell(trial, losses[key])
     if not losses or math.isinf(min(losses.values())):
         raise InputError("No trial gave a finite loss. nhead must divide dim_emb + dim_emb_time + dim_emb_type.")
     best = min(losses, key=losses.__getitem__)
-    return {name: value for name, value in asdict(best).items() if name in options or name in learner.overrides}, losses[best]
+    return {
+        name: value for name, value in asdict(best).items() if name in options or name in learner.overrides
+    }, losses[best]
 
 
 @dataclass(frozen=True)

@@ -22,12 +22,16 @@ def held_out_losses(block: Block, linear: Predictions, correction: Predictions, 
     """(mechanisms + 1, SHARES): each mechanism's loss and then the outcome's, with each share of the correction."""
     task = block.task
     losses = np.zeros((len(task.mechanisms) + 1, len(SHARES)))
-    rows = np.flatnonzero(links.filled_slots(block)[:, links.OUTCOME] & (task.horizon_from < task.horizon_after)[block.period])
+    rows = np.flatnonzero(
+        links.filled_slots(block)[:, links.OUTCOME] & (task.horizon_from < task.horizon_after)[block.period]
+    )
     cells, outcome = (rows, slice(None), task.horizon_from[block.period[rows]]), links.final_value(block)[rows, None]
     for column, share in enumerate(SHARES):
         for index, mechanism in enumerate(task.mechanisms):
             examples = block.examples[mechanism.name]
-            fitted = class_probabilities(linear.mechanisms[mechanism.name] + share * correction.mechanisms[mechanism.name])
+            fitted = class_probabilities(
+                linear.mechanisms[mechanism.name] + share * correction.mechanisms[mechanism.name]
+            )
             losses[index, column] = -block.mass[examples.row] @ np.log(fitted[np.arange(len(fitted)), examples.label])
         logits = linear.values[cells] + share * correction.values[cells]
         losses[-1, column] = block.mass[rows] @ cross_entropy(logits, outcome).mean(1) / dispersion

@@ -83,7 +83,9 @@ class CpuEngine:
         self.vectors = {name: state[name].copy() for name in STATE}
 
 
-def make_engine(architecture: Architecture, regularization: Regularization, backend: Backend, threads: int, team: Team) -> Engine:
+def make_engine(
+    architecture: Architecture, regularization: Regularization, backend: Backend, threads: int, team: Team
+) -> Engine:
     if backend.name == "cpu":
         return CpuEngine(architecture, regularization, threads, team)
     from dltmle.nn.torch_engine import TorchEngine

@@ -73,7 +73,9 @@ def _prefetched(prepare: Callable[[Item], Batch], items: Sequence[Item]) -> Iter
 
 
 class TorchEngine:
-    def __init__(self, architecture: Architecture, regularization: Regularization, backend: Backend, team: Team) -> None:
+    def __init__(
+        self, architecture: Architecture, regularization: Regularization, backend: Backend, team: Team
+    ) -> None:
         self.architecture, self.weight_decay, self.team = architecture, regularization.weight_decay, team
         self.device, self.reference, self.interpret = backend.device, backend.reference_ops, backend.interpreted
         with torch.random.fork_rng(devices=[]):

@@ -75,7 +75,9 @@ def train(
     checkpoint to resume from, and `keep` is stored with each new one.
     """
     zeros = np.zeros_like(start)
-    arrays = saved[0] if saved else {"parameters": start, "mean": zeros, "square": zeros, "average": start, "best": start}
+    arrays = (
+        saved[0] if saved else {"parameters": start, "mean": zeros, "square": zeros, "average": start, "best": start}
+    )
     course, best = Course(**saved[1]["course"]) if saved else Course(), arrays["best"]
     if course.finished:
         return best, course
@@ -108,7 +110,9 @@ def train(
             if gain > course.best_gain:
                 course.best_gain, best = gain, candidate
         course.history.append([course.step, float(team.sum(np.array([loss]))[0]) / count, gain])
-        course.finished = course.step >= schedule.steps or (course.stalls >= _PATIENCE and course.step >= schedule.least_steps)
+        course.finished = course.step >= schedule.steps or (
+            course.stalls >= _PATIENCE and course.step >= schedule.least_steps
+        )
         if course.finished or time.monotonic() - last_saved > CHECKPOINT_SECONDS:
             checkpoint.save(keep[0] | state | {"best": best}, keep[1] | {"course": asdict(course)})
             last_saved = time.monotonic()

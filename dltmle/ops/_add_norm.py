@@ -14,7 +14,14 @@ from dltmle.ops._dispatch import check_floats, check_indices, require, takes_gpu
 
 
 def add_norm(
-    residual: Tensor, branch: Tensor, weight: Tensor, bias: Tensor, offsets: Tensor, *, dropout: float = 0.0, seed: int = 0
+    residual: Tensor,
+    branch: Tensor,
+    weight: Tensor,
+    bias: Tensor,
+    offsets: Tensor,
+    *,
+    dropout: float = 0.0,
+    seed: int = 0,
 ) -> Tensor:
     """`layer_norm(residual + dropout(branch))` over packed tokens, (tokens, width)."""
     check_floats("add_norm", residual, branch, weight, bias)

@@ -72,7 +72,9 @@ def _forward(
         else:
             _cpu.project(host(x), host(weight), host(bias), index.numpy(), out.numpy(), None, torch.get_num_threads())
     if not gpu:
-        out[:, len(biases[0]) :] = torch.cat([kind_codes.index_select(0, kinds), time_codes.index_select(0, periods)], 1)
+        out[:, len(biases[0]) :] = torch.cat(
+            [kind_codes.index_select(0, kinds), time_codes.index_select(0, periods)], 1
+        )
     return out.to(kind_codes.dtype), order
 
 
@@ -83,9 +85,7 @@ def _(_: Any, __: Any, biases: list[Tensor], kinds: Tensor, ___: Any, codes: Ten
 
 
 @torch.library.custom_op("dltmle::embed_backward", mutates_args=())
-def _backward(
-    d_out: Tensor, inputs: list[Tensor], order: Tensor, kinds: Tensor, periods: Tensor
-) -> list[Tensor]:
+def _backward(d_out: Tensor, inputs: list[Tensor], order: Tensor, kinds: Tensor, periods: Tensor) -> list[Tensor]:
     """`inputs` and the result are the values, weights, biases, kind codes and time codes, end to end."""
     count = len(inputs[-2])
     slopes = [x.new_empty(x.shape, dtype=torch.float32) for x in inputs]
@@ -98,7 +98,15 @@ def _backward(
             triton_kernels("embed").backward(d_out, x, weight, index, *own)
         else:
             arrays = [slope.numpy() for slope in own]
-            _cpu.project(host(x), host(weight), host(bias), host(index, torch.int64), host(d_out), arrays, torch.get_num_threads())
+            _cpu.project(
+                host(x),
+                host(weight),
+                host(bias),
+                host(index, torch.int64),
+                host(d_out),
+                arrays,
+                torch.get_num_threads(),
+            )
     start = len(inputs[2 * count])
     for slope, rows in zip(slopes[-2:], (kinds, periods), strict=True):
         part = d_out[:, start : start + slope.shape[1]]

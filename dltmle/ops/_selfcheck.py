@@ -19,13 +19,17 @@ def disagreement(run: Callable[[Any], list[Tensor]], tolerance: float) -> str | 
     expected = run(ops.reference)
     try:
         got = run(ops)
-        error = torch.stack([(a - b).abs().max() / b.abs().max() for a, b in zip(got, expected, strict=True)]).max().item()
+        error = (
+            torch.stack([(a - b).abs().max() / b.abs().max() for a, b in zip(got, expected, strict=True)]).max().item()
+        )
     except Exception as failure:  # a compiler, a driver or a launch can fail in any way
         return f"{type(failure).__name__}: {str(failure).strip().splitlines()[-1] if str(failure).strip() else ''}"
     return None if error < tolerance else f"they differ from the reference by {error:.1e}"
 
 
-def every_kernel(kernels: Any, device: str, width: int = 40, heads: int = 4, dropout: float = 0.1, dtype: torch.dtype = torch.float32) -> list[Tensor]:
+def every_kernel(
+    kernels: Any, device: str, width: int = 40, heads: int = 4, dropout: float = 0.1, dtype: torch.dtype = torch.float32
+) -> list[Tensor]:
     """A loss and its gradients, through every network op."""
     generator, dim = torch.Generator().manual_seed(0), width - 8
     shapes = [(12, 5), (12, 1), (5, dim), (1, dim), (dim,), (2, 4), (24, 4), (width,), (width,)]
@@ -37,7 +41,18 @@ def every_kernel(kernels: Any, device: str, width: int = 40, heads: int = 4, dro
     mixed = (drop if kernels is ops else ops.reference.drop)(mixed, offsets, dropout, 4)
     logits = kernels.add_norm(x, mixed, *leaves[7:], offsets, **options)
     ones, onward = torch.ones(24, device=device), torch.arange(25, device=device)
-    table = ops.HeadTable(position, position % 4, position % 3 + 2, position % 3, ones, 0 * ones, onward, 23 - position, position % 2, ones * (position % 3 != 1))
+    table = ops.HeadTable(
+        position,
+        position % 4,
+        position % 3 + 2,
+        position % 3,
+        ones,
+        0 * ones,
+        onward,
+        23 - position,
+        position % 2,
+        ones * (position % 3 != 1),
+    )
     loss = kernels.td_loss(logits, table)
     return [loss, *torch.autograd.grad(loss, leaves)]
 
@@ -54,11 +69,17 @@ def targeting_problem(device: str) -> str | None:
     odds, weight = (link[:, None] * torch.arange(3, device=device)).sin().exp(), link.double().cos()
     offsets = torch.arange(0, 201, 4, device=device)
     node, terms = torch.where(link % 4 == 0, -1, link), torch.arange(201, device=device)
-    chains = ops.Chains(odds, link % 4, offsets, node, link % 2, 0 * link + 3, weight, weight / 9, terms, 199 - link, weight.abs())
+    chains = ops.Chains(
+        odds, link % 4, offsets, node, link % 2, 0 * link + 3, weight, weight / 9, terms, 199 - link, weight.abs()
+    )
     epsilon = weight[:12].view(4, 3)
 
     def run(kernels: Any) -> list[Tensor]:
         scores = [kernels.chain_score(chains, epsilon, weight[:50].abs(), stage) for stage in (-1, 2)]
-        return [*scores, kernels.chain_influence(chains, epsilon), kernels.cumulative_weights(weight + 1.5, offsets, 9.0)]
+        return [
+            *scores,
+            kernels.chain_influence(chains, epsilon),
+            kernels.cumulative_weights(weight + 1.5, offsets, 9.0),
+        ]
 
     return disagreement(run, 1e-10)

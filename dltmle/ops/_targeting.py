@@ -106,7 +106,9 @@ def _on_cpu(fields: list[Tensor]) -> _cpu.Chains:
 def _cumulate(ratios: Tensor, offsets: Tensor, bound: float) -> Tensor:
     ratios, offsets = ratios.detach().contiguous(), offsets.contiguous()
     if not ratios.is_cuda:
-        return torch.from_numpy(_cpu.cumulative_weights(ratios.numpy(), offsets.numpy(), bound, torch.get_num_threads()))
+        return torch.from_numpy(
+            _cpu.cumulative_weights(ratios.numpy(), offsets.numpy(), bound, torch.get_num_threads())
+        )
     check_offsets(offsets, len(ratios))
     weights = torch.empty_like(ratios)
     with torch.cuda.device(ratios.device):
@@ -123,7 +125,9 @@ def _score(fields: list[Tensor], epsilon: Tensor, mass: Tensor, stage: int) -> T
         return torch.from_numpy(_on_cpu(fields).score(factor, stage, masses, torch.get_num_threads()))
     _held, arguments = _on_gpu(fields, epsilon)
     patients, _, horizons = arguments[:3]
-    require(mass.shape == (patients,) and mass.device == epsilon.device, "mass must be (patients,), on the same device.")
+    require(
+        mass.shape == (patients,) and mass.device == epsilon.device, "mass must be (patients,), on the same device."
+    )
     cuda, mass = cuda_module(), mass.contiguous()
     parts, sums = mass.new_empty((-(-patients // cuda.PATIENTS_PER_PART), 3, horizons)), mass.new_empty((3, horizons))
     with torch.cuda.device(mass.device):

@@ -64,7 +64,14 @@ def drop(x: Tensor, offsets: Tensor, dropout: float, seed: int) -> Tensor:
 
 
 def add_norm(
-    residual: Tensor, branch: Tensor, weight: Tensor, bias: Tensor, offsets: Tensor, *, dropout: float = 0.0, seed: int = 0
+    residual: Tensor,
+    branch: Tensor,
+    weight: Tensor,
+    bias: Tensor,
+    offsets: Tensor,
+    *,
+    dropout: float = 0.0,
+    seed: int = 0,
 ) -> Tensor:
     return functional.layer_norm(residual + drop(branch, offsets, dropout, seed), weight.shape, weight, bias)
 
@@ -105,7 +112,9 @@ def _links(chains: Chains, epsilon: Tensor, stage: int) -> tuple[Tensor, Tensor,
     weight = chains.weight[:, None] * ((horizon >= chains.first[:, None]) & (horizon < chains.last[:, None]) & counted)
 
     def next_minus_own(x: Tensor) -> Tensor:
-        return (-x[node] * ~starts[:, None]).index_add(0, link, chains.term_coefficient[:, None] * x[chains.term_node.long()])
+        return (-x[node] * ~starts[:, None]).index_add(
+            0, link, chains.term_coefficient[:, None] * x[chains.term_node.long()]
+        )
 
     residual = weight * (chains.constant[:, None] + next_minus_own(q))
     return torch.repeat_interleave(chains.offsets.diff()), starts, residual, weight * next_minus_own(slope)

@@ -57,9 +57,13 @@ class Policy:
             raise InputError(f"The rule for policy '{self.name}' ({self.text}) {error}.") from error
         except pl.exceptions.ColumnNotFoundError as error:
             advice = "List it in --covariates or --baseline, but only if it is known before treatment"
-            raise InputError(f"The rule for policy '{self.name}' reads a column that is not in the history: {str(error).splitlines()[0]}. {advice}.") from error
+            raise InputError(
+                f"The rule for policy '{self.name}' reads a column that is not in the history: {str(error).splitlines()[0]}. {advice}."
+            ) from error
         except (pl.exceptions.PolarsError, RecursionError) as error:
-            raise InputError(f"The rule for policy '{self.name}' ({self.text}) fails: {str(error).splitlines()[0]}") from error
+            raise InputError(
+                f"The rule for policy '{self.name}' ({self.text}) fails: {str(error).splitlines()[0]}"
+            ) from error
 
     def assign(self, frame: pl.DataFrame, level: Array) -> Assignment:
         """`frame` has covariates carried forward, and `level` is each row's joint treatment level."""
@@ -67,7 +71,9 @@ class Policy:
         frame = frame.with_columns(pl.col(column.name).alias(now(column.name)) for column in columns)
         with self._blamed():
             if self.schema.continuous:
-                return Assignment(dose=pl.DataFrame([self._dose(frame, *pair) for pair in zip(self.choices, columns, strict=True)]))
+                return Assignment(
+                    dose=pl.DataFrame([self._dose(frame, *pair) for pair in zip(self.choices, columns, strict=True)])
+                )
             share = self._shares(frame, checked=True)
             if self.natural or not self.modifies:
                 return Assignment(share)
@@ -88,7 +94,9 @@ class Policy:
         if value is None:
             advice = "Give lag() a default, as in lag(x, 1, 0), or use coalesce() or an else branch"
         more = f" (and in {counted(int(bad.sum()) - 1, 'more row')})" if bad.sum() > 1 else ""
-        where = f"patient {frame[ID][row]} at {schema.time_name} = {schema.times[frame[PERIOD][row]]} in {schema.source}"
+        where = (
+            f"patient {frame[ID][row]} at {schema.time_name} = {schema.times[frame[PERIOD][row]]} in {schema.source}"
+        )
         raise InputError(f"yields {'null' if value is None else repr(value)} for {where}{more}. {advice}")
 
     def _unseen(self, column: Column) -> str:

@@ -67,7 +67,9 @@ def _bernoulli(compiler: Compiler, column: Column, probability: Any) -> Choice:
 
 def _categorical(compiler: Compiler, column: Column, *probabilities: Any) -> Choice:
     if len(probabilities) != len(column.levels or ()):
-        raise InputError(f"needs one probability for each level of '{column.name}', in order: {listed(column.levels or ())}")
+        raise InputError(
+            f"needs one probability for each level of '{column.name}', in order: {listed(column.levels or ())}"
+        )
     return Choice(_selecting(*[compiler.compile(p).number() for p in probabilities]), random=True)
 
 
@@ -94,7 +96,9 @@ def _normal(compiler: Compiler, column: Column, mean: Any, sd: Any) -> Choice:
     """One Monte Carlo draw for each row, fixed by the patient and the period."""
     if column.levels is not None:
         raise InputError(f"uses normal(), which needs a continuous treatment, and '{column.name}' is not")
-    u, v = ((pl.struct(ID, PERIOD, name=pl.lit(column.name)).hash(seed).cast(pl.Float64) + 1) / 2.0**64 for seed in (1, 2))
+    u, v = (
+        (pl.struct(ID, PERIOD, name=pl.lit(column.name)).hash(seed).cast(pl.Float64) + 1) / 2.0**64 for seed in (1, 2)
+    )
     spread = compiler.compile(sd).number()
     noise = pl.when(spread > 0).then(spread) * (-2 * u.log()).sqrt() * (2 * np.pi * v).cos()
     return Choice(_selecting(compiler.compile(mean).number() + noise), density=True)
@@ -147,23 +151,33 @@ def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
         history = frame.select(*names, *treatments, **{k: v for k, v in extra.items() if k not in names + treatments})
         answer = rule if isinstance(rule, pl.Expr) else rule(history)
         values = answer if isinstance(answer, pl.Expr) else pl.lit(answer if np.isscalar(answer) else pl.Series(answer))
-        return history.with_columns(values.cast(pl.String if column.is_text else pl.Float64).alias("dltmle:0"))["dltmle:0"]
+        return history.with_columns(values.cast(pl.String if column.is_text else pl.Float64).alias("dltmle:0"))[
+            "dltmle:0"
+        ]
 
     def evaluate(frame: pl.DataFrame) -> pl.DataFrame:
         values, period = apply(frame), frame[PERIOD].to_numpy()
-        if frame.select(pl.all_horizontal(pl.col(now(name)).eq_missing(pl.col(name)) for name in treatments).all()).item():
+        if frame.select(
+            pl.all_horizontal(pl.col(now(name)).eq_missing(pl.col(name)) for name in treatments).all()
+        ).item():
             early = period <= period.max() // 2
             if not apply(frame.filter(early)).equals(values.filter(early)):
-                raise InputError("gives other values when later periods are left out. It may use only the patient's own past")
+                raise InputError(
+                    "gives other values when later periods are left out. It may use only the patient's own past"
+                )
         elif not apply(frame.with_columns(pl.col(now(name)).alias(name) for name in treatments)).equals(values):
             # Only this period's treatment is replaced, so the rule's own lags still read what was observed.
             for t in np.unique(period):
                 here = pl.col(PERIOD) == t
-                swapped = frame.with_columns(pl.when(here).then(now(name)).otherwise(name).alias(name) for name in treatments)
+                swapped = frame.with_columns(
+                    pl.when(here).then(now(name)).otherwise(name).alias(name) for name in treatments
+                )
                 values = apply(swapped).zip_with(frame[PERIOD] == t, values)
         return values.to_frame()
 
-    return Choice(evaluate, modifies=not isinstance(rule, pl.Expr) or bool(set(rule.meta.root_names()) & set(treatments)))
+    return Choice(
+        evaluate, modifies=not isinstance(rule, pl.Expr) or bool(set(rule.meta.root_names()) & set(treatments))
+    )
 
 
 def _tree(rule: Any, levels: set[str]) -> Any:
@@ -193,7 +207,9 @@ def read_choices(rule: Any, schema: Schema) -> list[Choice]:
         tree = tree.unnest() if isinstance(tree, exp.Paren) else tree
         parts = tree.expressions if isinstance(tree, exp.Tuple) else [tree] * len(columns)
     if len(parts) != len(columns):
-        raise InputError(f"has {len(parts)} parts, and needs one for each treatment column: {listed(c.name for c in columns)}")
+        raise InputError(
+            f"has {len(parts)} parts, and needs one for each treatment column: {listed(c.name for c in columns)}"
+        )
     choices = []
     for part, column in zip(parts, columns, strict=True):
         if isinstance(part, Given):

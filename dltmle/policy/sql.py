@@ -44,7 +44,9 @@ def parse(text: str) -> Any:
     except sqlglot.errors.ParseError as error:
         detail = error.errors[0] if error.errors else {}
         where = f" near '{detail['highlight']}' (character {detail['col']})" if detail.get("highlight") else ""
-        raise InputError(f"does not parse{where}. A rule is an SQL expression, such as sbp > 1 or lag(treated) = 1") from error
+        raise InputError(
+            f"does not parse{where}. A rule is an SQL expression, such as sbp > 1 or lag(treated) = 1"
+        ) from error
     except (sqlglot.errors.SqlglotError, RecursionError) as error:
         raise InputError("does not parse. Check its quotes and brackets") from error
     return tree
@@ -83,7 +85,9 @@ class Value:
             return Value(self.number(), "number")
         levels = {plain(level): level for level in column.levels or ()}
         if plain(self.word) not in levels:
-            raise InputError(f"names '{self.word}', but '{column.name}' only takes the values {listed(levels.values())}")
+            raise InputError(
+                f"names '{self.word}', but '{column.name}' only takes the values {listed(levels.values())}"
+            )
         return Value(pl.lit(levels[plain(self.word)]), "text")
 
 
@@ -110,7 +114,11 @@ class Compiler:
         if kind is exp.Paren:
             return self.compile(node.this, target)
         if kind is exp.Literal:
-            return Value(pl.lit(node.this), "text", node.this) if node.is_string else Value(pl.lit(float(node.this)), "number", node.this)
+            return (
+                Value(pl.lit(node.this), "text", node.this)
+                if node.is_string
+                else Value(pl.lit(float(node.this)), "number", node.this)
+            )
         if kind is exp.Boolean:
             return Value(pl.lit(node.this), "bool")
         if kind is exp.Null:
@@ -132,10 +140,15 @@ class Compiler:
             missing = self.compile(node.this).expr.is_null()
             return Value(~missing if node.args.get("negate") else missing, "bool")
         if kind is exp.Between:
-            low, high = (self._compare(op, node.this, node.args[end]).expr for op, end in ((operator.ge, "low"), (operator.le, "high")))
+            low, high = (
+                self._compare(op, node.this, node.args[end]).expr
+                for op, end in ((operator.ge, "low"), (operator.le, "high"))
+            )
             return Value(low & high, "bool")
         if kind is exp.In and node.expressions:
-            return Value(pl.any_horizontal(self._compare(operator.eq, node.this, item).expr for item in node.expressions), "bool")
+            return Value(
+                pl.any_horizontal(self._compare(operator.eq, node.this, item).expr for item in node.expressions), "bool"
+            )
         if kind in (exp.Case, exp.If):
             return self._case(node, target)
         if kind in (exp.Least, exp.Greatest):
@@ -145,7 +158,10 @@ class Compiler:
             options, common = _aligned([self.compile(item, target) for item in (node.this, *node.expressions)], target)
             return Value(pl.coalesce(options), common)
         if kind is exp.Round:
-            return Value(self._number(node.this).round(self._whole(node.args.get("decimals"), 0), "half_away_from_zero"), "number")
+            return Value(
+                self._number(node.this).round(self._whole(node.args.get("decimals"), 0), "half_away_from_zero"),
+                "number",
+            )
         if kind is exp.Cast and node.to.is_type(*exp.DataType.NUMERIC_TYPES):
             number = self._number(node.this)
             return Value(number.round() if node.to.is_type(*exp.DataType.INTEGER_TYPES) else number, "number")
@@ -157,7 +173,9 @@ class Compiler:
                 return self._history(name, argument)
             if name == "expit":
                 return Value(1 / (1 + (-self._number(argument)).exp()), "number")
-        raise InputError(f"uses {node.sql(dialect='duckdb')!r}, which rules do not support. docs/policies.md lists what they do")
+        raise InputError(
+            f"uses {node.sql(dialect='duckdb')!r}, which rules do not support. docs/policies.md lists what they do"
+        )
 
     def _number(self, node: Any) -> pl.Expr:
         return self.compile(node).number()
@@ -183,10 +201,14 @@ class Compiler:
             )
         column = matches[0]
         if column is self.outcome and not self._lagged:
-            raise InputError(f"reads the outcome '{name}' of the current period, which comes after treatment. Use lag({name})")
+            raise InputError(
+                f"reads the outcome '{name}' of the current period, which comes after treatment. Use lag({name})"
+            )
         current = column in self.treatments and not self._lagged and not self._observed
         self.reads_treatment |= current
-        return Value(pl.col(now(column.name) if current else column.name), "text" if column.is_text else "number", column=column)
+        return Value(
+            pl.col(now(column.name) if current else column.name), "text" if column.is_text else "number", column=column
+        )
 
     def _compare(self, comparison: Any, *nodes: Any) -> Value:
         values = [self.compile(node) for node in nodes]
@@ -194,7 +216,9 @@ class Compiler:
         return Value(holds.fill_null(False) if any(value.never for value in values) else holds, "bool")
 
     def _case(self, node: Any, target: Column | None) -> Value:
-        branches, default = (node.args["ifs"], node.args.get("default")) if type(node) is exp.Case else ([node], node.args.get("false"))
+        branches, default = (
+            (node.args["ifs"], node.args.get("default")) if type(node) is exp.Case else ([node], node.args.get("false"))
+        )
         subject = node.this if type(node) is exp.Case else None
         tests = [self._compare(operator.eq, subject, b.this) if subject else self.compile(b.this) for b in branches]
         outcomes = [*(branch.args["true"] for branch in branches), default or exp.Null()]
@@ -215,7 +239,9 @@ class Compiler:
         elif value.column and value.column in self.treatments and value.column.levels == [0, 1]:
             default = Value(pl.lit(0.0), "number")
         # The default may be a value that the column never takes.
-        (past, before), common = ([value.expr, default.expr.cast(pl.String)], "text") if value.type == "text" else _aligned([value, default])
+        (past, before), common = (
+            ([value.expr, default.expr.cast(pl.String)], "text") if value.type == "text" else _aligned([value, default])
+        )
         column = None if node.args.get("default") and common == "text" else value.column
         return Value(pl.when(pl.col(PERIOD) >= steps).then(past.shift(steps)).otherwise(before), common, column=column)
 

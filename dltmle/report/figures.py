@@ -73,7 +73,9 @@ class _Drawing:
             if rows.height == 1:
                 axes.vlines(x, rows["lower"].to_numpy(), rows["upper"].to_numpy(), color=style["color"])
             for lower, upper in (("lower", "upper"), ("band_lower", "band_upper"))[: 1 + bands]:
-                axes.fill_between(x, rows[lower].to_numpy(), rows[upper].to_numpy(), color=style["color"], alpha=0.13, linewidth=0)
+                axes.fill_between(
+                    x, rows[lower].to_numpy(), rows[upper].to_numpy(), color=style["color"], alpha=0.13, linewidth=0
+                )
 
     def by_period(self, policy: str) -> pl.DataFrame:
         return words.everyone(self.result.diagnostics["weights"]).filter(pl.col("policy") == policy)
@@ -98,7 +100,15 @@ def curves_figure(result: Result, figure: Figure | None = None) -> Figure:
     for row, policy in enumerate(d.policies):
         followers = dict(d.by_period(policy).select("time", "followers").rows())
         for time in d.ticks():
-            counts.text(d.position[time], row, f"{followers[time]:,}", ha="center", va="center", fontsize="small", color=d.style(policy)["color"])
+            counts.text(
+                d.position[time],
+                row,
+                f"{followers[time]:,}",
+                ha="center",
+                va="center",
+                fontsize="small",
+                color=d.style(policy)["color"],
+            )
     return d.figure
 
 
@@ -113,7 +123,10 @@ def _contrasts(result: Result) -> Figure | None:
         axes.axhline(null, color="0.4", linewidth=0.8)
         axes.set_title(f"{kind.capitalize()} against {_text(table['reference'][0])}", fontsize="medium")
         if kind == "ratio":  # the first horizons' intervals can be vast
-            axes.set_ylim(top=min(axes.get_ylim()[1], 3 * max(1, *rows["estimate"].drop_nulls(), 1)), bottom=max(axes.get_ylim()[0], min(0, *rows["estimate"].drop_nulls(), 0)))
+            axes.set_ylim(
+                top=min(axes.get_ylim()[1], 3 * max(1, *rows["estimate"].drop_nulls(), 1)),
+                bottom=max(axes.get_ylim()[0], min(0, *rows["estimate"].drop_nulls(), 0)),
+            )
     d.legend(d.figure.axes[0], [policy for policy in d.policies if policy != table["reference"][0]])
     return d.figure
 
@@ -150,7 +163,11 @@ def _crude(result: Result) -> Figure:
 
 def _weights(result: Result) -> Figure:
     d = _Drawing(result)
-    titles = {"effective_sample_size": "Effective sample size", "largest_weight": "Largest weight", "total_weight": "Total weight per patient"}
+    titles = {
+        "effective_sample_size": "Effective sample size",
+        "largest_weight": "Largest weight",
+        "total_weight": "Total weight per patient",
+    }
     for axes, (column, title) in zip(d.axes(1, 3, 3), titles.items(), strict=True):
         for policy in d.policies:
             axes.plot(d.x(d.question.times), d.by_period(policy)[column].to_numpy(), **d.style(policy))
@@ -167,7 +184,11 @@ def _balance(result: Result) -> Figure | None:
     if not result.diagnostics["balance"].height:
         return None
     table = result.diagnostics["balance"].group_by("policy", "covariate", maintain_order=True).agg(sizes)
-    worst = table.group_by("covariate", maintain_order=True).agg(pl.col("unweighted").max()).sort("unweighted", maintain_order=True)
+    worst = (
+        table.group_by("covariate", maintain_order=True)
+        .agg(pl.col("unweighted").max())
+        .sort("unweighted", maintain_order=True)
+    )
     names = worst["covariate"].to_list()[-_MOST_COVARIATES:]
     (axes,) = d.axes(height=1.6 + 0.25 * len(names))
     for policy in d.policies:
@@ -190,7 +211,14 @@ def _calibration(result: Result) -> Figure | None:
         rows = table.filter(pl.col("mechanism") == name)
         predicted, observed, count = (rows[column].to_numpy() for column in ("predicted", "observed", "count"))
         axes.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
-        axes.errorbar(predicted, observed, 2 * np.sqrt(predicted * (1 - predicted) / count), fmt="o", markersize=4, color=_COLOURS[0])
+        axes.errorbar(
+            predicted,
+            observed,
+            2 * np.sqrt(predicted * (1 - predicted) / count),
+            fmt="o",
+            markersize=4,
+            color=_COLOURS[0],
+        )
         top = min(1.03, 1.3 * max(predicted.max(), observed[count >= count.max() / 100].max()))
         axes.set(xlabel="Predicted", ylabel="Observed", xlim=(-top / 30, top), ylim=(-top / 30, top))
         axes.set_title(_text(name), fontsize="medium")
@@ -205,7 +233,12 @@ def _training(result: Result) -> Figure | None:
     columns = [column for column in titles if table[column].null_count() < table.height]
     for axes, column in zip(d.axes(1, max(1, len(columns)), 3), columns, strict=False):
         for (fold,), rows in table.group_by("fold", maintain_order=True):
-            axes.plot(rows["step"].to_numpy(), rows[column].to_numpy(), label=f"fold {fold}", color=_COLOURS[(fold - 1) % len(_COLOURS)])
+            axes.plot(
+                rows["step"].to_numpy(),
+                rows[column].to_numpy(),
+                label=f"fold {fold}",
+                color=_COLOURS[(fold - 1) % len(_COLOURS)],
+            )
         axes.set_title(titles[column], fontsize="medium")
         axes.set_xlabel("Step")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))

@@ -30,6 +30,8 @@ def write_report(result: Result, folder: Path) -> None:
     for name, content in files.items():
         write_atomically(folder / name, content)
     # An earlier report in this folder may have had parts that this one lacks.
-    optional = [f"tables/{name}.csv" for name in words.TITLES] + [f"figures/{name}.{kind}" for name in FIGURES for kind in ("svg", "png")]
+    optional = [f"tables/{name}.csv" for name in words.TITLES] + [
+        f"figures/{name}.{kind}" for name in FIGURES for kind in ("svg", "png")
+    ]
     for name in set(optional) - set(files):
         (folder / name).unlink(missing_ok=True)

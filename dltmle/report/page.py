@@ -11,7 +11,9 @@ from dltmle.inference.result import Result
 from dltmle.report import words
 from dltmle.report.figures import FIGURES, curves_figure, rendered
 
-_TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader("dltmle", "report"), autoescape=True, trim_blocks=True, lstrip_blocks=True)
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("dltmle", "report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
+)
 
 
 def _context(result: Result, drawings: dict[str, bytes]) -> dict[str, Any]:
@@ -23,7 +25,11 @@ def _context(result: Result, drawings: dict[str, bytes]) -> dict[str, Any]:
             tables.append({"title": words.TITLES[name], "last": words.readable(last), "whole": whole})
     # As images the figures cannot run anything, whatever their labels hold.
     figures = {
-        name: {"source": "data:image/svg+xml;base64," + base64.b64encode(svg).decode(), "title": FIGURES[name][1], "caption": FIGURES[name][2]}
+        name: {
+            "source": "data:image/svg+xml;base64," + base64.b64encode(svg).decode(),
+            "title": FIGURES[name][1],
+            "caption": FIGURES[name][2],
+        }
         for name, svg in drawings.items()
     }
     return {"result": result, "words": words, "tables": tables, "figures": figures}
@@ -34,4 +40,6 @@ def page_html(result: Result, drawings: dict[str, bytes]) -> str:
 
 
 def notebook_html(result: Result) -> str:
-    return _TEMPLATES.get_template("answer.html").render(_context(result, {"curves": rendered(curves_figure(result), "svg")}))
+    return _TEMPLATES.get_template("answer.html").render(
+        _context(result, {"curves": rendered(curves_figure(result), "svg")})
+    )

@@ -43,12 +43,18 @@ def as_text(result: Result) -> str:
     shown = horizons.gather(np.arange(len(horizons) - 1, -1, -step)).to_list()
     for name, table in result._answers().items():
         if "horizon" in table.columns:
-            table = table.filter(pl.col("horizon").is_in(shown)) if name == "estimates" else words.at_last_horizon(table)
+            table = (
+                table.filter(pl.col("horizon").is_in(shown)) if name == "estimates" else words.at_last_horizon(table)
+            )
             table = table.rename({"horizon": f"horizon ({result._question.time_name})"})
         if table.height:
             parts.append(f"{words.TITLES[name]}\n{text_table(*words.readable(table))}")
     if len(horizons) > 1:
         parts.append(f"All {len(horizons)} horizons, with simultaneous bands, are in the JSON and the report.")
     if result.warnings:
-        parts.append("Read the warnings before you use these numbers: " + ", ".join(dict.fromkeys(w.code for w in result.warnings)) + ".")
+        parts.append(
+            "Read the warnings before you use these numbers: "
+            + ", ".join(dict.fromkeys(w.code for w in result.warnings))
+            + "."
+        )
     return "\n\n".join([*parts, paragraph(words.data_text(result))])

@@ -72,7 +72,9 @@ def answer_text(result: Result) -> list[str]:
     sentences = [f"{when}, the {quantity(result)} would be {listed(parts, 6)}."]
     for row in at_last_horizon(everyone(result.contrasts)).filter(pl.col("kind") == "difference").to_dicts()[:5]:
         change = f"{number(abs(row['estimate']), row['se'])} {'lower' if row['estimate'] < 0 else 'higher'}"
-        sentences.append(f"Under {row['policy']} it is {change} than under {row['reference']} (difference, 95% CI {span(row)}).")
+        sentences.append(
+            f"Under {row['policy']} it is {change} than under {row['reference']} (difference, 95% CI {span(row)})."
+        )
     return sentences
 
 
@@ -118,7 +120,10 @@ def readable(table: pl.DataFrame, bands: bool = False) -> tuple[list[str], list[
     bands = bands and "band_lower" in table.columns
     rows = [
         [
-            *["everyone" if row[key] is None else str(row[key]).replace("_", " " if key == "kind" else "_") for key in keys],
+            *[
+                "everyone" if row[key] is None else str(row[key]).replace("_", " " if key == "kind" else "_")
+                for key in keys
+            ],
             number(row["estimate"], row["se"]),
             number(row["se"], row["se"]),
             span(row),

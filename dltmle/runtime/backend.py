@@ -61,10 +61,17 @@ def _checked(device: str) -> Backend:
 
     interpreted, notices = device == "cpu", []
     if interpreted:
-        notices.append(Notice("interpreted", "There is no GPU: Triton's interpreter is running the GPU kernels, slowly."))
+        notices.append(
+            Notice("interpreted", "There is no GPU: Triton's interpreter is running the GPU kernels, slowly.")
+        )
     problem = network_problem(device) if importlib.util.find_spec("triton") else "triton is not installed"
     if problem:
-        notices.append(Notice("kernel_mismatch", f"The GPU kernels failed their check ({problem}), so the slower reference ops run on {device}. Please report this with the output of `dltmle doctor`."))
+        notices.append(
+            Notice(
+                "kernel_mismatch",
+                f"The GPU kernels failed their check ({problem}), so the slower reference ops run on {device}. Please report this with the output of `dltmle doctor`.",
+            )
+        )
     targeting = None if interpreted else targeting_problem(device)
     if targeting:
         notices.append(Notice("cpu_targeting", f"Targeting runs on the CPU kernels: {targeting}"))

@@ -32,7 +32,9 @@ def claim_folder(folder: Path, settings: dict[str, Any], overwrite: bool) -> Non
     stored = read_document(manifest, "fit", FORMAT)["settings"]
     for name, value in json.loads(json.dumps(settings)).items():
         if stored.get(name) != value:
-            reason = "other data" if name == "data" else f"other settings: {name} was {stored.get(name)}, and is now {value}"
+            reason = (
+                "other data" if name == "data" else f"other settings: {name} was {stored.get(name)}, and is now {value}"
+            )
             raise InputError(f"{folder} holds a checkpoint from {reason}. Use another --out, or --overwrite.")
 
 

@@ -93,7 +93,9 @@ def _versioned(document: Any, path: PathLike, kind: str, version: int) -> dict[s
     if not isinstance(document, dict) or document.get("kind") != kind or not isinstance(document.get("format"), int):
         raise InputError(f"{path} is not a dltmle {kind}.")
     if document["format"] > version:
-        raise InputError(f"{path} has {kind} format {document['format']}, and this dltmle reads up to {version}. Upgrade.")
+        raise InputError(
+            f"{path} has {kind} format {document['format']}, and this dltmle reads up to {version}. Upgrade."
+        )
     return document
 
 

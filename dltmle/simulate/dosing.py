@@ -34,5 +34,14 @@ def _dose(rng: np.random.Generator, n: int, tau: int, policy: str | None) -> Ite
 
 _COLUMNS = {"id": "id", "time": "t", "baseline": ["age"], "covariates": ["severity"]}
 _LESS = "case when drug = 'high' then 'low' else 'none' end"
-LEVELS = World("levels", _levels, _COLUMNS | {"treatment": "drug", "outcome": "event"}, {"high": "high", "less": _LESS}, 3000, 4)
-DOSE = World("dose", _dose, _COLUMNS | {"treatment": "dose", "outcome": "score"}, {"natural": "natural", "more": "dose + 0.4"}, 2000, 4)
+LEVELS = World(
+    "levels", _levels, _COLUMNS | {"treatment": "drug", "outcome": "event"}, {"high": "high", "less": _LESS}, 3000, 4
+)
+DOSE = World(
+    "dose",
+    _dose,
+    _COLUMNS | {"treatment": "dose", "outcome": "score"},
+    {"natural": "natural", "more": "dose + 0.4"},
+    2000,
+    4,
+)

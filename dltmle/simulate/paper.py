@@ -20,7 +20,9 @@ def simple_periods(rng: np.random.Generator, n: int, tau: int, policy: str | Non
         a = draw(rng, expit(-3.1 + 0.3 * w + 0.3 * covariate + 6.5 * a if t else -0.5 * w + covariate))
         if policy:
             a = np.full(n, policy == "always", np.int8)
-        yield Period({"W": w, "L": covariate, "A": a}, expit(0.2 * w + 0.2 * covariate + (-4 - 0.5 * a if t else -3 - 2.0 * a)))
+        yield Period(
+            {"W": w, "L": covariate, "A": a}, expit(0.2 * w + 0.2 * covariate + (-4 - 0.5 * a if t else -3 - 2.0 * a))
+        )
 
 
 def _continuous(rng: np.random.Generator, n: int, tau: int, policy: str | None) -> Iterator[Period]:

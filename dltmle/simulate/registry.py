@@ -24,7 +24,9 @@ def _assign(policy: str | None, rng: np.random.Generator, usual: Array, sbp: Arr
     return draw(rng, chances.get(policy or "", usual))
 
 
-def _periods(rng: np.random.Generator, n: int, tau: int, policy: str | None, *, slower: float = 0.0) -> Iterator[Period]:
+def _periods(
+    rng: np.random.Generator, n: int, tau: int, policy: str | None, *, slower: float = 0.0
+) -> Iterator[Period]:
     """`slower` lowers the log odds of switching, censoring and the event."""
     age, sex = rng.normal(size=n), rng.integers(0, 2, n, np.int8)
     sbp, marker, burden, treated = rng.normal(0.3 * age, 1), rng.normal(size=n), np.zeros(n), np.zeros(n)

@@ -49,7 +49,9 @@ def _periods(rng: np.random.Generator, n: int, tau: int, policy: str | None) -> 
     chosen, union = rng.integers(0, len(histories), n), np.zeros(n)
     for t in range(tau):
         covariates, year = histories[chosen, t], np.full(n, t)
-        union = draw(rng, np.full(n, policy == "always") if policy else expit(usual(_features(covariates, union, year))))
+        union = draw(
+            rng, np.full(n, policy == "always") if policy else expit(usual(_features(covariates, union, year)))
+        )
         columns = dict(zip(_BASELINE + _COVARIATES, covariates.T, strict=True)) | {"union": union}
         yield Period(columns, hazard.inplace_predict(_features(covariates, union, year)).astype(float))
 
@@ -57,7 +59,14 @@ def _periods(rng: np.random.Generator, n: int, tau: int, policy: str | None) -> 
 SEMI_SYNTHETIC = World(
     "semi-synthetic",
     _periods,
-    {"id": "id", "time": "t", "treatment": "union", "outcome": "high_wage", "baseline": _BASELINE, "covariates": _COVARIATES},
+    {
+        "id": "id",
+        "time": "t",
+        "treatment": "union",
+        "outcome": "high_wage",
+        "baseline": _BASELINE,
+        "covariates": _COVARIATES,
+    },
     {"never": "0", "always": "1"},
     periods=_YEARS,
 )

@@ -59,7 +59,9 @@ class World:
             for start in range(0, draws, _CHUNK):
                 count = min(_CHUNK, draws - start)
                 free, risk = np.ones(count), 0.0
-                for t, period in enumerate(self._dynamics(np.random.default_rng([seed, start, 1]), count, periods, name)):
+                for t, period in enumerate(
+                    self._dynamics(np.random.default_rng([seed, start, 1]), count, periods, name)
+                ):
                     free = free * (1 - period.competing)
                     risk += free @ period.hazard
                     free = free * (1 - period.hazard)
@@ -67,20 +69,27 @@ class World:
         return curves
 
     def _chunks(self, patients: int | None, periods: int | None, seed: int) -> Iterator[pl.DataFrame]:
-        patients, periods = self.patients if patients is None else patients, self.periods if periods is None else periods
+        patients, periods = (
+            self.patients if patients is None else patients,
+            self.periods if periods is None else periods,
+        )
         if patients < 1 or periods < 1 or seed < 0:
             raise InputError("A simulation needs at least one patient and one period, and a seed of zero or more.")
         for start in range(0, patients, _CHUNK):
             count, rng = min(_CHUNK, patients - start), np.random.default_rng([seed, start])
             frames, present = [], np.ones(count, bool)
             for t, period in enumerate(self._dynamics(rng, count, periods, None)):
-                lost, competing, event, leaves = rng.random((4, count)) < np.broadcast_arrays(period.censoring, period.competing, period.hazard, period.leaving)
+                lost, competing, event, leaves = rng.random((4, count)) < np.broadcast_arrays(
+                    period.censoring, period.competing, period.hazard, period.leaving
+                )
                 competing &= ~lost
                 event &= ~lost & ~competing & (period.measured is None)
                 exits = {self.columns.get("censoring"): lost, self.columns.get("competing"): competing}
                 outcome = event.astype(np.int8) if period.measured is None else np.where(lost, np.nan, period.measured)
                 row = {"id": start + np.arange(count), "t": np.full(count, t + 1, np.int32), **period.columns}
-                row |= {name: flag.astype(np.int8) for name, flag in exits.items() if name} | {self.columns["outcome"]: outcome}
+                row |= {name: flag.astype(np.int8) for name, flag in exits.items() if name} | {
+                    self.columns["outcome"]: outcome
+                }
                 frames.append(pl.DataFrame({name: values[present] for name, values in row.items()}, nan_to_null=True))
                 present &= ~(lost | competing | event | leaves)
             yield pl.concat(frames).sort("id", "t")

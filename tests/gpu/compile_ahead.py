@@ -55,6 +55,8 @@ with interpreted():
     q = torch.zeros(24, 1, 64, dtype=torch.float16, requires_grad=True)
     ops.attention(q, q, q, torch.tensor([0, 24])).sum().backward()
 
-modules = [importlib.import_module(f"{_triton.__name__}.{found.name}") for found in pkgutil.iter_modules(_triton.__path__)]
+modules = [
+    importlib.import_module(f"{_triton.__name__}.{found.name}") for found in pkgutil.iter_modules(_triton.__path__)
+]
 defined = [f"{module.__name__}.{name}" for module in modules for name in vars(module) if name.endswith("_kernel")]
 print(json.dumps({"defined": defined, "spilled": default_sizes}))

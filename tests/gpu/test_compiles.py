@@ -14,7 +14,12 @@ def test_every_triton_kernel_compiles_without_spills(target):
     if not importlib.util.find_spec("triton"):
         pytest.skip("the GPU kernels need triton")
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    done = subprocess.run([sys.executable, Path(__file__).with_name("compile_ahead.py"), target], env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, Path(__file__).with_name("compile_ahead.py"), target],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
     assert done.returncode == 0, done.stderr[-3000:]
     report = json.loads(done.stdout)
     assert report["defined"]

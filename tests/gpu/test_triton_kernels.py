@@ -16,7 +16,9 @@ LENGTHS = [0, 1, 15, 16, 17, 0, 2, 33, 3]
 
 def on_own_device(op, **options):
     def call(*tensors):
-        moved = {name: value.to(tensors[0].device) if hasattr(value, "to") else value for name, value in options.items()}
+        moved = {
+            name: value.to(tensors[0].device) if hasattr(value, "to") else value for name, value in options.items()
+        }
         return op(*tensors, **moved)
 
     return call
@@ -45,7 +47,9 @@ def test_embed_matches_the_reference(device, counts, features, dim):
     compare_op(call(ops.embed), call(ops.reference.embed), tensors, device)
 
 
-@pytest.mark.parametrize(("width", "dropout", "dtype"), [(16, 0.0, torch.float32), (40, 0.3, torch.float32), (33, 0.1, torch.float16)])
+@pytest.mark.parametrize(
+    ("width", "dropout", "dtype"), [(16, 0.0, torch.float32), (40, 0.3, torch.float32), (33, 0.1, torch.float16)]
+)
 def test_add_norm_and_dropout_match_the_reference(device, width, dropout, dtype):
     torch.manual_seed(width)
     tensors = [*torch.randn(2, sum(LENGTHS), width).to(dtype), *torch.randn(2, width).to(dtype)]

@@ -17,7 +17,9 @@ pytestmark = pytest.mark.native
 NETWORK = Architecture((2, 3), 4, 5, value_dim=8, hidden=8, layers=1, heads=2)
 PARAMETERS, TOKENS, TABLE = network_case(NETWORK, [6, 9, 4])
 CHAINS = random_chains(12, 3)
-ARRAYS = [(kind, field.name) for kind in (Tokens, HeadTable, Chains) for field in fields(kind) if field.name != "values"]
+ARRAYS = [
+    (kind, field.name) for kind in (Tokens, HeadTable, Chains) for field in fields(kind) if field.name != "values"
+]
 
 
 def run(kind, name, change):
@@ -55,7 +57,14 @@ def test_any_one_corrupted_entry_raises_or_stays_in_bounds(array, position, valu
 
 @pytest.mark.parametrize(
     "change",
-    [{0: PARAMETERS[:-1]}, {1: np.array([3])}, {1: np.array([-1])}, {2: np.empty((2, 5), np.float32)}, {5: 1.0}, {7: 0}],
+    [
+        {0: PARAMETERS[:-1]},
+        {1: np.array([3])},
+        {1: np.array([-1])},
+        {2: np.empty((2, 5), np.float32)},
+        {5: 1.0},
+        {7: 0},
+    ],
 )
 def test_a_wrong_step_raises(change):
     arguments = dict(enumerate([PARAMETERS, np.arange(3), None, None, None, 0.0, 0, 1])) | change
@@ -63,7 +72,9 @@ def test_a_wrong_step_raises(change):
         _cpu.Dataset(NETWORK, TOKENS, TABLE).run(*arguments.values())
 
 
-@pytest.mark.parametrize("offsets", [[], [0], [1, 10], [0, 9], [0, 11], [0, 7, 3, 10], [0, -4, 10], [[0, 10]], [0.0, 10.0]])
+@pytest.mark.parametrize(
+    "offsets", [[], [0], [1, 10], [0, 9], [0, 11], [0, 7, 3, 10], [0, -4, 10], [[0, 10]], [0.0, 10.0]]
+)
 def test_attention_refuses_wrong_offsets(offsets):
     with pytest.raises((TypeError, ValueError), match="offsets"):
         ops.attention(*attention_case([10], 2, 3)[0], torch.tensor(offsets))

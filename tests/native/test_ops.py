@@ -76,7 +76,10 @@ def test_targeting_reductions_match_the_reference(instruction_set, horizons):
         close(ops.chain_score(chains, epsilon, mass, stage), ops.reference.chain_score(chains, epsilon, mass, stage))
     close(ops.chain_influence(chains, epsilon), ops.reference.chain_influence(chains, epsilon))
     ratios = chains.weight.abs() * 2
-    close(ops.cumulative_weights(ratios, chains.offsets, 3.0), ops.reference.cumulative_weights(ratios, chains.offsets, 3.0))
+    close(
+        ops.cumulative_weights(ratios, chains.offsets, 3.0),
+        ops.reference.cumulative_weights(ratios, chains.offsets, 3.0),
+    )
 
 
 def test_the_scores_slope_is_its_derivative():

@@ -49,7 +49,11 @@ def test_outputs_loss_and_every_gradient_match_the_reference(instruction_set, na
         return {"logits": logits, "loss": loss} | {key: value.grad for key, value in module.named_parameters()}
 
     logits, loss, gradient = fused(architecture, parameters, tokens, table, dropout)
-    got, plain, exact = {"logits": logits, "loss": loss} | architecture.split(gradient), reference(torch.float32), reference(torch.float64)
+    got, plain, exact = (
+        {"logits": logits, "loss": loss} | architecture.split(gradient),
+        reference(torch.float32),
+        reference(torch.float64),
+    )
     assert got.keys() == exact.keys()
     for key in got:
         assert_near(got[key], plain[key], exact[key], key)
@@ -84,7 +88,9 @@ def test_the_layer_is_torchs_own_encoder_layer():
     stock = torch.nn.TransformerEncoderLayer(24, 8, 20, 0.0).double()
     names = {"qkv.": "self_attn.in_proj_", "out.": "self_attn.out_proj.", "up.": "linear1.", "down.": "linear2."}
     own = module.layers[0].state_dict().items()
-    stock.load_state_dict({names.get(k.split(".")[0] + ".", k.split(".")[0] + ".") + k.split(".")[1]: v for k, v in own})
+    stock.load_state_dict(
+        {names.get(k.split(".")[0] + ".", k.split(".")[0] + ".") + k.split(".")[1]: v for k, v in own}
+    )
     x = torch.randn(len(tokens.kind), 24, dtype=torch.float64)
     expected = stock(x[:12], torch.nn.Transformer.generate_square_subsequent_mask(12).double())
     torch.testing.assert_close(module.layers[0](x, moved, 0.0, [0] * 4)[:12], expected)
@@ -123,5 +129,10 @@ def test_a_step_repeats_bit_for_bit_and_threads_change_only_rounding(instruction
 def test_a_very_long_trajectory_matches_the_reference(instruction_set):
     architecture = replace(SMALL, layers=1, heads=2)
     parameters, tokens, _ = network_case(architecture, [1100])
-    answers = [module(moved) for module, moved in (reference_module(architecture, parameters, tokens, d) for d in (torch.float32, torch.float64))]
+    answers = [
+        module(moved)
+        for module, moved in (
+            reference_module(architecture, parameters, tokens, d) for d in (torch.float32, torch.float64)
+        )
+    ]
     assert_near(predict(architecture, parameters, tokens), *answers)

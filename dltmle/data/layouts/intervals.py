@@ -9,8 +9,8 @@ from __future__ import annotations
 import polars as pl
 
 from dltmle.data.layouts.long import LongLayout
-from dltmle.data.runs import FIRST, LAST
 from dltmle.data.roles import COMPETING, ENDED, ID, LOST, PERIOD, TIME, Roles
+from dltmle.data.runs import FIRST, LAST
 from dltmle.data.shards import Shards
 from dltmle.errors import InputError
 
@@ -45,9 +45,16 @@ class IntervalLayout(LongLayout):
         start, stop = pl.col(self.roles.start) if self.roles.start else pl.lit(0.0), pl.col(self._stop)
         origins: set[float] = set()
         for frame in shards:
-            self.complaints.refuse(frame, stop < start, f"'{self._stop}' comes before the start: it is", "Correct the times.", self._stop)
+            self.complaints.refuse(
+                frame, stop < start, f"'{self._stop}' comes before the start: it is", "Correct the times.", self._stop
+            )
             overlaps = ~FIRST & (start < stop.shift() - _ROUNDING if self.roles.start else pl.lit(True))
-            self.complaints.refuse(frame, overlaps, "a row overlaps the one before it", "Each moment of a patient's follow-up belongs in one row.")
+            self.complaints.refuse(
+                frame,
+                overlaps,
+                "a row overlaps the one before it",
+                "Each moment of a patient's follow-up belongs in one row.",
+            )
             origins.update(frame.filter(FIRST).select(start.unique().head(2)).to_series())
         self.since_entry = len(origins) > 1
         self._origin = 0.0 if self.since_entry else origins.pop()
@@ -56,11 +63,18 @@ class IntervalLayout(LongLayout):
         roles, width = self.roles, self.roles.period
         start = pl.col(roles.start) if roles.start else pl.col(TIME) * 0
         entry = pl.when(FIRST).then(start).forward_fill()
-        frame = frame.with_columns(((start - entry) / width).alias(_BEGIN), ((pl.col(self._stop) - entry) / width).alias(_END))
+        frame = frame.with_columns(
+            ((start - entry) / width).alias(_BEGIN), ((pl.col(self._stop) - entry) / width).alias(_END)
+        )
         self.check_periods(int(frame.select(pl.col(_END).max().ceil()).item()))
         outcome = pl.col(roles.outcome)
         if survival:
-            self.complaints.refuse(frame, outcome.is_null() & (pl.col(LOST) + pl.col(COMPETING) + pl.col(ENDED) == 0), f"'{roles.outcome}' is blank", "Put 0 where the row ends without the event.")
+            self.complaints.refuse(
+                frame,
+                outcome.is_null() & (pl.col(LOST) + pl.col(COMPETING) + pl.col(ENDED) == 0),
+                f"'{roles.outcome}' is blank",
+                "Put 0 where the row ends without the event.",
+            )
         begun = (pl.col(_BEGIN) - _ROUNDING).ceil().cast(pl.Int32)
         reached = (pl.col(_END) - _ROUNDING).ceil().clip(1).cast(pl.Int32)
         ends = (pl.col(LOST) + pl.col(COMPETING) + pl.col(ENDED) > 0) | (outcome.eq_missing(1) & survival)
@@ -73,7 +87,9 @@ class IntervalLayout(LongLayout):
         )  # fmt: skip
         # Of several rows that stop in one period, the first to end follow-up speaks for it, or else the last.
         order = pl.int_range(pl.len())
-        stops = stops.sort(pl.when("ends").then(-order + 2 * pl.len()).otherwise(order)).unique([ID, PERIOD], keep="last")
+        stops = stops.sort(pl.when("ends").then(-order + 2 * pl.len()).otherwise(order)).unique(
+            [ID, PERIOD], keep="last"
+        )
         periods = frame.drop(flags).with_columns(pl.int_ranges(begun, reached, dtype=pl.Int32).alias(PERIOD))
         periods = periods.explode(PERIOD).drop_nulls(PERIOD).unique([ID, PERIOD], keep="last", maintain_order=True)
         periods = periods.join(stops.drop("ends"), on=[ID, PERIOD], how="left", maintain_order="left")

@@ -55,7 +55,9 @@ class LongLayout:
         for option, column in named:
             position = sources[column] = self.table.find(column, flag(option))
             if names.setdefault(position, column) != column:
-                raise InputError(f"'{column}' ({flag(option)}) and '{names[position]}' are the same column of {self.table.name}. It can have only one role, under one spelling.")
+                raise InputError(
+                    f"'{column}' ({flag(option)}) and '{names[position]}' are the same column of {self.table.name}. It can have only one role, under one spelling."
+                )
         return sources
 
     def batches(self) -> Iterator[pl.DataFrame]:
@@ -69,7 +71,9 @@ class LongLayout:
             batch = batch.filter(pl.any_horizontal(pl.col(list(self.sources)).is_not_null()))
             if batch[ID].has_nulls():
                 row = batch.filter(pl.col(ID).is_null())[ROW][0]
-                raise InputError(f"{self.table.name}: '{id_column}' is blank in data row {row}. Every row needs its patient's id.")
+                raise InputError(
+                    f"{self.table.name}: '{id_column}' is blank in data row {row}. Every row needs its patient's id."
+                )
             if id_column and id_column != self.roles.cluster:
                 batch = batch.drop(id_column)
             yield self.reshape(batch)
@@ -89,19 +93,31 @@ class LongLayout:
             levels = {level: order.get(plain(level)) for level in frame[column].unique()}
             time = time.replace_strict(levels, return_dtype=pl.Float64)
             advice = f"Give the labels in order with --times, for example --times {','.join(sorted(levels)[:8])}."
-            self.complaints.refuse(frame, time.is_null(), f"'{column}' is neither a number, a date nor in --times: it is", advice, column)
+            self.complaints.refuse(
+                frame, time.is_null(), f"'{column}' is neither a number, a date nor in --times: it is", advice, column
+            )
         return frame.with_columns(time.cast(pl.Float64).alias(TIME))
 
     def drop_blank_periods(self, frame: pl.DataFrame) -> pl.DataFrame:
         """A period whose cells are all blank is a missing row."""
         filled = pl.any_horizontal(pl.col(self.roles.varying).is_not_null())
-        self.complaints.refuse(frame, LAST & ~so_far(filled), f"'{self.roles.treatment[0]}' is blank in every period", "Fill it in, or remove the patient.")
+        self.complaints.refuse(
+            frame,
+            LAST & ~so_far(filled),
+            f"'{self.roles.treatment[0]}' is blank in every period",
+            "Fill it in, or remove the patient.",
+        )
         return frame.filter(filled)
 
     def survey(self, shards: Shards) -> None:
         """Decides what a period is: each time that patients share, or else the usual step between a patient's rows."""
         for frame in shards:
-            self.complaints.refuse(frame, _STEP == 0, f"'{self.time_column}' repeats: there is a second row", "Keep one row for each patient and period.")
+            self.complaints.refuse(
+                frame,
+                _STEP == 0,
+                f"'{self.time_column}' repeats: there is a second row",
+                "Keep one row for each patient and period.",
+            )
         times = np.unique(np.concatenate([frame[TIME].unique().to_numpy() for frame in shards]))
         self._end = times[-1]
         if self._width:
@@ -118,7 +134,9 @@ class LongLayout:
             self._grid, steps = times, np.diff(times)
             if len(steps) and steps.max() > (1 + _SLACK) * steps.min():
                 shown = listed(self.complaints.label(time) for time in times)
-                self.complaints.say("uneven_times", f"The times are unevenly spaced ({shown}). Each counts as one period.")
+                self.complaints.say(
+                    "uneven_times", f"The times are unevenly spaced ({shown}). Each counts as one period."
+                )
         else:
             self._width = float(np.median([frame.select(_STEP.median()).item() or np.nan for frame in shards]))
 
@@ -141,7 +159,12 @@ class LongLayout:
         frame = frame.with_columns(rank.alias(PERIOD))
         frame = frame.with_columns(pl.col(PERIOD) - pl.when(FIRST).then(pl.col(PERIOD)).forward_fill())
         self.check_periods(int(frame.select(pl.col(PERIOD).max()).item()) + 1)
-        self.complaints.refuse(frame, ~FIRST & (pl.col(PERIOD).diff() == 0), "a second row falls in the same period", "Use a shorter --period, or --start and --stop.")
+        self.complaints.refuse(
+            frame,
+            ~FIRST & (pl.col(PERIOD).diff() == 0),
+            "a second row falls in the same period",
+            "Use a shorter --period, or --start and --stop.",
+        )
         # Whoever is still there at the table's last time leaves because the study ended.
         closing = time + (self._width or 0) * (1 - _SLACK) >= self._end
         ended = pl.when(closing & (pl.col(ENDED) == 0)).then(2).otherwise(pl.col(ENDED)).cast(pl.Int8)

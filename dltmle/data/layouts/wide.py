@@ -10,9 +10,9 @@ import polars as pl
 
 from dltmle.data.complaints import tidy_number
 from dltmle.data.layouts.long import LongLayout
-from dltmle.data.runs import FIRST
 from dltmle.data.readers import name_pattern, plain
 from dltmle.data.roles import ID, ROW, TIME, Roles, flag
+from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
 from dltmle.errors import InputError, listed
 
@@ -39,7 +39,9 @@ class WideLayout(LongLayout):
                 raise InputError(f"{flag(option)} '{column}' cannot be used that way in a wide table.")
         self.sources = self.locate([pair for pair in named if "{t}" not in pair[1]])
         found = {column: self._matches(column, option) for option, column in named if "{t}" in column}
-        labels = [plain(label) for label in roles.times] or sorted({label for cells in found.values() for label in cells}, key=float)
+        labels = [plain(label) for label in roles.times] or sorted(
+            {label for cells in found.values() for label in cells}, key=float
+        )
         self.check_periods(len(labels))
         # For each period, the batch column that fills each short name.
         self._cells: list[dict[str, str]] = [{} for _ in labels]
@@ -49,7 +51,9 @@ class WideLayout(LongLayout):
             if column in found:
                 for label, position in found[column].items():
                     if position in self.sources.values():
-                        raise InputError(f"'{self.table.columns[position]}' matches {flag(option)} '{column}' and has another role too. It can have only one.")
+                        raise InputError(
+                            f"'{self.table.columns[position]}' matches {flag(option)} '{column}' and has another role too. It can have only one."
+                        )
                     self.sources[f"{column} {label}"] = position
                     self._cells[labels.index(label)][short_name(column)] = f"{column} {label}"
             else:
@@ -69,23 +73,43 @@ class WideLayout(LongLayout):
     def _matches(self, column: str, option: str) -> dict[str, int]:
         pattern, times = name_pattern(column), [plain(label) for label in self.roles.times]
         matches = [(pattern.fullmatch(plain(name)), position) for position, name in enumerate(self.table.columns)]
-        labelled = [(match[1], position) for match, position in matches if match and position not in self.sources.values()]
-        usable = [(label, position) for label, position in labelled if (label in times if times else _NUMBER.fullmatch(label))]
+        labelled = [
+            (match[1], position) for match, position in matches if match and position not in self.sources.values()
+        ]
+        usable = [
+            (label, position) for label, position in labelled if (label in times if times else _NUMBER.fullmatch(label))
+        ]
         if len(dict(usable)) < len(usable):  # names that differ only in case
             exact = re.compile(".+".join(map(re.escape, column.split("{t}", 1))))
             usable = [(label, position) for label, position in usable if exact.fullmatch(self.table.columns[position])]
         if not usable or len(dict(usable)) < len(usable):
-            hint = "Give labels that are not numbers, in order, with --times." if labelled else f"Its columns are {listed(self.table.columns, 20)}."
-            raise InputError(f"{self.table.name} has no single column for each period that matches '{column}' ({flag(option)}). {hint}")
-        if others := [self.table.columns[position] for _, position in labelled if position not in dict(usable).values()]:
-            self.complaints.say("columns_ignored", f"{listed(others)} also match '{column}' and are ignored. List every period's label in --times to use them.", warn=not times)
+            hint = (
+                "Give labels that are not numbers, in order, with --times."
+                if labelled
+                else f"Its columns are {listed(self.table.columns, 20)}."
+            )
+            raise InputError(
+                f"{self.table.name} has no single column for each period that matches '{column}' ({flag(option)}). {hint}"
+            )
+        if others := [
+            self.table.columns[position] for _, position in labelled if position not in dict(usable).values()
+        ]:
+            self.complaints.say(
+                "columns_ignored",
+                f"{listed(others)} also match '{column}' and are ignored. List every period's label in --times to use them.",
+                warn=not times,
+            )
         return dict(usable)
 
     def reshape(self, batch: pl.DataFrame) -> pl.DataFrame:
         used = {source for cells in self._cells for source in cells.values()}
         fixed = [name for name in batch.columns if name not in used]
         periods = [
-            batch.select(*fixed, pl.lit(float(index)).alias(TIME), *[pl.col(source).alias(name) for name, source in cells.items()])
+            batch.select(
+                *fixed,
+                pl.lit(float(index)).alias(TIME),
+                *[pl.col(source).alias(name) for name, source in cells.items()],
+            )
             for index, cells in enumerate(self._cells)
         ]
         return pl.concat(periods, how="diagonal_relaxed")
@@ -96,5 +120,10 @@ class WideLayout(LongLayout):
     def survey(self, shards: Shards) -> None:
         for frame in shards:
             repeated = ~FIRST & (pl.col(ROW).diff() != 0)
-            self.complaints.refuse(frame.select(ID, ROW), repeated, f"'{self.roles.id}' repeats: there is a second row", "A wide table has one row for each patient.")
+            self.complaints.refuse(
+                frame.select(ID, ROW),
+                repeated,
+                f"'{self.roles.id}' repeats: there is a second row",
+                "A wide table has one row for each patient.",
+            )
         super().survey(shards)

@@ -28,7 +28,9 @@ def _place(
 
 
 @triton.jit
-def _unit(residual: tl.tensor, branch: tl.tensor, inside: tl.tensor, factor: tl.tensor, WIDTH: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _unit(
+    residual: tl.tensor, branch: tl.tensor, inside: tl.tensor, factor: tl.tensor, WIDTH: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
     x = tl.load(residual, inside, 0.0).to(tl.float32) + factor * tl.load(branch, inside, 0.0).to(tl.float32)
     centred = tl.where(inside, x - tl.sum(x, 1)[:, None] / WIDTH, 0.0)
     precision = 1 / tl.sqrt(tl.sum(centred * centred, 1)[:, None] / WIDTH + 1e-5)
@@ -87,24 +89,34 @@ def _rows(x: Tensor) -> int:
 def _run(kernel: object, tensors: list[Tensor], offsets: Tensor, dropout: float, seed: int) -> None:
     (tokens, width), rows = tensors[0].shape, _rows(tensors[0])
     table, arrays = describe(offsets, tokens) if dropout else offsets, [tensor.contiguous() for tensor in tensors]
-    launch(kernel, (triton.cdiv(tokens, rows),), *arrays, table, tokens, *stream(dropout, seed), width, padded(width), rows)
+    launch(
+        kernel, (triton.cdiv(tokens, rows),), *arrays, table, tokens, *stream(dropout, seed), width, padded(width), rows
+    )
 
 
 def _like(x: Tensor) -> Tensor:
     return x.new_empty(x.shape, dtype=torch.float32)
 
 
-def forward(residual: Tensor, branch: Tensor, weight: Tensor, bias: Tensor, offsets: Tensor, dropout: float, seed: int) -> Tensor:
+def forward(
+    residual: Tensor, branch: Tensor, weight: Tensor, bias: Tensor, offsets: Tensor, dropout: float, seed: int
+) -> Tensor:
     out = _like(residual)
     _run(forward_kernel, [residual, branch, weight, bias, out], offsets, dropout, seed)
     return out.to(residual.dtype)
 
 
-def backward(d_out: Tensor, residual: Tensor, branch: Tensor, weight: Tensor, offsets: Tensor, dropout: float, seed: int) -> list[Tensor]:
+def backward(
+    d_out: Tensor, residual: Tensor, branch: Tensor, weight: Tensor, offsets: Tensor, dropout: float, seed: int
+) -> list[Tensor]:
     d_residual, d_branch = _like(residual), _like(branch)
     parts = d_residual.new_empty((triton.cdiv(len(residual), _rows(residual)), 2, len(weight)))
     _run(backward_kernel, [d_out, residual, branch, weight, d_residual, d_branch, parts], offsets, dropout, seed)
-    return [d_residual.to(residual.dtype), d_branch.to(branch.dtype), *[parts[:, i].sum(0).to(weight.dtype) for i in (0, 1)]]
+    return [
+        d_residual.to(residual.dtype),
+        d_branch.to(branch.dtype),
+        *[parts[:, i].sum(0).to(weight.dtype) for i in (0, 1)],
+    ]
 
 
 def drop(x: Tensor, offsets: Tensor, dropout: float, seed: int) -> Tensor:

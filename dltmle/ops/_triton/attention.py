@@ -18,13 +18,17 @@ _TILE = 16
 
 
 @triton.jit
-def _cells(token: tl.tensor, tokens: int, HEADS: tl.constexpr, DIM: tl.constexpr, PAD: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _cells(
+    token: tl.tensor, tokens: int, HEADS: tl.constexpr, DIM: tl.constexpr, PAD: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
     d = tl.arange(0, PAD)[None, :]
     return (token.to(tl.int64)[:, None] * HEADS + tl.program_id(1)) * DIM + d, (token[:, None] < tokens) & (d < DIM)
 
 
 @triton.jit
-def _read(source: tl.tensor, token: tl.tensor, tokens: int, HEADS: tl.constexpr, DIM: tl.constexpr, PAD: tl.constexpr) -> tl.tensor:
+def _read(
+    source: tl.tensor, token: tl.tensor, tokens: int, HEADS: tl.constexpr, DIM: tl.constexpr, PAD: tl.constexpr
+) -> tl.tensor:
     at, inside = _cells(token, tokens, HEADS, DIM, PAD)
     return tl.load(source + at, inside, 0.0).to(tl.float32)
 
@@ -35,14 +39,18 @@ def _field(table: tl.tensor, token: tl.tensor, tokens: int, FIELD: tl.constexpr,
 
 
 @triton.jit
-def _scores(q: tl.tensor, k: tl.tensor, table: tl.tensor, query: tl.tensor, key: tl.tensor, tokens: int, DIM: tl.constexpr) -> tl.tensor:
+def _scores(
+    q: tl.tensor, k: tl.tensor, table: tl.tensor, query: tl.tensor, key: tl.tensor, tokens: int, DIM: tl.constexpr
+) -> tl.tensor:
     begin, end = _field(table, query, tokens, 0, 0)[:, None], _field(table, query, tokens, 1, 0)[:, None]
     seen = ((key[None, :] >= begin) & (key[None, :] < end)) | (key[None, :] == query[:, None])
     return tl.where(seen, tl.dot(q, tl.trans(k), input_precision="ieee") * DIM**-0.5, -float("inf"))
 
 
 @triton.jit
-def _survival(table: tl.tensor, query: tl.tensor, key: tl.tensor, tokens: int, seed: int, cutoff: int, scale: float) -> tl.tensor:
+def _survival(
+    table: tl.tensor, query: tl.tensor, key: tl.tensor, tokens: int, seed: int, cutoff: int, scale: float
+) -> tl.tensor:
     position = key - _field(table, key, tokens, 0, 0)
     return tl.where(kept(_field(table, query, tokens, 3, 0), position, tl.program_id(1), seed, cutoff), scale, 0.0)
 
@@ -77,7 +85,9 @@ def forward_kernel(
         top, total = new_top, total * shrink + tl.sum(weights, 1)
         if DROPOUT:
             weights *= _survival(table, query, key, tokens, seed, cutoff, scale)
-        mixed = mixed * shrink[:, None] + tl.dot(weights, _read(vs, key, tokens, HEADS, DIM, PAD), input_precision="ieee")
+        mixed = mixed * shrink[:, None] + tl.dot(
+            weights, _read(vs, key, tokens, HEADS, DIM, PAD), input_precision="ieee"
+        )
         first += TILE
     at, inside = _cells(query, tokens, HEADS, DIM, PAD)
     tl.store(out + at, mixed / total[:, None], inside)
@@ -115,7 +125,9 @@ def query_kernel(
     while first < last:
         key = first + tl.arange(0, TILE)
         k, v = _read(ks, key, tokens, HEADS, DIM, PAD), _read(vs, key, tokens, HEADS, DIM, PAD)
-        _, d_scores = _tile_gradients(q, k, v, d_out, centre, table, stats, query, key, tokens, seed, cutoff, scale, DROPOUT, HEADS, DIM)
+        _, d_scores = _tile_gradients(
+            q, k, v, d_out, centre, table, stats, query, key, tokens, seed, cutoff, scale, DROPOUT, HEADS, DIM
+        )
         d_q += tl.dot(d_scores, k, input_precision="ieee")
         first += TILE
     at, inside = _cells(query, tokens, HEADS, DIM, PAD)
@@ -139,7 +151,9 @@ def key_kernel(
         if reach > own:
             q, d_out = _read(qs, query, tokens, HEADS, DIM, PAD), _read(d_outs, query, tokens, HEADS, DIM, PAD)
             centre = tl.sum(d_out * _read(outs, query, tokens, HEADS, DIM, PAD), 1)
-            used, d_scores = _tile_gradients(q, k, v, d_out, centre, table, stats, query, key, tokens, seed, cutoff, scale, DROPOUT, HEADS, DIM)
+            used, d_scores = _tile_gradients(
+                q, k, v, d_out, centre, table, stats, query, key, tokens, seed, cutoff, scale, DROPOUT, HEADS, DIM
+            )
             d_k += tl.dot(tl.trans(d_scores), q, input_precision="ieee")
             d_v += tl.dot(tl.trans(used), d_out, input_precision="ieee")
         first += TILE
@@ -154,16 +168,29 @@ def _run(kernel: object, tensors: list[Tensor], dropout: float, seed: int) -> No
     launch(kernel, grid, *arrays, tokens, *stream(dropout, seed), heads, dim, padded(dim), _TILE)
 
 
-def forward(q: Tensor, k: Tensor, v: Tensor, offsets: Tensor, visible: Tensor | None, dropout: float, seed: int, stats: Tensor) -> Tensor:
+def forward(
+    q: Tensor, k: Tensor, v: Tensor, offsets: Tensor, visible: Tensor | None, dropout: float, seed: int, stats: Tensor
+) -> Tensor:
     table, out = describe(offsets, len(q), visible), q.new_empty(q.shape, dtype=torch.float32)
     if visible is not None:
-        check_values((visible >= 0) & (visible <= table[:, 2] - table[:, 0]), "visible must lie within each patient's tokens.")
+        check_values(
+            (visible >= 0) & (visible <= table[:, 2] - table[:, 0]), "visible must lie within each patient's tokens."
+        )
     _run(forward_kernel, [q, k, v, table, out, stats], dropout, seed)
     return out.to(q.dtype)
 
 
 def backward(
-    d_out: Tensor, q: Tensor, k: Tensor, v: Tensor, out: Tensor, stats: Tensor, offsets: Tensor, visible: Tensor | None, dropout: float, seed: int
+    d_out: Tensor,
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    out: Tensor,
+    stats: Tensor,
+    offsets: Tensor,
+    visible: Tensor | None,
+    dropout: float,
+    seed: int,
 ) -> list[Tensor]:
     inputs = [x.contiguous() for x in (q, k, v, describe(offsets, len(q), visible), out, stats, d_out)]
     d_q, d_k, d_v = (q.new_empty(q.shape, dtype=torch.float32) for _ in range(3))

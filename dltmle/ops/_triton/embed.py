@@ -13,14 +13,22 @@ _TILE, _RUN = 16, 256
 
 
 @triton.jit
-def _tile(source: tl.tensor, row: tl.tensor, rows: tl.tensor, column: tl.tensor, columns: int, stride: int) -> tl.tensor:
+def _tile(
+    source: tl.tensor, row: tl.tensor, rows: tl.tensor, column: tl.tensor, columns: int, stride: int
+) -> tl.tensor:
     inside = rows[:, None] & (column[None, :] < columns)
     return tl.load(source + row.to(tl.int64)[:, None] * stride + column[None, :], inside, 0.0).to(tl.float32)
 
 
 @triton.jit
-def _put(target: tl.tensor, values: tl.tensor, row: tl.tensor, rows: tl.tensor, column: tl.tensor, columns: int, stride: int) -> None:
-    tl.store(target + row.to(tl.int64)[:, None] * stride + column[None, :], values, rows[:, None] & (column[None, :] < columns))
+def _put(
+    target: tl.tensor, values: tl.tensor, row: tl.tensor, rows: tl.tensor, column: tl.tensor, columns: int, stride: int
+) -> None:
+    tl.store(
+        target + row.to(tl.int64)[:, None] * stride + column[None, :],
+        values,
+        rows[:, None] & (column[None, :] < columns),
+    )
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -34,7 +42,10 @@ def forward_kernel(
     projected = _tile(bias, row, inside, column, DIM, 0)
     for first in range(0, FEATURES, TILE):
         feature = first + tl.arange(0, TILE)
-        x, w = _tile(values, row, inside, feature, FEATURES, FEATURES), _tile(weight, feature, feature < FEATURES, column, DIM, DIM)
+        x, w = (
+            _tile(values, row, inside, feature, FEATURES, FEATURES),
+            _tile(weight, feature, feature < FEATURES, column, DIM, DIM),
+        )
         projected += tl.dot(x, w, input_precision="ieee")
     token = tl.load(index + row, inside, 0)
     period = tl.load(periods + token, inside, 0)
@@ -82,19 +93,32 @@ def code_kernel(
     _put(parts, total, tl.program_id(0) * rows + code, code < rows, column, DIM, DIM)
 
 
-def forward(values: Tensor, weight: Tensor, bias: Tensor, index: Tensor, periods: Tensor, kind_code: Tensor, time_codes: Tensor, out: Tensor) -> None:
+def forward(
+    values: Tensor,
+    weight: Tensor,
+    bias: Tensor,
+    index: Tensor,
+    periods: Tensor,
+    kind_code: Tensor,
+    time_codes: Tensor,
+    out: Tensor,
+) -> None:
     (count, features), dim, (time_rows, time_dim) = values.shape, len(bias), time_codes.shape
     arrays = [x.contiguous() for x in (values, weight, bias, index, periods, kind_code, time_codes)]
     sizes = features, dim, len(kind_code), time_dim, padded(dim), padded(max(len(kind_code), time_dim))
     launch(forward_kernel, (triton.cdiv(count, _TILE),), *arrays, out, count, time_rows, *sizes, _TILE)
 
 
-def backward(d_out: Tensor, values: Tensor, weight: Tensor, index: Tensor, d_values: Tensor, d_weight: Tensor, d_bias: Tensor) -> None:
+def backward(
+    d_out: Tensor, values: Tensor, weight: Tensor, index: Tensor, d_values: Tensor, d_weight: Tensor, d_bias: Tensor
+) -> None:
     (count, features), dim = values.shape, len(d_bias)
     parts = d_bias.new_empty((triton.cdiv(count, _RUN), features + 1, dim))
     arrays = [x.contiguous() for x in (d_out, values, weight, index)]
     grid = len(parts), triton.cdiv(features + 1, _TILE)
-    launch(backward_kernel, grid, *arrays, d_values, parts, count, d_out.shape[1], features, dim, padded(dim), _TILE, _RUN)
+    launch(
+        backward_kernel, grid, *arrays, d_values, parts, count, d_out.shape[1], features, dim, padded(dim), _TILE, _RUN
+    )
     total = parts.sum(0)
     d_weight.copy_(total[:-1])
     d_bias.copy_(total[-1])
@@ -104,5 +128,7 @@ def sum_by_code(d_out: Tensor, codes: Tensor, d_codes: Tensor) -> None:
     (rows, dim), count = d_codes.shape, len(codes)
     parts = d_codes.new_empty((triton.cdiv(count, _RUN), rows, dim))
     grid = len(parts), triton.cdiv(rows, _TILE) * (dim > 0)
-    launch(code_kernel, grid, d_out, codes.contiguous(), parts, count, rows, d_out.stride(0), dim, padded(dim), _TILE, _RUN)
+    launch(
+        code_kernel, grid, d_out, codes.contiguous(), parts, count, rows, d_out.stride(0), dim, padded(dim), _TILE, _RUN
+    )
     d_codes.copy_(parts.sum(0))

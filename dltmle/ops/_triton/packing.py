@@ -32,7 +32,13 @@ def kept(token_code: tl.tensor, column: tl.tensor, head: int, seed: int, cutoff:
 
 @triton.jit
 def describe_kernel(
-    offsets: tl.tensor, visible: tl.tensor, table: tl.tensor, tokens: int, patients: int, HAS_VISIBLE: tl.constexpr, BLOCK: tl.constexpr
+    offsets: tl.tensor,
+    visible: tl.tensor,
+    table: tl.tensor,
+    tokens: int,
+    patients: int,
+    HAS_VISIBLE: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:
     token = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
     inside = token < tokens
@@ -61,7 +67,17 @@ def describe(offsets: Tensor, tokens: int, visible: Tensor | None = None) -> Ten
     check_offsets(offsets, tokens)
     table = offsets.new_empty((tokens, 4), dtype=torch.int32)
     prefixes = table if visible is None else visible.contiguous()
-    launch(describe_kernel, (triton.cdiv(tokens, _BLOCK),), offsets.contiguous(), prefixes, table, tokens, len(offsets) - 1, visible is not None, _BLOCK)
+    launch(
+        describe_kernel,
+        (triton.cdiv(tokens, _BLOCK),),
+        offsets.contiguous(),
+        prefixes,
+        table,
+        tokens,
+        len(offsets) - 1,
+        visible is not None,
+        _BLOCK,
+    )
     return table
 
 

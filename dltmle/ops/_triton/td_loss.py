@@ -17,7 +17,9 @@ _ENTRIES, _COLUMNS = 32, 16
 
 
 @triton.jit
-def _cells(token: tl.tensor, column: tl.tensor, step: tl.tensor, live: tl.tensor, cells: int, columns: int) -> tuple[tl.tensor, tl.tensor]:
+def _cells(
+    token: tl.tensor, column: tl.tensor, step: tl.tensor, live: tl.tensor, cells: int, columns: int
+) -> tuple[tl.tensor, tl.tensor]:
     at = (token.to(tl.int64) * columns + column)[:, None] + step[None, :]
     return at, live & (at >= 0) & (at < cells)
 
@@ -64,8 +66,17 @@ def loss_kernel(
         target, term = constant + tl.zeros((ENTRIES, COLUMNS), tl.float32), first_term
         while tl.max(last_term - term, 0) > 0:
             more = term < last_term
-            source, readable = _cells(tl.load(term_tokens + term, more, 0), tl.load(term_columns + term, more, 0), step, inside & more[:, None], cells, columns)
-            target += tl.load(coefficients + term, more, 0.0)[:, None] * _sigmoid(tl.load(logits + source, readable, 0.0).to(tl.float32))
+            source, readable = _cells(
+                tl.load(term_tokens + term, more, 0),
+                tl.load(term_columns + term, more, 0),
+                step,
+                inside & more[:, None],
+                cells,
+                columns,
+            )
+            target += tl.load(coefficients + term, more, 0.0)[:, None] * _sigmoid(
+                tl.load(logits + source, readable, 0.0).to(tl.float32)
+            )
             term += 1
         label = (step[None, :] == constant.to(tl.int32)).to(tl.float32)
         log_p = tl.where(inside & (kind == 1), x - top[:, None] - log_total, 0.0)
@@ -87,8 +98,23 @@ def forward(logits: Tensor, table: HeadTable) -> tuple[Tensor, Tensor]:
     check_offsets(t.term_offsets, terms, "term_offsets")
     inside = (t.token >= 0) & (t.token < tokens) & (t.column >= 0) & (t.count > 0) & (t.count <= columns - t.column)
     check_values(inside, "An entry lies outside the logits.")
-    check_values((t.term_token >= 0) & (t.term_token < tokens) & (t.term_column >= 0), "A term lies outside the logits.")
+    check_values(
+        (t.term_token >= 0) & (t.term_token < tokens) & (t.term_column >= 0), "A term lies outside the logits."
+    )
     gradient = logits.new_zeros(logits.shape, dtype=torch.float32)
     parts = gradient.new_empty(triton.cdiv(entries, _ENTRIES))
-    launch(loss_kernel, (len(parts),), logits.contiguous(), *vars(t).values(), gradient, parts, entries, terms, logits.numel(), columns, _ENTRIES, _COLUMNS)
+    launch(
+        loss_kernel,
+        (len(parts),),
+        logits.contiguous(),
+        *vars(t).values(),
+        gradient,
+        parts,
+        entries,
+        terms,
+        logits.numel(),
+        columns,
+        _ENTRIES,
+        _COLUMNS,
+    )
     return parts.sum(), gradient

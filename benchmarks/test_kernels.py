@@ -1,0 +1,132 @@
+"""The ops, forward plus backward, and the targeting solve, each beside its rivals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import eager
+import numpy as np
+import pytest
+import torch
+from torch import Tensor
+from workloads import Workload
+
+from dltmle import ops, simulate
+from dltmle.inference.targeting import nearest_root
+from dltmle.job.crossfit import CrossFit
+from dltmle.job.plan import Plan
+from dltmle.job.settings import Settings
+from dltmle.native.tables import offsets_of
+from dltmle.runtime.progress import Progress
+
+RIVALS = ["dltmle", "eager", "torch.compile"]
+
+
+def with_backward(function: Callable[[], Tensor], rival: str, leaves: list[Tensor]) -> Callable[[], Any]:
+    call = torch.compile(function) if rival == "torch.compile" else function
+    direction = torch.randn_like(call())
+    return lambda: torch.autograd.grad(call(), leaves, direction, allow_unused=True)
+
+
+@pytest.mark.parametrize("rival", [*RIVALS, "padded SDPA"])
+def test_attention(measure: Callable[..., None], device: str, rival: str) -> None:
+    lengths = np.random.default_rng(0).integers(1, 62, 256)
+    shape = (lengths.sum(), 4, 10) if rival == "dltmle" else (256, 4, 61, 10)
+    q, k, v = leaves = [torch.randn(shape, device=device, requires_grad=True) for _ in range(3)]
+    offsets, future = (
+        torch.tensor(offsets_of(lengths), device=device),
+        torch.full((61, 61), -torch.inf, device=device).triu(1),
+    )
+    functions = {
+        "dltmle": lambda: ops.attention(q, k, v, offsets),
+        "padded SDPA": lambda: torch.nn.functional.scaled_dot_product_attention(q, k, v, is_causal=True),
+    }
+    function = functions.get(rival, lambda: (q @ k.transpose(2, 3) / 10**0.5 + future).softmax(-1) @ v)
+    measure("attention", rival, with_backward(function, rival, leaves), 6 * 40 * float(lengths @ (lengths + 1)), 40)
+
+
+@pytest.mark.parametrize("rival", RIVALS)
+def test_embedding(measure: Callable[..., None], device: str, rival: str) -> None:
+    shape = eager.Shape(30, batch=256)
+    tokens, batch = Workload(shape, 256, {"natural": "natural"}).tokens.to(device), eager.batch_of(shape, device)
+    with torch.device(device):
+        network = eager.PaddedNetwork(shape)
+    weights, biases = [f.weight.T for f in network.project], [f.bias for f in network.project]
+
+    def packed() -> Tensor:
+        return ops.embed(
+            tokens.values, weights, biases, tokens.kind, tokens.period, network.kind_codes, network.time_codes
+        )
+
+    function = packed if rival == "dltmle" else lambda: network.embed(*batch[:3])
+    leaves = [*network.project.parameters(), network.kind_codes, network.time_codes]
+    measure(
+        "embedding", rival, with_backward(function, rival, leaves), 4 * 32 * sum(x.numel() for x in tokens.values), 40
+    )
+
+
+@pytest.mark.parametrize("rival", RIVALS)
+def test_td_loss(measure: Callable[..., None], device: str, rival: str) -> None:
+    work = Workload(eager.Shape(30), 256, {"never": 0, "always": 1}, "all")
+    table = work.table.to(device)
+    logits = torch.randn(len(work.tokens.kind), work.architecture.columns, device=device, requires_grad=True)
+    padded = torch.randn(256, 61, 61, device=device, requires_grad=True)
+    _, _, actions, events = eager.batch_of(eager.Shape(30, batch=256), device)
+    function = (
+        (lambda: ops.td_loss(logits, table))
+        if rival == "dltmle"
+        else lambda: eager.padded_loss(padded, padded, actions, events)
+    )
+    measure("TD loss, 60 heads", rival, with_backward(function, rival, [logits, padded]), rounds=40)
+
+
+@pytest.fixture(scope="module")
+def chains() -> ops.Chains:
+    """20,000 registry patients' chains for one policy and 30 horizons."""
+    settings = Settings(hyperparameters={"max_epochs": 1}, folds=1, threads=1)
+    plan = Plan.of(simulate.world("registry").cohort(20_000, 30), {"always": 1}, settings, backend="reference")
+    plan.task.block_rows = 10**7
+    native = Plan.of(plan.task.cohort, {"always": 1}, settings, backend="cpu")
+    models = CrossFit(native.task, 1, native.context, Progress(False)).fit(native.learner, None)
+    found: ops.Chains = (
+        CrossFit(plan.task, 1, plan.context, Progress(False)).predict(models).chains.blocks[0].policies[0]()
+    )
+    return found
+
+
+def dense_score(chains: ops.Chains) -> Callable[[Tensor], Tensor]:
+    """The score and its slope as PyTorch would best write them for a static policy, with every gather done beforehand."""
+    c, horizon = chains, torch.arange(chains.odds.shape[1], device=chains.odds.device)
+    links, logits = c.node >= 0, c.odds.double().log()
+    own = logits[c.node[links].long()]
+    onward = (c.term_offsets.diff() > 0)[links, None]
+    following = logits[c.term_node[c.term_offsets[:-1][links].clamp(max=len(c.term_node) - 1)].long()]
+    weight = (c.weight[:, None] * ((horizon >= c.first[:, None]) & (horizon < c.last[:, None])))[links]
+    fixed, onward_weight = (weight * c.constant[links, None]).sum(0), weight * onward
+
+    def score(epsilon: Tensor) -> Tensor:
+        q, v = (own + epsilon).sigmoid(), (following + epsilon).sigmoid()
+        now, later = weight * q, onward_weight * v
+        return torch.stack([fixed + (later - now).sum(0), (later * (1 - v) - now * (1 - q)).sum(0)])
+
+    return score
+
+
+@pytest.mark.parametrize("rival", RIVALS)
+def test_targeting(measure: Callable[..., None], device: str, rival: str, chains: ops.Chains) -> None:
+    moved, mass = chains.to(device), torch.ones(20_000, dtype=torch.float64, device=device)
+    score: Any = (
+        dense_score(moved)
+        if rival != "dltmle"
+        else lambda epsilon: ops.chain_score(moved, epsilon.expand(30, 30), mass)[1:]
+    )
+    score = torch.compile(score) if rival == "torch.compile" else score
+
+    def solve() -> Any:
+        return nearest_root(
+            lambda epsilon: tuple(score(torch.tensor(epsilon, device=device)).cpu().numpy() / 20_000), 30
+        )
+
+    assert ops.chain_score(moved, torch.tensor(solve(), device=device).expand(30, 30), mass)[1].abs().max() < 1e-7
+    measure("targeting solve", rival, solve, rounds=3)

@@ -1,0 +1,77 @@
+"""Real data, and data simulated by other tools' authors, against those tools' values."""
+
+import shlex
+
+import pytest
+from cohorts import OPTIONS, command
+
+CLASSICAL = "--learner glm --targeting sequential --folds 1 --weight-bound 100"
+PYGFORMULA = (
+    "--id id --time t0 --treatment A --outcome Y --baseline L3 --covariates L1,L2 --policy never=0 --policy always=1"
+)
+STREMR = (
+    "--id ID --time t --treatment TI --outcome Y.tplus1 --baseline CVD --covariates highA1c,lastNat1 --policy always=1"
+)
+
+
+def estimates(path, options):
+    return command("estimate", path, *shlex.split(options), "--threads", 1, "--json", "-").json["estimates"]
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "expected"),
+    [
+        (
+            "registry_small.csv",
+            " ".join(OPTIONS) + " --policy a=1 --policy b=0 --policy 'c=sbp > 0'",
+            [0.0465842, 0.0078170, 0.1024803, 0.0125963, 0.0453830, 0.0067334],
+        ),
+        ("pygformula_basicdata_nocomp.csv", PYGFORMULA, [0.7826889, 0.0218973, 0.2278367, 0.0240909]),
+    ],
+)
+def test_the_glm_learner_matches_r_ltmle(outside_data, file, options, expected):
+    rows = estimates(outside_data / file, f"{options} {CLASSICAL} --horizons last")
+    assert [row[key] for row in rows for key in ("estimate", "se")] == pytest.approx(expected, abs=1e-6)
+
+
+CASES = {
+    "wage_panel.csv": (
+        "--id nr --time year --treatment union --outcome lwage --baseline black,hisp,educ --covariates married,exper --policy never=0 --policy always=1",
+        {("never", 1987): 1.870, ("always", 1987): 2.005},
+    ),
+    "star_k_cohort.csv.gz": (
+        "--times k,1,2,3 --treatment g{t}classtype --outcome g{t}tmathss --covariates g{t}freelunch --baseline gender,race,birthyear,gksurban"
+        " --cluster gkschid --policy \"regular='REGULAR CLASS'\" --policy \"small='SMALL CLASS'\"",
+        {("regular", "k"): 483.2, ("small", "k"): 490.9},
+    ),
+    "rossi.csv": (
+        "--follow-up week --period 4 --treatment fin --outcome arrest --baseline age,race,wexp,mar,paro,prio,educ --policy no=no --policy yes=yes",
+        {("no", 52): 0.306, ("yes", 52): 0.222},
+    ),
+    "stanford_heart.csv": (
+        "--id id --start start --stop stop --period 30 --treatment transplant --outcome event --baseline age,year,surgery"
+        " --policy natural=natural --policy never=0 --horizons 360",
+        {("natural", 360): 0.679},
+    ),
+    "pygformula_basicdata_nocomp.csv": (PYGFORMULA, {("never", 6): 0.733, ("always", 6): 0.233}),
+    "pygformula_basicdata.csv": (f"{PYGFORMULA} --competing D", {("never", 6): 0.589, ("always", 6): 0.214}),
+    "stremr_OdataNoCENS.csv": (STREMR, {("always", 5): 0.0659, ("always", 10): 0.1315, ("always", 15): 0.2049}),
+    "stremr_OdataCatCENS.csv": (f"{STREMR} --censoring CatC", {("always", 10): 0.1315, ("always", 15): 0.2049}),
+    "lmtp_sim_t4.csv": (
+        "--id ID --treatment A_{t} --covariates L_{t} --outcome Y --policy 'less=case when A >= 2 then A - 1 else A end'",
+        {("less", 4): 0.305},
+    ),
+    "lmtp_sim_cens.csv": (
+        "--treatment A{t} --covariates L{t} --observed C{t} --outcome Y --policy natural=natural --policy 'more=A + 0.5'",
+        {("natural", 2): 0.80, ("more", 2): 0.88},
+    ),
+}
+
+
+@pytest.mark.parametrize("file", CASES)
+def test_the_default_agrees_with_the_known_values(outside_data, file):
+    options, known = CASES[file]
+    rows = {(row["policy"], row["horizon"]): row for row in estimates(outside_data / file, options)}
+    for key, value in known.items():
+        row = rows[key]
+        assert row["lower"] < value < row["upper"] or abs(row["estimate"] - value) < 3 * row["se"], row

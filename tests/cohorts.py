@@ -13,7 +13,22 @@ from dltmle import cli, simulate
 
 REGISTRY = simulate.world("registry")
 COLUMNS = dict(REGISTRY.columns)
-OPTIONS = ["--id", "id", "--time", "t", "--treatment", "treated", "--outcome", "event", "--censoring", "lost", "--baseline", "age,sex", "--covariates", "sbp,marker"]
+OPTIONS = [
+    "--id",
+    "id",
+    "--time",
+    "t",
+    "--treatment",
+    "treated",
+    "--outcome",
+    "event",
+    "--censoring",
+    "lost",
+    "--baseline",
+    "age,sex",
+    "--covariates",
+    "sbp,marker",
+]
 STATIC = {"never": 0, "always": 1}
 POLICIES = ["--policy", "never=0", "--policy", "always=1"]
 # One epoch: the linear path, and the network's whole code path, in a fraction of a second.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import inspect
+import io
 import sys
 from typing import Annotated, Any
 
@@ -91,6 +92,8 @@ _command("doctor", "doctor", "Show the build, the instruction set, the devices a
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack the letters of a name
     try:
         app(prog_name="dltmle")
     except (InputError, LostRankError, MemoryError) as error:

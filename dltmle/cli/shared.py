@@ -38,7 +38,7 @@ def open_cohort(options: Options) -> Cohort:
     reading = pick(options, READING)
     if not is_store(options["data"]):
         with Progress(leads() and not options.get("quiet")).stage("Reading"):
-            return Cohort._read(options["data"], Roles(**{"treatment": (), "outcome": ""} | reading))
+            return Cohort._read(options["data"], Roles(**reading))
     cohort = Cohort.open(options["data"])
     stored = cohort._schema.options
     for name, value in reading.items():

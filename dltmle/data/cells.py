@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import polars as pl
 
@@ -17,7 +18,7 @@ from dltmle.errors import InputError, listed
 
 BLANKS = ["", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"]
 TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
-_SPACES = " \t\r\n\u00a0\u200b\u202f\ufeff"
+_SPACES = " \0\x1a\t\r\n\u00a0\u200b\u202f\ufeff"
 _COULD_BE_THOUSANDS = r"^[+-]?[1-9]\d{0,2}%s\d{3}$"
 _NUMBER_WITH_A_MARK = r"^[<>≤≥~$€£(-]{0,2}\s?\d[\d.,' ]*\s?[^\d]{0,8}$"
 _DAYS = ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d%b%Y"]
@@ -68,7 +69,7 @@ class Reading:
 
 def _number(text: pl.Expr, decimal: str) -> pl.Expr:
     group = r"\." if decimal == "," else ","
-    text = text.str.replace("\u2212", "-", literal=True)
+    text = text.str.normalize("NFKC").str.replace("\u2212", "-", literal=True)
     grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}([{group}' \u00a0\u202f]\d{{3}})+([{decimal}]\d*)?$")
     text = pl.when(grouped).then(text.str.replace_all(rf"[{group}' \u00a0\u202f]", "")).otherwise(text)
     if decimal == ",":
@@ -88,6 +89,14 @@ def _days(moment: pl.Expr) -> pl.Expr:
 def _date(text: pl.Expr, form: str) -> pl.Expr:
     moment = text.str.to_datetime(form, time_unit="us", strict=False)
     return _days(pl.when(moment.dt.year() > 999).then(moment))
+
+
+def _differ(form: str, other: str, text: pl.Expr) -> pl.Expr:
+    return _date(text, form) != _date(text, other)
+
+
+def _succeeds(convert: Callable[[pl.Expr], pl.Expr]) -> Callable[[pl.Expr], pl.Expr]:
+    return lambda text: convert(text).is_not_null()
 
 
 class ColumnReader:
@@ -122,7 +131,7 @@ class ColumnReader:
         return list(pl.concat([frame.select(sums) for frame in self.shards]).sum().row(0))
 
     def _readable(self, name: str, *converters: Callable[[pl.Expr], pl.Expr]) -> list[int]:
-        return self._count(name, *[lambda text, read=read: read(text).is_not_null() for read in converters])  # type: ignore[misc]
+        return self._count(name, *map(_succeeds, converters))
 
     def _refuse(self, name: str, bad: Callable[[pl.Expr], pl.Expr], problem: str, advice: str) -> None:
         for frame in self.shards:
@@ -204,7 +213,7 @@ class ColumnReader:
             return None
         forms = [self.roles.date_format] if self.roles.date_format else _DATE_FORMATS
         try:
-            counts = self._readable(name, *[lambda text, form=form: _date(text, form) for form in forms])  # type: ignore[misc]
+            counts = self._readable(name, *[partial(_date, form=form) for form in forms])
         except pl.exceptions.PolarsError as error:
             raise InputError(
                 f"--date-format '{self.roles.date_format}' cannot be used: {str(error).splitlines()[0]}"
@@ -222,10 +231,10 @@ class ColumnReader:
             advice = f"Say which with --date-format '{best}' or --date-format '{rival}'."
             self._refuse(
                 name,
-                lambda text, rival=rival: _date(text, best) != _date(text, rival),
+                partial(_differ, best, rival),
                 "could have the day or the month first: it is",
                 advice,
-            )  # type: ignore[misc]
+            )
         return Reading("date", lambda text: _date(text, best))
 
     def _text(self, name: str) -> Reading:

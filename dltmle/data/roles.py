@@ -30,8 +30,8 @@ def flag(option: str) -> str:
 class Roles:
     """The keywords of `Cohort.from_long` and its siblings. docs/input.md explains each."""
 
-    treatment: tuple[str, ...]
-    outcome: str
+    treatment: tuple[str, ...] = ()
+    outcome: str = ""
     id: str | None = None
     time: str | None = None
     baseline: tuple[str, ...] = ()

@@ -184,5 +184,5 @@ def fingerprint(shards: Shards, facts: Any) -> str:
             if series.dtype == pl.String:
                 digest.update(series.fill_null("").str.join("\0").item().encode())
             else:
-                digest.update(np.ascontiguousarray(series.to_numpy()))
+                digest.update(np.ascontiguousarray(series.to_numpy()).data)
     return digest.hexdigest()

@@ -29,12 +29,10 @@ def _values(series: pl.Series, column: Column) -> list[Array]:
     if column.levels is not None:
         index = level_index(series, column.levels) if column.levels else np.zeros(len(series))
         return [index == column.levels.index(level) for level in _levels(column)]
-    spread = 0.5 if (column.low, column.high) == (0, 1) and column.sd < 0.5 and _is_flag(column) else column.sd or 1.0
-    return [((series.cast(pl.Float64) - column.mean) / spread).fill_null(0).clip(-_LARGEST, _LARGEST).to_numpy()]
-
-
-def _is_flag(column: Column) -> bool:
-    return abs(column.sd**2 - column.mean * (1 - column.mean)) < 1e-9
+    # A rare 0/1 flag would turn huge if it were divided by its own small spread.
+    is_flag = (column.low, column.high) == (0, 1) and abs(column.sd**2 - column.mean * (1 - column.mean)) < 1e-9
+    standard = (series.to_numpy().astype(float) - column.mean) / (0.5 if is_flag else column.sd or 1.0)
+    return [np.where(np.isnan(standard), 0, standard.clip(-_LARGEST, _LARGEST))]
 
 
 def _stacked(parts: list[Array], rows: int) -> Array:

@@ -83,11 +83,8 @@ class Task:
         )
 
         competing = schema.roles.competing_value
-        ends = (
-            [0.0, 1.0]
-            if schema.survival
-            else [schema.outcome.low, schema.outcome.high, *[competing] * (competing is not None)]
-        )
+        ends = [0.0, 1.0] if schema.survival else [schema.outcome.low, schema.outcome.high]
+        ends += [] if competing is None else [competing]
         self.low, self.high = (0.0, 1.0) if set(ends) <= {0, 1} else (min(ends), max(ends))
         self.span = self.high - self.low or 1.0
         self.competing_value = ((competing or 0.0) - self.low) / self.span if competing is not None else 0.0
@@ -146,7 +143,7 @@ class Task:
             shares = [np.broadcast_to(own, options.shape) for own in np.eye(len(assignments))]
         else:
             shares = [a.share for a in assignments if a.share is not None]
-            branching = sum(shares) > 0
+            branching = np.sum(shares, axis=0) > 0
             branching[rows, level] = False
             options, actions = np.full(branching.shape, -1), [self._levels[level], self._levels[branching.nonzero()[1]]]
             options[rows, level] = rows

@@ -89,7 +89,7 @@ class Result:
             )
         curves, labels = groups[group], question.horizon_labels
         at = len(labels) - 1 if horizon is None else find_period(labels, horizon, "horizon", question.time_name)
-        policy = self._policy(name)
+        policy = self._policy(str(name))
         strength, basis = np.linalg.eigh(curves.covariance)
         loading = (
             basis[policy * len(labels) + at] * np.sqrt(strength.clip(0)) * (1 if curves.known[policy, at] else np.nan)

@@ -77,7 +77,7 @@ def _fluctuate(store: ChainStore, policy: int, mass: Array, method: str, team: T
             sums += store.reductions.score(chains(), epsilon, own, stage)
         return team.sum(sums) / total
 
-    for stage in {"td": [EVERY_STAGE], "sequential": reversed(range(store.stages)), "none": []}[method]:  # type: ignore[attr-defined]
+    for stage in {"td": [EVERY_STAGE], "sequential": reversed(range(store.stages)), "none": []}[method]:
         rows = slice(None) if stage == EVERY_STAGE else stage
 
         def score(point: Array, stage: int = stage, rows: slice | int = rows) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -59,6 +59,8 @@ def _in_waves(jobs: Sequence[Callable[[], Output]], workers: int, progress: Prog
         try:
             running = [pool.submit(job) for job in jobs[:workers]]
             for index in range(len(jobs)):
+                while not wait(running[:1], timeout=0.1).done:
+                    pass  # polars' signal handler restarts a wait with no limit, which would hold Ctrl-C back
                 output = running.pop(0).result()
                 running += [pool.submit(job) for job in jobs[index + workers : index + workers + 1]]
                 yield output

@@ -34,7 +34,7 @@ def _question(task: Task) -> Question:
     schema, roles = task.schema, task.schema.roles
     times = schema.times[: task.periods]
     textual = any(isinstance(time, str) for time in schema.times)
-    steps = [] if textual else np.diff(schema.times)
+    steps = np.diff([] if textual else schema.times)
     return Question(
         policies=[policy.name for policy in task.policies],
         rules=[policy.text for policy in task.policies],

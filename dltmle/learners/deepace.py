@@ -117,7 +117,7 @@ class DeepAceLearner:
                 logits = network(layouts[index])
                 targeting = network.targeting_loss(layouts[index], logits, context.weight_bound) / task.estimates
                 optimizer.zero_grad()
-                ((ops.td_loss(logits, tables[index]) + h.beta * targeting) / len(batches[index])).backward()  # type: ignore[no-untyped-call]
+                ((ops.td_loss(logits, tables[index]) + h.beta * targeting) / len(batches[index])).backward()
                 optimizer.step()
             context.report((epoch + 1) / h.max_epochs)
         return network.eval()

@@ -34,7 +34,7 @@ class Hyperparameters:
     shared_embedding: bool = False
 
     def updated(self, changes: Mapping[str, Any]) -> Hyperparameters:
-        kinds = {field.name: type(field.default) for field in fields(self)}
+        kinds: dict[str, Any] = {field.name: type(field.default) for field in fields(self)}
         values = {}
         for name, value in changes.items():
             if name not in kinds:

@@ -45,8 +45,8 @@ class TokenLayout:
         task, rows = block.task, np.arange(block.rows)
         self.per_row = 3 if task.stops and not task.schema.survival else 2
         branch_row = block.candidate_row[block.rows :]
-        branch_offsets = np.searchsorted(branch_row, block.offsets)
-        factual = 1 + self.per_row * np.diff(block.offsets)
+        branch_offsets: Array = np.searchsorted(branch_row, block.offsets)
+        factual: Array = 1 + self.per_row * np.diff(block.offsets)
         offsets = offsets_of(factual + np.diff(branch_offsets))
         self.history_token = offsets[block.patient] + 1 + self.per_row * block.period
         branch_token = (offsets[:-1] + factual - branch_offsets[:-1])[block.patient[branch_row]] + np.arange(
@@ -147,21 +147,26 @@ class TokenLayout:
                 first, counts
             )
             terms.append([node_token[links.term_node], term_column, links.term_coefficient])
-        row, token, column, count, loss, weight, constant, counts = (
-            np.concatenate(parts) for parts in zip(*entries, strict=True)
-        )
-        order = np.argsort(row, kind="stable")
-        chosen, term_offsets = gather_runs(offsets_of(counts), order)
-        term_token, term_column, coefficient = (np.concatenate(parts)[chosen] for parts in zip(*terms, strict=True))
-        return HeadTable(
-            token=token[order].astype(np.int32),
-            column=column[order].astype(np.int32),
-            count=count[order].astype(np.int32),
-            loss=loss[order].astype(np.int32),
-            weight=(weight * block.mass[row])[order].astype(np.float32),
-            constant=constant[order].astype(np.float32),
-            term_offsets=term_offsets,
-            term_token=term_token.astype(np.int32),
-            term_column=term_column.astype(np.int32),
-            term_coefficient=coefficient.astype(np.float32),
-        )
+        return _assembled(entries, terms, block.mass)
+
+
+def _assembled(entries: list[list[Array]], terms: list[list[Array]], mass: Array) -> HeadTable:
+    """Joins the groups of entries, and puts them in the order of their rows."""
+    row, token, column, count, loss, weight, constant, counts = (
+        np.concatenate(parts) for parts in zip(*entries, strict=True)
+    )
+    order = np.argsort(row, kind="stable")
+    chosen, term_offsets = gather_runs(offsets_of(counts), order)
+    term_token, term_column, coefficient = (np.concatenate(parts)[chosen] for parts in zip(*terms, strict=True))
+    return HeadTable(
+        token=token[order].astype(np.int32),
+        column=column[order].astype(np.int32),
+        count=count[order].astype(np.int32),
+        loss=loss[order].astype(np.int32),
+        weight=(weight * mass[row])[order].astype(np.float32),
+        constant=constant[order].astype(np.float32),
+        term_offsets=term_offsets,
+        term_token=term_token.astype(np.int32),
+        term_column=term_column.astype(np.int32),
+        term_coefficient=coefficient.astype(np.float32),
+    )

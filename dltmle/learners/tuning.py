@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,10 @@ def search(
         raise InputError("Tuning needs at least one trial, and enough patients to hold some out.")
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=context.seed % 2**32))
     losses: dict[Hyperparameters, float] = {}
+
+    def report(number: int, share: float) -> None:
+        context.report((number + share) / trials)
+
     for number in range(trials):
         trial = study.ask()
         chosen = replace(
@@ -87,8 +92,8 @@ def search(
             inner = replace(
                 context,
                 checkpoint=Checkpoint(team=context.team),
-                report=lambda share, n=number: context.report((n + share) / trials),
-            )  # type: ignore[misc]
+                report=partial(report, number),
+            )
             loss = validation_loss(chosen.fit(task, np.sort(rest), inner), task, held)
             losses[key] = loss if math.isfinite(loss) else math.inf
         study.tell(trial, losses[key])

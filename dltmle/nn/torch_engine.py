@@ -109,7 +109,7 @@ class TorchEngine:
                 self.gradient.zero_()
                 if len(step.patients):
                     loss = td_loss(self.module(tokens, step.seed), table) * step.scale
-                    loss.backward()  # type: ignore[no-untyped-call]
+                    loss.backward()
                     total += loss.detach()
                 self.team.sum_tensor(self.gradient)
                 self._adam(step)

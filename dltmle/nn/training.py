@@ -96,14 +96,23 @@ def train(
                 own = batch if team.size == 1 else batch[batch % team.size == team.rank] // team.size
                 rate = schedule.rate * course.slowdown * min(1.0, number / (schedule.warm_up + 1))
                 average_rate = max(4 / (number + 3), 2 / max(schedule.interval, 2))
-                steps.append(Step(number, own, 1 / len(batch), (seed * 1_000_003 + number) % 2**32, rate, average_rate))
+                steps.append(
+                    Step(
+                        number,
+                        own,
+                        1 / len(batch),
+                        (seed * 1_000_003 + number * team.size + team.rank) % 2**32,
+                        rate,
+                        average_rate,
+                    )
+                )
             loss += engine.train(data, steps)
         state, gain = engine.state(), None
         if validate is None:
             best = state["parameters"]
         else:
             gain, candidate = validate(state["average"])
-            stalled = gain < course.best_gain * 1.002 + _LEAST_GAIN
+            stalled = gain < course.best_gain * 1.005 + _LEAST_GAIN
             course.stalls = course.stalls + 1 if stalled else 0
             if stalled and course.best_gain > 0:
                 course.slowdown /= 2

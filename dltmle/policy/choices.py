@@ -160,11 +160,11 @@ def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
         if frame.select(
             pl.all_horizontal(pl.col(now(name)).eq_missing(pl.col(name)) for name in treatments).all()
         ).item():
-            early = period <= period.max() // 2
-            if not apply(frame.filter(early)).equals(values.filter(early)):
-                raise InputError(
-                    "gives other values when later periods are left out. It may use only the patient's own past"
-                )
+            for early in (period <= last for last in {0, period.max() // 2, max(period.max() - 1, 0)}):
+                if not apply(frame.filter(early)).equals(values.filter(early)):
+                    raise InputError(
+                        "gives other values when later periods are left out. It may use only the patient's own past"
+                    )
         elif not apply(frame.with_columns(pl.col(now(name)).alias(name) for name in treatments)).equals(values):
             # Only this period's treatment is replaced, so the rule's own lags still read what was observed.
             for t in np.unique(period):

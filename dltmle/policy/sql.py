@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -40,7 +41,8 @@ def now(column: str) -> str:
 
 def parse(text: str) -> Any:
     try:
-        tree = sqlglot.parse_one(text, dialect="duckdb")
+        # Quoted, a name is an ordinary function. sqlglot's own normal() takes other arguments.
+        tree = sqlglot.parse_one(re.sub(r"(?i)\bnormal(?=\()", '"normal"', text), dialect="duckdb")
     except sqlglot.errors.ParseError as error:
         detail = error.errors[0] if error.errors else {}
         where = f" near '{detail['highlight']}' (character {detail['col']})" if detail.get("highlight") else ""

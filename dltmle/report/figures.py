@@ -19,6 +19,7 @@ from dltmle.report import words
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MOST_POLICIES, _MOST_COVARIATES, _MOST_GROUPS = 14, 20, 12
+_SMALLEST_BIN = 30
 
 
 def _text(label: Any) -> str:
@@ -203,7 +204,7 @@ def _balance(result: Result) -> Figure | None:
 
 
 def _calibration(result: Result) -> Figure | None:
-    d, table = _Drawing(result), result.diagnostics["calibration"]
+    d, table = _Drawing(result), result.diagnostics["calibration"].filter(pl.col("count") >= _SMALLEST_BIN)
     if not table.height:
         return None
     mechanisms = table["mechanism"].unique(maintain_order=True).to_list()[:4]
@@ -219,7 +220,7 @@ def _calibration(result: Result) -> Figure | None:
             markersize=4,
             color=_COLOURS[0],
         )
-        top = min(1.03, 1.3 * max(predicted.max(), observed[count >= count.max() / 100].max()))
+        top = min(1.03, 1.3 * max(predicted.max(), observed.max()))
         axes.set(xlabel="Predicted", ylabel="Observed", xlim=(-top / 30, top), ylim=(-top / 30, top))
         axes.set_title(_text(name), fontsize="medium")
     return d.figure

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +43,7 @@ class Checkpoint:
     """One fold's file. Rank 0 writes it, and hands it to the others."""
 
     path: Path | None = None
-    team: Team = Team()
+    team: Team = field(default_factory=Team)
 
     def save(self, arrays: dict[str, Array], state: dict[str, Any]) -> None:
         if self.path and self.team.leads:

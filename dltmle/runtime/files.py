@@ -86,7 +86,7 @@ def staged_folder(path: PathLike) -> Iterator[Path]:
 
 
 def to_json(document: Any) -> str:
-    return json.dumps(document, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
 def _versioned(document: Any, path: PathLike, kind: str, version: int) -> dict[str, Any]:

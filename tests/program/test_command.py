@@ -43,7 +43,7 @@ def test_the_json_keeps_its_contract_and_the_table_says_what_was_estimated(visit
 
 def cell(column, value):
     return TABLE.with_columns(
-        pl.when((pl.col("id") == 42) & (pl.col("t") == 2)).then(value).otherwise(column).alias(column)
+        pl.when((pl.col("id") == 41) & (pl.col("t") == 2)).then(value).otherwise(column).alias(column)
     ).write_csv()
 
 
@@ -52,13 +52,13 @@ def cell(column, value):
     [
         (TABLE.drop("sbp").write_csv(), [], ["visits.csv", "no column 'sbp'"]),
         (
-            pl.concat([TABLE, TABLE.filter(id=42, t=2)]).write_csv(),
+            pl.concat([TABLE, TABLE.filter(id=41, t=2)]).write_csv(),
             [],
-            ["visits.csv", "second row", "patient 42 at t = 2"],
+            ["visits.csv", "second row", "patient 41 at t = 2"],
         ),
-        (cell("treated", None), [], ["visits.csv", "'treated' is blank", "patient 42 at t = 2"]),
-        (cell("event", None), [], ["visits.csv", "'event' is blank", "patient 42 at t = 2"]),
-        (cell("sbp", float("inf")), [], ["visits.csv", "'sbp' is infinite", "patient 42 at t = 2"]),
+        (cell("treated", None), [], ["visits.csv", "'treated' is blank", "patient 41 at t = 2"]),
+        (cell("event", None), [], ["visits.csv", "'event' is blank", "patient 41 at t = 2"]),
+        (cell("sbp", float("inf")), [], ["visits.csv", "'sbp' is infinite", "patient 41 at t = 2"]),
         (cell("id", None), [], ["visits.csv", "'id' is blank in data row"]),
         ("", [], ["visits.csv is empty"]),
         ("\n\n", [], ["visits.csv is empty"]),

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -111,7 +112,7 @@ def test_a_full_disk_gives_a_clear_error_and_leaves_earlier_files_whole(tmp_path
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(InputError, match="result.safetensors: the disk is full"):
+    with pytest.raises(InputError, match=r"result\.safetensors: the disk is full"):
         result.against("always").save(tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
@@ -144,6 +145,7 @@ def numbers(document):
 
 
 def test_two_ranks_with_uneven_shares_agree_with_one_process(job, monkeypatch):
+    Path("network.toml").write_text("max_epochs = 5\nbatch_size = 7")  # each rank draws its own dropout
     job += ["--cluster", "site", "--by", "sex", "--preset", "paper", "--threads", "1"]
     two = on_two_ranks(monkeypatch, *job, "--out", "out")
     assert two["run"]["ranks"] == 2

@@ -127,7 +127,7 @@ class Oracle:
         laws = {"treatment": treatment(x, previous), "censoring (1)": censoring(x, a), "rows stop": stopping(x, a)}
         mechanisms = {name: logit(laws[name])[examples.node, None] for name, examples in block.examples.items()}
         nodes = [(value, *each) for each in zip(block.period[row], x, a, strict=True)]
-        nodes += [(rest, *node[1:]) for node in nodes[: block.rows]]
+        nodes += [(rest, *node[1:]) for node in nodes[: block.nodes - block.candidates]]
         values = logit(
             np.array(
                 [

@@ -68,7 +68,7 @@ def test_the_simulated_worlds(name):
 def test_the_default_learner_recovers_every_kind_of_binary_policy():
     table = discrete_world.TABLE
     first = table.filter(t=1)
-    drawn = np.random.default_rng(0).choice(first["id"], 40_000, p=first["p"])
+    drawn = np.random.default_rng(0).choice(first["id"], 150_000, p=first["p"])
     sample = pl.DataFrame({"id": drawn}).with_row_index("patient").join(table, on="id")
     result = quick(
         Cohort.from_long(sample, **discrete_world.COLUMNS | {"id": "patient"}),
@@ -177,7 +177,7 @@ def test_censoring_with_several_reasons_and_covariates_from_irregular_visits():
 
 
 def test_a_common_end_of_study_and_a_covariate_that_fixes_it():
-    table = clinic(12_000).with_columns(entry=pl.col("id") % 3).with_columns(year=pl.col("entry") + pl.col("t"))
+    table = clinic(12_000, seed=2).with_columns(entry=pl.col("id") % 3).with_columns(year=pl.col("entry") + pl.col("t"))
     marked = table.filter(pl.col("year") <= 4).with_columns(
         closed=pl.col("year") == 4, score=pl.when(pl.col("year") < 4).then("score")
     )

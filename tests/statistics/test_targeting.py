@@ -111,7 +111,7 @@ def test_outside_predictions_in_one_period_give_the_textbook_estimate():
     right = dltmle.target(y, q_policy={"all": risk[:, None]}, ratios={"all": (a / p)[:, None]})["all"]
     assert wrong.estimate == pytest.approx(risk.mean(), abs=1e-7)
     assert right.se == pytest.approx((risk + a / p * (y - risk)).std(ddof=1) / n**0.5, rel=1e-6)
-    with pytest.raises(dltmle.InputError, match="outside bounds.*patient index 0"):
+    with pytest.raises(dltmle.InputError, match=r"outside bounds.*patient index 0"):
         dltmle.target(y, q_policy={"all": np.full((n, 1), 1.5)}, ratios={"all": (a / p)[:, None]})
 
 

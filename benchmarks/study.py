@@ -51,7 +51,7 @@ CASES |= {
     if name.startswith(("simple", "cont")) or name == "registry"
 }
 CASES |= {
-    f"simple-10/{name}": replace(CASES["simple-10"], replicates=10, options=options)
+    f"simple-10/{name}": replace(CASES["simple-10"], replicates=6, options=options)
     for name, options in {
         "superlearner": {"learner": "superlearner", **_CLASSICAL},
         "deepace": {"learner": "deepace", "horizons": "last", "weight_bound": 100},
@@ -95,6 +95,14 @@ def replicate(job: tuple[str, int, dict[str, list[float]]]) -> dict[str, Any]:
     return {"case": name, "seed": seed, "seconds": time.perf_counter() - started, "answers": answers}
 
 
+def seed_gaps(job: tuple[str, int]) -> list[float]:
+    """How far two seeds' final estimates lie apart on one data set, in standard errors."""
+    warnings.simplefilter("ignore", dltmle.DltmleWarning)
+    cohort, policies = simulate.world(job[0]).cohort(1000, 30, job[1]), {"never": 0, "always": 1}
+    first, second = (dltmle.estimate(cohort, policies, seed=seed, threads=1) for seed in (0, 1))
+    return [abs(first[name].estimate - second[name].estimate) / first[name].se for name in policies]
+
+
 def read_rows(path: Path) -> list[dict[str, Any]]:
     """A line that a kill cut short is left out, and its replicate runs again."""
     lines = path.read_text().splitlines() if path.exists() else []
@@ -135,11 +143,18 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("build/study"))
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--summary", action="store_true", help="print what is stored, and run nothing")
+    parser.add_argument("--seed-gaps", action="store_true", help="compare two seeds on the same data instead")
     arguments = parser.parse_args()
+    os.environ.update(POLARS_MAX_THREADS="1", OMP_NUM_THREADS="1")
+    if arguments.seed_gaps:
+        with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
+            for world in ("simple", "registry"):
+                gaps = np.array(pool.map(seed_gaps, [(world, arguments.first_seed + i) for i in range(4)]))
+                print(f"{world}: two seeds differ by {gaps.mean():.2f} SE on average, and {gaps.max():.2f} at most")
+        return
     arguments.out.mkdir(parents=True, exist_ok=True)
     path = arguments.out / "replicates.jsonl"
     done = {(row["case"], row["seed"]) for row in read_rows(path)}
-    os.environ.update(POLARS_MAX_THREADS="1", OMP_NUM_THREADS="1")
     with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool, path.open("a") as file:
         for name in [] if arguments.summary else arguments.cases.split(","):
             seeds = range(arguments.first_seed, arguments.first_seed + (arguments.replicates or CASES[name].replicates))

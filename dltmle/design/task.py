@@ -55,6 +55,8 @@ def _population(cohort: Cohort, by: str | None) -> Population:
     if by and by not in [column.name for column in schema.baseline]:
         raise InputError(f"--by {by}: this cohort has no such baseline column. Read the data again with it.")
     weights, clusters, groups = (name and cohort._first_values(name) for name in (roles.weights, roles.cluster, by))
+    if by and schema.kinds[by] == "yes/no":
+        groups = cohort._first_values(by).replace_strict({0.0: "no", 1.0: "yes"})
     return Population.of(cohort.patients, weights=weights, clusters=clusters, groups=groups)
 
 

@@ -124,10 +124,8 @@ def _contrasts(result: Result) -> Figure | None:
         axes.axhline(null, color="0.4", linewidth=0.8)
         axes.set_title(f"{kind.capitalize()} against {_text(table['reference'][0])}", fontsize="medium")
         if kind == "ratio":  # the first horizons' intervals can be vast
-            axes.set_ylim(
-                top=min(axes.get_ylim()[1], 3 * max(1, *rows["estimate"].drop_nulls(), 1)),
-                bottom=max(axes.get_ylim()[0], min(0, *rows["estimate"].drop_nulls(), 0)),
-            )
+            ratios, (bottom, top) = [0, 1, *rows["estimate"].drop_nulls()], axes.get_ylim()
+            axes.set_ylim(max(bottom, 3 * min(ratios)), min(top, 3 * max(ratios)))
     d.legend(d.figure.axes[0], [policy for policy in d.policies if policy != table["reference"][0]])
     return d.figure
 

@@ -169,7 +169,7 @@ class ColumnReader:
             self._refuse(
                 name, lambda text: text.is_not_null() & _truth(text).is_null(), "holds yes or no, but is", advice
             )
-        if numbers > 0.1 * filled:
+        if numbers > 0.1 * filled or self._count(name, lambda text: _number(text, decimal) % 1 != 0)[0]:
             self._refuse(
                 name,
                 lambda text: text.is_not_null() & _number(text, decimal).is_null(),
@@ -184,6 +184,12 @@ class ColumnReader:
                 lambda text: text.is_not_null() & _number(text, decimal).is_null(),
                 "looks like numbers, but is",
                 advice,
+            )
+        if numbers:
+            self.complaints.say(
+                "numbers_as_levels",
+                f"'{name}' is read as categories, though {numbers:,} of its {filled:,} values are numbers. If it is a measurement, blank its words. --categorical {name} confirms the reading.",
+                warn=True,
             )
         return self._text(name)
 

@@ -114,6 +114,8 @@ class Roles:
     def _refuse_conflicts(self) -> None:
         seen: dict[str, str] = {}
         for option, column in self.named():
+            if column == "*" or (column[0], column[-1]) == ("^", "$") or column.startswith("dltmle:"):
+                raise InputError(f"The name '{column}' ({flag(option)}) is reserved. Rename that column.")
             earlier = seen.setdefault(column, option)
             shareable = option in ("weights", "cluster", "by") and earlier in ("baseline", "weights", "cluster", "by")
             if (

@@ -37,8 +37,11 @@ def infer_outcome_type(shards: Shards, roles: Roles, complaints: Complaints) -> 
         "recovers": later & (outcome == 0),
         "informative": (later & changed) | (after(later & (outcome == 0)) & (outcome == 1)),
         "changes": changed,
-        "only_last": ~LAST & outcome.is_not_null(),
+        "before_last": ~LAST & outcome.is_not_null(),
         "several": ~LAST,
+        "lasting": ~LAST & (outcome != 0),
+        "large": (outcome.abs() > 9) | (outcome != outcome.floor()),
+        "filled": outcome.is_not_null(),
     }
     for frame in shards:
         if frame.schema[roles.outcome] == pl.String:
@@ -59,21 +62,20 @@ def infer_outcome_type(shards: Shards, roles: Roles, complaints: Complaints) -> 
             )
     if roles.outcome_type:
         return roles.outcome_type
-    seen = (
-        pl.concat([frame.select(**{name: fact.any() for name, fact in facts.items()}) for frame in shards])
-        .max()
-        .row(0, named=True)
-    )
-    if seen["other"] and (roles.follow_up or roles.stop):
+    counts = [frame.select(**{name: fact.sum() for name, fact in facts.items()}) for frame in shards]
+    seen = pl.concat(counts).sum().row(0, named=True)
+    # Values other than 0 and 1 are codes or slips, not measurements, if they are rare or only ever end a trajectory.
+    ending = seen["before_last"] and not seen["lasting"] and not seen["large"]
+    if roles.follow_up or roles.stop or ending or seen["other"] < seen["filled"] / 200:
         for frame in shards:
             complaints.refuse(
                 frame,
                 facts["other"],
-                f"the status '{roles.outcome}' is",
-                "It must be 0 or 1. For a measurement, add --outcome-type measured.",
+                f"'{roles.outcome}' looks like an event, but is",
+                "An event is 0 or 1, and a competing event needs its own column, named by --competing. For a measurement, add --outcome-type measured.",
                 roles.outcome,
             )
-    at_the_end = seen["several"] and not seen["only_last"]
+    at_the_end = seen["several"] and not seen["before_last"]
     measured = seen["other"] or at_the_end or (seen["recovers"] and (seen["informative"] or not seen["changes"]))
     return "measured" if measured else "survival"
 

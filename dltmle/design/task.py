@@ -26,6 +26,7 @@ from dltmle.policy import read_policies
 from dltmle.policy.assignment import Assignment
 
 Horizons = str | Sequence[Any] | int | float | None
+_PREVIOUS = "dltmle:previous:"
 _ALL_HORIZONS_UP_TO, _GRID = 60, 24
 # Rows times columns in one block, which keeps a block and its predictions to a few hundred megabytes.
 _BLOCK_CELLS = 16_000_000
@@ -92,9 +93,13 @@ class Task:
         self.competing_value = ((competing or 0.0) - self.low) / self.span if competing is not None else 0.0
         self._history = list(schema.covariates)
         if not schema.survival and any(schema.outcomes_seen[: self.periods - 1]):
-            self._history.append(replace(schema.outcome, name=f"previous {schema.outcome.name}"))
+            self._history.append(replace(schema.outcome, name=_PREVIOUS + schema.outcome.name))
         self.baseline_names = [name for column in schema.baseline for name in feature_names(column, varying=False)]
-        self.covariate_names = [name for column in self._history for name in feature_names(column, varying=True)]
+        self.covariate_names = [
+            name.replace(_PREVIOUS, "previous ")
+            for column in self._history
+            for name in feature_names(column, varying=True)
+        ]
         self.features = len(self.baseline_names) + len(self.covariate_names)
         limits.enforce(self.features, limits.FEATURES, "Features after coding text as indicators", "Group rare levels.")
         self._levels = None

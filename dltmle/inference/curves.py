@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dltmle.errors import Notice, listed
+from dltmle.errors import Notice, counted, listed
 from dltmle.inference.diagnostics import Support
 from dltmle.inference.intervals import Z
 from dltmle.inference.targeting import Targeted
@@ -109,7 +109,7 @@ def finish_curves(
         notices.append(
             Notice(
                 "few_clusters",
-                f"There are only {targeted.units} clusters{within}, so standard errors are rough. Intervals use Student's t; read them with care.",
+                f"With only {counted(targeted.units, 'cluster')}{within}, standard errors are rough. Intervals use Student's t; read them with care.",
             )
         )
     return Curves(

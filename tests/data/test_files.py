@@ -175,3 +175,20 @@ def test_levels_that_differ_in_case_are_one_level():
     schema = read(TABLE.with_columns(sex.alias("sex")))._schema
     assert schema.baseline[1].levels == ["female", "male"]
     assert "levels_merged" in [note.code for note in schema.notes]
+
+
+def test_an_event_coded_2_does_not_become_a_measurement():
+    table = registry(300, 4)
+    with pytest.raises(InputError, match="looks like an event, but is 2"):
+        read(table.with_columns(pl.col("event") * (1 + pl.col("id") % 2)))
+
+
+def test_a_column_that_is_mostly_words_does_not_become_categories_in_silence():
+    def mostly_unknown(column):
+        return TABLE.with_columns(
+            pl.when(pl.col("id") > 3).then(pl.lit("unknown")).otherwise(pl.col(column).cast(pl.String)).alias(column)
+        )
+
+    with pytest.raises(InputError, match="holds numbers, but is 'unknown'"):
+        read(mostly_unknown("sbp"))
+    assert "numbers_as_levels" in [notice.code for notice in read(mostly_unknown("sex"))._schema.warnings]

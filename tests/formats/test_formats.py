@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -17,7 +18,7 @@ VERSIONS = sorted(path for path in Path(__file__).parent.iterdir() if path.name.
 def test_a_stored_result_gives_the_numbers_that_it_was_saved_with(folder):
     written, opened = json.loads((folder / "result.json").read_text()), dltmle.Result.load(folder).to_dict()
     for key in ("estimates", "contrasts"):
-        assert opened[key] == [pytest.approx(row, rel=1e-4) for row in written[key]]
+        assert_frame_equal(pl.DataFrame(opened[key]), pl.DataFrame(written[key]), rel_tol=1e-4)
     assert all(opened[key] == written[key] for key in ("diagnostics", "warnings", "run"))
 
 

@@ -47,7 +47,8 @@ sanitize: .venv/development
 	cmake --build build/sanitize && cp build/sanitize/lib/*.so build/sanitized/dltmle/native/
 	cd build/sanitized && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		$(BIN)/python -m pytest -q --capture=sys $(CURDIR)/tests/native
+		$(BIN)/python -c "import pytest, sys; from dltmle.native import _cpu; assert 'sanitized' in _cpu.__file__; \
+			sys.exit(pytest.main(['-q', '--capture=sys', '$(CURDIR)/tests/native']))"
 
 # Needs Debian's g++-aarch64-linux-gnu and qemu-user.
 test-arm: .venv/development

@@ -15,11 +15,15 @@ from dltmle.data.trajectories import Exit
 from dltmle.design.block import Block, Predictions
 from dltmle.design.weights import final_shares
 from dltmle.learners.binary import class_splits, empirical_bayes, joined_splits
-from dltmle.learners.linear_terms import LinearTerms
+from dltmle.learners.linear_terms import LinearTerms, curvature_scores
 from dltmle.logistic import expit, logit
 from dltmle.native.tables import Array
 
 _PENALTIES = 10.0 ** np.arange(-2, 5.1, 0.5)
+# A feature that is curved in any one model enters every model as a curve, as its confounding needs both sides. Chance
+# gives this chi-squared once in 100,000 tries, so a straight truth keeps its straight fit.
+_CURVE_EVIDENCE, _MOST_CURVES = 33.0, 12
+_SCORED_CELLS = 20_000_000
 
 
 def _ridge(x: Array, target: Array, weight: Array) -> tuple[Array, Array]:
@@ -43,34 +47,52 @@ def _ridge(x: Array, target: Array, weight: Array) -> tuple[Array, Array]:
     return slopes, intercept
 
 
+def _pooled_fits(terms: LinearTerms) -> tuple[dict[str, Array], Array]:
+    """The mechanisms' and the one-period outcome's coefficients, and each feature's strongest sign of a curve in any."""
+    block, arrays, scores = terms.block, {}, np.zeros(terms.core.shape[1])
+
+    def fit(x: Array, groups: Array, y: Array, row: Array) -> Array:
+        beta = empirical_bayes(x, y, block.mass[row], groups).astype(np.float32)
+        if not terms.curves.shape[1]:
+            some = slice(None, None, 1 + terms.core[:1].size * len(row) // _SCORED_CELLS)
+            found = curvature_scores(terms.core[row[some]], y[some], expit(x[some] @ beta), block.mass[row[some]])
+            np.maximum(scores, found, out=scores)
+        return beta
+
+    for index, mechanism in enumerate(block.task.mechanisms):
+        examples = block.examples[mechanism.name]
+        (x, groups), splits = (
+            terms.pooled(examples.node, mechanism.sees),
+            class_splits(examples.label, mechanism.classes),
+        )
+        arrays[f"mechanism.{index}"] = np.array([fit(x[rows], groups, y, examples.row[rows]) for rows, y in splits])
+    x, groups = terms.pooled(np.arange(block.rows), "action")
+    seen, present = np.flatnonzero(~np.isnan(block.outcome)), np.flatnonzero(block.uncensored)
+    arrays["outcome"] = fit(x[seen], groups, block.outcome[seen], seen)
+    if (competing := block.exit == Exit.COMPETING).any():
+        arrays["competing"] = fit(x[present], groups, competing[present] * 1.0, present)
+    return arrays, scores
+
+
 @dataclass(frozen=True)
 class LinearPath:
     arrays: dict[str, Array]
 
     @staticmethod
     def fit(block: Block) -> LinearPath:
-        terms, arrays = LinearTerms(block), {}
-        for index, mechanism in enumerate(block.task.mechanisms):
-            examples = block.examples[mechanism.name]
-            (x, groups), mass = terms.pooled(examples.node, mechanism.sees), block.mass[examples.row]
-            splits = class_splits(examples.label, mechanism.classes)
-            arrays[f"mechanism.{index}"] = np.array(
-                [empirical_bayes(x[rows], y, mass[rows], groups) for rows, y in splits], np.float32
-            )
-        x, groups = terms.pooled(np.arange(block.rows), "action")
-        competing = block.exit == Exit.COMPETING
-        for name, rows, y in (
-            ("outcome", ~np.isnan(block.outcome), block.outcome),
-            ("competing", block.uncensored, competing * 1.0),
-        ):
-            if name == "outcome" or competing.any():
-                arrays[name] = empirical_bayes(x[rows], y[rows], block.mass[rows], groups).astype(np.float32)
+        terms = LinearTerms(block, np.zeros(0, np.int64))
+        arrays, scores = _pooled_fits(terms)
+        bent = np.sort(np.argsort(-scores)[: min(_MOST_CURVES, int((scores > _CURVE_EVIDENCE).sum()))])
+        if len(bent):
+            terms = LinearTerms(block, bent)
+            arrays, _ = _pooled_fits(terms)
+        arrays["bent"] = bent
         path = LinearPath(arrays)
         path._values(terms, final_shares(block, path._mechanisms(terms)))
         return path
 
     def predict(self, block: Block) -> Predictions:
-        terms = LinearTerms(block)
+        terms = LinearTerms(block, self.arrays["bent"])
         return Predictions(self._mechanisms(terms), self._values(terms))
 
     def _mechanisms(self, terms: LinearTerms) -> dict[str, Array]:

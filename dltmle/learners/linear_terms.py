@@ -13,6 +13,7 @@ from dltmle.native.tables import Array
 _MEMORY = 0.7  # what is left of the past after one period
 _MOST_PRODUCTS = 160  # in one set of interactions; past this the network alone looks for them
 _PERIOD_BINS = 16
+_KNOTS = np.array([-2.2, -1.4, -0.7, 0, 0.7, 1.4, 2.2], np.float32)  # in standard deviations
 
 
 def _products(left: Array, right: Array) -> Array:
@@ -21,10 +22,35 @@ def _products(left: Array, right: Array) -> Array:
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
 
 
+def ramps(features: Array) -> Array:
+    """For each feature, straight pieces between knots. Beyond the knots they are flat, so nothing extrapolates."""
+    pieces = np.clip(features[:, :, None], _KNOTS[:-1], _KNOTS[1:]) - (_KNOTS[:-1] + _KNOTS[1:]) / 2
+    return pieces.reshape(len(features), features.shape[1] * (len(_KNOTS) - 1))
+
+
+def curvature_scores(features: Array, y: Array, fitted: Array, weight: Array) -> Array:
+    """For each feature, the chi-squared score statistic for adding its ramps to a fit that has it as a straight line."""
+    spread, residual, scores = weight**2 * fitted * (1 - fitted), weight * (y - fitted), np.zeros(features.shape[1])
+    if not residual.any():
+        return scores
+    dispersion = residual @ residual / spread.sum()
+    for index, feature in enumerate(features.T):
+        x = np.hstack([np.ones((len(y), 1)), feature[:, None], ramps(feature[:, None])])
+        information, score = (x.T * spread) @ x, residual @ x
+        # The ridge keeps a piece with next to no expected events from passing for evidence.
+        whole, straight = (
+            score[:n] @ np.linalg.solve(information[:n, :n] + 0.1 * np.eye(n), score[:n]) for n in (len(score), 2)
+        )
+        scores[index] = (whole - straight) / dispersion
+    return scores
+
+
 class LinearTerms:
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, bent: Array) -> None:
+        """`bent` are the features that enter as curves."""
         self.block = block
         self.core = np.hstack([block.baseline[block.patient], block.covariates])
+        self.curves = ramps(self.core[:, bent])
         self.previous = block.previous_action[:, :-1]
 
     @cached_property
@@ -66,6 +92,7 @@ class LinearTerms:
                 action,
                 action[:, : None if block.task.schema.continuous or len(block.task.schema.treatments) > 1 else 0],
             ),
+            self.curves[row],
         ]
         groups = [FIXED] * sum(part.shape[1] for part in fixed)
         groups += [group for group, part in enumerate(learned) for _ in range(part.shape[1])]
@@ -81,6 +108,7 @@ class LinearTerms:
             2 * previous,
             0.5 * self.memory[row],
             0.5 * _products(action, np.hstack([core, previous, action])),
+            2 * self.curves[row],
         ]
         if outcome is not None:
             parts.append(8 * (outcome[:, None] - 0.5))

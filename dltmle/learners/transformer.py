@@ -29,7 +29,7 @@ from dltmle.nn.training import Schedule, Validate, train
 _VALIDATION_SHARE = 0.2
 _VALIDATION_ROWS = 200_000
 _LINEAR_ROWS, _LINEAR_CELLS = 400_000, 50_000_000
-_LEAST_STEPS, _MOST_STEPS = 200, 4_000
+_LEAST_STEPS, _MOST_STEPS = 200, 3_000
 
 
 @dataclass(frozen=True)

@@ -78,26 +78,21 @@ def test_the_default_learner_recovers_every_kind_of_binary_policy():
         check(result, rule, discrete_world.truth(rule)[-1])
 
 
-def test_the_network_finds_confounding_that_the_linear_path_misses():
+@pytest.mark.parametrize(
+    ("confounder", "epochs"),
+    [(lambda x, z: x**2 - 1, 1), (lambda x, z: x * z, 40)],
+    ids=["a curve, for the linear path", "an interaction, for the network"],
+)
+def test_the_default_finds_confounding_that_a_glm_misses(confounder, epochs):
     rng, n = np.random.default_rng(0), 6000
-    x = rng.normal(size=(n, 2))
-    a = rng.random((n, 2)) < expit(1.5 * np.tanh(x**2 - 1))
-    table = pl.DataFrame(
-        {
-            "id": np.repeat(np.arange(n), 2),
-            "t": [1, 2] * n,
-            "x": x.ravel(),
-            "a": a.ravel(),
-            "y": (np.abs(x).cumsum(1) + rng.normal(0, 0.5, (n, 2))).ravel(),
-        }
-    )
-    cohort, truth = (
-        Cohort.from_long(table, id="id", time="t", treatment="a", outcome="y", covariates="x"),
-        2 * np.sqrt(2 / np.pi),
-    )
+    x, z = rng.normal(size=(2, n, 2))
+    u = confounder(x, z)
+    columns = {"x": x, "z": z, "a": rng.random((n, 2)) < expit(1.5 * np.tanh(u)), "y": u.cumsum(1) + rng.normal(size=(n, 2))}
+    table = {"id": np.repeat(np.arange(n), 2), "t": [1, 2] * n} | {name: v.ravel() for name, v in columns.items()}
+    cohort = Cohort.from_long(table, id="id", time="t", treatment="a", outcome="y", covariates=["x", "z"])
     linear = dltmle.estimate(cohort, {"always": 1}, learner="glm")["always"]
-    assert linear.estimate - truth > 10 * linear.se
-    assert_agrees(dltmle.estimate(cohort, {"always": 1}, folds=2, threads=1)["always"], truth)
+    assert linear.estimate > 10 * linear.se
+    assert_agrees(quick(cohort, {"always": 1}, hyperparameters={"max_epochs": epochs})["always"], 0)
 
 
 def test_several_treatments_at_once():

@@ -87,7 +87,12 @@ def test_the_default_finds_confounding_that_a_glm_misses(confounder, epochs):
     rng, n = np.random.default_rng(0), 6000
     x, z = rng.normal(size=(2, n, 2))
     u = confounder(x, z)
-    columns = {"x": x, "z": z, "a": rng.random((n, 2)) < expit(1.5 * np.tanh(u)), "y": u.cumsum(1) + rng.normal(size=(n, 2))}
+    columns = {
+        "x": x,
+        "z": z,
+        "a": rng.random((n, 2)) < expit(1.5 * np.tanh(u)),
+        "y": u.cumsum(1) + rng.normal(size=(n, 2)),
+    }
     table = {"id": np.repeat(np.arange(n), 2), "t": [1, 2] * n} | {name: v.ravel() for name, v in columns.items()}
     cohort = Cohort.from_long(table, id="id", time="t", treatment="a", outcome="y", covariates=["x", "z"])
     linear = dltmle.estimate(cohort, {"always": 1}, learner="glm")["always"]

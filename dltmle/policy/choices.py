@@ -109,7 +109,7 @@ _KINDS: dict[str, tuple[Callable[..., Choice], int | None]] = {
     "categorical": (_categorical, None),
     "grace": (_grace, 2),
     "odds": (_odds, 1),
-    "normal": (_normal, 2),
+    "draw_normal": (_normal, 2),
 }
 
 
@@ -131,7 +131,7 @@ def _from_sql(tree: Any, column: Column, schema: Schema) -> Choice:
         build, count = _KINDS[name]
         arguments = tree.expressions if isinstance(tree, exp.Anonymous) else list(tree.iter_expressions())
         if count not in (None, len(arguments)):
-            raise InputError(f"gives {name}() {len(arguments)} arguments, and it takes {count}")
+            raise InputError(f"gives {name.removeprefix('draw_')}() {len(arguments)} arguments, and it takes {count}")
         choice = build(compiler, column, *arguments)
     else:
         choice = Choice(_selecting(_value(compiler.compile(tree, column), column)))
@@ -180,7 +180,7 @@ def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
     )
 
 
-def _tree(rule: Any, levels: set[str]) -> Any:
+def _tree(rule: Any, levels: set[str], names: set[str]) -> Any:
     if isinstance(rule, bool | np.bool_):
         return exp.Literal.number(int(rule))
     if isinstance(rule, int | float | np.number):
@@ -189,21 +189,22 @@ def _tree(rule: Any, levels: set[str]) -> Any:
         return rule
     if not rule.strip():
         raise InputError("is empty")
-    return exp.Literal.string(rule) if plain(rule) in levels else parse(f"({rule}\n)" if "," in rule else rule)
+    return exp.Literal.string(rule) if plain(rule) in levels else parse(f"({rule}\n)" if "," in rule else rule, names)
 
 
 def read_choices(rule: Any, schema: Schema) -> list[Choice]:
     """One choice for each treatment column. A single rule serves them all."""
     columns = schema.treatments
     levels = {plain(level) for column in columns if column.is_text for level in column.levels or ()}
+    names = {plain(name) for name in schema.roles.columns}
     if isinstance(rule, dict):
         if unknown := set(rule) - {column.name for column in columns}:
             raise InputError(f"names {listed(sorted(unknown))}, which is not a treatment column")
         rule = [rule.get(column.name, "natural") for column in columns]
     if isinstance(rule, tuple | list):
-        parts = [_tree(part, levels) for part in rule]
+        parts = [_tree(part, levels, names) for part in rule]
     else:
-        tree = _tree(rule, levels)
+        tree = _tree(rule, levels, names)
         tree = tree.unnest() if isinstance(tree, exp.Paren) else tree
         parts = tree.expressions if isinstance(tree, exp.Tuple) else [tree] * len(columns)
     if len(parts) != len(columns):

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import operator
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +31,7 @@ _FUNCTIONS: dict[type, Callable[[pl.Expr], pl.Expr]] = {
     exp.Floor: pl.Expr.floor, exp.Ceil: pl.Expr.ceil, exp.Sign: pl.Expr.sign, exp.Sin: pl.Expr.sin,
     exp.Cos: pl.Expr.cos, exp.Tan: pl.Expr.tan, exp.Tanh: pl.Expr.tanh,
 }  # fmt: skip
+_GRAMMAR = {"case", "when", "then", "else", "end", "and", "or", "not", "in", "is", "null", "between", "as"}
 
 
 def now(column: str) -> str:
@@ -39,13 +39,26 @@ def now(column: str) -> str:
     return f"dltmle:now:{column}"
 
 
-def parse(text: str) -> Any:
+def _disambiguated(text: str, columns: Collection[str]) -> str:
+    """Quotes columns that are named like an SQL keyword, such as `union`, and sets our normal() apart from sqlglot's."""
+    tokens = sqlglot.tokenize(text, dialect="duckdb")
+    for token in reversed(tokens):
+        word, rest = text[token.start : token.end + 1], text[token.end + 1 :]
+        if rest.lstrip().startswith("("):
+            word = "draw_normal" if word.lower() == "normal" else word
+        elif word.isidentifier() and plain(word) in columns and word.lower() not in _GRAMMAR:
+            word = f'"{word}"'
+        text = text[: token.start] + word + rest
+    return text
+
+
+def parse(text: str, columns: Collection[str] = ()) -> Any:
+    """`columns` are the plain names that the rule might read."""
     try:
-        # Quoted, a name is an ordinary function. sqlglot's own normal() takes other arguments.
-        tree = sqlglot.parse_one(re.sub(r"(?i)\bnormal(?=\()", '"normal"', text), dialect="duckdb")
+        tree = sqlglot.parse_one(_disambiguated(text, columns), dialect="duckdb")
     except sqlglot.errors.ParseError as error:
         detail = error.errors[0] if error.errors else {}
-        where = f" near '{detail['highlight']}' (character {detail['col']})" if detail.get("highlight") else ""
+        where = f" near '{detail['highlight']}'" if detail.get("highlight") else ""
         raise InputError(
             f"does not parse{where}. A rule is an SQL expression, such as sbp > 1 or lag(treated) = 1"
         ) from error

@@ -92,3 +92,11 @@ def test_a_modified_rule_replaces_only_the_current_treatment():
 def test_a_bad_rule_is_refused_with_its_policys_name(rule, message):
     with pytest.raises(InputError, match=f"policy 'p'.*{message}"):
         assigned(rule)
+
+
+def test_columns_may_be_named_like_sql_keywords():
+    table = TABLE.rename({"a": "union", "x": "order", "ward": "group"})
+    cohort = Cohort.from_long(table, id="id", time="t", treatment="union", outcome="y", covariates=["order", "group"])
+    rule = "order > 1 or lag(union) = 1 and group = 'general care'"
+    share = Task(cohort, {"p": rule}).assignments(np.arange(2))[3][0].share
+    np.testing.assert_array_equal(share[:, 1], [0, 1, 0, 1, 1, 0, 1, 1])

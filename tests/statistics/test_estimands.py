@@ -75,7 +75,10 @@ def test_the_default_learner_recovers_every_kind_of_binary_policy():
         {rule: rule for rule in discrete_world.POLICIES},
     )
     for rule in discrete_world.POLICIES:
-        check(result, rule, discrete_world.truth(rule)[-1])
+        truth, rows = np.array(discrete_world.truth(rule)), result.estimates.filter(policy=rule)
+        crude, se = result.diagnostics["weights"].filter(policy=rule)["crude"].to_numpy(), rows["se"].to_numpy()
+        assert (np.abs(rows["estimate"].to_numpy() - truth) < 3 * se).all(), rule
+        assert (np.abs(crude - truth) > 3 * se).any(), f"the naive curve is not visibly wrong for {rule}"
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from dltmle._version import __version__
+from dltmle.runtime import forks as _forks  # noqa: F401  (it has to be there before a fork, to notice one)
 
 if TYPE_CHECKING:
     from dltmle import learners, nn, ops, simulate

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import hashlib
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from dltmle.data.cohort import Cohort
+from dltmle.data.roles import ID
 from dltmle.errors import InputError
 from dltmle.inference.delta import Estimate
 from dltmle.inference.result import warn
@@ -23,6 +25,7 @@ from dltmle.learners.tuning import search
 from dltmle.logistic import expit
 from dltmle.native.tables import Array
 from dltmle.policy.choices import Given
+from dltmle.runtime.forks import refuse_if_forked
 from dltmle.simulate.paper import simple_periods
 
 
@@ -35,8 +38,8 @@ class Psi(Estimate):
 
     @property
     def ic(self) -> Array:
-        """Each patient's influence value."""
-        (loading,) = self._loadings.values()
+        """Each patient's influence value, in the order of the arrays. Where `se` is a binomial limit they are all near 0."""
+        loading = self._loadings["patients"]
         return loading * np.sqrt(len(loading) * (len(loading) - 1.0))
 
 
@@ -66,6 +69,7 @@ def _by_period(name: str, array: Any, patients: int, periods: int | None = None)
 
 
 def _cohort(W: Any, L: Any, A: Any, C: Any, Y: Any) -> Cohort:
+    refuse_if_forked()
     baseline = np.asarray(W, float).reshape(len(W), -1) if np.size(W) else np.zeros((len(W), 0))
     patients = len(baseline)
     periods = _by_period("L", L, patients).shape[1]
@@ -92,6 +96,18 @@ def _cohort(W: Any, L: Any, A: Any, C: Any, Y: Any) -> Cohort:
     )  # fmt: skip
 
 
+def _patients_digest(W: Any, L: Any, A: Any, C: Any, Y: Any) -> str:
+    """Identifies the patients, in their order, by what is known of them at the start. Two outcomes may then share them."""
+    patients = len(W)
+    start = [np.asarray(W, float).reshape(patients, -1 if np.size(W) else 0)]
+    start += [_by_period(name, array, patients)[:, 0] for name, array in (("L", L), ("A", A))]
+    known = np.hstack(start)
+    if len(np.unique(known, axis=0)) < patients / 2:  # too few kinds of patient to tell two samples apart
+        rest = [np.asarray(array, float).reshape(patients, -1) for array in (L, A, C, Y) if np.size(array) > 1]
+        known = np.hstack([known, *rest])
+    return hashlib.sha256(np.nan_to_num(known, nan=np.inf).astype(np.float32).tobytes()).hexdigest()
+
+
 def fit(seed: int, hparams: Mapping[str, Any], W: Any, L: Any, A: Any, C: Any, Y: Any, a: Any) -> Psi:
     """The mean final outcome under the actions `a`, by the `paper` preset and temporal-difference targeting."""
     cohort = _cohort(W, L, A, C, Y)
@@ -103,12 +119,14 @@ def fit(seed: int, hparams: Mapping[str, Any], W: Any, L: Any, A: Any, C: Any, Y
     result = warn(run(plan, keep_influence=True))
     estimate, patients = result["a"], cohort.patients
     assert result._influence is not None
-    loading = result._influence[:, 0] / np.sqrt(patients * (patients - 1.0))
-    if not np.linalg.norm(loading) > 0.999 * estimate.se:  # the interval is a binomial limit, or there is none
-        loading = np.resize([1.0, -1.0], patients) * estimate.se / np.sqrt(patients)
-    return Psi(
-        estimate.estimate, {"patients": loading}, ("patients", patients), estimate._scale, None, estimate._followed
-    )
+    influence = np.empty(patients)
+    influence[cohort._first_values(ID).cast(pl.Int64).to_numpy()] = result._influence[:, 0]
+    loadings: dict[Hashable, Array] = {"patients": influence / np.sqrt(patients * (patients - 1.0))}
+    # A binomial limit, or the lack of any interval, is no patient's doing. It is an error of its own, shared with nothing.
+    beyond = estimate.se**2 - np.square(loadings["patients"]).sum()
+    if not beyond < 1e-3 * estimate.se**2:
+        loadings[result._identity] = np.array([np.sqrt(beyond)])
+    return Psi(estimate.estimate, loadings, _patients_digest(W, L, A, C, Y), estimate._scale, None, estimate._followed)
 
 
 def tune(

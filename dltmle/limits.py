@@ -3,11 +3,14 @@
 from dltmle.errors import InputError
 
 PERIODS = 10_000
+ROWS = 500_000_000  # patient-periods that intervals or frequencies expand to, or that are simulated
 COLUMNS = 5_000  # baseline columns and covariates
 FEATURES = 20_000  # the same, after text is coded as indicators
 LEVELS = 1_000  # of one text column
 TREATMENT_LEVELS = 128  # over all treatment columns jointly
 ESTIMATES = 4_096  # policies times horizons
+WEIGHTS = 50_000_000  # of the network
+TRIALS = 10_000  # of a search for hyperparameters
 GROUPS = 200
 CENSORING_REASONS = 20
 

@@ -6,6 +6,7 @@ from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from unittest import mock
 
+import numpy as np
 import polars as pl
 
 import dltmle
@@ -49,6 +50,19 @@ def quick(cohort, policies=STATIC, **options):
 
 def codes(result):
     return {notice.code for notice in result.warnings}
+
+
+def warned(cohort):
+    return {notice.code: notice.message for notice in cohort._schema.warnings}
+
+
+def fates(cohort):
+    """The rows and events that went each way."""
+    return {entry.fate: (entry.rows, entry.events) for entry in cohort._schema.accounting}
+
+
+def rows_of(cohort, *columns):
+    return cohort._rows(np.arange(cohort.patients)).select(*columns).rows()
 
 
 def assert_agrees(estimate, truth, within=3.0):

@@ -1,5 +1,7 @@
 #include "cpu/runner.h"
 
+#include <pthread.h>
+
 #include <algorithm>
 #include <atomic>
 #include <exception>
@@ -7,6 +9,7 @@
 #include <memory>
 #include <new>
 #include <numeric>
+#include <stdexcept>
 #include <vector>
 
 #include "cpu/dispatch.h"
@@ -21,6 +24,11 @@ constexpr int64_t kChainChunk = 256;
 
 std::atomic<bool> poisoned{false};
 
+// OpenMP keeps a pool for each thread that has used it. A forked child has that pool without its threads, and would
+// hang.
+thread_local bool has_pool = false, pool_is_dead = false;
+[[maybe_unused]] const int fork_handler = pthread_atfork(nullptr, nullptr, [] { pool_is_dead = has_pool; });
+
 Scratch& own_scratch() {
   thread_local Scratch scratch;
   return scratch;
@@ -33,6 +41,10 @@ void in_parallel(int64_t tasks, int threads, Body body) {
     for (int64_t task = 0; task < tasks; ++task) body(task);
     return;
   }
+  if (pool_is_dead) {
+    throw std::runtime_error("This process was forked after dltmle had started threads. Start workers with spawn.");
+  }
+  has_pool = true;
   std::exception_ptr failure;
 #pragma omp parallel for schedule(static, 1) num_threads(threads)
   for (int64_t task = 0; task < tasks; ++task) {

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import importlib
 import inspect
 import io
+import os
 import sys
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -57,7 +59,7 @@ def _own(name: str, kind: type, metavar: str, help: str, *aliases: str) -> inspe
     return parameter(name, Option(kind, metavar, help), None, *aliases)
 
 
-_DATA = _argument("data", "A table, a folder of Parquet files, or a store from `dltmle prepare`.")
+_DATA = _argument("data", "A table, a folder of Parquet files, a store from `dltmle prepare`, or - for standard input.")
 _READING = ["Columns", "Layout and reading"]
 _command("estimate", "analysis", "Estimate the outcome under each policy.", list(GROUPS), _DATA)
 _command(
@@ -91,14 +93,29 @@ _command(
 _command("doctor", "doctor", "Show the build, the instruction set, the devices and the kernels' self-check.", [])
 
 
+def _fail(message: str, code: int) -> NoReturn:
+    print(f"Error: {printable(message)}", file=sys.stderr)
+    sys.exit(code)
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack the letters of a name
     try:
-        app(prog_name="dltmle")
-    except (InputError, LostRankError, MemoryError) as error:
-        advice = (
-            "Memory ran out. Use fewer --threads, horizons or policies." if isinstance(error, MemoryError) else error
-        )
-        print(f"Error: {printable(str(advice))}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        try:
+            app(prog_name="dltmle")
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except InputError as error:
+        _fail(str(error), 2)
+    except LostRankError as error:
+        _fail(str(error), 1)
+    except MemoryError:
+        _fail("Memory ran out. Use fewer --threads, horizons or policies.", 1)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EPIPE) and not error.filename:
+            # What is left unwritten would fail again when Python exits, with a traceback.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            _fail(f"Cannot write to standard output: {error.strerror}.", 2)
+        _fail(f"{error.filename or 'The system'}: {error.strerror or error}.", 2)

@@ -14,10 +14,13 @@ from dltmle.data.store import check_destination
 from dltmle.errors import InputError, printable
 from dltmle.inference.result import Result
 from dltmle.job.crossfit import limited_threads
+from dltmle.job.reuse import cohort_for
 from dltmle.job.run import run
 from dltmle.learners.transformer import TransformerLearner
 from dltmle.learners.tuning import search
 from dltmle.runtime.files import to_json, write_atomically
+from dltmle.runtime.outputs import OutputFolder
+from dltmle.runtime.ownership import RESULT_FILE, TUNING_HEADING, check_replaceable, is_our_tuning
 from dltmle.runtime.progress import Progress
 
 
@@ -25,12 +28,14 @@ def estimate(options: Options) -> None:
     check_json(options)
     cohort, shown = open_cohort(options), not options.get("quiet")
     tell("Note", cohort._schema.notes if shown else ())
-    out = Path(options["out"]) if "out" in options else None
+    out, overwrite = Path(options["out"]) if "out" in options else None, options.get("overwrite", False)
     try:
-        result = run(make_plan(cohort, options), out, options.get("overwrite", False), progress=shown)
+        plan = make_plan(cohort_for(cohort, out, overwrite), options)
+        result = run(plan, out, overwrite, progress=shown, inputs=options["inputs"])
     except KeyboardInterrupt:
         print("Interrupted." + (" Run the same command again to resume." if out else ""), file=sys.stderr)
         sys.exit(130)
+    tell("Note", result.notes[len(cohort._schema.notes) :] if shown else ())
     tell("Warning", result.warnings)
     if leads():
         deliver(
@@ -52,8 +57,14 @@ def prepare(options: Options) -> None:
     print(printable(f"{store} holds {cohort}. Give it to `dltmle estimate` as DATA."))
 
 
+def _check_tuning_file(options: Options) -> None:
+    if "out" in options and leads():
+        check_replaceable(options["out"], "--out", is_our_tuning, options["inputs"])
+
+
 def tune(options: Options) -> None:
     check_json(options)
+    _check_tuning_file(options)
     plan = make_plan(open_cohort(options), {"policy": {"natural": "natural"}} | options)
     learner = TransformerLearner(plan.settings.preset, plan.settings.hyperparameters)
     with Progress(leads() and not options.get("quiet")).stage("Tuning") as (report,), limited_threads(plan.context):
@@ -61,9 +72,10 @@ def tune(options: Options) -> None:
         best, loss = search(
             learner, plan.task, patients, replace(plan.context, report=report), options.get("trials", 20)
         )
-    text = f"# Validation loss per patient: {loss:.5g}\n" + tomli_w.dumps({"format": 1, "hyperparameters": best})
+    text = f"{TUNING_HEADING}{loss:.5g}\n" + tomli_w.dumps({"format": 1, "hyperparameters": best})
     if leads():
         if "out" in options:
+            _check_tuning_file(options)
             write_atomically(options["out"], text)
         deliver(options, text, to_json({"format": 1, "hyperparameters": best, "validation_loss": loss}))
 
@@ -71,6 +83,7 @@ def tune(options: Options) -> None:
 def report(options: Options) -> None:
     if "result" not in options:
         raise InputError("Name the --out folder of an earlier run: dltmle report DIR.")
+    check_json(options)
     result = Result.load(options["result"])
     result = result.against(options.get("reference", result._reported.reference))
     result = replace(
@@ -79,6 +92,8 @@ def report(options: Options) -> None:
     text, document = repr(result), result.to_json()
     tell("Warning", result.warnings)
     if "out" in options:
-        result.save(options["out"])
-        result.report(options["out"])
+        from dltmle.report.folder import write_report
+
+        with OutputFolder.opened(options["out"]) as folder:
+            write_report(result, folder, {RESULT_FILE: result._stored()})
     deliver(options, text, document)

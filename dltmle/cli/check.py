@@ -6,12 +6,14 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from dltmle.cli.shared import Options, check_json, deliver, make_plan, open_cohort, tell
 from dltmle.data.complaints import date_label
 from dltmle.data.schema import Column, Schema
 from dltmle.data.trajectories import Exit
 from dltmle.errors import listed, printable
+from dltmle.job.accounting import accounting_table
 from dltmle.report.terminal import text_table
 from dltmle.runtime.files import to_json
 
@@ -66,10 +68,14 @@ def check(options: Options) -> None:
         for name, followers in zip(plan.question.policies, plan.survey.followers.tolist(), strict=True):
             for t, row in enumerate(periods):
                 row[f"follow {name}"] = followers[t] if t < len(followers) else ""
+    accounting = accounting_table(schema, len(schema.times))
     tell("Note", schema.notes)
     tell("Warning", warnings)
     summary = printable(f"A {schema.layout} table of {cohort}.")
     tables = [text_table(list(rows[0]), [list(row.values()) for row in rows]) for rows in (columns, periods)]
+    if accounting.height:
+        shown = accounting.select("rows", *["events"] * schema.survival, pl.col("meaning").alias("where they went"))
+        tables.append(text_table(shown.columns, shown.rows()))
     document = {
         "format": 1,
         "patients": cohort.patients,
@@ -79,6 +85,7 @@ def check(options: Options) -> None:
             key: [{k: None if v == "" else v for k, v in row.items()} for row in rows]
             for key, rows in (("columns", columns), ("periods", periods))
         },
+        "accounting": accounting.to_dicts(),
         "warnings": [asdict(notice) for notice in warnings],
         "notes": [asdict(notice) for notice in schema.notes],
     }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -28,17 +29,18 @@ GROUPS: dict[str, dict[str, Option]] = {
     "Columns": {
         "id": _column("The patient."),
         "time": _column("The period: a number, a date, or a label in --times."),
-        "treatment": Option(list, "COL[,COL]", "The treatment. In a wide table put {t} where the period goes: 'A_{t}'."),
-        "outcome": _column("An event (0/1) or a measurement."),
+        "treatment": Option(list, "COL[,COL]", "The treatment. In a wide table put {t}, {t+1} or {t-1} where the period goes: 'A_{t}'."),
+        "outcome": _column("An event (0/1), a measurement, or a condition such as 'status = 2'."),
         "baseline": Option(list, "A,B", "Covariates that are fixed at entry."),
         "covariates": Option(list, "C,D", "Covariates known in each period, before its treatment."),
         "censoring": _column("Not zero if lost in this period. Different values are different reasons."),
         "observed": _column("The opposite coding: 1 if still observed."),
-        "competing": _column("Not zero for a competing event."),
+        "competing": _column("Not zero for a competing event, or a condition such as 'status = 1'."),
         "competing_as_censoring": Option(bool, "", "Estimate the outcome had the competing event been prevented."),
         "competing_value": Option(float, "X", "The value that a measured outcome takes after the competing event."),
         "end_of_study": _column("1 in the period when the study ended for this patient, or the time when it did."),
         "weights": _column("Sampling weights."),
+        "frequency": _column("How many identical patients each row's patient stands for."),
         "cluster": _column("Clusters, for folds and standard errors."),
         "by": _column("Also estimate within each subgroup."),
     },
@@ -47,15 +49,18 @@ GROUPS: dict[str, dict[str, Option]] = {
         "start": _column("The start of an interval."),
         "stop": _column("The end of an interval."),
         "follow_up": _column("The follow-up time, with one row for each patient."),
-        "period": Option(float, "WIDTH", "The width of a period. For dates, in days."),
+        "period": Option(str, "WIDTH", "The width of a period, such as 30 or 1/12. For dates, in days, or month, quarter or year."),
         "outcome_type": Option(str, "TYPE", "survival or measured. Inferred if left out."),
         "treatment_type": Option(str, "TYPE", "binary, categorical or continuous. Inferred if left out."),
         "treatment_times": Option(list, "T1,T2", "The only periods in which treatment is decided."),
         "gaps": Option(str, "RULE", "At a skipped period: stop follow-up (the default), or carry values through."),
-        "categorical": Option(list, "A,B", "Columns whose numbers are codes."),
+        "final_status": Option(bool, "", "The outcome is each patient's final status, and holds at their last row."),
+        "categorical": Option(list, "A,B", "Columns whose values are levels, exactly as they are written."),
+        "missing": Option(list, "COL=VALUE", "A value that stands for unknown, as in sbp=999. Repeat it."),
         "decimal": Option(str, "MARK", "The decimal mark, . or , where the file leaves doubt."),
         "date_format": Option(str, "FORMAT", "How dates are written, such as %d/%m/%Y, where the file leaves doubt."),
-        "sheet": Option(str, "NAME", "The Excel sheet."),
+        "sheet": Option(str, "NAME", "The Excel sheet, the file in a zip, or the data frame in an .rda file."),
+        "encoding": Option(str, "NAME", "The text's encoding, such as cp932, if it is not UTF-8, UTF-16 or Windows-1252."),
     },
     "Question": {
         "policy": Option(dict, "NAME=RULE", "A treatment value, or a rule such as 'sbp > 1 or lag(treated) = 1'. Repeat it."),
@@ -118,7 +123,9 @@ def _policies(given: list[str]) -> dict[str, str]:
 
 
 def _split(items: list[str]) -> list[str]:
-    return [part.strip() for item in items for part in item.split(",") if part.strip()]
+    """At commas, but for those in a condition's list, as in `drug in (1, 2)`."""
+    parts = (part for item in items for part in re.findall(r"(?i)(?:\bin\s*\([^()]*\)|[^,])+", item))
+    return [part.strip() for part in parts if part.strip()]
 
 
 def _from_file(name: str, value: Any, path: str) -> Any:
@@ -126,6 +133,10 @@ def _from_file(name: str, value: Any, path: str) -> Any:
         close = difflib.get_close_matches(name, OPTIONS, 1)
         raise InputError(f"{path}: '{name}' is not an option." + (f" Did you mean '{close[0]}'?" if close else ""))
     kind = OPTIONS[name].kind if name in OPTIONS else str
+    if (name, type(value)) in (("period", int), ("period", float)):
+        return value
+    if name == "missing" and isinstance(value, dict):
+        return value
     if kind is list and not isinstance(value, dict):
         return value if isinstance(value, list) else _split([str(value)])
     if kind is dict and isinstance(value, list):
@@ -140,10 +151,11 @@ def _from_file(name: str, value: Any, path: str) -> Any:
 
 
 def merged(given: dict[str, Any]) -> dict[str, Any]:
-    """The options that were set, on the command line or else in the study file."""
+    """The options that were set, on the command line or else in the study file. `inputs` lists the files that are read."""
+    from dltmle.data.widths import checked_period
     from dltmle.job.config import read_config, read_toml
 
-    options = {}
+    options: dict[str, Any] = {}
     if given.get("config"):
         options = {
             name: _from_file(name, value, given["config"]) for name, value in read_config(Path(given["config"])).items()
@@ -152,9 +164,13 @@ def merged(given: dict[str, Any]) -> dict[str, Any]:
         if value is not None and value is not False and value != []:
             kind = OPTIONS[name].kind if name in OPTIONS else None
             options[name] = _split(value) if kind is list else _policies(value) if kind is dict else value
+    options["inputs"] = [Path(options[name]) for name in ("data", "config") if options.get(name, "-") != "-"]
+    if "period" in options:
+        options["period"] = checked_period(options["period"])
     if isinstance(options.get("hyperparameters"), str):
         folder = Path() if given.get("hyperparameters") else Path(given["config"]).parent
-        document = read_toml(folder / options["hyperparameters"])
+        options["inputs"].append(folder / options["hyperparameters"])
+        document = read_toml(options["inputs"][-1])
         options["hyperparameters"] = document.get("hyperparameters", document)
     if options.get("horizons") in (["all"], ["last"]):
         options["horizons"] = options["horizons"][0]

@@ -6,7 +6,6 @@ import os
 import sys
 from collections.abc import Iterable
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from dltmle.cli.options import READING
@@ -16,7 +15,8 @@ from dltmle.data.store import is_store
 from dltmle.errors import InputError, Notice, printable
 from dltmle.job.plan import Plan
 from dltmle.job.settings import Settings
-from dltmle.runtime.files import check_writable, write_atomically
+from dltmle.runtime.files import write_atomically
+from dltmle.runtime.ownership import check_replaceable, is_our_json
 from dltmle.runtime.progress import Progress
 
 Options = dict[str, Any]
@@ -66,17 +66,12 @@ def tell(word: str, notices: Iterable[Notice]) -> None:
 
 def check_json(options: Options) -> None:
     if options.get("json", "-") != "-" and leads():
-        path = Path(options["json"])
-        if path.is_dir() or (
-            path.exists() and "data" in options and Path(options["data"]).exists() and path.samefile(options["data"])
-        ):
-            raise InputError(f"--json {path} is a folder or the data itself. Name a file to write.")
-        if not path.exists():
-            check_writable(path.parent)
+        check_replaceable(options["json"], "--json", is_our_json, options["inputs"])
 
 
 def deliver(options: Options, text: str, document: str) -> None:
     """Prints the text, unless the JSON is to go to stdout in its place."""
     if options.get("json", "-") != "-":
+        check_json(options)  # the job itself may have written that file since it was checked
         write_atomically(options["json"], document)
     print(document if options.get("json") == "-" else text)

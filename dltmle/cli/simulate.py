@@ -6,14 +6,32 @@ import itertools
 import shlex
 from pathlib import Path
 
+import polars as pl
+
 from dltmle import simulate as worlds
-from dltmle.cli.shared import Options, deliver
+from dltmle.cli.shared import Options, check_json, deliver
 from dltmle.data.roles import flag
 from dltmle.errors import InputError
 from dltmle.report.terminal import text_table
 from dltmle.runtime.files import partial_file, to_json
+from dltmle.runtime.ownership import check_replaceable
 
 _DRAWS = 4_000_000  # patients times periods
+
+
+def _is_simulated(path: Path) -> bool:
+    """Whether a file has just the columns of one of the worlds, as this command writes them."""
+    try:
+        if path.suffix == ".parquet":
+            columns = list(pl.read_parquet_schema(path))
+        else:
+            with path.open(encoding="utf-8") as file:
+                columns = file.readline(1 << 20).rstrip("\n").split(",")
+    except (ValueError, pl.exceptions.PolarsError):
+        return False
+    return columns[:2] == ["id", "t"] and any(
+        columns == worlds.world(name).sample(2, 1).columns for name in worlds.names()
+    )
 
 
 def _write(world: worlds.World, path: Path, patients: int | None, periods: int, seed: int) -> None:
@@ -45,6 +63,8 @@ def simulate(options: Options) -> None:
     )
     if path.exists() and not ("file" in options or "out" in options):
         raise InputError(f"{path} exists. Name the file to write.")
+    check_json(options)
+    check_replaceable(path, "The file", _is_simulated, ())
     _write(world, path, options.get("patients"), periods, options.get("seed", 0))
     draws = min(400_000, max(10_000, _DRAWS // periods))
     truth = world.truth(periods, draws)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from dltmle.data.ingest import ingest
+from dltmle.data.names import is_pattern
 from dltmle.data.roles import PERIOD, Roles
 from dltmle.data.schema import Schema
 from dltmle.data.shards import Shards
@@ -16,6 +18,7 @@ from dltmle.data.store import read_store, write_store
 from dltmle.errors import InputError, counted
 from dltmle.native.tables import Array, gather_runs, offsets_of
 from dltmle.runtime.files import PathLike
+from dltmle.runtime.forks import refuse_if_forked
 
 
 class Cohort:
@@ -34,12 +37,10 @@ class Cohort:
 
     @classmethod
     def _read(cls, table: Any, roles: Roles) -> Cohort:
+        refuse_if_forked()
         schema, shards = ingest(table, roles)
-        return cls(
-            schema,
-            shards,
-            {"data": os.path.abspath(table), **schema.options} if isinstance(table, str | os.PathLike) else {},
-        )
+        lasting = isinstance(table, str | os.PathLike) and (os.path.isfile(table) or os.path.isdir(table))
+        return cls(schema, shards, {"data": os.path.abspath(table), **schema.options} if lasting else {})
 
     @classmethod
     def from_long(cls, table: Any, *, id: str, time: str, **columns: Any) -> Cohort:
@@ -50,12 +51,14 @@ class Cohort:
     def from_wide(cls, table: Any, **columns: Any) -> Cohort:
         """From one row for each patient, where `{t}` in a column's name stands for the period."""
         roles = Roles(**columns)
-        if not any("{t}" in column for column in roles.columns):
+        if not any(is_pattern(column) for column in roles.columns):
             raise InputError("A wide table needs {t} in at least one column name, as in treatment='A_{t}'.")
         return cls._read(table, roles)
 
     @classmethod
-    def from_start_stop(cls, table: Any, *, id: str, start: str, stop: str, period: float, **columns: Any) -> Cohort:
+    def from_start_stop(
+        cls, table: Any, *, id: str, start: str, stop: str, period: float | str, **columns: Any
+    ) -> Cohort:
         """From intervals, which are cut into periods of width `period`."""
         return cls._read(table, Roles(id=id, start=start, stop=stop, period=period, **columns))
 
@@ -67,9 +70,12 @@ class Cohort:
     @classmethod
     def open(cls, path: PathLike) -> Cohort:
         """A store written by `save` or `dltmle prepare`."""
+        refuse_if_forked()
         return cls(*read_store(path), {"data": os.path.abspath(path)})
 
     def save(self, path: PathLike) -> None:
+        if "data" in self._origin and Path(self._origin["data"]).resolve() == Path(path).resolve():
+            raise InputError(f"{path} is what this cohort was read from. Choose a new folder.")
         write_store(path, self._schema, self._shards)
 
     @property

@@ -9,16 +9,21 @@ from typing import Any
 
 import polars as pl
 
-from dltmle.data.roles import ID, ROW, TIME
+from dltmle.data.ledger import Ledger
+from dltmle.data.roles import ID, PERIOD, ROW, TIME
 from dltmle.errors import InputError, Notice, counted
 
 
 def tidy_number(value: float) -> int | float:
-    return int(value) if value == int(value) and abs(value) < 2**53 else float(f"{value:.12g}")
+    return int(value) if abs(value) < 2**53 and value == int(value) else float(f"{value:.12g}")
 
 
 def date_label(days: float) -> str:
-    return (datetime(1970, 1, 1) + timedelta(seconds=round(days * 86400))).isoformat(" ").removesuffix(" 00:00:00")
+    try:
+        moment = datetime(1970, 1, 1) + timedelta(seconds=round(days * 86400))
+    except (OverflowError, ValueError):
+        return f"{days:g} days from 1970"
+    return moment.isoformat(" ").removesuffix(" 00:00:00")
 
 
 @dataclass
@@ -26,14 +31,17 @@ class Complaints:
     source: str
     time_name: str = "period"
     label: Callable[[float], Any] = tidy_number
-    _tallies: dict[tuple[str, str, bool], tuple[int, str]] = field(default_factory=dict)
+    ledger: Ledger = field(default_factory=Ledger)
+    _tallies: dict[tuple[str, str, bool], tuple[int, dict[str, Any]]] = field(default_factory=dict)
     _fixed: list[tuple[Notice, bool]] = field(default_factory=list)
 
     def place(self, row: dict[str, Any]) -> str:
-        time = row.get(TIME)
+        time = row.get(TIME) if ROW in row else row.get(PERIOD)  # a finished cohort's rows have only their period
         if time is None:
             return f"patient {row[ID]}" + (f" in data row {row[ROW]}" if row.get(ROW) else "")
-        return f"patient {row[ID]} at {self.time_name} = {time if isinstance(time, str) else self.label(time)}"
+        # Until the times have been read, they are text or dates as the table has them.
+        label = self.label(time) if isinstance(time, int | float) else str(time).removesuffix(" 00:00:00")
+        return f"patient {row[ID]} at {self.time_name} = {label}"
 
     def refuse(self, frame: pl.DataFrame, bad: pl.Expr, problem: str, advice: str, show: str | None = None) -> None:
         """Raises if any row is `bad`. `show` names a column whose value follows the problem."""
@@ -41,16 +49,29 @@ class Complaints:
         if not found.any():
             return
         row, more = frame.row(found.arg_max() or 0, named=True), int(found.sum()) - 1
-        value = "" if show is None else f" {row[show]!r}"
+        cell = row[show] if show else None
+        value = (
+            ""
+            if show is None
+            else " blank"
+            if cell is None
+            else f" {tidy_number(cell) if isinstance(cell, float) else cell!r}"
+        )
         others = f" (and in {counted(more, 'more row')})" if more else ""
         raise InputError(f"{self.source}: {problem}{value} for {self.place(row)}{others}. {advice}")
 
     def tally(self, frame: pl.DataFrame, hit: pl.Expr, code: str, message: str, *, warn: bool = True) -> None:
-        """Counts rows, over all shards, for a message with `{rows}`, `{patients}` and `{first}` in it."""
+        """Counts rows, over all shards, for a message.
+
+        In it `{rows}`, `{patients}`, `{events}` and `{cells}` stand for that count, `{first}` for the first row's patient
+        and time, and `{row}` for its number.
+        """
         found = frame.select(hit.fill_null(False)).to_series()
         if found.any():
-            first = self.place(frame.row(found.arg_max() or 0, named=True))
-            count, first = self._tallies.get((code, message, warn), (0, first))
+            row = frame.row(found.arg_max() or 0, named=True)
+            count, first = self._tallies.get(
+                (code, message, warn), (0, {"first": self.place(row), "row": row.get(ROW)})
+            )
             self._tallies[code, message, warn] = count + int(found.sum()), first
 
     def say(self, code: str, message: str, *, warn: bool = False) -> None:
@@ -59,6 +80,9 @@ class Complaints:
     def notices(self, warn: bool) -> list[Notice]:
         found = [notice for notice, is_warning in self._fixed if is_warning == warn]
         for (code, message, is_warning), (count, first) in self._tallies.items():
-            text = message.replace("{rows}", counted(count, "row")).replace("{patients}", counted(count, "patient"))
-            found += [Notice(code, text.replace("{first}", first))] * (is_warning == warn)
+            if is_warning == warn:
+                words = {f"{noun}s": counted(count, noun) for noun in ("row", "patient", "event", "cell")} | first
+                for key, word in words.items():
+                    message = message.replace(f"{{{key}}}", str(word))
+                found.append(Notice(code, message))
         return found

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
 import polars as pl
 
 from dltmle import limits
 from dltmle.data.cells import TRUTH
 from dltmle.data.complaints import Complaints, tidy_number
+from dltmle.data.missing_codes import likely_codes
 from dltmle.data.roles import COMPETING, ENDED, ID, LOST, TIME, Roles
 from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
 from dltmle.errors import InputError, listed
 
 _NOT_LOST = {"0", "none", "uncensored", "not censored", "observed", *(word for word, lost in TRUTH.items() if not lost)}
+
+
+def says_lost(name: str) -> pl.Expr:
+    """Whether a censoring column, of numbers or of words, says anything but "no"."""
+    return ~pl.col(name).cast(pl.String).str.to_lowercase().is_in([*_NOT_LOST, "0.0", "-0.0"])
 
 
 class Flags:
@@ -30,6 +39,7 @@ class Flags:
             self._refuse_inverted(column)
         if roles.competing:
             self._competing = (self._numbers(roles.competing).fill_null(0) != 0).cast(pl.Int8)
+            self._check_competing_codes(roles.competing)
         if roles.competing_as_censoring:
             self.reasons.append(f"competing event '{roles.competing}'")
             self._lost = (
@@ -51,6 +61,22 @@ class Flags:
                 )
         return pl.col(column)
 
+    def _values(self, column: str) -> list[Any]:
+        return sorted({value for frame in self.shards for value in frame[column].drop_nulls().unique().head(1000)})
+
+    def _check_competing_codes(self, column: str) -> None:
+        codes = [tidy_number(value) for value in self._values(column)]
+        if len(codes) > 1 and 0 not in codes and not any(frame[column].has_nulls() for frame in self.shards):
+            raise InputError(
+                f"{self.complaints.source}: '{column}' is never 0, so every row would be a competing event. It takes the values {listed(codes)}. Name the one that is, as in --competing '{column} = {codes[-1]}'"
+            )
+        if len(events := [code for code in codes if code]) > 1:
+            self.complaints.say(
+                "competing_codes",
+                f"Each of the values {listed(events)} of '{column}' counts as a competing event. If only some do, name them, as in --competing '{column} = {events[0]}'",
+                warn=True,
+            )
+
     def _binary(self, column: str, blank: int) -> pl.Expr:
         values = self._numbers(column)
         for frame in self.shards:
@@ -60,7 +86,7 @@ class Flags:
         return values.fill_null(blank)
 
     def _reasons(self, column: str) -> pl.Expr:
-        values = sorted({value for frame in self.shards for value in frame[column].drop_nulls().unique()})
+        values = self._values(column)
         lost = [value for value in values if value != 0 and str(value).casefold() not in _NOT_LOST]
         limits.enforce(
             len(lost),
@@ -73,6 +99,7 @@ class Flags:
             self.complaints.say(
                 "censoring_reasons",
                 f"These values of '{column}' count as lost, each with its own model: {listed(self.reasons)}.",
+                warn=not isinstance(lost[0], str) and bool(likely_codes(np.array(values))),
             )
         return pl.col(column).replace_strict(lost, range(1, len(lost) + 1), default=0) if lost else pl.lit(0)
 
@@ -93,6 +120,9 @@ class Flags:
                 if self.roles.censoring
                 else f"1 means lost, use --censoring {column}"
             )
+            if self.roles.censoring and not set(values := self._values(column)) <= {0, 1}:
+                last = repr(values[-1]) if isinstance(values[-1], str) else tidy_number(values[-1])
+                other = f'only some of its values mean lost, name them, as in --censoring "{column} = {last}"'
             raise InputError(
                 f"{self.complaints.source}: '{column}' says that {at_once:,} of {patients:,} patients are lost in their first period, so it looks inverted. If {other}."
             )
@@ -103,7 +133,8 @@ class Flags:
         if any(frame.select(((values != 0) & (values != 1)).any()).item() for frame in self.shards):
             if not self.roles.time:
                 return self._binary(column, blank=0)
-            return 2 * (pl.col(TIME) >= values).fill_null(False).cast(pl.Int8)
+            time = pl.col(TIME if self.roles.times else self.roles.time)
+            return 2 * (time >= values).fill_null(False).cast(pl.Int8)
         marked, outcome = values.fill_null(0) == 1, pl.col(self.roles.outcome)
         # An outcome other than the placeholder 0 shows that the marked rows were followed to their end.
         if any(frame.select((marked & (outcome != 0)).any()).item() for frame in self.shards):

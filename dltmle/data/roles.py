@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import codecs
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from dltmle import limits
+from dltmle.data.widths import checked_period
 from dltmle.errors import InputError
 
 # Columns that dltmle adds to the user's own.
 ID, ROW, TIME, PERIOD, EXIT = (f"dltmle:{name}" for name in ("id", "row", "time", "period", "exit"))
 LOST, ENDED, COMPETING = (f"dltmle:{name}" for name in ("lost", "ended", "competing"))
+FRACTION = (
+    "dltmle:fraction"  # how much of the period had passed at the event or the loss that ends a trajectory; else 1
+)
 
-_LISTS = ("treatment", "baseline", "covariates", "categorical", "times", "treatment_times")
+_LISTS = ("treatment", "baseline", "covariates", "categorical", "times", "treatment_times", "missing")
 _CHOICES = {
     "outcome_type": ("survival", "measured", None),
     "treatment_type": ("binary", "categorical", "continuous", None),
@@ -52,14 +57,23 @@ class Roles:
     start: str | None = None
     stop: str | None = None
     follow_up: str | None = None
-    period: float | None = None
+    period: float | str | None = None
     gaps: str = "stop"
     categorical: tuple[str, ...] = ()
     decimal: str | None = None
     date_format: str | None = None
     sheet: str | None = None
+    encoding: str | None = None
+    frequency: str | None = None
+    final_status: bool = False
+    missing: tuple[str, ...] = ()  # each COLUMN=VALUE
 
     def __post_init__(self) -> None:
+        if isinstance(self.missing, Mapping):
+            several = {
+                name: codes if isinstance(codes, list | tuple) else [codes] for name, codes in self.missing.items()
+            }
+            object.__setattr__(self, "missing", [f"{name}={code}" for name, codes in several.items() for code in codes])
         for name in _LISTS:
             value: Any = getattr(self, name)
             items: Iterable[Any] = () if value is None else [value] if isinstance(value, str) else value
@@ -77,8 +91,17 @@ class Roles:
             raise InputError("Give either --competing-as-censoring or --competing-value, not both.")
         if (self.competing_as_censoring or self.competing_value is not None) and not self.competing:
             raise InputError("--competing-as-censoring and --competing-value need the column: add --competing.")
-        if self.period is not None and not 0 < self.period < float("inf"):
-            raise InputError(f"--period must be a positive width, not {self.period}.")
+        if self.competing_value is not None and not abs(self.competing_value) < 1e150:
+            raise InputError(f"--competing-value must be a finite number, not {self.competing_value}.")
+        if self.period is not None:
+            object.__setattr__(self, "period", checked_period(self.period))
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except LookupError:
+                raise InputError(
+                    f"--encoding {self.encoding} is not a text encoding. Common ones are utf-8, cp1252, cp932 and gb18030."
+                ) from None
         self._refuse_conflicts()
 
     def given(self) -> dict[str, Any]:
@@ -96,7 +119,7 @@ class Roles:
         """Every (option, column) pair."""
         options = "id time start stop follow_up treatment outcome censoring observed competing end_of_study"
         pairs = []
-        for option in (*options.split(), "covariates", "baseline", "weights", "cluster", "by"):
+        for option in (*options.split(), "covariates", "baseline", "weights", "cluster", "by", "frequency"):
             value = getattr(self, option)
             pairs += [(option, column) for column in (value if isinstance(value, tuple) else [value]) if column]
         return pairs

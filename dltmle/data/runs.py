@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import polars as pl
 
-from dltmle.data.roles import ID
+from dltmle.data.roles import ID, Roles
 
 FIRST = pl.col(ID).ne_missing(pl.col(ID).shift())
 LAST = pl.col(ID).ne_missing(pl.col(ID).shift(-1))
@@ -26,12 +26,24 @@ def from_here_on(flag: pl.Expr) -> pl.Expr:
     return (pl.when(flag).then(_INDEX).backward_fill() <= pl.when(LAST).then(_INDEX).backward_fill()).fill_null(False)
 
 
+def at_entry(value: pl.Expr) -> pl.Expr:
+    """The value, which must not be null, in the patient's first row."""
+    return pl.when(FIRST).then(value).forward_fill()
+
+
 def carried_forward(column: str) -> pl.Expr:
     return pl.when(so_far(pl.col(column).is_not_null())).then(pl.col(column).forward_fill()).alias(column)
 
 
-def in_order(frame: pl.DataFrame, then: str) -> pl.DataFrame:
+def something_changes(roles: Roles) -> pl.Expr:
+    """Whether the treatment, or one of the first covariates, differs from the patient's row before."""
+    columns = (*roles.treatment, *roles.covariates[:50])
+    return ~FIRST & pl.any_horizontal(pl.col(column) != pl.col(column).shift() for column in columns)
+
+
+def in_order(frame: pl.DataFrame, *then: str) -> pl.DataFrame:
     """Patients by id, as numbers where they are, and each one's rows by `then`."""
     ids = frame.select(pl.col(ID).unique()).sort(pl.col(ID).cast(pl.Int64, strict=False), ID, nulls_last=True)
-    rank = frame.select(ID, then).join(ids.with_row_index("rank"), on=ID, how="left", maintain_order="left")
-    return frame[rank.select(pl.arg_sort_by("rank", then)).to_series()]
+    keys, rank = list(dict.fromkeys(then)), "dltmle:rank"
+    ranked = frame.select(ID, *keys).join(ids.with_row_index(rank), on=ID, how="left", maintain_order="left")
+    return frame[ranked.select(pl.arg_sort_by(rank, *keys)).to_series()]

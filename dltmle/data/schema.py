@@ -13,8 +13,10 @@ import numpy as np
 import polars as pl
 
 from dltmle import limits
-from dltmle.data.readers import plain
-from dltmle.data.roles import EXIT, ID, PERIOD, Roles
+from dltmle.data.coding import Coding
+from dltmle.data.ledger import Entry
+from dltmle.data.names import plain
+from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, Roles
 from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
 from dltmle.data.trajectories import Exit
@@ -34,7 +36,13 @@ class Column:
     sd: float = 0.0
     low: float = 0.0
     high: float = 0.0
-    levels: list[Any] | None = None  # of text, and of a treatment that is not continuous
+    levels: list[Any] | None = None  # of text, of labelled codes, and of a treatment that is not continuous
+    coding: Coding | None = None  # of a number that is skewed or holds wild values
+
+    @staticmethod
+    def from_document(document: dict[str, Any]) -> Column:
+        typed: dict[str, Any] = {"coding": Coding(**document["coding"])} if document.get("coding") else {}
+        return Column(**document | typed)
 
     @property
     def is_text(self) -> bool:
@@ -56,11 +64,17 @@ class Schema:
     covariates: list[Column]
     time_name: str
     times: list[Any]  # each period's label
+    ends: list[float]  # the time from entry to each period's end
     decided: dict[str, list[int]]  # the periods in which each treatment column is decided
+    unchanging: list[str]  # treatment columns that count as decided once only because nobody ever changes them
     reasons: list[str]  # for censoring, in the order of their exit codes
+    loss_follows_events: bool  # in some period, so that it matters when in the period each came
+    events_inside: bool  # whether the table puts any event inside a period, and not at its end
     exits: list[list[int]]  # (periods, exit codes)
     outcomes_seen: list[int]  # (periods,)
     level_counts: list[list[int]]  # (periods, joint treatment levels); empty rows for a continuous treatment
+    accounting: list[Entry]  # where the table's rows and events went
+    rows_used: list[int]  # (periods,) the table's rows that are used, by the period in which each starts
     warnings: list[Notice]
     notes: list[Notice]
     fingerprint: str
@@ -78,8 +92,13 @@ class Schema:
 
     @staticmethod
     def from_document(document: dict[str, Any]) -> Schema:
-        typed: dict[str, Any] = {"roles": Roles(**document["roles"]), "outcome": Column(**document["outcome"])}
-        typed |= {key: [Column(**item) for item in document[key]] for key in ("treatments", "baseline", "covariates")}
+        typed: dict[str, Any] = {
+            "roles": Roles(**document["roles"]),
+            "outcome": Column.from_document(document["outcome"]),
+        }
+        for key in ("treatments", "baseline", "covariates"):
+            typed[key] = [Column.from_document(item) for item in document[key]]
+        typed["accounting"] = [Entry(**item) for item in document["accounting"]]
         typed |= {key: [Notice(**item) for item in document[key]] for key in ("warnings", "notes")}
         return Schema(**document | typed)
 
@@ -99,9 +118,8 @@ def describe_columns(shards: Shards, kinds: dict[str, str], once_each: bool = Fa
     columns = []
     for name, kind in kinds.items():
         if not moments[name]:
-            columns.append(
-                Column(name, kind, blanks[name], levels=sorted(levels[name], key=plain) if kind == "text" else None)
-            )
+            ordered = sorted(levels[name], key=lambda level: (plain(level), level))
+            columns.append(Column(name, kind, blanks[name], levels=ordered if kind == "text" else None))
             continue
         count, mean, variance, low, high = np.array(moments[name]).T
         centre = np.average(mean, weights=count)
@@ -176,11 +194,13 @@ def count_by_period(
     return {"exits": exits.tolist(), "outcomes_seen": seen.tolist(), "level_counts": levels.tolist()}
 
 
-def fingerprint(shards: Shards, facts: Any) -> str:
+def fingerprint(shards: Shards, schema: Schema) -> str:
     """A digest of every value that a fit can see."""
+    roles = schema.roles
+    facts = [roles.named(), schema.outcome_type, schema.treatment_type, schema.decided, roles.competing_value]
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
     for frame in shards:
-        for series in frame.drop(ID):
+        for series in frame.drop(ID, *[] if schema.loss_follows_events else [FRACTION], strict=False):
             if series.dtype == pl.String:
                 digest.update(series.fill_null("").str.join("\0").item().encode())
             else:

@@ -10,11 +10,14 @@ from typing import Any
 
 import polars as pl
 
+from dltmle.data.hashing import hash_text
 from dltmle.data.roles import ID
+from dltmle.native.tables import Array
 from dltmle.runtime.files import Spill
 
 SHARD_ROWS = 600_000
 SHARD_CELLS = 24_000_000
+_MOST_PIECES = 64  # of one shard. Each piece that is mapped holds a file descriptor.
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,10 @@ class Shards:
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         return (load() for load in self.loaders)
+
+    def viewed(self, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Shards:
+        """The changed frames, for a change so cheap that it can be made at each load."""
+        return Shards([lambda load=load: change(load()) for load in self.loaders])
 
     def map(self, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Shards:
         """The changed frames, each computed once and kept: in memory if there is only one, else on disk."""
@@ -60,17 +67,35 @@ def shard_count(rows: int, columns: int) -> int:
     return int(2 ** math.ceil(math.log2(max(1, rows / SHARD_ROWS, rows * columns / SHARD_CELLS))))
 
 
-def scatter(batches: Iterable[pl.DataFrame], count: int) -> Shards:
+def _joined(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """The batches, with small ones put together. A folder may hold thousands of tiny files."""
+    waiting: list[pl.DataFrame] = []
+    cells = 0
+    for batch in batches:
+        if batch.height:
+            waiting.append(batch)
+            cells += batch.height * batch.width
+        if cells >= SHARD_CELLS // 8:
+            yield pl.concat(waiting, how="vertical_relaxed", rechunk=len(waiting) > 1)
+            waiting, cells = [], 0
+    if waiting:
+        yield pl.concat(waiting, how="vertical_relaxed", rechunk=len(waiting) > 1)
+
+
+def scatter(batches: Iterable[pl.DataFrame], count: int, hashed: Callable[[pl.Series], Array] = hash_text) -> Shards:
     """Brings each patient's rows together, whatever order they come in. Empty shards are left out."""
-    filled = (batch for batch in batches if batch.height)
     if count == 1:
-        frames = list(filled)
+        frames = list(_joined(batches))
         whole = pl.concat(frames, how="vertical_relaxed") if frames else None
         return Shards([] if whole is None else [lambda: whole])
     spill = Spill()
     places: list[list[tuple[int, int]]] = [[] for _ in range(count)]
-    for batch in filled:
-        keyed = batch.with_columns((pl.col(ID).hash() % count).alias("dltmle:shard"))
+    for batch in _joined(batches):
+        keyed = batch.with_columns(pl.Series("dltmle:shard", hashed(batch[ID]) % count))
         for (shard,), part in keyed.partition_by("dltmle:shard", as_dict=True, include_key=False).items():
             places[shard].append(spill.put(to_arrow_file(part)))
+    for pieces in places:
+        if len(pieces) > _MOST_PIECES:
+            parts = [from_arrow_file(bytes(spill.get(place))) for place in pieces]
+            pieces[:] = [spill.put(to_arrow_file(pl.concat(parts, how="vertical_relaxed")))]
     return Shards([_loader(spill, pieces) for pieces in places if pieces])

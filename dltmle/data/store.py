@@ -4,34 +4,45 @@ from __future__ import annotations
 
 import functools
 import mmap
+import os
 from pathlib import Path
 
 import polars as pl
 
+from dltmle.data.migration import schema_of_format_1
 from dltmle.data.schema import Schema
 from dltmle.data.shards import Shards, from_arrow_file, to_arrow_file
 from dltmle.errors import InputError
 from dltmle.runtime.files import PathLike, read_document, staged_folder, to_json, write_atomically
+from dltmle.runtime.locks import lock_beside
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST = "cohort.json"
 
 
 def is_store(path: PathLike) -> bool:
-    return (Path(path) / _MANIFEST).is_file()
+    return os.path.isfile(Path(path) / _MANIFEST)
+
+
+def _shard_files(folder: Path, sizes: list[int]) -> list[Path]:
+    return [folder / f"shard-{index}.arrow" for index in range(len(sizes))]
 
 
 def check_destination(path: PathLike) -> None:
     """A store may take the place of another store, and of nothing else."""
     folder = Path(path)
-    own = {_MANIFEST, *(file.name for file in folder.glob("shard-*.arrow"))} if is_store(folder) else set()
-    if folder.is_file() or (folder.is_dir() and any(file.name not in own for file in folder.iterdir())):
+    try:
+        sizes = read_document(folder / _MANIFEST, "cohort", FORMAT)["shard_bytes"]
+        own = {folder / _MANIFEST, *_shard_files(folder, sizes)}
+    except (InputError, KeyError):
+        own = set()
+    if folder.exists() and (not folder.is_dir() or not set(folder.iterdir()) <= own):
         raise InputError(f"{folder} holds something other than a cohort store. Choose a new folder.")
 
 
 def write_store(path: PathLike, schema: Schema, shards: Shards) -> None:
     check_destination(path)
-    with staged_folder(path) as folder:
+    with lock_beside(Path(path)), staged_folder(path) as folder:
         sizes = []
         for index, frame in enumerate(shards):
             content = bytes(to_arrow_file(frame))
@@ -39,20 +50,32 @@ def write_store(path: PathLike, schema: Schema, shards: Shards) -> None:
             sizes.append(len(content))
         document = {"kind": "cohort", "format": FORMAT, "shard_bytes": sizes, "schema": schema.to_document()}
         write_atomically(folder / _MANIFEST, to_json(document))
+        check_destination(path)  # writing a large store takes minutes, in which a file may have been put there
 
 
-def _read_shard(path: Path) -> pl.DataFrame:
-    with path.open("rb") as file:
-        try:
-            return from_arrow_file(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-        except (ValueError, OSError) as error:
-            raise InputError(f"{path} is damaged: {error}. Run `dltmle prepare` again.") from error
+def _identity(status: os.stat_result) -> tuple[int, int]:
+    return status.st_size, status.st_mtime_ns
+
+
+def _read_shard(path: Path, identity: tuple[int, int]) -> pl.DataFrame:
+    try:
+        with path.open("rb") as file:
+            replaced = _identity(os.fstat(file.fileno())) != identity
+            frame = None if replaced else from_arrow_file(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    except (ValueError, OSError) as error:
+        raise InputError(f"{path} is damaged: {error}. Run `dltmle prepare` again.") from error
+    if frame is None:
+        raise InputError(f"{path.parent} was prepared again while it was in use. Open it again.")
+    return frame
 
 
 def read_store(path: PathLike) -> tuple[Schema, Shards]:
     document = read_document(Path(path) / _MANIFEST, "cohort", FORMAT)
-    files = [Path(path).resolve() / f"shard-{index}.arrow" for index in range(len(document["shard_bytes"]))]
+    files = _shard_files(Path(path).resolve(), document["shard_bytes"])
     for file, size in zip(files, document["shard_bytes"], strict=True):
         if not file.is_file() or file.stat().st_size != size:
             raise InputError(f"{file} is missing or cut short. Run `dltmle prepare` again.")
-    return Schema.from_document(document["schema"]), Shards([functools.partial(_read_shard, file) for file in files])
+    shards = Shards([functools.partial(_read_shard, file, _identity(file.stat())) for file in files])
+    if document["format"] == 1:
+        return schema_of_format_1(document["schema"], shards), shards
+    return Schema.from_document(document["schema"]), shards

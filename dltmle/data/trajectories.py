@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from enum import IntEnum
 
+import numpy as np
 import polars as pl
 
 from dltmle.data.complaints import Complaints
-from dltmle.data.roles import COMPETING, ENDED, EXIT, LOST, PERIOD, TIME, Roles
-from dltmle.data.runs import FIRST, LAST, after, carried_forward, from_here_on, so_far
+from dltmle.data.ledger import EVENTS, ROWS
+from dltmle.data.roles import COMPETING, ENDED, EXIT, FRACTION, LOST, PERIOD, TIME, Roles
+from dltmle.data.runs import FIRST, LAST, after, at_entry, carried_forward, from_here_on, so_far, something_changes
 from dltmle.data.shards import Shards
 from dltmle.errors import InputError
 
@@ -25,59 +27,69 @@ class Exit(IntEnum):
     LOST = 6
 
 
-def infer_outcome_type(shards: Shards, roles: Roles, complaints: Complaints) -> str:
-    """Survival if the outcome is 0/1 and the rows after a 1 are only padding."""
-    outcome = pl.col(roles.outcome)
-    changed = ~FIRST & pl.any_horizontal(
-        pl.col(column) != pl.col(column).shift() for column in (*roles.treatment, *roles.covariates[:50])
+def ends_follow_up(roles: Roles, survival: bool) -> pl.Expr:
+    event = pl.col(roles.outcome).eq_missing(1) & survival
+    return (pl.col(LOST) > 0) | (pl.col(ENDED) > 0) | (pl.col(COMPETING) == 1) | event
+
+
+def drop_after_exit(
+    frame: pl.DataFrame, roles: Roles, complaints: Complaints, survival: bool, padded: bool
+) -> pl.DataFrame:
+    """In a table that may be `padded`, a 1 that follows a 1 only says that the event has happened."""
+    over, event = after(ends_follow_up(roles, survival)), pl.col(EVENTS) > 0
+    later_event = over & event & ~(event.shift() & padded)
+    complaints.tally(
+        frame,
+        later_event & after(event),
+        "later_events",
+        f"{{events}} come after a patient's first (first: {{first}}), and are not used: the answer is the risk of a first '{roles.outcome}'. If it is a state that comes and goes, add --outcome-type measured",
     )
-    later = after(outcome == 1)
-    facts = {
-        "other": (outcome != 0) & (outcome != 1),
-        "recovers": later & (outcome == 0),
-        "informative": (later & changed) | (after(later & (outcome == 0)) & (outcome == 1)),
-        "changes": changed,
-        "before_last": ~LAST & outcome.is_not_null(),
-        "several": ~LAST,
-        "lasting": ~LAST & (outcome != 0),
-        "large": (outcome.abs() > 9) | (outcome != outcome.floor()),
-        "filled": outcome.is_not_null(),
-    }
-    for frame in shards:
-        if frame.schema[roles.outcome] == pl.String:
-            complaints.refuse(
-                frame,
-                outcome.is_not_null(),
-                f"the outcome '{roles.outcome}' is",
-                "It must be a number, or yes or no.",
-                roles.outcome,
-            )
-        if roles.outcome_type == "survival":
-            complaints.refuse(
-                frame,
-                facts["other"],
-                f"the survival outcome '{roles.outcome}' is",
-                "It must be 0 or 1. Competing events go in a column of their own, named by --competing.",
-                roles.outcome,
-            )
-    if roles.outcome_type:
-        return roles.outcome_type
-    counts = [frame.select(**{name: fact.sum() for name, fact in facts.items()}) for frame in shards]
-    seen = pl.concat(counts).sum().row(0, named=True)
-    # Values other than 0 and 1 are codes or slips, not measurements, if they are rare or only ever end a trajectory.
-    ending = seen["before_last"] and not seen["lasting"] and not seen["large"]
-    if roles.follow_up or roles.stop or ending or seen["other"] < seen["filled"] / 200:
-        for frame in shards:
-            complaints.refuse(
-                frame,
-                facts["other"],
-                f"'{roles.outcome}' looks like an event, but is",
-                "An event is 0 or 1, and a competing event needs its own column, named by --competing. For a measurement, add --outcome-type measured.",
-                roles.outcome,
-            )
-    at_the_end = seen["several"] and not seen["before_last"]
-    measured = seen["other"] or at_the_end or (seen["recovers"] and (seen["informative"] or not seen["changes"]))
-    return "measured" if measured else "survival"
+    complaints.tally(
+        frame,
+        later_event & ~after(event),
+        "events_after_exit",
+        "{events} come after the patient is lost or has a competing event (first: {first}), and are not used. Check the columns that end follow-up.",
+    )
+    complaints.tally(
+        frame,
+        over
+        & ~after(over)
+        & pl.col(LOST).shift().gt(0)
+        & (pl.col(LOST) == 0)
+        & pl.col(roles.outcome).is_not_null()
+        & something_changes(roles),
+        "return_after_loss",
+        "{patients} have rows with outcomes after they are lost (first: {first}). Their follow-up ends at the loss.",
+    )
+    message = "{rows} after an event or the end of follow-up (first: {first}) are not used."
+    complaints.tally(frame, over, "rows_after_exit", message, warn=False)
+    return complaints.ledger.drop(frame, over, "after_exit")
+
+
+def stop_at_gaps(frame: pl.DataFrame, skips: pl.Expr, roles: Roles, complaints: Complaints) -> pl.DataFrame:
+    """Reports the rows that follow a skipped period and, unless --gaps says to carry on, drops all from the first."""
+    if roles.gaps == "carry":
+        complaints.tally(
+            frame,
+            skips,
+            "skipped_periods",
+            "{rows} follow skipped periods (first: {first}). Treatment and covariates are carried through each gap, with no event in it.",
+        )
+        return frame
+    complaints.tally(
+        frame,
+        skips & ~after(skips),
+        "skipped_periods",
+        "{patients} come back after skipping a period (first: {first}). Their follow-up ends before the gap, and is corrected for as a loss. --gaps carry fills the gaps instead.",
+    )
+    complaints.tally(
+        frame,
+        so_far(skips) & (pl.col(EVENTS) > 0),
+        "events_after_gap",
+        "{events} come after a skipped period (first: {first}), and are not used. --gaps carry keeps them.",
+    )
+    complaints.tally(frame, so_far(skips), "rows_after_gap", "{rows} after a skipped period are not used.", warn=False)
+    return complaints.ledger.drop(frame, so_far(skips), "after_gap")
 
 
 def _fill_gaps(frame: pl.DataFrame, roles: Roles, survival: bool) -> pl.DataFrame:
@@ -88,6 +100,7 @@ def _fill_gaps(frame: pl.DataFrame, roles: Roles, survival: bool) -> pl.DataFram
     return frame.with_columns(
         pl.when(real).then(pl.col(*roles.covariates, TIME)),
         pl.when(real).then(pl.col(roles.outcome)).otherwise(0.0 if survival else None),
+        pl.col(ROWS, EVENTS) * real,
         pl.col(added).alias(PERIOD),
     ).drop(added)
 
@@ -98,36 +111,10 @@ def cut_trajectories(
     """Keeps the rows at risk and adds EXIT. `blank_reason` is the censoring reason for a blank survival outcome."""
     outcome, period = pl.col(roles.outcome), pl.col(PERIOD)
     lost, ended, competing = pl.col(LOST) > 0, pl.col(ENDED), pl.col(COMPETING) == 1
-    over = after(lost | (ended > 0) | competing | ((outcome == 1) & survival))
-    complaints.tally(
-        frame,
-        over,
-        "rows_after_exit",
-        "{rows} after an event or the end of follow-up (first: {first}) are not used.",
-        warn=False,
-    )
-    frame = frame.filter(~over)
-
-    skips = ~FIRST & (period.diff() > 1)
+    frame = drop_after_exit(frame, roles, complaints, survival, padded=True)
+    frame = stop_at_gaps(frame, ~FIRST & (period.diff() > 1), roles, complaints)
     if roles.gaps == "carry":
-        complaints.tally(
-            frame,
-            skips,
-            "skipped_periods",
-            "{rows} follow skipped periods (first: {first}). Treatment and covariates are carried through each gap, with no event in it.",
-        )
         frame = _fill_gaps(frame, roles, survival)
-    else:
-        complaints.tally(
-            frame,
-            skips & ~after(skips),
-            "skipped_periods",
-            "{patients} come back after skipping a period (first: {first}). Their follow-up ends before the gap, and is corrected for as a loss. --gaps carry fills the gaps instead.",
-        )
-        complaints.tally(
-            frame, so_far(skips), "rows_after_gap", "{rows} after a skipped period are not used.", warn=False
-        )
-        frame = frame.filter(~so_far(skips))
 
     unseen = lost | (ended == 1)
     ignored = (unseen | competing) & (outcome == 1 if survival else outcome.is_not_null() & (outcome != 0))
@@ -137,6 +124,7 @@ def cut_trajectories(
         "outcome_unseen",
         f"{{rows}} hold a value of '{roles.outcome}' in the period of a loss or a competing event (first: {{first}}). Those come first in a period, so the value is not used.",
     )
+    frame = complaints.ledger.drop_events(frame, unseen | competing, "unseen")
     blank = outcome.is_null() & ~unseen & ~competing & survival
     trailing = blank & ~from_here_on(~blank)
     complaints.refuse(
@@ -166,16 +154,40 @@ def cut_trajectories(
         "{rows} after a patient's outcomes turn blank for good are not used.",
         warn=False,
     )
-    return frame.filter(~padding)
+    return complaints.ledger.drop(frame, padding, "after_blank")
 
 
 def last_period(shards: Shards, roles: Roles, complaints: Complaints) -> int:
-    """The last period in which any outcome is seen."""
-    seen = pl.col(roles.outcome).is_not_null()
-    lasts = [frame.select(pl.col(PERIOD).filter(seen).max()).item() for frame in shards]
-    if all(last is None for last in lasts):
-        raise InputError(f"{complaints.source}: '{roles.outcome}' is never seen while a patient is at risk.")
-    return int(max(last for last in lasts if last is not None))
+    """The last period that anyone completes with an outcome. In a later one only the events would be seen."""
+    seen, lasts = pl.col(roles.outcome).is_not_null(), []
+    for frame in shards:
+        completes = seen & (pl.col(FRACTION) == 1) if FRACTION in frame.columns else seen
+        lasts.append(frame.select(pl.col(PERIOD).filter(completes).max()).item())
+    if any(last is not None for last in lasts):
+        return int(max(last for last in lasts if last is not None))
+    if roles.stop or roles.follow_up:
+        gaps = " Follow-up ends at gaps, unless you add --gaps carry." if complaints.ledger["after_gap"].rows else ""
+        raise InputError(
+            f"{complaints.source}: nobody is followed with an outcome to the end of the first period. Use a shorter --period, in the unit of the table's times.{gaps}"
+        )
+    raise InputError(f"{complaints.source}: '{roles.outcome}' is never seen while a patient is at risk.")
+
+
+def loss_follows_events(shards: Shards, periods: int) -> bool:
+    """Whether in some period a patient is lost after another has had an event. If not, when in it does not matter."""
+    first_event, last_loss = np.full(periods, np.inf), np.full(periods, -np.inf)
+    for frame in shards:
+        if FRACTION in frame.columns:
+            period, exit, fraction = (frame[name].to_numpy() for name in (PERIOD, EXIT, FRACTION))
+            happens, lost = (exit == Exit.EVENT) | (exit == Exit.COMPETING), exit >= Exit.ENDS_BEFORE
+            np.minimum.at(first_event, period[happens], fraction[happens])
+            np.maximum.at(last_loss, period[lost], fraction[lost])
+    return bool((first_event <= last_loss).any())
+
+
+def has_events_inside(shards: Shards) -> bool:
+    inside = (pl.col(EXIT) == Exit.EVENT.value) & (pl.col(FRACTION) < 1)
+    return any(FRACTION in frame.columns and frame.select(inside.any()).item() for frame in shards)
 
 
 def settle_treatments(
@@ -197,9 +209,8 @@ def settle_treatments(
         .then(Exit.ENDS_AFTER.value)
         .otherwise(Exit.STOPS.value)
     )
-    frame = frame.with_columns(
-        pl.when(early.shift(-1)).then(left).otherwise(pl.col(EXIT)).cast(pl.Int8).alias(EXIT)
-    ).filter(~early)
+    frame = frame.with_columns(pl.when(early.shift(-1)).then(left).otherwise(pl.col(EXIT)).cast(pl.Int8).alias(EXIT))
+    frame = complaints.ledger.drop(frame, early, "no_treatment")
     for column, missing in blank.items():
         complaints.refuse(
             frame,
@@ -214,8 +225,7 @@ def settle_fixed_columns(frame: pl.DataFrame, roles: Roles, complaints: Complain
     """Gives every row its patient's first value of the columns that do not vary."""
     design = {roles.weights: "--weights", roles.cluster: "--cluster", roles.by: "--by"}
     fixed = list(dict.fromkeys([*roles.baseline, *filter(None, design)]))
-    entry = pl.when(FIRST).then(pl.int_range(pl.len())).forward_fill()
-    starts = frame.select(entry).to_series()
+    starts = frame.select(at_entry(pl.int_range(pl.len()))).to_series()
     for column in fixed:
         differs = pl.col(column).is_not_null() & pl.col(column).ne_missing(pl.lit(frame[column].gather(starts)))
         if column in design:

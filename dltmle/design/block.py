@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dltmle.data.trajectories import Exit
+from dltmle.design.timing import moments
 from dltmle.native.tables import Array
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ class Examples:
     row: Array
     node: Array  # the candidate whose action the mechanism sees, if it sees one; else the row
     label: Array  # the observed class
+    # Below 1 for a row that an event or another loss ended early, and that so had less time to be lost in.
+    exposure: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Block:
     options: Array  # (rows, options) the candidate for each action that a policy may take, or -1
     shares: list[Array]  # for each policy, (rows, options): the probability of each
     inflows: list[Array | None]  # as in Assignment
+    fraction: Array | None = None  # (rows,) of the period that had passed at an event or a loss, if the table says
 
     @property
     def rows(self) -> int:
@@ -88,6 +92,11 @@ class Block:
     @cached_property
     def survives(self) -> Array:
         return self.uncensored & (self.exit != Exit.EVENT) & (self.exit != Exit.COMPETING)
+
+    @cached_property
+    def moment(self) -> Array:
+        """When each row ends, as timing.py orders exits."""
+        return moments(self.task.stratum(self.period, self.level), self.fraction, self.exit)
 
     @cached_property
     def previous_action(self) -> Array:

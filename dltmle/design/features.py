@@ -2,37 +2,55 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
+from dltmle.data.coding import LARGEST_FEATURE, Coding
+from dltmle.data.complaints import tidy_number
 from dltmle.data.schema import Column, level_index
 from dltmle.native.tables import Array
 
-# A wild value would swamp a layer norm. Rules and reports still see it as it is.
-_LARGEST = 10.0
 
-
-def _levels(column: Column) -> list[str]:
+def _levels(column: Column) -> list[Any]:
     """The levels that get an indicator. Of two, one is enough."""
     levels = column.levels or []
     return levels[1:] if len(levels) <= 2 else levels
 
 
 def feature_names(column: Column, varying: bool) -> list[str]:
-    names = [f"{column.name} = {level}" for level in _levels(column)] if column.levels is not None else [column.name]
+    def named(level: Any) -> str:
+        return f"{column.name} = {level if isinstance(level, str) else tidy_number(level)}"
+
+    names = [column.name] if column.levels is None else [named(level) for level in _levels(column)]
+    if column.coding:
+        names += [f"rank of {column.name}", *map(named, column.coding.codes)]
     if column.blanks:
         names += [f"{column.name} is blank", f"periods since {column.name} was measured"][: 1 + varying]
     return names
+
+
+def _coded(numbers: Array, coding: Coding) -> list[Array]:
+    """The value within its limits, the normal score of its rank, and an indicator for each likely code of "unknown"."""
+    is_code = [numbers == code for code in coding.codes]
+    unknown = np.any([np.isnan(numbers), *is_code], axis=0)
+    value = (numbers.clip(coding.low, coding.high) - coding.centre) / coding.scale
+    rank = np.interp(numbers, coding.knots, coding.scores)
+    return [np.where(unknown, 0, value), np.where(unknown, 0, rank), *is_code]
 
 
 def _values(series: pl.Series, column: Column) -> list[Array]:
     if column.levels is not None:
         index = level_index(series, column.levels) if column.levels else np.zeros(len(series))
         return [index == column.levels.index(level) for level in _levels(column)]
+    numbers = series.to_numpy().astype(float)
+    if column.coding:
+        return _coded(numbers, column.coding)
     # A rare 0/1 flag would turn huge if it were divided by its own small spread.
     is_flag = (column.low, column.high) == (0, 1) and abs(column.sd**2 - column.mean * (1 - column.mean)) < 1e-9
-    standard = (series.to_numpy().astype(float) - column.mean) / (0.5 if is_flag else column.sd or 1.0)
-    return [np.where(np.isnan(standard), 0, standard.clip(-_LARGEST, _LARGEST))]
+    standard = (numbers - column.mean) / (0.5 if is_flag else column.sd or 1.0)
+    return [np.where(np.isnan(standard), 0, standard.clip(-LARGEST_FEATURE, LARGEST_FEATURE))]
 
 
 def _stacked(parts: list[Array], rows: int) -> Array:

@@ -1,6 +1,6 @@
 """The recursion that defines Q, as a list of links. The training loss and the influence value both read it.
 
-Every row has the same five slots, in time order, and fills those that apply to it.
+Every row has the same slots, and fills those that apply to it.
 """
 
 from __future__ import annotations
@@ -18,7 +18,9 @@ TILT = 1  # Q(0) to Q(1): the term for a policy that depends on the treatment me
 OUTCOME = 2  # Q to the outcome: for this period's horizon, or for all from here if the trajectory ends
 ONWARD = 3  # Q to the next period's V, or to U where rows can stop
 BRIDGE = 4  # U to the next period's V
-SLOTS = 5
+# Q to the event, and to the competing event. Their weights allow for what those lost inside the period had lived through.
+PART_EVENT, PART_COMPETING = 5, 6
+SLOTS = 7
 
 
 @dataclass(frozen=True)
@@ -61,15 +63,19 @@ def build_links(block: Block, share: Array, filled: Array) -> Links:
     run_offsets = offsets_of(np.concatenate([taken.sum(1), np.ones(2 * rows, int), [0]]))
     run_node = np.concatenate([block.options[taken], block.candidates + every, block.options[:, -1]])
     run_coefficient = np.append(share[taken], np.ones(2 * rows))
-    shift = np.array([0, 2 * rows, 3 * rows, rows if task.stops else 1, 1])
+    run_of = {START: 0, TILT: 2 * rows, ONWARD: rows if task.stops else 1, BRIDGE: 1}
+    shift = np.array([run_of.get(own, 3 * rows) for own in range(SLOTS)])
+    constant = np.select(
+        [ends, slot == PART_EVENT, slot == PART_COMPETING], [final_value(block)[row], 1.0, task.competing_value]
+    )
     terms, term_offsets = gather_runs(run_offsets, np.minimum(row + shift[slot], 3 * rows))
     return Links(
         row=row,
         slot=slot,
         node=node,
-        first=np.where(slot <= OUTCOME, task.horizon_from[period], task.horizon_after[period]),
+        first=np.where((slot == ONWARD) | (slot == BRIDGE), task.horizon_after[period], task.horizon_from[period]),
         last=np.where(ends & block.survives[row], task.horizon_after[period], horizons),
-        constant=np.where(ends, final_value(block)[row], 0.0),
+        constant=constant,
         term_offsets=term_offsets,
         term_node=run_node[terms],
         term_coefficient=run_coefficient[terms],

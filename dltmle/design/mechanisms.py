@@ -28,6 +28,7 @@ class Mechanism:
     classes: int
     examples: Callable[[Block], Examples]
     censors: bool = False  # class 1 hides what follows
+    exit: int | None = None  # the code of the exit that class 1 is, if it is one
 
     @property
     def columns(self) -> int:
@@ -44,6 +45,22 @@ def _among(
     def examples(block: Block) -> Examples:
         rows = np.flatnonzero(active[block.period] & eligible(block))
         return Examples(rows, rows, label(block)[rows].astype(np.int64))
+
+    return examples
+
+
+def _loss(active: Array, code: int) -> Callable[[Block], Examples]:
+    """One reason for loss.
+
+    Where it matters when in a period each exit came, every row is exposed to it until its own. Otherwise the reasons act
+    one after another, each on those whom the earlier ones have spared.
+    """
+
+    def examples(block: Block) -> Examples:
+        timing, lost = block.task.timing, block.exit == code
+        rows = np.flatnonzero(active[block.period] & (block.uncensored | (block.exit >= code) | bool(timing)))
+        exposure = np.where(lost[rows], 1.0, timing.exposure(code, block.moment[rows])) if timing else 1.0
+        return Examples(rows, rows, lost[rows].astype(np.int64), exposure)
 
     return examples
 
@@ -74,9 +91,8 @@ def list_mechanisms(schema: Schema, policies: list[Policy], horizons: Array) -> 
         if active.any():
             found.append(Mechanism(name, sees, 2, _among(active, eligible, label), censors=True))
 
-    def add_exit(name: str, code: int, sees: Literal["action", "outcome"], eligible: Callable[[Block], Array]) -> None:
-        active = (exits[:, code] > 0) & ((period < periods - 1) | (sees == "action"))
-        add(name, sees, active, eligible, lambda block: block.exit == code)
+    def add_stop(name: str, code: int, eligible: Callable[[Block], Array]) -> None:
+        add(name, "outcome", (exits[:, code] > 0) & (period < periods - 1), eligible, lambda block: block.exit == code)
 
     if schema.continuous:
         found += [
@@ -90,15 +106,15 @@ def list_mechanisms(schema: Schema, policies: list[Policy], horizons: Array) -> 
         if varied.any() and not all(policy.natural for policy in policies):
             examples = _among(varied, lambda block: np.True_, lambda block: block.level)
             found.append(Mechanism(TREATMENT, "history", counts.shape[1], examples))
-    # Reasons for censoring act one after another, each on those whom the earlier ones have spared.
     for code, name in enumerate(
         [STUDY_ENDS[0], *[f"censoring ({reason})" for reason in schema.reasons]], Exit.ENDS_BEFORE
     ):
-        add_exit(name, code, "action", lambda block, code=code: block.uncensored | (block.exit >= code))  # type: ignore[misc]
+        if exits[:, code].any():
+            found.append(Mechanism(name, "action", 2, _loss(exits[:, code] > 0, code), censors=True, exit=code))
     if not schema.survival:
         alive = exits[:, [Exit.CONTINUES, Exit.STOPS, Exit.ENDS_AFTER]].sum(1)
         gaps = np.isin(period, horizons) & (np.array(schema.outcomes_seen)[:periods] < alive)
         add(UNSEEN, "action", gaps, lambda block: block.survives, lambda block: np.isnan(block.outcome))
-    add_exit(STUDY_ENDS[1], Exit.ENDS_AFTER, "outcome", lambda block: block.survives)
-    add_exit("rows stop", Exit.STOPS, "outcome", lambda block: block.survives & (block.exit != Exit.ENDS_AFTER))
+    add_stop(STUDY_ENDS[1], Exit.ENDS_AFTER, lambda block: block.survives)
+    add_stop("rows stop", Exit.STOPS, lambda block: block.survives & (block.exit != Exit.ENDS_AFTER))
     return found

@@ -8,6 +8,7 @@ from dltmle.data.trajectories import Exit
 from dltmle.design import links
 from dltmle.design.block import Block, Predictions
 from dltmle.design.mechanisms import STUDY_ENDS
+from dltmle.design.staying import outcome_weight
 from dltmle.design.task import Task
 from dltmle.design.weights import Weights
 from dltmle.inference.diagnostics import CALIBRATION_EDGES, Followed, Sums
@@ -30,7 +31,9 @@ def add_block(sums: Sums, block: Block, predictions: Predictions, weights: list[
     final, ends = links.final_value(block), block.uncensored & ~block.survives
     seen = block.uncensored & (ends | ~np.isnan(block.outcome))
     event = block.exit == Exit.EVENT if task.schema.survival else final * seen > 0
-    followed = Followed(group, block.period, block.mass, seen, ends, final, event)
+    # Where the table does not say when in its period an event came, the middle is the best guess.
+    fraction = np.full(block.rows, 0.5) if block.fraction is None or not task.schema.events_inside else block.fraction
+    followed = Followed(group, block.period, block.mass, seen, ends, final, event, outcome_weight(block), fraction)
     for index, own in enumerate(weights):
         sums.add_followers(index, followed, own.after, bound)
         # Those who followed up to this period against those who go on following, without weights and with them.
@@ -46,7 +49,8 @@ def add_block(sums: Sums, block: Block, predictions: Predictions, weights: list[
         classes = np.arange(mechanism.classes)[mechanism.classes == 2 :]
         chance, happened = fitted[:, classes], examples.label[:, None] == classes
         bins = np.searchsorted(CALIBRATION_EDGES, chance.ravel())
-        for row, values in enumerate((np.ones_like(chance), chance, happened)):
+        exposure = np.ones_like(chance) * np.reshape(examples.exposure, (-1, 1))
+        for row, values in enumerate((exposure, exposure * chance, exposure * happened)):
             sums.calibration[index, row] += np.bincount(bins, values.ravel(), len(CALIBRATION_EDGES) + 1)
             sums.mechanism_periods[index, row] += np.bincount(block.period[examples.row], values[:, -1], task.periods)
         if mechanism.name in STUDY_ENDS:

@@ -12,13 +12,15 @@ import polars as pl
 
 from dltmle import limits
 from dltmle.data.cohort import Cohort
-from dltmle.data.ingest import find_period
-from dltmle.data.roles import EXIT, PERIOD
+from dltmle.data.decisions import find_period
+from dltmle.data.roles import EXIT, FRACTION, PERIOD
 from dltmle.data.runs import FIRST, carried_forward
 from dltmle.data.schema import Schema, joint_level
+from dltmle.data.trajectories import Exit
 from dltmle.design.block import Block
 from dltmle.design.features import encode, encode_actions, feature_names
 from dltmle.design.mechanisms import list_mechanisms
+from dltmle.design.timing import Timing, moments
 from dltmle.errors import InputError
 from dltmle.inference.population import Population
 from dltmle.native.tables import Array
@@ -77,6 +79,7 @@ class Task:
         self.estimates = len(self.policies) * len(self.horizons)
         limits.enforce(self.estimates, limits.ESTIMATES, "Policies times horizons", "Choose fewer with --horizons.")
         self.population = _population(cohort, by)
+        self.timing = self._timing() if schema.loss_follows_events else None
         self.mechanisms = list_mechanisms(schema, self.policies, self.horizons)
         self.stops = any(mechanism.sees == "outcome" for mechanism in self.mechanisms)
         self.lengths = np.minimum(cohort._lengths, self.periods)
@@ -115,7 +118,31 @@ class Task:
             + (min(options, len(self.policies)) + 2 * self.stops) * self.estimates
             + 3 * options * len(self.policies)
         )
-        self.block_rows = max(self.periods, _BLOCK_CELLS // per_row)
+        self.block_rows = max(self.periods, _BLOCK_CELLS // (per_row + (100 if self.timing else 0)))
+
+    def stratum(self, period: Array, level: Array) -> Array:
+        """A period and a level of treatment, as one number. A continuous treatment has one level."""
+        return period.astype(np.int64) * max(1, len(self.schema.level_counts[0])) + level
+
+    def _level(self, frame: pl.DataFrame) -> Array:
+        return (
+            np.zeros(frame.height, np.int64) if self.schema.continuous else joint_level(frame, self.schema.treatments)
+        )
+
+    def _timing(self) -> Timing | None:
+        completing = np.zeros(self.stratum(np.array(self.periods), 0))
+        endings = []
+        for frame, first in zip(self.cohort._shards, self.cohort._shard_starts, strict=False):
+            period, exit, fraction = (frame[name].to_numpy() for name in (PERIOD, EXIT, FRACTION))
+            patient, stratum = first + (period == 0).cumsum() - 1, self.stratum(period, self._level(frame))
+            mass, wanted = self.population.mass[patient], period < self.periods
+            ends = (exit == Exit.EVENT) | (exit == Exit.COMPETING) | (exit >= Exit.ENDS_BEFORE)
+            completing += np.bincount(stratum[wanted & ~ends], mass[wanted & ~ends], len(completing))
+            rows = np.flatnonzero(wanted & ends)
+            endings.append((patient[rows], moments(stratum[rows], fraction[rows], exit[rows]), exit[rows], mass[rows]))
+        patient, moment, exit, mass = (np.concatenate(part) for part in zip(*endings, strict=True))
+        timing = Timing.of(patient, moment, exit, mass, completing)
+        return timing if timing.reasons else None
 
     def pieces(self, patients: Array, rows: int | None = None) -> list[Array]:
         """The patients, in the order given, cut into even runs that each fit in one block. Each run is sorted."""
@@ -133,7 +160,7 @@ class Task:
         previous = pl.when(~FIRST).then(pl.col(schema.outcome.name).shift())
         raw = raw.with_columns(previous.alias(column.name) for column in self._history[len(schema.covariates) :])
         frame = raw.with_columns(carried_forward(column.name) for column in self._history if column.blanks)
-        level = np.zeros(frame.height, np.int64) if schema.continuous else joint_level(frame, schema.treatments)
+        level = self._level(frame)
         return raw, frame, level, [policy.assign(frame, level) for policy in self.policies]
 
     def block(self, patients: Array) -> Block:
@@ -172,4 +199,5 @@ class Task:
             options=options,
             shares=shares,
             inflows=[assignment.inflow for assignment in assignments],
+            fraction=frame[FRACTION].to_numpy() if FRACTION in frame.columns else None,
         )

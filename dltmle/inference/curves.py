@@ -38,6 +38,8 @@ class Question:
     period_width: float = 1.0
     by: str | None = None
     clustered: bool = False
+    ends: list[float] | None = None  # the time from entry to the end of every period; by default 1, 2 and so on
+    numbers: list[float | None] | None = None  # the value that each member of a family of policies was made with
 
     @property
     def is_risk(self) -> bool:
@@ -57,15 +59,24 @@ class Curves:
     known: Array  # (policies, horizons): whether the data give the estimate a standard error
     followed: Array  # (policies, horizons): whether anyone who follows the policy is observed there
     units: int
+    event_fraction: Array  # (policies, horizons): the mean share of its period that had passed at an event
+    event_fraction_variance: Array
 
 
 def finish_curves(
-    question: Question, targeted: Targeted, support: Support, method: str, group: Any = None
+    question: Question,
+    targeted: Targeted,
+    support: Support,
+    method: str,
+    group: Any = None,
+    impossible: Array | None = None,
 ) -> tuple[Curves, list[Notice]]:
+    """`impossible`, (policies, periods), marks where a policy cannot be followed, whoever seems to. It has had its warning."""
     at = question.horizons
     estimate, covariance = targeted.estimate.copy(), targeted.covariance.copy()
     se, effective = np.sqrt(np.diag(covariance)).reshape(estimate.shape), support.effective[:, at]
-    nobody = support.seen[:, at] == 0
+    barred = np.zeros(estimate.shape, bool) if impossible is None else impossible[:, at]
+    nobody = (support.seen[:, at] == 0) | barred
     # With no events the influence values vanish. The exact binomial limit for the effective sample stands in for them.
     events = (support.events.cumsum(1) if question.survival else support.events)[:, at]
     crude = np.nan_to_num(support.crude[:, at], nan=0.5)
@@ -89,13 +100,13 @@ def finish_curves(
     total, few = support.total_weight[:, at], effective < _FEW_FOLLOWERS
     unsolved = known & ~edge & (np.abs(targeted.score) > se / math.log(max(targeted.units, 3))) & (method != "none")
     findings = {
-        "no_followers": (nobody, "nobody who follows it is observed {at}. The estimate extrapolates from the outcome model, which its standard error does not allow for, so any interval spans all that the data leave possible. Choose an earlier horizon, or a policy nearer to practice."),
+        "no_followers": (nobody & ~barred, "nobody who follows it is observed {at}. The estimate extrapolates from the outcome model, which its standard error does not allow for, so any interval spans all that the data leave possible. Choose an earlier horizon, or a policy nearer to practice."),
         "no_events": (no_events, "nobody who follows it has had the event {at}. The interval is the binomial limit for their effective number. Choose a later horizon, or report only the upper limit."),
         "all_events": (all_events, "everyone who follows it has had the event {at}. The interval is the binomial limit for their effective number. Choose an earlier horizon."),
         "no_variation": (constant, "the outcomes of those who follow it do not vary {at}, so there is no interval. Check the outcome column, or use a larger group."),
         "few_followers": (known & ~nobody & few, f"its followers count as fewer than {_FEW_FOLLOWERS} patients after weighting {{at}}, so the interval may be too narrow. Choose an earlier horizon, or a policy nearer to practice."),
         "weights_bounded": (support.bounded[:, at] > _OFTEN_BOUNDED, f"the bound cuts more than {_OFTEN_BOUNDED:.0%} of the weights {{at}}, so the estimate leans on the outcome model. Compare it with a larger --weight-bound."),
-        "weight_sum": (known & (np.abs(total - 1) > np.maximum(0.2, 3.5 * support.total_weight_se[:, at])), "the weights add up to far from the number of patients {at}. Some patients may never follow it, the treatment model may be wrong, or the rule may use something outside the history. Check the balance and calibration tables."),
+        "weight_sum": (known & ~barred & (np.abs(total - 1) > np.maximum(0.2, 3.5 * support.total_weight_se[:, at])), "the weights add up to far from the number of patients {at}. Some patients may never follow it, the treatment model may be wrong, or the rule may use something outside the history. Check the balance and calibration tables."),
         "not_converged": (unsolved, "targeting did not solve its equation {at}, so the interval may not cover. Try --targeting sequential."),
     }  # fmt: skip
     within = "" if group is None else f" with {question.by} = {group}"
@@ -113,7 +124,13 @@ def finish_curves(
             )
         )
     return Curves(
-        question.low + question.span * estimate, question.span**2 * covariance, known, ~nobody, targeted.units
+        question.low + question.span * estimate,
+        question.span**2 * covariance,
+        known,
+        ~nobody,
+        targeted.units,
+        support.event_fraction[:, at],
+        support.event_fraction_variance[:, at],
     ), notices
 
 

@@ -54,7 +54,7 @@ class Estimate:
         if isinstance(other, Estimate):
             if other._family != self._family:
                 raise InputError(
-                    "These estimates' covariance is not known: they come from different results, or from groups that overlap or share clusters."
+                    "These estimates' covariance is not known: they come from different results or other patients, or from groups that overlap or share clusters."
                 )
             for source, loading in other._loadings.items():
                 loadings[source] = loadings.get(source, 0) + theirs * loading

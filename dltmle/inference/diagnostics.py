@@ -14,7 +14,7 @@ from dltmle.runtime.team import Team
 CALIBRATION_EDGES = np.array([0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.99])
 _BY_PERIOD = (
     "followers", "events", "seen", "seen_mass", "outcome_mass", "ended_mass", "ended_outcome_mass", "weight",
-    "weight_squared", "ended_weight", "bounded",
+    "weight_squared", "ended_weight", "bounded", "event_weight", "event_weight_squared", "event_fraction", "event_fraction_squared",
 )  # fmt: skip
 
 
@@ -33,6 +33,8 @@ class Followed:
     ends: Array  # in an event of any kind
     outcome: Array
     event: Array
+    known: Array  # the row's weight among those with a known outcome: below 1 for an event that came before some losses
+    fraction: Array  # of its period that had passed at the event
 
 
 @dataclass(frozen=True)
@@ -65,19 +67,23 @@ class Sums:
     def add_followers(self, policy: int, followed: Followed, unbounded: Array, bound: float) -> None:
         rows = np.flatnonzero((unbounded > 0) & (followed.mass > 0))
         f, bounded = Followed(*[array[rows] for array in vars(followed).values()]), np.minimum(unbounded[rows], bound)
-        weight = f.mass * bounded
+        weight, known = f.mass * bounded, f.mass * f.known
         terms = {
             "followers": np.ones(len(rows)),
             "events": f.event,
             "seen": f.seen,
-            "seen_mass": f.mass * f.seen,
-            "outcome_mass": f.mass * f.outcome * f.seen,
-            "ended_mass": f.mass * f.ends,
-            "ended_outcome_mass": f.mass * f.outcome * f.ends,
+            "seen_mass": known * f.seen,
+            "outcome_mass": known * f.outcome * f.seen,
+            "ended_mass": known * f.ends,
+            "ended_outcome_mass": known * f.outcome * f.ends,
             "weight": weight,
             "weight_squared": weight**2,
             "ended_weight": weight * f.ends,
             "bounded": unbounded[rows] > bound,
+            "event_weight": weight * f.event,
+            "event_weight_squared": weight**2 * f.event,
+            "event_fraction": weight * f.event * f.fraction,
+            "event_fraction_squared": weight * f.event * f.fraction**2,
         }
         for name, values in terms.items():
             total = self.by_period[name][:, policy]
@@ -106,6 +112,8 @@ class Sums:
         remaining = np.cumprod(1 - np.nan_to_num(_ratio(s["ended_mass"], s["seen_mass"])), axis=1)
         entering = np.hstack([np.ones((len(remaining), 1)), remaining[:, :-1]])
         settled = earlier(entering * np.nan_to_num(_ratio(s["ended_outcome_mass"], s["seen_mass"])))
+        fraction = np.nan_to_num(_ratio(s["event_fraction"], s["event_weight"]), nan=0.5)
+        spread = (_ratio(s["event_fraction_squared"], s["event_weight"]) - fraction**2).clip(0)
         return Support(
             followers=s["followers"].astype(int),
             seen=s["seen"].astype(int),
@@ -116,6 +124,8 @@ class Sums:
             total_weight=(s["weight"] + earlier(s["ended_weight"])) / mass,
             total_weight_se=np.sqrt(s["weight_squared"]) / mass,
             crude=settled + entering * _ratio(s["outcome_mass"], s["seen_mass"]),
+            event_fraction=fraction,
+            event_fraction_variance=np.nan_to_num(spread * _ratio(s["event_weight_squared"], s["event_weight"] ** 2)),
         )
 
     def balance_table(self, policies: list[str], times: list[Any]) -> pl.DataFrame:
@@ -132,7 +142,7 @@ class Sums:
             ("calibration_by_period", self.mechanism_periods, {"time": times}),
         ):
             columns = {
-                "count": sums[:, 0].astype(int),
+                "count": sums[:, 0].round().astype(int),
                 "predicted": _ratio(sums[:, 1], sums[:, 0]),
                 "observed": _ratio(sums[:, 2], sums[:, 0]),
             }
@@ -153,6 +163,8 @@ class Support:
     total_weight: Array  # over the number of patients; near 1 if the mechanisms are right
     total_weight_se: Array
     crude: Array
+    event_fraction: Array  # the weighted mean share of the period that had passed at the followers' events
+    event_fraction_variance: Array  # of that mean
 
     def table(self, policies: list[str], times: list[Any], low: float, span: float) -> pl.DataFrame:
         columns = {

@@ -13,6 +13,7 @@ from dltmle.inference.diagnostics import Sums
 from dltmle.inference.population import Population
 from dltmle.inference.result import Reported, Result, with_groups
 from dltmle.inference.targeting import target_chains
+from dltmle.native.tables import Array
 from dltmle.runtime.team import Team
 
 _EXTRAPOLATED_SHARE = 0.01
@@ -28,6 +29,7 @@ class Evidence:
     chains: ChainStore
     sums: Sums
     population: Population
+    impossible: Array | None = None  # (policies, periods): where a policy asks for a switch that nobody ever makes
 
 
 def infer(
@@ -53,7 +55,7 @@ def infer(
         if targeted.influence is not None:
             influence = question.span * targeted.influence
         support = sums.support(index, mass.sum())
-        finished, notices = finish_curves(question, targeted, support, method, group)
+        finished, notices = finish_curves(question, targeted, support, method, group, evidence.impossible)
         curves.append((group, finished))
         supports.append((group, support.table(question.policies, question.times, question.low, question.span)))
         warnings += notices

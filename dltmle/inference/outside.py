@@ -19,6 +19,7 @@ from dltmle.inference.targeting import METHODS
 from dltmle.logistic import logit
 from dltmle.native import Chains
 from dltmle.native.tables import Array, gather_runs, offsets_of
+from dltmle.runtime.forks import refuse_if_forked
 from dltmle.runtime.team import Team
 
 
@@ -84,6 +85,7 @@ def target(
     - `ratios`, (patients, periods): the policy's probability of the observed action over the treatment model's, divided
       by the probability of staying uncensored; 0 in the period of censoring.
     """
+    refuse_if_forked()
     _require(targeting in METHODS, f"targeting must be one of {', '.join(METHODS)}")
     _require(bool(q_policy) and q_policy.keys() == ratios.keys(), "q_policy and ratios must name the same policies")
     _require(
@@ -147,7 +149,17 @@ def target(
         chains.append(_chains(q[live], options[live], shares[live], np.minimum(weight, bound), final, offsets, period))
         value = np.nan_to_num(final)[patient] * last
         ends = last & ((period < periods - 1) | ((value == 1) & survival))
-        rows = Followed(0 * period, period, population.mass[patient], last | survival, ends, value, value > 0)
+        rows = Followed(
+            0 * period,
+            period,
+            population.mass[patient],
+            last | survival,
+            ends,
+            value,
+            value > 0,
+            np.ones(len(period)),
+            np.full(len(period), 0.5),
+        )
         sums.add_followers(index, rows, weight, bound)
     store.add(np.arange(patients), chains)
     names = [str(name) for name in q_policy]

@@ -14,17 +14,21 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dltmle.data.ingest import find_period
+from dltmle.data.decisions import find_period
 from dltmle.errors import DltmleWarning, InputError, Notice, listed, optional
-from dltmle.inference import tables
+from dltmle.inference import restricted, tables
 from dltmle.inference.curves import Curves, Question
 from dltmle.inference.delta import Estimate
+from dltmle.inference.migration import result_of_format_1
 from dltmle.native.tables import Array
-from dltmle.runtime.files import PathLike, read_arrays, to_json, write_arrays, write_atomically
+from dltmle.runtime.files import PathLike, arrays_file, read_arrays, to_json, write_atomically
+from dltmle.runtime.forks import refuse_if_forked
+from dltmle.runtime.outputs import OutputFolder
+from dltmle.runtime.ownership import RESULT_FILE, check_replaceable, is_our_json
 
-FORMAT = 1
-FILE_NAME = "result.safetensors"
-_ARRAYS = ("estimate", "covariance", "known", "followed")
+FORMAT = 2  # of the stored result
+JSON_FORMAT = 1  # which only ever gains keys
+_ARRAYS = ("estimate", "covariance", "known", "followed", "event_fraction", "event_fraction_variance")
 
 
 @dataclass(frozen=True)
@@ -64,20 +68,27 @@ class Result:
         self._policy(reference)
         return replace(self, _reported=replace(self._reported, reference=reference))
 
-    def rmst(self) -> pl.DataFrame:
-        """The restricted mean time free of the event, up to each horizon."""
-        return self._table(tables.estimates_table, tables.restricted_means)
+    def rmst(self, whole_periods: bool = False) -> pl.DataFrame:
+        """The restricted mean time free of the event up to each horizon: the area under the curve of 1 - risk.
 
-    def rmst_contrasts(self) -> pl.DataFrame:
+        With `whole_periods` it is the periods completed without the event, times their width.
+        """
         return self._table(
-            lambda q, curves: tables.contrasts_table(q, curves, self._reported.reference), tables.restricted_means
+            tables.estimates_table, restricted.whole_periods if whole_periods else restricted.restricted_means
+        )
+
+    def rmst_contrasts(self, whole_periods: bool = False) -> pl.DataFrame:
+        return self._table(
+            lambda question, curves: tables.contrasts_table(question, curves, self._reported.reference),
+            restricted.whole_periods if whole_periods else restricted.restricted_means,
         )
 
     def msm(self, formula: str) -> pl.DataFrame:
         """The coefficients of a working marginal structural model, such as `threshold + horizon`."""
-        from dltmle.inference import msm
+        from dltmle.inference.formulas import design
+        from dltmle.inference.msm import project
 
-        return self._table(lambda question, curves: msm.project(msm.design(formula, question), question, curves))
+        return self._table(lambda question, curves: project(design(formula, question), question, curves))
 
     def __getitem__(self, key: str | tuple[Any, ...]) -> Estimate:
         """`result[policy]` at the last horizon, `result[policy, horizon]`, or `result[policy, horizon, group]`."""
@@ -125,7 +136,7 @@ class Result:
             ]
 
         return {
-            "format": FORMAT,
+            "format": JSON_FORMAT,
             **{name: rows(table) for name, table in self._answers().items()},
             "warnings": [asdict(notice) for notice in self.warnings],
             "notes": [asdict(notice) for notice in self.notes],
@@ -136,11 +147,16 @@ class Result:
     def to_json(self, path: PathLike | None = None) -> str:
         text = to_json(self.to_dict())
         if path is not None:
+            check_replaceable(path, "The file", is_our_json, ())
             write_atomically(path, text)
         return text
 
     def save(self, folder: PathLike) -> None:
         """Writes the one file that `load` needs."""
+        with OutputFolder.opened(folder) as output:
+            output.write({RESULT_FILE: self._stored()})
+
+    def _stored(self) -> bytes:
         arrays = {
             f"{index}.{name}": getattr(curves, name)
             for index, (_, curves) in enumerate(self._curves)
@@ -159,11 +175,16 @@ class Result:
             "notes": [asdict(notice) for notice in self.notes],
             "run": self.run,
         }
-        write_arrays(Path(folder) / FILE_NAME, arrays, document)
+        return arrays_file(arrays, document)
 
     @staticmethod
     def load(folder: PathLike) -> Result:
-        arrays, document = read_arrays(Path(folder) / FILE_NAME if Path(folder).is_dir() else folder, "result", FORMAT)
+        refuse_if_forked()
+        arrays, document = read_arrays(
+            Path(folder) / RESULT_FILE if Path(folder).is_dir() else folder, "result", FORMAT
+        )
+        if document["format"] == 1:
+            arrays, document = result_of_format_1(arrays, document)
         curves = [
             (group, Curves(**{name: arrays[f"{index}.{name}"] for name in _ARRAYS}, units=units))
             for index, (group, units) in enumerate(document["groups"])
@@ -187,7 +208,8 @@ class Result:
         """Writes the HTML report, the figures, the CSV tables and the JSON."""
         from dltmle.report.folder import write_report
 
-        write_report(self, Path(folder))
+        with OutputFolder.opened(folder) as output:
+            write_report(self, output)
 
     def plot(self) -> Any:
         """A matplotlib figure of the curves with their bands, and the numbers at risk."""
@@ -215,7 +237,12 @@ class Result:
     def _answers(self) -> dict[str, pl.DataFrame]:
         found = {"estimates": self.estimates, "contrasts": self.contrasts}
         if self._reported.rmst:
-            found |= {"rmst": self.rmst(), "rmst_contrasts": self.rmst_contrasts()}
+            found |= {
+                "rmst": self.rmst(),
+                "rmst_contrasts": self.rmst_contrasts(),
+                "rmst_whole_periods": self.rmst(whole_periods=True),
+                "rmst_whole_periods_contrasts": self.rmst_contrasts(whole_periods=True),
+            }
         if self._reported.msm:
             found["msm"] = self.msm(self._reported.msm)
         return found
@@ -225,6 +252,7 @@ class Result:
         build: Callable[[Question, Curves], pl.DataFrame],
         derive: Callable[[Question, Curves], tuple[Question, Curves]] = lambda question, curves: (question, curves),
     ) -> pl.DataFrame:
+        refuse_if_forked()
         parts = [
             (group, build(*tables.at_horizons(*derive(self._question, curves), self._reported.horizons)))
             for group, curves in self._curves

@@ -1,4 +1,4 @@
-"""Tables derived from one group's curves: estimates, contrasts and restricted means."""
+"""Tables derived from one group's curves: estimates and contrasts."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from dltmle.errors import InputError
 from dltmle.inference.curves import Curves, Question
 from dltmle.inference.intervals import summary
 from dltmle.native.tables import Array
@@ -86,29 +85,6 @@ def contrasts_table(question: Question, curves: Curves, reference: str) -> pl.Da
     return pl.concat(tables)
 
 
-def check_restricted_mean(question: Question) -> None:
-    if not question.survival:
-        raise InputError(f"--rmst needs a survival outcome, and '{question.outcome}' is a measured one.")
-    if len(question.horizons) != len(question.times):
-        raise InputError("The restricted mean needs the risk in every period. Fit again with --rmst.")
-
-
-def restricted_means(question: Question, curves: Curves) -> tuple[Question, Curves]:
-    """Time free of the event up to each horizon: the periods completed without it, times their width."""
-    check_restricted_mean(question)
-    policies, horizons = curves.estimate.shape
-    blocks = curves.covariance.reshape(policies, horizons, policies, horizons).cumsum(1).cumsum(3)
-    width, known = question.period_width, np.minimum.accumulate(curves.known, axis=1)
-    means = Curves(
-        width * (1 - curves.estimate).cumsum(1),
-        width**2 * blocks.reshape(curves.covariance.shape),
-        known,
-        curves.followed,
-        curves.units,
-    )
-    return replace(question, span=np.inf), means
-
-
 def at_horizons(question: Question, curves: Curves, periods: list[int]) -> tuple[Question, Curves]:
     keep = np.isin(question.horizons, periods)
     flat = np.tile(keep, len(question.policies))
@@ -118,5 +94,7 @@ def at_horizons(question: Question, curves: Curves, periods: list[int]) -> tuple
         curves.known[:, keep],
         curves.followed[:, keep],
         curves.units,
+        curves.event_fraction[:, keep],
+        curves.event_fraction_variance[:, keep],
     )
     return replace(question, horizons=periods), chosen

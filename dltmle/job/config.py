@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from dltmle.errors import InputError
+from dltmle.runtime.ownership import STUDY_FILE
 
 FORMAT = 1
-FILE_NAME = "study.toml"
 _PATHS = ("data", "out", "json")
 
 
@@ -32,7 +32,9 @@ def read_config(path: Path) -> dict[str, Any]:
     if "policies" in options:
         options["policy"] = options.pop("policies")
     return options | {
-        name: str(path.parent / os.path.expanduser(str(options[name]))) for name in _PATHS if name in options
+        name: str(path.parent / os.path.expanduser(str(options[name])))
+        for name in _PATHS
+        if options.get(name, "-") != "-"
     }
 
 
@@ -57,7 +59,7 @@ def config_text(options: Mapping[str, Any]) -> str | None:
         return None
     given = {name: value for name, value in given.items() if value not in ([], {})}
     return (
-        f"# Repeat this run with: dltmle estimate --config {FILE_NAME}\n" + tomli_w.dumps({"format": FORMAT, **given})
+        f"# Repeat this run with: dltmle estimate --config {STUDY_FILE}\n" + tomli_w.dumps({"format": FORMAT, **given})
         if "data" in given
         else None
     )

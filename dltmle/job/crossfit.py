@@ -14,8 +14,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dltmle.design import tally
+from dltmle.design.block import Block, Predictions
 from dltmle.design.chains import build_chains, check_predictions, stage_count
+from dltmle.design.staying import RateSums
 from dltmle.design.task import Task
+from dltmle.design.timing import Baselines
 from dltmle.design.weights import link_weights
 from dltmle.inference.chain_store import ChainStore
 from dltmle.inference.infer import Evidence
@@ -104,34 +107,53 @@ class CrossFit:
                 )
             return list(_in_waves(jobs, self._workers, self.progress))
 
-    def predict(self, models: Sequence[Model]) -> Evidence:
-        task, context, team = self.task, self.context, self.context.team
-        reductions = make_reductions(context.backend, context.threads)
-        store = ChainStore(reductions, len(task.policies), len(task.horizons), stage_count(task.periods, task.stops))
-        sums = tally.empty_sums(task)
+    def _over_blocks(
+        self, title: str, models: Sequence[Model], use: Callable[[Block, Predictions], Callable[[], None]]
+    ) -> None:
+        """Predicts each of this rank's blocks by its fold's model. `use` runs on any thread, and what it returns on this one."""
+        task, team = self.task, self.context.team
 
         def predict(model: Model, patients: Array) -> Callable[[], None]:
             block = task.block(patients)
             predictions = model.predict(block)
             check_predictions(block, predictions)
-            weights = link_weights(block, predictions.mechanisms, context.weight_bound, reductions.cumulate)
-            chains = [build_chains(block, predictions.values[:, index], own) for index, own in enumerate(weights)]
-
-            def record() -> None:
-                store.add(patients, chains)
-                tally.add_block(sums, block, predictions, weights, context.weight_bound)
-
-            return record
+            return use(block, predictions)
 
         jobs = [
             functools.partial(predict, model, piece)
             for fold, model in enumerate(models)
             for piece in task.pieces(np.array_split(np.flatnonzero(self._fold == fold), team.size)[team.rank])
         ]
-        with self.progress.stage("Predicting") as (report,):
+        with self.progress.stage(title) as (report,):
             # Blocks are recorded in order, so that sums do not depend on which thread finished first.
             for index, record in enumerate(_in_waves(jobs, self._workers, self.progress)):
                 record()
                 report((index + 1) / len(jobs))
+
+    def _baselines(self, models: Sequence[Model]) -> Baselines:
+        """When in each period patients are lost, given the predicted rates of loss of all of them."""
+        rates = RateSums.zeros(self.task)
+        self._over_blocks("Timing losses", models, lambda block, own: lambda: rates.add(block, own.mechanisms))
+        return rates.baselines(self.context.team)
+
+    def predict(self, models: Sequence[Model], impossible: Array | None = None) -> Evidence:
+        task, context, team = self.task, self.context, self.context.team
+        reductions = make_reductions(context.backend, context.threads)
+        store = ChainStore(reductions, len(task.policies), len(task.horizons), stage_count(task.periods, task.stops))
+        sums, baselines = tally.empty_sums(task), self._baselines(models) if task.timing else None
+
+        def to_chains(block: Block, predictions: Predictions) -> Callable[[], None]:
+            weights = link_weights(
+                block, predictions.mechanisms, context.weight_bound, reductions.cumulate, predictions.values, baselines
+            )
+            chains = [build_chains(block, predictions.values[:, index], own) for index, own in enumerate(weights)]
+
+            def record() -> None:
+                store.add(block.patients, chains)
+                tally.add_block(sums, block, predictions, weights, context.weight_bound)
+
+            return record
+
+        self._over_blocks("Predicting", models, to_chains)
         sums.share_out(team)
-        return Evidence(store, sums, task.population)
+        return Evidence(store, sums, task.population, impossible)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -13,21 +14,30 @@ import polars as pl
 
 from dltmle._version import __version__
 from dltmle.data.cohort import Cohort
+from dltmle.data.trajectories import Exit
 from dltmle.design.survey import Survey, survey
 from dltmle.design.task import Horizons, Task, choose_horizons
-from dltmle.errors import InputError, listed
+from dltmle.errors import InputError, Notice, listed
 from dltmle.inference.curves import Question
+from dltmle.inference.restricted import check_restricted_mean
 from dltmle.inference.result import Reported, Result
-from dltmle.inference.tables import check_restricted_mean
+from dltmle.job import reuse
+from dltmle.job.accounting import accounting_table
 from dltmle.job.config import config_text
 from dltmle.job.settings import Settings
+from dltmle.learners.divergence import divergence_notice
 from dltmle.learners.protocol import FitContext, Learner, Model
 from dltmle.learners.transformer import TransformerModel
 from dltmle.native import _cpu
 from dltmle.runtime.backend import available_threads, choose_backend
-from dltmle.runtime.checkpoint import claim_folder
-from dltmle.runtime.files import check_writable
+from dltmle.runtime.checkpoint import read_fit, start_fit
+from dltmle.runtime.forks import refuse_if_forked
 from dltmle.runtime.team import Team
+
+_UNTIMED_START = Notice(
+    "rmst_from_zero",
+    "The times are uneven and start at 0. The restricted mean takes each row's outcome to be known at that row's time, so the first period has no length. If it comes after that time, give each row its --start and --stop.",
+)
 
 
 def _question(task: Task) -> Question:
@@ -35,6 +45,7 @@ def _question(task: Task) -> Question:
     times = schema.times[: task.periods]
     textual = any(isinstance(time, str) for time in schema.times)
     steps = np.diff([] if textual else schema.times)
+    even = len(steps) and np.allclose(steps, steps[0])
     return Question(
         policies=[policy.name for policy in task.policies],
         rules=[policy.text for policy in task.policies],
@@ -48,7 +59,9 @@ def _question(task: Task) -> Question:
         censored=any(mechanism.censors for mechanism in task.mechanisms),
         low=task.low,
         span=task.span,
-        period_width=float(roles.period or (steps[0] if len(steps) and np.allclose(steps, steps[0]) else 1)),
+        period_width=float(schema.ends[0] if roles.period else steps[0] if even else 1),
+        ends=schema.ends[: task.periods],
+        numbers=[policy.number for policy in task.policies],
         by=task.population.by,
         clustered=task.population.cluster is not None,
     )
@@ -79,6 +92,7 @@ class Plan:
         rmst: bool = False,
         msm: str | None = None,
     ) -> Plan:
+        refuse_if_forked()
         task = Task(cohort, policies, horizons, by)
         wanted = choose_horizons(task.schema, horizons).tolist()
         if rmst and task.schema.survival:
@@ -91,7 +105,7 @@ class Plan:
         if rmst:
             check_restricted_mean(question)
         if msm:
-            from dltmle.inference.msm import design
+            from dltmle.inference.formulas import design
 
             design(msm, replace(question, horizons=wanted))
         learner, chosen = settings.make_learner(task), choose_backend(backend)
@@ -117,6 +131,7 @@ class Plan:
         return {
             "data": self.task.schema.fingerprint,
             "policies": [list(pair) for pair in zip(self.question.policies, self.question.rules, strict=True)],
+            "assignments": [list(pair) for pair in zip(self.question.policies, self.survey.digests, strict=True)],
             "followers of the policies": self.survey.followers.sum(1).tolist(),
             "horizons": self.question.horizon_labels,
             "learner": self.settings.learner_name,
@@ -129,26 +144,32 @@ class Plan:
             "seed": self.context.seed,
         }
 
-    def claim(self, out: Path | None, overwrite: bool) -> Path | None:
-        """The folder for this fit's checkpoints."""
-        team, settings = self.context.team, self._fit_settings()
-        team.agree("data or settings", settings)
-        if out is None:
-            return None
+    def agree(self) -> None:
+        """Refuses ranks that were given different jobs."""
+        self.context.team.agree("data or settings", self._fit_settings())
 
-        def claim() -> bytes:
-            check_writable(out)
-            claim_folder(out / "fit", settings, overwrite)
-            return b""
-
-        team.from_leader(claim)
-        return out / "fit"
+    def claim(self, folder: Path, overwrite: bool) -> list[Notice]:
+        """Makes `folder` this fit's own, or finds this very fit in it, or refuses."""
+        settings, stored = json.loads(json.dumps(self._fit_settings())), read_fit(folder)
+        if stored is None or overwrite:
+            start_fit(folder, settings, stored)
+            return []
+        reuse.check_same_fit(stored, settings, folder)
+        unknown = [
+            policy.name for policy in self.task.policies if policy.opaque and "assignments" not in stored["settings"]
+        ]
+        message = f"The fit that is reused is of format 1, which knows a Python function only by its name. If that of {listed(unknown)} has changed since, these results are stale: fit again with overwrite=True."
+        return [Notice("old_fit", message)] if unknown else []
 
     def annotate(self, result: Result, models: Sequence[Model], seconds: float) -> Result:
         """Adds what was said about the data, and how the job ran."""
         schema, context = self.task.schema, self.context
         networks = [model for model in models if isinstance(model, TransformerModel)]
-        history = [[fold + 1, *row] for fold, model in enumerate(networks) for row in model.history]
+        history = [
+            [fold + 1, step, loss if np.isfinite(loss) else None, gain]
+            for fold, model in enumerate(networks)
+            for step, loss, gain in model.history
+        ]
         columns = {"fold": pl.Int64, "step": pl.Int64, "loss": pl.Float64, "validation_gain": pl.Float64}
         training = pl.DataFrame(history, columns, orient="row").fill_nan(None)
         run = {
@@ -158,7 +179,9 @@ class Plan:
             "version": __version__,
             "data": schema.source,
             "rows": int(self.task.lengths.sum()),
+            "events": int(np.array(schema.exits)[: self.task.periods, Exit.EVENT].sum()) if schema.survival else None,
             "periods": self.task.periods,
+            "loss_inside_periods": self.task.timing is not None,
             "outcome_type": schema.outcome_type,
             "treatment_type": schema.treatment_type,
             "baseline": [column.name for column in schema.baseline],
@@ -180,9 +203,14 @@ class Plan:
             "seconds": round(seconds, 2),
         }
         warnings = [*context.backend.notices, *schema.warnings, *self.survey.warnings, *result.warnings]
+        if diverged := [fold + 1 for fold, model in enumerate(networks) if model.diverged]:
+            warnings.append(divergence_notice(diverged, networks[0].corrects))
+        if self.reported.rmst and schema.ends[0] == 0:
+            warnings.append(_UNTIMED_START)
         return replace(
             result,
-            diagnostics=result.diagnostics | {"training": training},
+            diagnostics=result.diagnostics
+            | {"training": training, "accounting": accounting_table(schema, self.task.periods)},
             warnings=warnings,
             notes=schema.notes,
             run=run,

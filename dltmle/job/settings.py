@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
+from dltmle import limits
 from dltmle.design.task import Task
 from dltmle.errors import InputError, optional
 from dltmle.inference.infer import default_bound
@@ -38,7 +39,12 @@ class Settings:
             value = getattr(self, name)
             if not hasattr(value, "fit") and value not in list(choices):
                 raise InputError(f"--{name} must be one of {', '.join(choices)}, not {value!r}.")
-        for name, least, most in (("tune", 0, 10**6), ("folds", 1, 1000), ("seed", 0, 2**63 - 1), ("threads", 1, 1024)):
+        for name, least, most in (
+            ("tune", 0, limits.TRIALS),
+            ("folds", 1, 1000),
+            ("seed", 0, 2**63 - 1),
+            ("threads", 1, 1024),
+        ):
             value = getattr(self, name)
             if not (value is None and least) and not (isinstance(value, Integral) and least <= int(value) <= most):
                 raise InputError(f"--{name} must be a whole number from {least} to {most:,}, not {value!r}.")

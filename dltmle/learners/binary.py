@@ -42,7 +42,7 @@ def empirical_bayes(x: Array, y: Array, weight: Array, groups: Array) -> Array:
     """
     beta = np.zeros(x.shape[1])
     beta[0] = logit((weight @ y + 0.5) / (weight.sum() + 1))
-    if not len(y) or y.min() == y.max():
+    if not weight.any() or y.min() == y.max():
         return beta
     y, weight = y.astype(np.float32), weight.astype(np.float32)
     learned, fractional = groups != FIXED, bool(((y > 0) & (y < 1)).any())

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dltmle import ops
+from dltmle import limits, ops
 from dltmle.design.block import Block, Predictions
-from dltmle.design.links import build_links
+from dltmle.design.links import build_links, filled_slots
 from dltmle.design.task import Task
 from dltmle.design.weights import link_weights
 from dltmle.errors import InputError
@@ -73,7 +73,7 @@ class Network(nn.Module):
         )
         q, total = values.sigmoid().unflatten(1, self.epsilon.shape), logits.new_zeros(())
         for policy, weights in enumerate(link_weights(block, layout.gather(logits.detach().numpy()).mechanisms, bound)):
-            links = build_links(block, weights.share, (weights.link > 0) & (np.arange(weights.link.shape[1]) > 0))
+            links = build_links(block, weights.share, (weights.link > 0) & filled_slots(block))
             owner = torch.from_numpy(np.repeat(np.arange(len(links.row)), np.diff(links.term_offsets)))
             own, horizon = q[links.node, policy], np.arange(q.shape[2])
             target = torch.zeros_like(own).index_add(0, owner, q[links.term_node, policy].detach())
@@ -110,6 +110,7 @@ class DeepAceLearner:
             layout.head_table(layout.block.shares, LossWeights(h.alpha, h.alpha, 1 / task.estimates)).to("cpu")
             for layout in layouts
         ]
+        limits.enforce(11 * h.hidden_size**2, limits.WEIGHTS, "Weights in the network", "Choose a smaller hidden_size.")
         network = Network(layouts[0], h, torch.Generator().manual_seed(context.seed))
         optimizer = torch.optim.Adam(network.parameters(), h.learning_rate)
         for epoch in range(h.max_epochs):

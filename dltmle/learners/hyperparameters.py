@@ -12,6 +12,11 @@ import numpy as np
 from dltmle.errors import InputError, listed
 
 PRESETS = ("default", "paper")
+# Far beyond any use, and short of what would run for ever or exhaust memory.
+_LARGEST = {
+    "dim_emb": 2048, "dim_emb_time": 2048, "dim_emb_type": 2048, "hidden_size": 8192, "num_layers": 128, "nhead": 512,
+    "max_epochs": 100_000, "batch_size": 10**9, "alpha": 1e6, "beta": 1e6, "weight_decay": 1e6, "learning_rate": 1e30,
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,11 @@ class Hyperparameters:
             if name not in kinds:
                 raise InputError(f"'{name}' is not a hyperparameter. They are {listed(kinds, 20)}.")
             least = 1 if kinds[name] is int and name not in ("dim_emb_time", "dim_emb_type") else 0
-            number = isinstance(value, int | float | np.number | np.bool_) and math.isfinite(value)
+            number = isinstance(value, int | float | np.number | np.bool_) and -math.inf < value < math.inf
+            if number and value > _LARGEST.get(name, 1):
+                raise InputError(
+                    f"The hyperparameter {name} cannot be {value!r}. The most is {_LARGEST.get(name, 1):,}."
+                )
             if not number or value < least or kinds[name](value) != value or (name == "dropout" and value >= 1):
                 raise InputError(f"The hyperparameter {name} cannot be {value!r}.")
             values[name] = kinds[name](value)

@@ -13,6 +13,7 @@ import numpy as np
 
 from dltmle.data.trajectories import Exit
 from dltmle.design.block import Block, Predictions
+from dltmle.design.staying import event_exposure, outcome_weight
 from dltmle.design.weights import final_shares
 from dltmle.learners.binary import class_splits, empirical_bayes, joined_splits
 from dltmle.learners.linear_terms import LinearTerms, curvature_scores
@@ -51,26 +52,36 @@ def _pooled_fits(terms: LinearTerms) -> tuple[dict[str, Array], Array]:
     """The mechanisms' and the one-period outcome's coefficients, and each feature's strongest sign of a curve in any."""
     block, arrays, scores = terms.block, {}, np.zeros(terms.core.shape[1])
 
-    def fit(x: Array, groups: Array, y: Array, row: Array) -> Array:
-        beta = empirical_bayes(x, y, block.mass[row], groups).astype(np.float32)
+    def fit(x: Array, groups: Array, y: Array, row: Array, weight: Array) -> Array:
+        beta = empirical_bayes(x, y, weight, groups).astype(np.float32)
         if not terms.curves.shape[1]:
             some = slice(None, None, 1 + terms.core[:1].size * len(row) // _SCORED_CELLS)
-            found = curvature_scores(terms.core[row[some]], y[some], expit(x[some] @ beta), block.mass[row[some]])
+            found = curvature_scores(terms.core[row[some]], y[some], expit(x[some] @ beta), weight[some])
             np.maximum(scores, found, out=scores)
         return beta
 
+    logits: dict[str, Array] = {}
     for index, mechanism in enumerate(block.task.mechanisms):
         examples = block.examples[mechanism.name]
         (x, groups), splits = (
             terms.pooled(examples.node, mechanism.sees),
             class_splits(examples.label, mechanism.classes),
         )
-        arrays[f"mechanism.{index}"] = np.array([fit(x[rows], groups, y, examples.row[rows]) for rows, y in splits])
+        weight = block.mass[examples.row] * examples.exposure
+        betas = np.array([fit(x[rows], groups, y, examples.row[rows], weight[rows]) for rows, y in splits])
+        arrays[f"mechanism.{index}"], logits[mechanism.name] = betas, joined_splits(list(betas @ x.T))
+    weight = block.mass * outcome_weight(block, logits)
     x, groups = terms.pooled(np.arange(block.rows), "action")
     seen, present = np.flatnonzero(~np.isnan(block.outcome)), np.flatnonzero(block.uncensored)
-    arrays["outcome"] = fit(x[seen], groups, block.outcome[seen], seen)
+    arrays["outcome"] = fit(x[seen], groups, block.outcome[seen], seen, weight[seen])
+    if block.task.timing and block.task.schema.survival:  # again, with those who were event-free for part of a period
+        rows, exposed = (
+            np.flatnonzero(block.exit != Exit.COMPETING),
+            block.mass * event_exposure(block, x @ arrays["outcome"]),
+        )
+        arrays["outcome"] = fit(x[rows], groups, np.nan_to_num(block.outcome[rows]), rows, exposed[rows])
     if (competing := block.exit == Exit.COMPETING).any():
-        arrays["competing"] = fit(x[present], groups, competing[present] * 1.0, present)
+        arrays["competing"] = fit(x[present], groups, competing[present] * 1.0, present, weight[present])
     return arrays, scores
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from dltmle.data.trajectories import Exit
 from dltmle.design import links
 from dltmle.design.block import Block, Predictions
+from dltmle.design.staying import outcome_weight
 from dltmle.design.task import Task
 from dltmle.design.weights import Weights, link_weights
 from dltmle.errors import optional
@@ -69,18 +70,19 @@ class RegressionModel:
         for mechanism in block.task.mechanisms:
             examples = block.examples[mechanism.name]
             logits[mechanism.name] = np.zeros((len(examples.row), mechanism.columns))
+            weight = block.mass[examples.row] * examples.exposure
             for period in range(block.task.periods):
                 here = np.flatnonzero(block.period[examples.row] == period)
                 x = _history(block, examples.node[here], period, mechanism.sees)
                 if fitting:
-                    mass, splits = block.mass[examples.row[here]], class_splits(examples.label[here], mechanism.classes)
+                    mass, splits = weight[here], class_splits(examples.label[here], mechanism.classes)
                     self.fits[mechanism.name, period] = [self._fit(x[rows], y, mass[rows]) for rows, y in splits]
                 if len(here):
                     logits[mechanism.name][here] = joined_splits([fit(x) for fit in self.fits[mechanism.name, period]])
         return logits
 
-    def values(self, block: Block, weights: list[Weights] | None) -> Array:
-        """Given the links' weights it fits as it goes."""
+    def values(self, block: Block, weights: list[Weights] | None, mass: Array) -> Array:
+        """Given the links' weights it fits as it goes. `mass` is each row's weight in the regressions of its outcome."""
         task = block.task
         values = np.zeros((block.nodes, len(task.policies), len(task.horizons)))
         for index, policy in enumerate(task.policies):
@@ -89,13 +91,20 @@ class RegressionModel:
             if not (policy.random or policy.modifies):
                 actions = block.action[block.options[np.arange(block.rows), block.shares[index].argmax(1)]]
             for period in reversed(range(task.periods)):
-                self._period(block, index, period, actions, values[:, index], weights[index] if weights else None)
+                self._period(block, index, period, actions, values[:, index], weights[index] if weights else None, mass)
                 if weights:
                     self.context.report((index + 1 - period / task.periods) / len(task.policies))
         return values
 
     def _period(
-        self, block: Block, policy: int, period: int, actions: Array | None, values: Array, weights: Weights | None
+        self,
+        block: Block,
+        policy: int,
+        period: int,
+        actions: Array | None,
+        values: Array,
+        weights: Weights | None,
+        mass: Array,
     ) -> None:
         task, nodes, rows = block.task, block.candidates_by_period[period], block.rows_by_period[period]
         observed, wanted = _history(block, rows, period, "action"), _history(block, nodes, period, "action", actions)
@@ -104,7 +113,7 @@ class RegressionModel:
         def step(key: tuple[Any, ...], x: Array, new: Array, y: Array, used: Array, weight: Array) -> Array:
             """One regression and, for sequential targeting, its fluctuation: the next regression is on the result."""
             if weights:
-                fit = self._fit(x[used], y[used], block.mass[rows[used]])
+                fit = self._fit(x[used], y[used], mass[rows[used]])
                 offset, targeted = (
                     fit(x).clip(-_Q_LIMIT, _Q_LIMIT) if len(x) else y,
                     self.context.targeting == "sequential",
@@ -135,7 +144,7 @@ class RegressionModel:
             values[nodes, horizon] = step((policy, period, horizon), observed, wanted, y, used, weight)
 
     def predict(self, block: Block) -> Predictions:
-        return Predictions(self.mechanisms(block, fitting=False), self.values(block, None))
+        return Predictions(self.mechanisms(block, fitting=False), self.values(block, None, block.mass))
 
 
 @dataclass(frozen=True)
@@ -144,7 +153,9 @@ class RegressionLearner:
 
     def fit(self, task: Task, patients: Array, context: FitContext) -> RegressionModel:
         block, model = task.block(patients), RegressionModel(self.regress, context)
-        model.values(block, link_weights(block, model.mechanisms(block, fitting=True), context.weight_bound))
+        mechanisms = model.mechanisms(block, fitting=True)
+        weights = link_weights(block, mechanisms, context.weight_bound)
+        model.values(block, weights, block.mass * outcome_weight(block, mechanisms))
         return model
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dltmle.design.block import Block, Predictions
-from dltmle.design.links import build_links, filled_slots
+from dltmle.design.links import BRIDGE, build_links, filled_slots
+from dltmle.design.staying import outcome_weight
 from dltmle.design.task import Task
 from dltmle.native import BCE, SOFTMAX, HeadTable, Tokens
 from dltmle.native.tables import Array, gather_runs, offsets_of
@@ -101,7 +102,10 @@ class TokenLayout:
             logits[self.outcome_token, columns.u] = values[block.candidates :]
         return logits
 
-    def head_table(self, shares: list[Array], weights: LossWeights) -> HeadTable:
+    def head_table(
+        self, shares: list[Array], weights: LossWeights, mechanisms: dict[str, Array] | None = None
+    ) -> HeadTable:
+        """`mechanisms` are a pilot model's logits, which refine the weights of events inside periods."""
         block, task, columns = self.block, self.block.task, self.columns
         # For each entry: row, token, column, count, loss, weight, constant and its number of terms.
         entries: list[list[Array]] = []
@@ -117,13 +121,14 @@ class TokenLayout:
                         columns.mechanisms[m.name].start,
                         m.columns,
                         loss,
-                        weight,
+                        weight * examples.exposure,
                         examples.label,
                         0,
                     )
                 )
             )
         node_token, filled = np.append(self.candidate_token, self.outcome_token), filled_slots(block)
+        known = outcome_weight(block, mechanisms)
         for policy, share in enumerate(shares):
             links = build_links(block, share, filled)
             counts = np.diff(links.term_offsets)
@@ -137,7 +142,7 @@ class TokenLayout:
                         column,
                         links.last - links.first,
                         BCE,
-                        weights.values,
+                        weights.values * np.where(links.slot == BRIDGE, 1.0, known[links.row]),
                         links.constant,
                         counts,
                     )

@@ -13,21 +13,24 @@ from typing import Any
 
 import numpy as np
 
+from dltmle import limits
 from dltmle.design.block import Block, Predictions
 from dltmle.design.task import Task
 from dltmle.design.weights import final_shares
+from dltmle.learners.divergence import has_diverged
 from dltmle.learners.hyperparameters import Hyperparameters, sized_for
 from dltmle.learners.linear import LinearPath
 from dltmle.learners.protocol import FitContext
 from dltmle.learners.tokens import Columns, LossWeights, TokenLayout
 from dltmle.learners.validation import SHARES, best_shares, held_out_losses
-from dltmle.native import Architecture, HeadTable, Tokens
+from dltmle.native import Architecture, HeadTable, Tokens, _cpu
 from dltmle.native.tables import Array
 from dltmle.nn.engine import Engine, Regularization, make_engine
 from dltmle.nn.training import Schedule, Validate, train
 
 _VALIDATION_SHARE = 0.2
 _VALIDATION_ROWS = 200_000
+_STARTING_LOSS_ROWS = 4_000
 _LINEAR_ROWS, _LINEAR_CELLS = 400_000, 50_000_000
 _LEAST_STEPS, _MOST_STEPS = 200, 3_000
 
@@ -40,6 +43,7 @@ class TransformerModel:
     corrects: bool  # the network's logits are added to the linear path's
     hyperparameters: Hyperparameters
     history: list[list[Any]]
+    diverged: bool = False
 
     def predict(self, block: Block) -> Predictions:
         layout = TokenLayout(block, skips=self.corrects)
@@ -56,7 +60,15 @@ class TransformerModel:
             return layout.tokens, layout.head_table(block.shares, weights)
         linear = self.linear.predict(block)
         tokens = replace(layout.tokens, baseline=layout.scatter(linear)) if self.corrects else layout.tokens
-        return tokens, layout.head_table(final_shares(block, linear.mechanisms), weights)
+        return tokens, layout.head_table(final_shares(block, linear.mechanisms), weights, linear.mechanisms)
+
+    def loss(self, block: Block, weights: LossWeights) -> float:
+        """The training loss, summed over the block's patients."""
+        tokens, table = self.training_data(block, weights)
+        logits = self.engine.predict(tokens, self.parameters)
+        losses = np.empty(logits.shape[1])
+        _cpu.td_loss(logits, table, np.empty_like(logits), losses)
+        return float(losses.sum())
 
 
 def _first_rows(task: Task, patients: Array, rows: float) -> int:
@@ -112,7 +124,7 @@ class TransformerLearner:
                 name.removeprefix("linear."): array for name, array in saved[0].items() if name.startswith("linear.")
             }
             linear = LinearPath(stored) if stored else None
-        elif corrects or any(policy.odds for policy in task.policies):  # an odds policy needs a pilot treatment model
+        elif corrects or task.timing or any(policy.odds for policy in task.policies):  # these need pilot mechanisms
             sample = np.append(rest, held)
             sample = sample[
                 : _first_rows(task, sample, min(_LINEAR_ROWS, _LINEAR_CELLS / (1 + task.features + task.estimates)))
@@ -124,6 +136,7 @@ class TransformerLearner:
             tuple(values.shape[1] for values in example.tokens.values), task.periods + 1, Columns(task).count, h.dim_emb,
             h.dim_emb_type, h.dim_emb_time, h.hidden_size, h.num_layers, h.nhead, h.shared_embedding,
         )  # fmt: skip
+        limits.enforce(architecture.size, limits.WEIGHTS, "Weights in the network", "Choose smaller hyperparameters.")
         engine = make_engine(
             architecture, Regularization(h.dropout, h.weight_decay), context.backend, context.threads, team
         )
@@ -161,7 +174,9 @@ class TransformerLearner:
             seed=context.seed, team=team, checkpoint=context.checkpoint, saved=saved, report=context.report,
             keep=({f"linear.{name}": array for name, array in (linear.arrays if linear else {}).items()}, described),
         )  # fmt: skip
-        return replace(model, parameters=parameters, history=course.history)
+        some = np.sort(rest[: _first_rows(task, rest, min(_STARTING_LOSS_ROWS, task.block_rows))])
+        diverged = has_diverged(model.loss(task.block(some), weights) / len(some), [row[1] for row in course.history])
+        return replace(model, parameters=parameters, history=course.history, diverged=diverged)
 
 
 def _validator(

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from dltmle import limits
 from dltmle.design.task import Task
 from dltmle.errors import InputError, optional
 from dltmle.learners.hyperparameters import Hyperparameters
 from dltmle.learners.protocol import FitContext
 from dltmle.learners.tokens import LossWeights
 from dltmle.learners.transformer import TransformerLearner, TransformerModel, split_off
-from dltmle.native import _cpu
 from dltmle.native.tables import Array
 from dltmle.runtime.checkpoint import Checkpoint
 
@@ -37,14 +37,8 @@ _VALIDATION_SHARE, _VALIDATION_ROWS = 0.3, 500_000
 
 def validation_loss(model: TransformerModel, task: Task, patients: Array) -> float:
     """Per patient, with each loss weighted alike whatever alpha and beta are."""
-    total = 0.0
-    for piece in task.pieces(patients):
-        tokens, table = model.training_data(task.block(piece), LossWeights(1.0, 1.0, 1 / task.estimates))
-        logits = model.engine.predict(tokens, model.parameters)
-        losses = np.empty(logits.shape[1])
-        _cpu.td_loss(logits, table, np.empty_like(logits), losses)
-        total += losses.sum()
-    return total / len(patients)
+    weights = LossWeights(1.0, 1.0, 1 / task.estimates)
+    return sum(model.loss(task.block(piece), weights) for piece in task.pieces(patients)) / len(patients)
 
 
 def search(
@@ -66,6 +60,7 @@ def search(
         for value in values or [None]:
             Hyperparameters().updated({name: value})
     held, rest = split_off(task, patients, _VALIDATION_SHARE, np.random.default_rng(context.seed), _VALIDATION_ROWS)
+    limits.enforce(trials, limits.TRIALS, "Trials", "Choose fewer.")
     if trials < 1 or not len(held):
         raise InputError("Tuning needs at least one trial, and enough patients to hold some out.")
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=context.seed % 2**32))

@@ -10,6 +10,7 @@ import numpy as np
 
 from dltmle.design import links
 from dltmle.design.block import Block, Predictions
+from dltmle.design.staying import outcome_weight
 from dltmle.logistic import class_probabilities, cross_entropy
 from dltmle.native.tables import Array
 
@@ -26,15 +27,18 @@ def held_out_losses(block: Block, linear: Predictions, correction: Predictions, 
         links.filled_slots(block)[:, links.OUTCOME] & (task.horizon_from < task.horizon_after)[block.period]
     )
     cells, outcome = (rows, slice(None), task.horizon_from[block.period[rows]]), links.final_value(block)[rows, None]
+    weight = (block.mass * outcome_weight(block, linear.mechanisms))[rows]
     for column, share in enumerate(SHARES):
         for index, mechanism in enumerate(task.mechanisms):
             examples = block.examples[mechanism.name]
             fitted = class_probabilities(
                 linear.mechanisms[mechanism.name] + share * correction.mechanisms[mechanism.name]
             )
-            losses[index, column] = -block.mass[examples.row] @ np.log(fitted[np.arange(len(fitted)), examples.label])
+            losses[index, column] = -(block.mass[examples.row] * examples.exposure) @ np.log(
+                fitted[np.arange(len(fitted)), examples.label]
+            )
         logits = linear.values[cells] + share * correction.values[cells]
-        losses[-1, column] = block.mass[rows] @ cross_entropy(logits, outcome).mean(1) / dispersion
+        losses[-1, column] = weight @ cross_entropy(logits, outcome).mean(1) / dispersion
     return losses
 
 

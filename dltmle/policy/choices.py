@@ -13,7 +13,8 @@ import numpy as np
 import polars as pl
 from sqlglot import exp
 
-from dltmle.data.readers import plain
+from dltmle.data.hashing import hash_text, mixed
+from dltmle.data.names import plain
 from dltmle.data.roles import ID, PERIOD
 from dltmle.data.schema import Column, Schema
 from dltmle.errors import InputError, listed
@@ -30,6 +31,8 @@ class Choice:
     natural: bool = False
     density: bool = False  # values are draws from a continuous law
     odds: float | None = None
+    timed: bool = False  # it reads the clock, so it is meant to change with time
+    opaque: bool = False  # a Python function, whose name says nothing of what it assigns
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,8 @@ class Given:
         return pl.DataFrame({"given": self.actions[frame[ID].cast(pl.Int64).to_numpy(), frame[PERIOD].to_numpy()]})
 
 
-def _selecting(*columns: pl.Expr) -> Callable[[pl.DataFrame], pl.DataFrame]:
-    names = [f"dltmle:{index}" for index in range(len(columns))]
-    return lambda frame: frame.with_columns(**dict(zip(names, columns, strict=True))).select(names)
+def _selecting(compiler: Compiler, *columns: pl.Expr) -> Callable[[pl.DataFrame], pl.DataFrame]:
+    return lambda frame: compiler.evaluate(frame, *columns)
 
 
 def _value(value: Value, column: Column) -> pl.Expr:
@@ -62,7 +64,7 @@ def _need_two_levels(kind: str, column: Column) -> None:
 def _bernoulli(compiler: Compiler, column: Column, probability: Any) -> Choice:
     _need_two_levels("bernoulli", column)
     p = compiler.compile(probability).number()
-    return Choice(_selecting(1 - p, p), random=True)
+    return Choice(_selecting(compiler, 1 - p, p), random=True)
 
 
 def _categorical(compiler: Compiler, column: Column, *probabilities: Any) -> Choice:
@@ -70,38 +72,45 @@ def _categorical(compiler: Compiler, column: Column, *probabilities: Any) -> Cho
         raise InputError(
             f"needs one probability for each level of '{column.name}', in order: {listed(column.levels or ())}"
         )
-    return Choice(_selecting(*[compiler.compile(p).number() for p in probabilities]), random=True)
+    return Choice(_selecting(compiler, *[compiler.compile(p).number() for p in probabilities]), random=True)
 
 
 def _grace(compiler: Compiler, column: Column, condition: Any, periods: Any) -> Choice:
     """Starts in one of the `periods + 1` periods from the first in which the condition holds, each as likely."""
     if column.levels != [0, 1]:
         raise InputError(f"uses grace(), which needs a 0/1 treatment, and '{column.name}' is not")
-    elapsed = compiler.compile(exp.Anonymous(this="since", expressions=[condition])).number()
+    since = compiler.compile(exp.Anonymous(this="since", expressions=[condition]))
+    elapsed = since.number()
     left = (compiler.compile(periods).number() + 1 - elapsed).clip(1)
     started = (pl.col(PERIOD) > 0) & (pl.col(column.name).shift() == 1)
     p = pl.when(elapsed.is_null()).then(0.0).when(started).then(1.0).otherwise(1 / left)
-    return Choice(_selecting(1 - p, p), random=True)
+    p = p if since.undefined is None else pl.when(~since.undefined).then(p)
+    return Choice(_selecting(compiler, 1 - p, p), random=True)
 
 
 def _odds(compiler: Compiler, column: Column, multiplier: Any) -> Choice:
     _need_two_levels("odds", column)
-    factor = None if multiplier.find(exp.Column) else pl.select(compiler.compile(multiplier).number()).item()
+    constant = not multiplier.find(exp.Column, exp.Anonymous, exp.Lag)
+    factor = compiler.evaluate(pl.DataFrame({"row": [0]}), compiler.number(multiplier)).item() if constant else None
     if factor is None or not 0 < factor < np.inf or len(compiler.treatments) > 1:
         raise InputError("needs a positive number in odds(), and a single treatment column")
-    return Choice(_selecting(pl.lit(0.5), pl.lit(0.5)), random=True, odds=factor)
+    return Choice(_selecting(compiler, pl.lit(0.5), pl.lit(0.5)), random=True, odds=factor)
 
 
 def _normal(compiler: Compiler, column: Column, mean: Any, sd: Any) -> Choice:
     """One Monte Carlo draw for each row, fixed by the patient and the period."""
     if column.levels is not None:
         raise InputError(f"uses normal(), which needs a continuous treatment, and '{column.name}' is not")
-    u, v = (
-        (pl.struct(ID, PERIOD, name=pl.lit(column.name)).hash(seed).cast(pl.Float64) + 1) / 2.0**64 for seed in (1, 2)
-    )
-    spread = compiler.compile(sd).number()
-    noise = pl.when(spread > 0).then(spread) * (-2 * u.log()).sqrt() * (2 * np.pi * v).cos()
-    return Choice(_selecting(compiler.compile(mean).number() + noise), density=True)
+    centre, spread = compiler.number(mean), compiler.number(sd)
+    salt = hash_text(pl.Series([column.name]))
+
+    def evaluate(frame: pl.DataFrame) -> pl.DataFrame:
+        first = mixed(hash_text(frame[ID]) ^ mixed(salt + frame[PERIOD].to_numpy().astype(np.uint64)))
+        u, v = ((bits.astype(float) + 1) / 2.0**64 for bits in (first, mixed(first)))
+        standard = pl.lit(pl.Series(np.sqrt(-2 * np.log(u)) * np.cos(2 * np.pi * v)))  # Box and Muller
+        return compiler.evaluate(frame, centre + pl.when(spread > 0).then(spread) * standard)
+
+    return Choice(evaluate, density=True)
 
 
 _KINDS: dict[str, tuple[Callable[..., Choice], int | None]] = {
@@ -116,7 +125,7 @@ _KINDS: dict[str, tuple[Callable[..., Choice], int | None]] = {
 def history_columns(schema: Schema) -> list[Column]:
     columns = [*schema.baseline, *schema.covariates]
     if schema.roles.time and schema.roles.time not in schema.roles.covariates:
-        columns.append(Column(schema.roles.time, "number"))
+        columns.append(Column(schema.roles.time, "date" if schema.kinds[schema.roles.time] == "date" else "number"))
     return columns
 
 
@@ -125,7 +134,7 @@ def _from_sql(tree: Any, column: Column, schema: Schema) -> Choice:
     while isinstance(tree, exp.Paren):
         tree = tree.this
     if isinstance(tree, exp.Column) and plain(tree.name) == "natural":
-        return Choice(_selecting(pl.col(now(column.name))), modifies=True, natural=True)
+        return Choice(_selecting(compiler, pl.col(now(column.name))), modifies=True, natural=True)
     name = tree.name.lower() if isinstance(tree, exp.Anonymous) else tree.key
     if name in _KINDS:
         build, count = _KINDS[name]
@@ -134,8 +143,12 @@ def _from_sql(tree: Any, column: Column, schema: Schema) -> Choice:
             raise InputError(f"gives {name.removeprefix('draw_')}() {len(arguments)} arguments, and it takes {count}")
         choice = build(compiler, column, *arguments)
     else:
-        choice = Choice(_selecting(_value(compiler.compile(tree, column), column)))
-    return replace(choice, modifies=compiler.reads_treatment)
+        choice = Choice(_selecting(compiler, _value(compiler.compile(tree, column), column)))
+    return replace(choice, modifies=compiler.reads_treatment, timed=_reads_the_clock(compiler.names_read, schema))
+
+
+def _reads_the_clock(names: set[str], schema: Schema) -> bool:
+    return bool(names & {"period", schema.roles.time})
 
 
 def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
@@ -175,9 +188,10 @@ def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
                 values = apply(swapped).zip_with(frame[PERIOD] == t, values)
         return values.to_frame()
 
-    return Choice(
-        evaluate, modifies=not isinstance(rule, pl.Expr) or bool(set(rule.meta.root_names()) & set(treatments))
-    )
+    if not isinstance(rule, pl.Expr):
+        return Choice(evaluate, modifies=True, opaque=True)
+    read = set(rule.meta.root_names())
+    return Choice(evaluate, modifies=bool(read & set(treatments)), timed=_reads_the_clock(read, schema))
 
 
 def _tree(rule: Any, levels: set[str], names: set[str]) -> Any:

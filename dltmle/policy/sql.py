@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
@@ -12,15 +12,25 @@ import sqlglot
 from sqlglot import exp
 
 from dltmle.data.cells import TRUTH
-from dltmle.data.readers import plain
+from dltmle.data.names import plain
 from dltmle.data.roles import PERIOD
-from dltmle.data.runs import FIRST, after, so_far
+from dltmle.data.runs import after
 from dltmle.data.schema import Column
 from dltmle.errors import InputError, listed
 
+
+def _remainder(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:
+    """As in SQL, it has the sign of what is divided: -7 % 3 is -1."""
+    return top.sign() * (top.abs() % bottom.abs())
+
+
+def _whole_quotient(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:
+    return top.sign() * bottom.sign() * (top.abs() // bottom.abs())
+
+
 _ARITHMETIC: dict[type, Any] = {
     exp.Add: operator.add, exp.Sub: operator.sub, exp.Mul: operator.mul, exp.Div: operator.truediv,
-    exp.Mod: operator.mod, exp.Pow: operator.pow, exp.IntDiv: operator.floordiv,
+    exp.Mod: _remainder, exp.Pow: operator.pow, exp.IntDiv: _whole_quotient,
 }  # fmt: skip
 _COMPARISONS: dict[type, Any] = {
     exp.EQ: operator.eq, exp.NEQ: operator.ne, exp.GT: operator.gt, exp.GTE: operator.ge, exp.LT: operator.lt,
@@ -74,6 +84,8 @@ class Value:
     word: str | None = None  # of a literal, which takes its meaning from the column that it meets
     column: Column | None = None
     never: bool = False  # null means that something has not happened yet, and then no comparison holds
+    # Where it rests on a result that is no number, such as ln(-1). It is null there, and no else branch can hide that.
+    undefined: pl.Expr | None = None
 
     def number(self) -> pl.Expr:
         if self.type != "text":
@@ -98,12 +110,20 @@ class Value:
             return Value(pl.lit(self.word).str.to_datetime(time_unit="us").dt.epoch("us") / 86400e6, "number")
         if not column.is_text:
             return Value(self.number(), "number")
-        levels = {plain(level): level for level in column.levels or ()}
-        if plain(self.word) not in levels:
-            raise InputError(
-                f"names '{self.word}', but '{column.name}' only takes the values {listed(levels.values())}"
-            )
-        return Value(pl.lit(levels[plain(self.word)]), "text")
+        levels = column.levels or []
+        meant = [self.word] if self.word in levels else [level for level in levels if plain(level) == plain(self.word)]
+        if len(meant) != 1:
+            raise InputError(f"names '{self.word}', but '{column.name}' only takes the values {listed(levels)}")
+        return Value(pl.lit(meant[0]), "text")
+
+
+def _history_function(node: Any) -> bool:
+    return type(node) is exp.Anonymous and node.name.lower() in ("ever", "since") and len(node.expressions) == 1
+
+
+def _any(masks: list[pl.Expr | None]) -> pl.Expr | None:
+    found = [mask for mask in masks if mask is not None]
+    return pl.any_horizontal(found) if found else None
 
 
 def _aligned(values: list[Value], column: Column | None = None) -> tuple[list[pl.Expr], str]:
@@ -115,16 +135,64 @@ def _aligned(values: list[Value], column: Column | None = None) -> tuple[list[pl
 
 
 class Compiler:
-    """`columns` are the history that a rule may read. It may read `outcome` only through `lag`."""
+    """`columns` are the history that a rule may read. It may read `outcome` only through `lag`.
+
+    A part that is used more than once is worked out once, as a column of its own, so a rule's cost grows only with its
+    length. `evaluate` adds those columns before it works out an expression.
+    """
 
     def __init__(self, columns: list[Column], treatments: list[Column], outcome: Column | None) -> None:
         self.columns = [*treatments, *columns, *filter(None, [outcome])]
         self.treatments, self.outcome = treatments, outcome
         self.reads_treatment = False
+        self.names_read: set[str] = set()  # with "period" for anything that counts periods
         self._lagged = self._observed = 0
+        self._steps: list[pl.Expr] = []
+        self._compiled: dict[tuple[Any, ...], tuple[Any, Value]] = {}
+        self._operands: list[list[Value]] = [[]]  # for each node that is being compiled, its parts so far
+
+    def evaluate(self, frame: pl.DataFrame, *values: pl.Expr) -> pl.DataFrame:
+        for step in self._steps:
+            frame = frame.with_columns(step)
+        names = [f"dltmle:{index}" for index in range(len(values))]
+        return frame.with_columns(**dict(zip(names, values, strict=True))).select(names)
+
+    def _kept(self, value: pl.Expr) -> pl.Expr:
+        name = f"dltmle:step:{len(self._steps)}"
+        self._steps.append(value.alias(name))
+        return pl.col(name)
 
     def compile(self, node: Any, target: Column | None = None) -> Value:
         """`target` is the column that the result is a value of, which gives its literals their meaning."""
+        key = id(node), target and target.name, self._lagged > 0, self._observed > 0
+        if key not in self._compiled:
+            self._operands.append([])
+            value = self._translate(node, target)
+            # The node is kept so that no other can come to have its id.
+            self._compiled[key] = node, self._null_where_undefined(node, value, self._operands.pop())
+        value = self._compiled[key][1]
+        self._operands[-1].append(value)
+        return value
+
+    def _null_where_undefined(self, node: Any, value: Value, operands: list[Value]) -> Value:
+        kind, inherited = type(node), _any([operand.undefined for operand in operands])
+        if kind in (exp.Paren, exp.Is):
+            return value
+        if kind in (exp.Case, exp.If, exp.Lag) or _history_function(node):
+            undefined = value.undefined
+        elif kind in (exp.And, exp.Or, exp.Coalesce):  # the other side may settle it
+            undefined = None if inherited is None else inherited & value.expr.is_null()
+        elif kind in _ARITHMETIC or kind in _FUNCTIONS:
+            value = replace(value, expr=self._kept(value.expr))
+            undefined = _any([inherited, value.expr.is_nan()])
+        else:
+            undefined = inherited
+        if undefined is None:
+            return value
+        undefined = self._kept(undefined.fill_null(False))
+        return replace(value, expr=self._kept(pl.when(~undefined).then(value.expr)), undefined=undefined)
+
+    def _translate(self, node: Any, target: Column | None) -> Value:
         kind = type(node)
         if kind is exp.Paren:
             return self.compile(node.this, target)
@@ -141,11 +209,11 @@ class Compiler:
         if kind is exp.Column:
             return self._column(".".join(part.name for part in node.parts))
         if kind in _ARITHMETIC:
-            return Value(_ARITHMETIC[kind](self._number(node.this), self._number(node.expression)), "number")
+            return Value(_ARITHMETIC[kind](self.number(node.this), self.number(node.expression)), "number")
         if kind in _COMPARISONS:
             return self._compare(_COMPARISONS[kind], node.this, node.expression)
         if kind in _FUNCTIONS:
-            return Value(_FUNCTIONS[kind](self._number(node.this)), "number")
+            return Value(_FUNCTIONS[kind](self.number(node.this)), "number")
         if kind in (exp.And, exp.Or):
             left, right = self.compile(node.this).truth(), self.compile(node.expression).truth()
             return Value(left & right if kind is exp.And else left | right, "bool")
@@ -167,36 +235,34 @@ class Compiler:
         if kind in (exp.Case, exp.If):
             return self._case(node, target)
         if kind in (exp.Least, exp.Greatest):
-            parts = [self._number(item) for item in (node.this, *node.expressions)]
+            parts = [self.number(item) for item in (node.this, *node.expressions)]
             return Value((pl.min_horizontal if kind is exp.Least else pl.max_horizontal)(parts), "number")
         if kind is exp.Coalesce:
             options, common = _aligned([self.compile(item, target) for item in (node.this, *node.expressions)], target)
             return Value(pl.coalesce(options), common)
         if kind is exp.Round:
             return Value(
-                self._number(node.this).round(self._whole(node.args.get("decimals"), 0), "half_away_from_zero"),
+                self.number(node.this).round(min(self._whole(node.args.get("decimals"), 0), 15), "half_away_from_zero"),
                 "number",
             )
         if kind is exp.Cast and node.to.is_type(*exp.DataType.NUMERIC_TYPES):
-            number = self._number(node.this)
+            number = self.number(node.this)
             return Value(number.round() if node.to.is_type(*exp.DataType.INTEGER_TYPES) else number, "number")
         if kind is exp.Lag:
             return self._lag(node)
-        if kind is exp.Anonymous and len(node.expressions) == 1:
-            name, argument = node.name.lower(), node.expressions[0]
-            if name in ("ever", "since"):
-                return self._history(name, argument)
-            if name == "expit":
-                return Value(1 / (1 + (-self._number(argument)).exp()), "number")
+        if _history_function(node):
+            return self._history(node.name.lower(), node.expressions[0])
+        if kind is exp.Anonymous and node.name.lower() == "expit" and len(node.expressions) == 1:
+            return Value(1 / (1 + (-self.number(node.expressions[0])).exp()), "number")
         raise InputError(
             f"uses {node.sql(dialect='duckdb')!r}, which rules do not support. docs/policies.md lists what they do"
         )
 
-    def _number(self, node: Any) -> pl.Expr:
+    def number(self, node: Any) -> pl.Expr:
         return self.compile(node).number()
 
     def _whole(self, node: Any, default: int) -> int:
-        if node is not None and not (isinstance(node, exp.Literal) and node.is_int and int(node.this) < 10**6):
+        if node is not None and not (isinstance(node, exp.Literal) and node.is_int and int(node.this) <= 10**6):
             raise InputError(f"needs a whole number, zero or more, where it has {node.sql()}")
         return default if node is None else int(node.this)
 
@@ -205,6 +271,7 @@ class Compiler:
         matches = matches or [column for column in self.columns if plain(column.name) == plain(name)]
         if not matches:
             if plain(name) == "period":
+                self.names_read.add("period")
                 return Value(pl.col(PERIOD) + 1, "number")
             levels = {plain(level) for column in self.columns if column.is_text for level in column.levels or ()}
             if plain(name) in levels or plain(name) in ("yes", "no"):
@@ -221,6 +288,7 @@ class Compiler:
             )
         current = column in self.treatments and not self._lagged and not self._observed
         self.reads_treatment |= current
+        self.names_read.add(column.name)
         return Value(
             pl.col(now(column.name) if current else column.name), "text" if column.is_text else "number", column=column
         )
@@ -228,7 +296,8 @@ class Compiler:
     def _compare(self, comparison: Any, *nodes: Any) -> Value:
         values = [self.compile(node) for node in nodes]
         holds = comparison(*_aligned(values)[0])
-        return Value(holds.fill_null(False) if any(value.never for value in values) else holds, "bool")
+        holds = holds.fill_null(False) if any(value.never for value in values) else holds
+        return Value(holds, "bool", undefined=_any([value.undefined for value in values]))
 
     def _case(self, node: Any, target: Column | None) -> Value:
         branches, default = (
@@ -237,11 +306,15 @@ class Compiler:
         subject = node.this if type(node) is exp.Case else None
         tests = [self._compare(operator.eq, subject, b.this) if subject else self.compile(b.this) for b in branches]
         outcomes = [*(branch.args["true"] for branch in branches), default or exp.Null()]
-        results, common = _aligned([self.compile(outcome, target) for outcome in outcomes], target)
-        chosen = results[-1]
-        for test, result in zip(reversed(tests), reversed(results[:-1]), strict=True):
+        values = [self.compile(outcome, target) for outcome in outcomes]
+        results, common = _aligned(values, target)
+        chosen, undefined = results[-1], values[-1].undefined
+        for test, value, result in reversed(list(zip(tests, values, results, strict=False))):
             chosen = pl.when(test.truth()).then(result).otherwise(chosen)
-        return Value(chosen, common)
+            if value.undefined is not None or undefined is not None:  # only the branch that is taken counts
+                undefined = pl.when(test.truth()).then(value.undefined).otherwise(undefined)
+            undefined = _any([test.undefined, undefined])
+        return Value(chosen, common, undefined=undefined)
 
     def _lag(self, node: Any) -> Value:
         steps = self._whole(node.args.get("offset"), 1)
@@ -258,16 +331,28 @@ class Compiler:
             ([value.expr, default.expr.cast(pl.String)], "text") if value.type == "text" else _aligned([value, default])
         )
         column = None if node.args.get("default") and common == "text" else value.column
-        return Value(pl.when(pl.col(PERIOD) >= steps).then(past.shift(steps)).otherwise(before), common, column=column)
+        exists, undefined = pl.col(PERIOD) >= steps, None
+        if value.undefined is not None or default.undefined is not None:
+            then = None if value.undefined is None else value.undefined.shift(steps)
+            undefined = pl.when(exists).then(then).otherwise(default.undefined)
+        lagged = pl.when(exists).then(self._kept(past).shift(steps)).otherwise(before)
+        return Value(lagged, common, column=column, undefined=undefined)
 
     def _history(self, name: str, argument: Any) -> Value:
-        rows = pl.col(PERIOD) >= 0  # gives a constant one value for each row
-        current = self.compile(argument).truth().fill_null(False) & rows
+        """This period counts with the treatment that the rule is asked about, and earlier ones as they were observed."""
+        now_value = self.compile(argument)
         self._observed += 1
-        observed = self.compile(argument).truth().fill_null(False) & rows
+        past_value = self.compile(argument)
         self._observed -= 1
+        current, observed = (self._kept(value.truth().fill_null(False)) for value in (now_value, past_value))
+        earlier, undefined = self._kept(after(observed)), None
+        if now_value.undefined is not None and past_value.undefined is not None:  # before it first held
+            undefined = (now_value.undefined & ~earlier) | after(past_value.undefined & ~earlier)
         if name == "ever":
-            return Value(current | after(observed), "bool")
-        onset = pl.when(so_far(observed) & (FIRST | ~after(observed))).then(pl.col(PERIOD)).forward_fill()
-        elapsed = pl.when(after(observed)).then(pl.col(PERIOD) - onset).when(current).then(0)
-        return Value(elapsed.cast(pl.Float64), "number", never=True)
+            return Value(
+                current | earlier, "bool", undefined=None if undefined is None else undefined & ~current & ~earlier
+            )
+        self.names_read.add("period")
+        onset = pl.when(observed & ~earlier).then(pl.col(PERIOD)).forward_fill()
+        elapsed = pl.when(earlier).then(pl.col(PERIOD) - onset).when(current).then(0)
+        return Value(self._kept(elapsed.cast(pl.Float64)), "number", never=True, undefined=undefined)

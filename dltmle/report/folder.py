@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Iterable, Mapping
 
 import polars as pl
 
@@ -10,7 +10,10 @@ from dltmle.inference.result import Result
 from dltmle.report import words
 from dltmle.report.figures import FIGURES, rendered
 from dltmle.report.page import page_html
-from dltmle.runtime.files import write_atomically
+from dltmle.runtime.outputs import OutputFolder
+from dltmle.runtime.ownership import JSON_FILE, PAGE_FILE, RESULT_FILE
+
+_DIAGNOSTICS = ("weights", "balance", "calibration", "calibration_by_period", "training", "accounting")
 
 
 def safe_csv(table: pl.DataFrame) -> str:
@@ -18,20 +21,27 @@ def safe_csv(table: pl.DataFrame) -> str:
     return table.with_columns(pl.col(pl.String).str.replace(r"^(\s*[=+\-@]|[\t\r])", "'$1")).write_csv()
 
 
-def write_report(result: Result, folder: Path) -> None:
-    files: dict[str, bytes | str] = {f"tables/{name}.csv": safe_csv(table) for name, table in result.tables().items()}
+def names_always_written(rmst: bool, msm: bool) -> list[str]:
+    """Those of a run's files that do not depend on its results, so that a clash is found before the fit."""
+    tables = ["estimates", "contrasts", *_DIAGNOSTICS, *[name for name in words.TITLES if rmst and "rmst" in name]]
+    figures = [f"figures/{name}.{kind}" for name in ("curves", "crude", "weights") for kind in ("svg", "png")]
+    return [RESULT_FILE, JSON_FILE, PAGE_FILE, *[f"tables/{name}.csv" for name in tables + ["msm"] * msm], *figures]
+
+
+def write_report(
+    result: Result, folder: OutputFolder, beside: Mapping[str, bytes | str] | None = None, outdated: Iterable[str] = ()
+) -> None:
+    """`beside` are more files to write with it, and `outdated` more to delete if an earlier run wrote them."""
+    files: dict[str, bytes | str] = dict(beside or {})
+    files |= {f"tables/{name}.csv": safe_csv(table) for name, table in result.tables().items()}
     drawings = {}
     for name, (draw, _, _) in FIGURES.items():
         if (figure := draw(result)) is not None:
             files[f"figures/{name}.svg"] = drawings[name] = rendered(figure, "svg")
             figure.set_layout_engine("none")  # it has been laid out
             files[f"figures/{name}.png"] = rendered(figure, "png")
-    files |= {"report.html": page_html(result, drawings), "result.json": result.to_json()}
-    for name, content in files.items():
-        write_atomically(folder / name, content)
+    files |= {PAGE_FILE: page_html(result, drawings), JSON_FILE: result.to_json()}
     # An earlier report in this folder may have had parts that this one lacks.
-    optional = [f"tables/{name}.csv" for name in words.TITLES] + [
-        f"figures/{name}.{kind}" for name in FIGURES for kind in ("svg", "png")
-    ]
-    for name in set(optional) - set(files):
-        (folder / name).unlink(missing_ok=True)
+    parts = [f"tables/{name}.csv" for name in (*words.TITLES, *_DIAGNOSTICS)]
+    parts += [f"figures/{name}.{kind}" for name in FIGURES for kind in ("svg", "png")]
+    folder.write(files, [*parts, *outdated])

@@ -18,7 +18,7 @@ _TEMPLATES = jinja2.Environment(
 
 def _context(result: Result, drawings: dict[str, bytes]) -> dict[str, Any]:
     tables = []
-    for name, table in result._answers().items():
+    for name, table in words.shown_answers(result).items():
         last = words.at_last_horizon(table) if "horizon" in table.columns else table
         if table.height:
             whole = words.readable(table, bands=True) if table.height > last.height else None

@@ -41,7 +41,7 @@ def as_text(result: Result) -> str:
     horizons = result.estimates["horizon"].unique(maintain_order=True)
     step = -(-len(horizons) // _SHOWN_HORIZONS)
     shown = horizons.gather(np.arange(len(horizons) - 1, -1, -step)).to_list()
-    for name, table in result._answers().items():
+    for name, table in words.shown_answers(result).items():
         if "horizon" in table.columns:
             table = (
                 table.filter(pl.col("horizon").is_in(shown)) if name == "estimates" else words.at_last_horizon(table)
@@ -57,4 +57,5 @@ def as_text(result: Result) -> str:
             + ", ".join(dict.fromkeys(w.code for w in result.warnings))
             + "."
         )
-    return "\n\n".join([*parts, paragraph(words.data_text(result))])
+    accounting = words.accounting_text(result.diagnostics.get("accounting"))
+    return "\n\n".join([*parts, paragraph(f"{words.data_text(result)} {accounting}")])

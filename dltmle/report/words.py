@@ -86,6 +86,30 @@ def data_text(result: Result) -> str:
     )
 
 
+def accounting_text(table: pl.DataFrame | None) -> str:
+    """Where the table's rows and events went, in sentences."""
+    if table is None or not table.height:
+        return ""
+
+    def amount(rows: int, events: int | None) -> str:
+        parts = [counted(rows, "row")] if rows or not events else []
+        return " and ".join(
+            parts + ([] if events is None or not (events or table.height == 1) else [counted(events, "event")])
+        )
+
+    events = None if table["events"].has_nulls() else int(table["events"].sum())
+    whole = amount(int(table["rows"].sum()), events)
+    if table.height == 1:
+        return f"All of the table is used: {whole}."
+    fates = [f"{amount(row['rows'], row['events'])} {row['meaning']}" for row in table.to_dicts()]
+    return f"The table's {whole}: {'; '.join(fates)}."
+
+
+def shown_answers(result: Result) -> dict[str, pl.DataFrame]:
+    """The tables that people read. Whole periods free of the event are only in the JSON and the CSV files."""
+    return {name: table for name, table in result._answers().items() if "whole_periods" not in name}
+
+
 def methods_text(result: Result) -> str:
     run, question = result.run, result._question
     learner = f"the {run['learner']} learner"
@@ -104,6 +128,7 @@ def methods_text(result: Result) -> str:
         f"We adjusted for the history of treatment, for {listed(run['baseline'], 50) or 'nothing'} at baseline, and for {listed(run['covariates'], 50) or 'nothing'} over time.",
         f"Outcome, treatment and censoring models came from {learner}, "
         + (f"with {run['folds']}-fold cross-fitting." if run["folds"] > 1 else "fitted and applied to the same patients."),
+        "Follow-up that ended inside a period was weighted for by the time at which it ended." if run.get("loss_inside_periods") else "",
         f"Estimates were {_TARGETING[run['targeting']]}"
         + (f", with cumulative weights bounded at {run['weight_bound']:.4g}." if run["weight_bound"] else "."),
         f"Patients were weighted by {run['weights']}." if run["weights"] else "",
@@ -139,5 +164,7 @@ TITLES = {
     "contrasts": "Contrasts",
     "rmst": "Restricted mean time free of the event",
     "rmst_contrasts": "Contrasts of restricted means",
+    "rmst_whole_periods": "Whole periods free of the event, times their width",
+    "rmst_whole_periods_contrasts": "Contrasts of whole periods free of the event",
     "msm": "Working marginal structural model",
 }

@@ -3,39 +3,40 @@
 from __future__ import annotations
 
 import json
-import shutil
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import safetensors.numpy
 
-from dltmle.errors import InputError
+from dltmle.errors import InputError, listed
 from dltmle.native.tables import Array
-from dltmle.runtime.files import read_arrays, read_document, to_json, write_arrays, write_atomically
+from dltmle.runtime.files import arrays_file, explained, read_arrays, read_document, to_json, write_atomically
 from dltmle.runtime.team import Team
 
-FORMAT = 1
+FIT_FORMAT = 2
+FORMAT = 1  # of a fold's file
 State = tuple[dict[str, Array], dict[str, Any]]
+_MANIFEST = "fit.json"
 
 
-def claim_folder(folder: Path, settings: dict[str, Any], overwrite: bool) -> None:
-    """Makes `folder` this fit's own, or refuses because it holds another's."""
-    manifest = folder / "fit.json"
-    if manifest.exists() and overwrite:
-        shutil.rmtree(folder)
-    if not manifest.exists():
-        if any(folder.glob("fold-*.safetensors")):
-            raise InputError(f"{folder} holds checkpoints but no fit.json to say what they are from. Remove it.")
-        write_atomically(manifest, to_json({"kind": "fit", "format": FORMAT, "settings": settings}))
-        return
-    stored = read_document(manifest, "fit", FORMAT)["settings"]
-    for name, value in json.loads(json.dumps(settings)).items():
-        if stored.get(name) != value:
-            reason = (
-                "other data" if name == "data" else f"other settings: {name} was {stored.get(name)}, and is now {value}"
-            )
-            raise InputError(f"{folder} holds a checkpoint from {reason}. Use another --out, or --overwrite.")
+def read_fit(folder: Path) -> dict[str, Any] | None:
+    """What the fit in this folder is from, or None if there is none."""
+    return read_document(folder / _MANIFEST, "fit", FIT_FORMAT) if (folder / _MANIFEST).exists() else None
+
+
+def start_fit(folder: Path, settings: dict[str, Any], earlier: dict[str, Any] | None) -> None:
+    """Makes the folder this fit's own. Of what is in it, only the `earlier` fit's files are removed."""
+    own = [folder / f"fold-{fold + 1}.safetensors" for fold in range(earlier["settings"]["folds"] if earlier else 0)]
+    needed = [folder / f"fold-{fold + 1}.safetensors" for fold in range(settings["folds"])]
+    if strangers := [file.name for file in needed if file.exists() and file not in own]:
+        raise InputError(
+            f"{folder} holds {listed(strangers)}, which no {_MANIFEST} accounts for. Use another --out, or remove it yourself."
+        )
+    with explained(folder):
+        for file in own:
+            file.unlink(missing_ok=True)
+    write_atomically(folder / _MANIFEST, to_json({"kind": "fit", "format": FIT_FORMAT, "settings": settings}))
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Checkpoint:
 
     def save(self, arrays: dict[str, Array], state: dict[str, Any]) -> None:
         if self.path and self.team.leads:
-            write_arrays(self.path, arrays, {"kind": "checkpoint", "format": FORMAT, "state": state})
+            write_atomically(self.path, arrays_file(arrays, {"kind": "checkpoint", "format": FORMAT, "state": state}))
 
     def load(self) -> State | None:
         def read() -> bytes:

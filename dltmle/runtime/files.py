@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import errno
+import glob
 import json
 import mmap
 import os
 import shutil
 import tempfile
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -21,10 +23,24 @@ from dltmle.errors import InputError
 from dltmle.native.tables import Array
 
 PathLike = str | os.PathLike[str]
+_PARTIAL = ".dltmle-partial"
+
+
+def _partial_name(target: Path) -> Path:
+    """A name beside the target that no file of the user's has, and no other run."""
+    return target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:12]}{_PARTIAL}")
+
+
+def remove_partial_files(folder: Path) -> None:
+    """What a killed run left behind. The folder must be locked."""
+    with suppress(OSError):
+        for file in folder.glob(f".*.{'?' * 12}{_PARTIAL}"):
+            if file.is_file():
+                file.unlink()
 
 
 @contextmanager
-def _explained(path: PathLike) -> Iterator[None]:
+def explained(path: PathLike) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -36,16 +52,16 @@ def _explained(path: PathLike) -> Iterator[None]:
 @contextmanager
 def partial_file(path: PathLike) -> Iterator[BinaryIO]:
     """A file to fill, which takes the place of `path` only once it is whole and on disk."""
-    with _explained(path):
+    with explained(path):
         if Path(path).exists() and not Path(path).is_file():  # a pipe or a device must not be replaced
             with Path(path).open("wb") as file:
                 yield file
             return
         target = Path(path).resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(f".{target.name}.partial")
+        partial = _partial_name(target)
         try:
-            with partial.open("wb") as file:
+            with partial.open("xb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -61,18 +77,18 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
 
 def check_writable(folder: PathLike) -> None:
     """Fails now, not after the fit, if results cannot go here."""
-    with _explained(folder):
+    with explained(folder):
         Path(folder).mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
 
 
 @contextmanager
 def staged_folder(path: PathLike) -> Iterator[Path]:
-    """A folder to fill, which takes the place of `path` only once it is whole."""
+    """A folder to fill, which takes the place of `path` only once it is whole. The caller holds the lock on `path`."""
     target = Path(path).resolve()
-    partial, old = (target.with_name(f".{target.name}.{word}") for word in ("partial", "old"))
-    with _explained(path):
-        for leftover in (partial, old):
+    partial, old = _partial_name(target), _partial_name(target)
+    with explained(path):
+        for leftover in target.parent.glob(f".{glob.escape(target.name[:100])}.{'?' * 12}{_PARTIAL}"):
             shutil.rmtree(leftover, ignore_errors=True)
         partial.mkdir(parents=True)
         try:
@@ -107,10 +123,10 @@ def read_document(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     return _versioned(document, path, kind, version)
 
 
-def write_arrays(path: PathLike, arrays: dict[str, Array], document: dict[str, Any]) -> None:
-    """One safetensors file, with a JSON document in its header."""
+def arrays_file(arrays: dict[str, Array], document: dict[str, Any]) -> bytes:
+    """The content of one safetensors file, with a JSON document in its header."""
     contiguous = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    write_atomically(path, safetensors.numpy.save(contiguous, {"dltmle": json.dumps(document)}))
+    return safetensors.numpy.save(contiguous, {"dltmle": json.dumps(document)})
 
 
 def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -130,7 +146,7 @@ class Spill:
     """
 
     def __init__(self) -> None:
-        with _explained(tempfile.gettempdir()):
+        with explained(tempfile.gettempdir()):
             self._descriptor, name = tempfile.mkstemp()
         os.unlink(name)
         self._end = 0
@@ -141,7 +157,7 @@ class Spill:
 
     def put(self, content: Any) -> tuple[int, int]:
         view, start, written = memoryview(content).cast("B"), self._end, 0
-        with _explained(f"scratch files in {tempfile.gettempdir()} (TMPDIR moves them)"):
+        with explained(f"scratch files in {tempfile.gettempdir()} (TMPDIR moves them)"):
             while written < len(view):
                 written += os.pwrite(self._descriptor, view[written:], start + written)
         self._end += -(-len(view) // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY

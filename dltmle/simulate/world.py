@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from dltmle import limits
 from dltmle.data.cohort import Cohort
 from dltmle.errors import InputError
 from dltmle.native.tables import Array
+from dltmle.runtime.forks import refuse_if_forked
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class World:
 
     def sample(self, patients: int | None = None, periods: int | None = None, seed: int = 0) -> pl.DataFrame:
         """A long table with the columns `id` and `t`."""
+        refuse_if_forked()
         return pl.concat(self._chunks(patients, periods, seed))
 
     def cohort(self, patients: int | None = None, periods: int | None = None, seed: int = 0) -> Cohort:
@@ -54,6 +57,7 @@ class World:
     def truth(self, periods: int | None = None, draws: int = 400_000, seed: int = 0) -> dict[str, Array]:
         """Each policy's risk or mean in every period, by Monte Carlo over the hazards themselves."""
         periods = periods or self.periods
+        limits.enforce(periods, limits.PERIODS, "Periods to simulate", "Choose fewer.")
         curves = {name: np.zeros(periods) for name in self.policies}
         for name, curve in curves.items():
             for start in range(0, draws, _CHUNK):
@@ -75,6 +79,8 @@ class World:
         )
         if patients < 1 or periods < 1 or seed < 0:
             raise InputError("A simulation needs at least one patient and one period, and a seed of zero or more.")
+        limits.enforce(periods, limits.PERIODS, "Periods to simulate", "Choose fewer.")
+        limits.enforce(patients * periods, limits.ROWS, "Patients times periods to simulate", "Choose fewer.")
         for start in range(0, patients, _CHUNK):
             count, rng = min(_CHUNK, patients - start), np.random.default_rng([seed, start])
             frames, present = [], np.ones(count, bool)

@@ -174,7 +174,7 @@ def test_levels_that_differ_in_case_are_one_level():
     )
     schema = read(TABLE.with_columns(sex.alias("sex")))._schema
     assert schema.baseline[1].levels == ["female", "male"]
-    assert "levels_merged" in [note.code for note in schema.notes]
+    assert "levels_merged" in [notice.code for notice in schema.warnings]
 
 
 def test_an_event_coded_2_does_not_become_a_measurement():

@@ -1,11 +1,11 @@
 import numpy as np
 import polars as pl
 import pytest
-from cohorts import COLUMNS, codes, quick, read, registry
+from cohorts import COLUMNS, codes, quick, read, registry, rows_of
 from polars.testing import assert_frame_equal
 
 from dltmle import Cohort, InputError, limits
-from dltmle.data import shards
+from dltmle.data import shards, store
 from dltmle.data.trajectories import Exit
 
 TABLE = registry(200, 5)
@@ -16,10 +16,6 @@ def numbers(cohort):
     return quick(cohort).estimates.drop("horizon")
 
 
-def rows_of(cohort, *columns):
-    return cohort._rows(np.arange(cohort.patients)).select(*columns).rows()
-
-
 def test_long_wide_and_start_stop_give_the_same_answer():
     wide = TABLE.pivot("t", index=["id", "age", "sex"], values=["sbp", "marker", "treated", "lost", "event"]).drop("id")
     patterns = {
@@ -28,7 +24,7 @@ def test_long_wide_and_start_stop_give_the_same_answer():
         "censoring": "lost_{t}",
         "covariates": ["sbp_{t}", "marker_{t}"],
     }
-    intervals = TABLE.with_columns(begin=7 * pl.col("t") - 7, end=7 * pl.col("t"))
+    intervals = TABLE.with_columns(begin=7 * pl.col("t") - 7, end=7 * pl.col("t") - 3 * pl.col("lost"))
     by_interval = Cohort.from_start_stop(intervals, id="id", start="begin", stop="end", period=7, **ROLES)
     assert by_interval.times == [7, 14, 21, 28, 35]
     for cohort in (Cohort.from_wide(wide, **ROLES | patterns), by_interval):
@@ -37,13 +33,22 @@ def test_long_wide_and_start_stop_give_the_same_answer():
 
 def test_one_row_a_patient_gives_the_same_answer_as_long():
     table, roles = TABLE.with_columns(pl.col("treated").first().over("id")), ROLES | {"covariates": []}
-    short = Cohort.from_follow_up(table.group_by("id", maintain_order=True).last(), follow_up="t", period=1, **roles)
+    last = table.group_by("id", maintain_order=True).last().with_columns(pl.col("t") - 0.5 * pl.col("lost"))
+    short = Cohort.from_follow_up(last, follow_up="t", period=1, **roles)
     assert_frame_equal(numbers(short), numbers(read(table, covariates=[])), check_exact=True)
 
 
 def test_a_change_within_a_period_counts_from_the_next_and_a_partial_period_is_unseen():
     intervals = pl.DataFrame(
-        [(1, 0, 4, 0, 0), (1, 4, 25, 1, 1), (2, 100, 110, 0, 0), (2, 110, 124, 1, 0), (3, 0, 2, 0, 0), (3, 2, 7, 1, 1)],
+        [
+            (1, 0, 4, 0, 0),
+            (1, 4, 25, 1, 1),
+            (2, 100, 110, 0, 0),
+            (2, 110, 124, 1, 0),
+            (3, 0, 2, 0, 0),
+            (3, 2, 7, 1, 1),
+            (4, 0, 30, 0, 0),
+        ],
         ["id", "a", "b", "drug", "died"],
         orient="row",
     )
@@ -51,7 +56,8 @@ def test_a_change_within_a_period_counts_from_the_next_and_a_partial_period_is_u
         intervals, id="id", start="a", stop="b", period=10, treatment="drug", outcome="died"
     )
     first, second = [(0, Exit.CONTINUES), (1, Exit.CONTINUES)], [(0, Exit.EVENT)]
-    assert rows_of(cohort, "drug", "dltmle:exit") == [*first, (1, Exit.EVENT), *first, (1, Exit.LOST), *second]
+    whole = [(0, Exit.CONTINUES), (0, Exit.CONTINUES), (0, Exit.ENDS_AFTER)]
+    assert rows_of(cohort, "drug", "dltmle:exit") == [*first, (1, Exit.EVENT), *first, (1, Exit.LOST), *second, *whole]
     with pytest.raises(InputError, match=r"overlaps.*patient 1"):
         Cohort.from_start_stop(
             intervals.with_columns(pl.col("b") + 1),
@@ -129,7 +135,7 @@ def test_input_past_the_limits_is_refused():
 def test_a_cohort_streamed_through_shards_and_a_store_keeps_every_row(tmp_path, monkeypatch):
     whole = read(TABLE)
     monkeypatch.setattr(shards, "SHARD_ROWS", 130)
-    monkeypatch.setattr("dltmle.data.readers._BATCH_CELLS", 900)
+    monkeypatch.setattr("dltmle.data.readers.table.BATCH_CELLS", 900)
     TABLE.sample(fraction=1, shuffle=True, seed=0).write_parquet(tmp_path / "mixed.parquet")
     streamed = read(tmp_path / "mixed.parquet")
     streamed.save(tmp_path / "store")
@@ -152,6 +158,6 @@ def test_a_store_is_refused_if_damaged_or_newer_and_never_replaces_other_files(t
     with pytest.raises(InputError, match="cut short"):
         Cohort.open(tmp_path / "store")
     manifest = tmp_path / "store" / "cohort.json"
-    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 99'))
+    manifest.write_text(manifest.read_text().replace(f'"format": {store.FORMAT}', '"format": 99'))
     with pytest.raises(InputError, match="format 99"):
         Cohort.open(tmp_path / "store")

@@ -122,7 +122,8 @@ def test_treatment_decided_only_in_some_periods(decided):
     table = clinic(8000, held(lambda x, a: a))
     if len(decided) > 1:
         table = table.with_columns(pl.when(pl.col("t").is_in(decided)).then("a"))
-    result = quick(clinic_cohort(table, treatment="a"), {"sick": "x > 0", "always": 1})
+    cohort = clinic_cohort(table, treatment="a", treatment_times=decided if len(decided) == 1 else ())
+    result = quick(cohort, {"sick": "x > 0", "always": 1})
     check(result, "always", clinic_truth(held(lambda x, a: 1)))
     assert_agrees(result["sick"], clinic_truth(held(lambda x, a: x > 0)))
 
@@ -271,9 +272,14 @@ def test_the_natural_course_without_censoring_is_the_sample_mean():
 def test_the_restricted_mean_and_a_marginal_structural_model():
     cohort, world = REGISTRY.cohort(10_000, 4), replace(REGISTRY, policies={"never": "0"})
     result = quick(cohort, rmst=True, horizons="last", hyperparameters={"max_epochs": 3})
-    mean = result.rmst().row(0, named=True)
+    area, risks = result.rmst().row(0, named=True), [result["never", t] for t in (1, 2, 3, 4)]
+    assert area["estimate"] == pytest.approx(
+        np.trapezoid(1 - np.append(0, world.truth(4)["never"])), abs=3 * area["se"]
+    )
+    assert area["se"] == pytest.approx((sum(risks) - risks[-1] / 2).se)
+    mean = result.rmst(whole_periods=True).row(0, named=True)
     assert mean["estimate"] == pytest.approx((1 - world.truth(4)["never"]).sum(), abs=3 * mean["se"])
-    assert mean["se"] == pytest.approx(sum(result["never", t] for t in (1, 2, 3, 4)).se)
+    assert mean["se"] == pytest.approx(sum(risks).se)
 
     cuts = np.array([-0.5, 0, 0.5, 1])
     family = quick(clinic_cohort(clinic(20_000)), {"over_{-0.5,0,0.5,1}": "x > {}, natural"})

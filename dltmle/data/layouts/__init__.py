@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dltmle.data.complaints import Complaints
+from dltmle.data.layouts.base import Layout
 from dltmle.data.layouts.intervals import IntervalLayout
 from dltmle.data.layouts.long import LongLayout
 from dltmle.data.layouts.wide import WideLayout
-from dltmle.data.readers import Table
+from dltmle.data.readers.table import Table
 from dltmle.data.roles import Roles
 
 # The first that claims the options is used.
-_LAYOUTS = (WideLayout, IntervalLayout, LongLayout)
+_LAYOUTS: tuple[type[Layout], ...] = (WideLayout, IntervalLayout, LongLayout)
 
 
-def choose_layout(table: Table, roles: Roles, complaints: Complaints) -> LongLayout:
+def choose_layout(table: Table, roles: Roles, complaints: Complaints) -> Layout:
     return next(layout for layout in _LAYOUTS if layout.claims(roles))(table, roles, complaints)

@@ -1,25 +1,39 @@
 """Start-stop rows, or one row for each patient with a follow-up time, cut into periods of equal width.
 
 Time zero is each patient's first start. A period takes the treatment and covariates in force at its start, so a change
-counts from the next period and the treated get no immortal time. What a row says of the outcome happens at its stop.
+counts from the next period and the treated get no immortal time. What a row says of the outcome happens at its stop, and
+FRACTION keeps how far into its last period each trajectory gets.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+import numpy as np
 import polars as pl
 
-from dltmle.data.layouts.long import LongLayout
-from dltmle.data.roles import COMPETING, ENDED, ID, LOST, PERIOD, TIME, Roles
-from dltmle.data.runs import FIRST, LAST
+from dltmle import limits
+from dltmle.data import trajectories
+from dltmle.data.complaints import date_label, tidy_number
+from dltmle.data.layouts.base import Calendar, Layout, sample_of
+from dltmle.data.layouts.ruler import Ruler, fit_ruler, months_later, report_ruler, resolution
+from dltmle.data.ledger import EVENTS, ROWS
+from dltmle.data.roles import COMPETING, ENDED, FRACTION, ID, LOST, PERIOD, TIME, Roles
+from dltmle.data.runs import FIRST, LAST, after, at_entry, carried_forward, from_here_on, in_order
 from dltmle.data.shards import Shards
 from dltmle.errors import InputError
+from dltmle.native.tables import Array
 
-_BEGIN, _END = "dltmle:begin", "dltmle:end"
-_ROUNDING = 1e-9
+# A row's stop on the scale of TIME, which is its start. Then both in periods since entry, and where the next row begins.
+_STOP, _BEGIN, _END, _UNTIL = (f"dltmle:{name}" for name in ("stop", "begin", "end", "until"))
+_SECOND = 1 / 86400
 
 
-class IntervalLayout(LongLayout):
-    growth = 16
+class IntervalLayout(Layout):
+    _ruler: Ruler
+    # Where rows include their stop, the moment at which a stop's day or month is over.
+    _day_over: Callable[[Array], Array] | None = None
+    _last_stop_moves = True
 
     @staticmethod
     def claims(roles: Roles) -> bool:
@@ -31,70 +45,234 @@ class IntervalLayout(LongLayout):
         if roles.time or not roles.period or not (start_stop or not (roles.start or roles.stop)):
             raise InputError("Intervals need --period, with either --start and --stop or --follow-up, and no --time.")
         self.name = "start-stop" if start_stop else "one row a patient"
-        self.time_column = roles.start or roles.follow_up
-        self._stop = roles.stop or roles.follow_up or ""
-        self.sources = self.locate(roles.named())
+        self.time_columns = [column for column in (roles.start, roles.stop, roles.follow_up) if column]
+        self.locate(roles.named())
 
-    def number_times(self, frame: pl.DataFrame, is_text: bool) -> pl.DataFrame:
-        for column in filter(None, (self.roles.start, self._stop)):
+    def number_times(self, frame: pl.DataFrame) -> pl.DataFrame:
+        roles, unplaced = self.roles, frame.drop(TIME)
+        for column in self.time_columns:
             bad = pl.col(column).is_null() if frame.schema[column] != pl.String else pl.col(column).is_not_null()
-            self.complaints.refuse(frame, bad, f"'{column}' is", "Every row needs a number or a date there.", column)
-        return frame.with_columns(pl.col(self.time_column or "").alias(TIME))
+            self.complaints.refuse(unplaced, bad, f"'{column}' is", "Every row needs a number or a date there.", column)
+        if roles.follow_up and self.clock.kind == "date":
+            raise InputError(
+                f"{self.table.name}: '{roles.follow_up}' (--follow-up) holds dates, not lengths of time. Name the date of entry with --start, and this one with --stop."
+            )
+        stop = self.clock.time(pl.col(self.time_columns[-1]))
+        return frame.with_columns(self.clock.time(pl.col(self.time_columns[0])).alias(TIME), stop.alias(_STOP))
 
-    def survey(self, shards: Shards) -> None:
-        start, stop = pl.col(self.roles.start) if self.roles.start else pl.lit(0.0), pl.col(self._stop)
+    def sorted(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Rows of no length share their start with others. Their values then decide the order, never the file."""
+        frame = in_order(frame, TIME)
+        if frame.select((~FIRST & (pl.col(TIME).diff() == 0)).any()).item():
+            return in_order(frame, TIME, _STOP, self.roles.outcome, *self.roles.varying, *self.roles.baseline)
+        return frame
+
+    def _start(self) -> pl.Expr:
+        return pl.col(TIME) if self.roles.start else pl.col(TIME) * 0
+
+    def survey(self, shards: Shards) -> int:
+        start, stop, named = self._start(), pl.col(_STOP), self.time_columns[-1]
         origins: set[float] = set()
         for frame in shards:
             self.complaints.refuse(
-                frame, stop < start, f"'{self._stop}' comes before the start: it is", "Correct the times.", self._stop
+                frame, stop < start, f"'{named}' comes before the start: it is", "Correct the times.", named
             )
-            overlaps = ~FIRST & (start < stop.shift() - _ROUNDING if self.roles.start else pl.lit(True))
-            self.complaints.refuse(
-                frame,
-                overlaps,
-                "a row overlaps the one before it",
-                "Each moment of a patient's follow-up belongs in one row.",
-            )
+            if self.roles.follow_up:
+                advice = "--follow-up takes one row for each patient. For several, use --start and --stop."
+                self.complaints.refuse(frame, ~FIRST, "a row overlaps the one before it", advice)
             origins.update(frame.filter(FIRST).select(start.unique().head(2)).to_series())
-        self.since_entry = len(origins) > 1
-        self._origin = 0.0 if self.since_entry else origins.pop()
-
-    def to_periods(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
-        roles, width = self.roles, self.roles.period
-        start = pl.col(roles.start) if roles.start else pl.col(TIME) * 0
-        entry = pl.when(FIRST).then(start).forward_fill()
-        frame = frame.with_columns(
-            ((start - entry) / width).alias(_BEGIN), ((pl.col(self._stop) - entry) / width).alias(_END)
+        self._origin = origins.pop() if len(origins) == 1 else None
+        self._fit_ruler(*sample_of(shards, at_entry(start), start, stop, pl.when(~LAST).then(start.shift(-1))))
+        periods = 0
+        for frame in shards:
+            reached = self._measured(frame).filter(LAST)[_END].ceil()
+            self.check_periods(int(reached.to_numpy().max()))
+            periods += int(reached.sum())
+        limits.enforce(
+            periods, limits.ROWS, f"{self.table.name}: patient-periods", "Use longer periods, with --period."
         )
-        self.check_periods(int(frame.select(pl.col(_END).max().ceil()).item()))
-        outcome = pl.col(roles.outcome)
+        return periods
+
+    def _fit_ruler(self, entry: Array, start: Array, stop: Array, following: Array) -> None:
+        period, continues = self.roles.period, ~np.isnan(following)
+        assert period
+
+        def ruler_for(stops: Array) -> Ruler:
+            return fit_ruler(period, self.clock, entry, stops)
+
+        self._ruler = ruler_for(stop)
+        self._day_over = self._inclusive_step(np.append(start, stop), stop[continues], following[continues])
+        if self._day_over:
+            # 0 to 29 and 30 to 59 are two periods of 30. So are 0 to 30 and 31 to 60, where only the starts are late.
+            later, joined = self._day_over(stop), (entry[continues], stop[continues])
+            moved = ruler_for(later)
+            self._last_stop_moves = moved.share_on_boundaries(
+                entry[continues], later[continues]
+            ) >= self._ruler.share_on_boundaries(*joined)
+            self._ruler = moved if self._last_stop_moves else self._ruler
+            self.complaints.say(
+                "inclusive_stops",
+                f"Each row starts one step after the '{self.roles.stop}' before it, so a row is read as including both its start and its stop, with no gap.",
+                warn=True,
+            )
+        report_ruler(self._ruler, period, self.complaints)
+
+    def _inclusive_step(self, times: Array, stop: Array, following: Array) -> Callable[[Array], Array] | None:
+        """If rows follow one another as days 1 to 30 and 31 to 60 do, the function that takes 30 to 31."""
+        if not len(stop) or (following == stop).any():
+            return None
+        months = self.clock.months
+        steps = [1.0, _SECOND, 60 * _SECOND] if self.clock.kind == "date" else [resolution(times)]
+        candidates: list[tuple[Callable[[Array], Array], float]] = [
+            (lambda time, step=step: time + step, step / 20)  # type: ignore[misc]
+            for step in steps
+        ]
+        if months:
+            candidates = [(lambda time: months_later(time, np.full(len(time), months)), 0.5)]
+        return next((over for over, error in candidates if (np.abs(over(stop) - following) < error).mean() > 0.5), None)
+
+    def _measured(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Adds each row's start and stop in periods since entry."""
+        times = frame.select(entry=at_entry(self._start()), start=self._start(), stop=_STOP)
+        entry, start, stop = (series.to_numpy() for series in times)
+        if self._day_over and self._last_stop_moves:
+            stop = self._day_over(stop)
+        elif self._day_over:
+            before = np.roll(stop, 1)
+            start = np.where((start > entry) & (start <= self._day_over(before) + 1e-9), before, start)
+        return frame.with_columns(
+            pl.Series(_BEGIN, self._ruler.periods(entry, start)), pl.Series(_END, self._ruler.periods(entry, stop))
+        )
+
+    def to_periods(self, frame: pl.DataFrame, survival: bool, unexplained_loss: int) -> pl.DataFrame:
+        frame = self._drop_idle_rows(frame, survival)
+        frame = self._events_first(self._measured(frame), survival)
+        self.complaints.refuse(
+            frame,
+            ~FIRST & (pl.col(_BEGIN) < pl.col(_END).shift() - self._tolerance),
+            "a row overlaps the one before it",
+            "Each moment of a patient's follow-up belongs in one row.",
+        )
+        frame = trajectories.drop_after_exit(frame, self.roles, self.complaints, survival, padded=False)
         if survival:
             self.complaints.refuse(
                 frame,
-                outcome.is_null() & (pl.col(LOST) + pl.col(COMPETING) + pl.col(ENDED) == 0),
-                f"'{roles.outcome}' is blank",
+                pl.col(self.roles.outcome).is_null() & (pl.col(LOST) + pl.col(COMPETING) + pl.col(ENDED) == 0),
+                f"'{self.roles.outcome}' is blank",
                 "Put 0 where the row ends without the event.",
             )
-        begun = (pl.col(_BEGIN) - _ROUNDING).ceil().cast(pl.Int32)
-        reached = (pl.col(_END) - _ROUNDING).ceil().clip(1).cast(pl.Int32)
-        ends = (pl.col(LOST) + pl.col(COMPETING) + pl.col(ENDED) > 0) | (outcome.eq_missing(1) & survival)
-        # Follow-up that stops inside a period leaves that period's outcome unseen.
-        cut_short = LAST & ~ends & (pl.col(_END) < reached - _ROUNDING) & survival
-        flags = [roles.outcome, LOST, COMPETING, ENDED]
-        stops = frame.select(
-            ID, (reached - 1).alias(PERIOD), (ends | cut_short).alias("ends"), roles.outcome, COMPETING, ENDED,
-            pl.when(cut_short).then(1).otherwise(pl.col(LOST)).cast(frame.schema[LOST]).alias(LOST),
-        )  # fmt: skip
-        # Of several rows that stop in one period, the first to end follow-up speaks for it, or else the last.
-        order = pl.int_range(pl.len())
-        stops = stops.sort(pl.when("ends").then(-order + 2 * pl.len()).otherwise(order)).unique(
-            [ID, PERIOD], keep="last"
+        frame = self._close_gaps(frame)
+        return self._cut(self._settle_endings(frame, survival, unexplained_loss), survival)
+
+    @property
+    def _tolerance(self) -> float:
+        """In periods: a stop and the next start that differ by less are one moment, rounded in two ways."""
+        return max(1e-6, self._ruler.slack / self._ruler.length)
+
+    def _drop_idle_rows(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
+        """A row of no length is never in force. It stays if it records something, or if its patient has no other."""
+        if self._day_over:
+            return frame
+        outcome = pl.col(self.roles.outcome)
+        records = trajectories.ends_follow_up(self.roles, survival) | (outcome.is_not_null() & (not survival))
+        needed = records | (pl.col(_STOP) > self._start())
+        has_others = ~LAST | after(needed) | from_here_on(needed)
+        return self.complaints.ledger.drop(frame, ~needed & has_others, "no_length")
+
+    def _events_first(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
+        """An event at the very moment of a loss was seen, as Kaplan and Meier count it."""
+        happens = (pl.col(self.roles.outcome).eq_missing(1) & survival) | (pl.col(COMPETING) == 1)
+        at_once = happens | (~LAST & happens.shift(-1) & (pl.col(_END).shift(-1) == pl.col(_END))).fill_null(False)
+        self.complaints.tally(
+            frame,
+            at_once & (pl.col(LOST) > 0),
+            "event_at_loss",
+            "{patients} have an event at the moment of a loss (first: {first}). The event is counted.",
         )
-        periods = frame.drop(flags).with_columns(pl.int_ranges(begun, reached, dtype=pl.Int32).alias(PERIOD))
-        periods = periods.explode(PERIOD).drop_nulls(PERIOD).unique([ID, PERIOD], keep="last", maintain_order=True)
-        periods = periods.join(stops.drop("ends"), on=[ID, PERIOD], how="left", maintain_order="left")
+        return frame.with_columns(pl.when(at_once).then(0).otherwise(name).alias(name) for name in (LOST, ENDED))
+
+    def _close_gaps(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Adds _UNTIL. A gap shorter than a period skips none, and is always carried through."""
+        gap = pl.when(~FIRST).then(pl.col(_BEGIN) - pl.col(_END).shift())
+        skips = (gap >= 1 - self._tolerance).fill_null(False)
+        frame = trajectories.stop_at_gaps(frame, skips, self.roles, self.complaints)
+        self.complaints.tally(
+            frame,
+            (gap > self._tolerance) & ~skips,
+            "short_gaps",
+            "{rows} follow a gap of less than a period (first: {first}). Treatment and covariates are carried through each, with no event in it.",
+        )
+        until = pl.when(LAST).then(pl.col(_END).clip(1e-12)).otherwise(pl.col(_BEGIN).shift(-1))
+        return frame.with_columns(until.alias(_UNTIL), pl.min_horizontal(_END, until).alias(_END))
+
+    def _settle_endings(self, frame: pl.DataFrame, survival: bool, unexplained_loss: int) -> pl.DataFrame:
+        """Gives each row the PERIOD in which it stops, and says how far into it the patient's follow-up gets."""
+        outcome, lost, ended = pl.col(self.roles.outcome), pl.col(LOST), pl.col(ENDED)
+        frame = frame.with_columns((pl.col(_END).ceil().clip(1) - 1).cast(pl.Int32).alias(PERIOD))
+        fraction, leaves = pl.col(_END) - pl.col(PERIOD), (lost > 0) | (ended > 0)
+        happens = (outcome.eq_missing(1) & survival) | (pl.col(COMPETING) == 1)
+        # Someone who leaves at a period's very end has completed it. A measurement there must be more than a filler of 0.
+        if survival:
+            unseen = LAST & ~happens & (fraction < 1)
+        elif frame.select((leaves & (outcome != 0)).any()).item():
+            unseen = ((lost > 0) | (ended == 1)) & ((fraction < 1) | outcome.is_null())
+        else:
+            unseen = (lost > 0) | (ended == 1)
+        return frame.with_columns(
+            pl.when(unseen | happens).then(fraction).otherwise(1.0).alias(FRACTION),
+            pl.when(~unseen).then(0).when(leaves).then(lost).otherwise(unexplained_loss).alias(LOST),
+            pl.when(ended == 0).then(0).when(unseen).then(1).otherwise(2).alias(ENDED),
+        )
+
+    def _cut(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
+        roles, outcome = self.roles, pl.col(self.roles.outcome)
+        status = [roles.outcome, LOST, COMPETING, ENDED, FRACTION, EVENTS]
+        stops = frame.group_by(ID, PERIOD).agg(
+            outcome.drop_nulls().last(), pl.col(LOST, COMPETING, ENDED, FRACTION).last(), pl.col(EVENTS).sum()
+        )
+        began_in = pl.min_horizontal(pl.col(_BEGIN).floor().cast(pl.Int32), PERIOD).alias(PERIOD)
+        starts = frame.group_by(ID, began_in).agg(pl.col(ROWS).sum())
+        first, beyond = (pl.col(name).ceil().cast(pl.Int32) for name in (_BEGIN, _UNTIL))
+        periods = (
+            self._keep_passing_values(frame, in_force=beyond > first)
+            .drop(*status, ROWS)
+            .with_columns(pl.int_ranges(first, beyond, dtype=pl.Int32).alias(PERIOD))
+            .filter(beyond > first)
+            .explode(PERIOD)
+        )
+        for facts in (stops, starts):
+            periods = periods.join(facts, on=[ID, PERIOD], how="left", maintain_order="left")
         return periods.with_columns(
-            pl.col(LOST, COMPETING, ENDED).fill_null(0),
+            pl.col(LOST, COMPETING, ENDED, ROWS, EVENTS).fill_null(0),
+            pl.col(FRACTION).fill_null(1.0),
             outcome.fill_null(0.0) if survival else outcome,
-            (self._origin + (pl.col(PERIOD) + 1).cast(pl.Float64) * width).alias(TIME),
         )
+
+    def _keep_passing_values(self, frame: pl.DataFrame, in_force: pl.Expr) -> pl.DataFrame:
+        """A row that spans no period's start is never used itself. Its covariates still fill the blanks after it."""
+        changes = pl.any_horizontal(pl.col(name) != pl.col(name).shift() for name in self.roles.treatment)
+        back = pl.all_horizontal(pl.col(name).shift(-1) == pl.col(name).shift() for name in self.roles.treatment)
+        self.complaints.tally(
+            frame,
+            ~in_force & ~FIRST & ~LAST & changes & back,
+            "treatment_between_starts",
+            "{rows} hold a spell of treatment, or a break in it, that begins and ends inside one period (first: {first}). A period takes the treatment at its start, so these are not seen. Use a shorter --period.",
+        )
+        filled = []
+        for name in self.roles.covariates:
+            if frame[name].has_nulls():
+                from_passing_row = pl.when(pl.col(name).is_not_null()).then(~in_force).forward_fill()
+                filled.append(pl.when(from_passing_row).then(carried_forward(name)).otherwise(name).alias(name))
+        return frame.with_columns(filled)
+
+    def calendar(self, shards: Shards, periods: int) -> Calendar:
+        numbers = np.arange(1, periods + 1)
+        ends, name = (numbers * self._ruler.width).tolist(), self.time_columns[-1]
+        if self._origin is None:
+            self.warn_of_late_entry("time")
+            return Calendar("time since entry", [tidy_number(end) for end in ends], ends)
+        if self.clock.kind == "date":
+            return Calendar(name, [date_label(end) for end in self._ruler.ends(self._origin, numbers)], ends)
+        # Days 1 to 30 are the first 30 days.
+        origin = 0 if self._day_over and self._last_stop_moves and self._origin == 1 else self._origin
+        return Calendar(name, [tidy_number(origin + end) for end in ends], ends)

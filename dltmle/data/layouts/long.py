@@ -1,102 +1,63 @@
-"""One row for each patient and period. The other layouts refine this one."""
+"""One row for each patient and period."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from dltmle import limits
-from dltmle.data.cells import as_label, tidy_cells
-from dltmle.data.complaints import Complaints, tidy_number
-from dltmle.data.readers import Table, plain
-from dltmle.data.roles import ENDED, ID, PERIOD, ROW, TIME, Roles, flag
-from dltmle.data.runs import FIRST, LAST, so_far
+from dltmle.data.clock import STEP_SLACK, advice_for_labels, evenly_spaced, period_ends
+from dltmle.data.complaints import tidy_number
+from dltmle.data.layouts.base import Calendar, Layout, sample_of
+from dltmle.data.layouts.ruler import Ruler, fit_ruler, months_between, report_ruler
+from dltmle.data.names import plain
+from dltmle.data.roles import ENDED, ID, PERIOD, TIME, Roles
+from dltmle.data.runs import FIRST, LAST, at_entry, so_far
 from dltmle.data.shards import Shards
 from dltmle.errors import InputError, listed
+from dltmle.native.tables import Array
 
 _STEP = pl.when(~FIRST).then(pl.col(TIME).diff())
-# Months differ in length, and visits come a little early or late.
-_SLACK = 0.25
 
 
-class LongLayout:
+class LongLayout(Layout):
     name = "long"
-    growth = 1  # rows for each row of the table, roughly
-    since_entry = False  # whether TIME already counts from each patient's entry
-
-    def __init__(self, table: Table, roles: Roles, complaints: Complaints) -> None:
-        self.table, self.roles, self.complaints = table, roles, complaints
-        self.time_column = roles.time
-        self.labels: tuple[Any, ...] = roles.times
-        self._grid: np.ndarray | None = None
-        self._width, self._end = roles.period, np.inf
-        self.prepare()
-        complaints.time_name = self.time_column or "t"
+    labels: tuple[Any, ...] = ()  # of the periods, in order, where the times are text
+    # A period is one of the times in `_grid`, or a width on `_ruler`, or else the usual step between rows.
+    _grid: Array | None = None
+    _ruler: Ruler | None = None
+    _step = 0.0
 
     @staticmethod
     def claims(roles: Roles) -> bool:
         return True
 
     def prepare(self) -> None:
-        """Finds the table's columns, and fills `sources`."""
         if not (self.roles.id and self.roles.time):
             raise InputError(
                 "A long table needs --id and --time. For a wide one put {t} in the column names; for intervals give "
                 "--start and --stop, or --follow-up, with --period."
             )
-        self.sources = self.locate(self.roles.named())
+        self.time_columns, self.labels = [self.roles.time], self.roles.times
+        self.locate(self.roles.named())
 
-    def locate(self, named: list[tuple[str, str]]) -> dict[str, int]:
-        sources: dict[str, int] = {}
-        names: dict[int, str] = {}
-        for option, column in named:
-            position = sources[column] = self.table.find(column, flag(option))
-            if names.setdefault(position, column) != column:
-                raise InputError(
-                    f"'{column}' ({flag(option)}) and '{names[position]}' are the same column of {self.table.name}. It can have only one role, under one spelling."
-                )
-        return sources
+    def label(self, time: float) -> Any:
+        return self.labels[int(time)] if self.labels else self.clock.label(time)
 
-    def batches(self) -> Iterator[pl.DataFrame]:
-        """Tidied rows with ID and ROW, and TIME as the table has it."""
-        seen, id_column = 0, self.roles.id
-        for raw in self.table.batches(self.sources):
-            numbers = pl.int_range(seen + 1, seen + raw.height + 1, eager=True).alias(ROW)
-            seen += raw.height
-            ids = raw.select(as_label(id_column, raw.schema[id_column])).to_series() if id_column else numbers
-            batch = tidy_cells(raw, self.complaints).with_columns(ids.cast(pl.String).alias(ID), numbers)
-            batch = batch.filter(pl.any_horizontal(pl.col(list(self.sources)).is_not_null()))
-            if batch[ID].has_nulls():
-                row = batch.filter(pl.col(ID).is_null())[ROW][0]
-                raise InputError(
-                    f"{self.table.name}: '{id_column}' is blank in data row {row}. Every row needs its patient's id."
-                )
-            if id_column and id_column != self.roles.cluster:
-                batch = batch.drop(id_column)
-            yield self.reshape(batch)
-
-    def reshape(self, batch: pl.DataFrame) -> pl.DataFrame:
-        assert self.time_column
-        return batch.with_columns(pl.col(self.time_column).alias(TIME))
-
-    def number_times(self, frame: pl.DataFrame, is_text: bool) -> pl.DataFrame:
-        """Makes TIME a number, from the typed time column."""
-        column = self.time_column
-        assert column
+    def number_times(self, frame: pl.DataFrame) -> pl.DataFrame:
+        (column,) = self.time_columns
         self.complaints.refuse(frame, pl.col(column).is_null(), f"'{column}' is blank", "Every row needs its time.")
-        time = pl.col(column)
-        if is_text:
-            order = {plain(label): float(index) for index, label in enumerate(self.labels)}
-            levels = {level: order.get(plain(level)) for level in frame[column].unique()}
-            time = time.replace_strict(levels, return_dtype=pl.Float64)
-            advice = f"Give the labels in order with --times, for example --times {','.join(sorted(levels)[:8])}."
-            self.complaints.refuse(
-                frame, time.is_null(), f"'{column}' is neither a number, a date nor in --times: it is", advice, column
-            )
-        return frame.with_columns(time.cast(pl.Float64).alias(TIME))
+        if self.clock.kind != "text":
+            # Fourteen digits keep any real difference, and lose the one between 0.1 + 0.2 and 0.3.
+            time = self.clock.time(pl.col(column))
+            return frame.with_columns((time if self.clock.kind == "date" else time.round_sig_figs(14)).alias(TIME))
+        order = {plain(label): float(index) for index, label in enumerate(self.labels)}
+        positions = {level: order.get(plain(level)) for level in frame[column].unique()}
+        time = pl.col(column).replace_strict(positions, return_dtype=pl.Float64)
+        problem = f"'{column}' is neither a number, a date nor in --times: it is"
+        self.complaints.refuse(frame.drop(TIME), time.is_null(), problem, advice_for_labels(list(positions)), column)
+        return frame.with_columns(time.alias(TIME))
 
     def drop_blank_periods(self, frame: pl.DataFrame) -> pl.DataFrame:
         """A period whose cells are all blank is a missing row."""
@@ -107,57 +68,57 @@ class LongLayout:
             f"'{self.roles.treatment[0]}' is blank in every period",
             "Fill it in, or remove the patient.",
         )
-        return frame.filter(filled)
+        kept = frame.filter(filled)
+        before, after = (rows.select(ID, count=self.table_rows())["count"].sum() for rows in (frame, kept))
+        self.complaints.ledger.enter("blank", int(before) - int(after))
+        return kept
 
-    def survey(self, shards: Shards) -> None:
-        """Decides what a period is: each time that patients share, or else the usual step between a patient's rows."""
+    def survey(self, shards: Shards) -> int:
         for frame in shards:
             self.complaints.refuse(
                 frame,
                 _STEP == 0,
-                f"'{self.time_column}' repeats: there is a second row",
+                f"'{self.complaints.time_name}' repeats: there is a second row",
                 "Keep one row for each patient and period.",
             )
         times = np.unique(np.concatenate([frame[TIME].unique().to_numpy() for frame in shards]))
         self._end = times[-1]
-        if self._width:
-            return
-        present, skipped = np.zeros(len(times)), np.zeros(len(times) + 1)
-        for frame in shards:
-            rank, later = np.searchsorted(times, frame[TIME].to_numpy()), ~frame.select(FIRST).to_series().to_numpy()
-            present += np.bincount(rank, minlength=len(times))
-            skipped += np.bincount(np.roll(rank, 1)[later] + 1, minlength=len(times) + 1)
-            skipped -= np.bincount(rank[later], minlength=len(times) + 1)
-        if self.labels:
+        if self.roles.period:
+            entry, time = sample_of(shards, at_entry(pl.col(TIME)), pl.col(TIME))
+            self._ruler = fit_ruler(self.roles.period, self.clock, entry, time)
+            self._step = self._ruler.length
+            report_ruler(self._ruler, self.roles.period, self.complaints)
+        elif self.labels:
             self._grid = np.arange(len(self.labels))
-        elif (present >= skipped.cumsum()[:-1]).all():
-            self._grid, steps = times, np.diff(times)
-            if len(steps) and steps.max() > (1 + _SLACK) * steps.min():
-                shown = listed(self.complaints.label(time) for time in times)
+        elif _are_shared(times, shards):
+            self._grid = times
+            if not evenly_spaced(times):
                 self.complaints.say(
-                    "uneven_times", f"The times are unevenly spaced ({shown}). Each counts as one period."
+                    "uneven_times",
+                    f"The times are unevenly spaced ({listed(map(self.label, times))}). Each counts as one period.",
                 )
         else:
-            self._width = float(np.median([frame.select(_STEP.median()).item() or np.nan for frame in shards]))
+            self._step = float(np.nanmedian([frame.select(_STEP.median()).item() or np.nan for frame in shards]))
+        return sum(frame.height for frame in shards)
 
-    def to_periods(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
-        """Adds PERIOD, which is 0 in each patient's first row."""
-        time = pl.col(TIME)
+    def to_periods(self, frame: pl.DataFrame, survival: bool, unexplained_loss: int) -> pl.DataFrame:
+        time = frame[TIME].to_numpy()
         if self._grid is not None:
-            rank = pl.lit(pl.Series(np.searchsorted(self._grid, frame[TIME].to_numpy())))
-        elif self.roles.period:
-            rank = ((time - time.first().over(ID)) / self.roles.period + 1e-9).floor()
+            rank = pl.lit(pl.Series(np.searchsorted(self._grid, time)))
+        elif self._ruler:
+            entry = frame.select(at_entry(pl.col(TIME))).to_series().to_numpy()
+            rank = pl.lit(pl.Series(np.floor(self._ruler.periods(entry, time))))
         else:
-            steps = _STEP / self._width
+            steps = _STEP / self._step
             self.complaints.refuse(
                 frame,
-                ((steps - steps.round()).abs() > _SLACK) | (steps.round() == 0),
-                f"'{self.time_column}' usually moves by {tidy_number(self._width or 0)}, but is out of step",
+                ((steps - steps.round()).abs() > STEP_SLACK) | (steps.round() == 0),
+                f"'{self.complaints.time_name}' usually moves by {tidy_number(self._step)}, but is out of step",
                 "Correct it, give the width of a period with --period, or use --start and --stop for irregular visits.",
             )
             rank = steps.round().fill_null(0).cum_sum()
         frame = frame.with_columns(rank.alias(PERIOD))
-        frame = frame.with_columns(pl.col(PERIOD) - pl.when(FIRST).then(pl.col(PERIOD)).forward_fill())
+        frame = frame.with_columns(pl.col(PERIOD) - at_entry(pl.col(PERIOD)))
         self.check_periods(int(frame.select(pl.col(PERIOD).max()).item()) + 1)
         self.complaints.refuse(
             frame,
@@ -166,9 +127,41 @@ class LongLayout:
             "Use a shorter --period, or --start and --stop.",
         )
         # Whoever is still there at the table's last time leaves because the study ended.
-        closing = time + (self._width or 0) * (1 - _SLACK) >= self._end
+        closing = LAST & (pl.col(TIME) + self._step * (1 - STEP_SLACK) >= self._end)
         ended = pl.when(closing & (pl.col(ENDED) == 0)).then(2).otherwise(pl.col(ENDED)).cast(pl.Int8)
         return frame.with_columns(pl.col(PERIOD).cast(pl.Int32), ended.alias(ENDED))
 
-    def check_periods(self, count: int) -> None:
-        limits.enforce(count, limits.PERIODS, f"{self.table.name}: periods", "Use longer periods, with --period.")
+    def calendar(self, shards: Shards, periods: int) -> Calendar:
+        pairs = pl.concat([frame.select(PERIOD, TIME).drop_nulls().unique() for frame in shards]).unique()
+        pairs = pairs.filter(pl.col(PERIOD) < periods).sort(PERIOD)
+        numbers = np.arange(1, periods + 1)
+        ends = (numbers * (self._ruler.width if self._ruler else 1.0)).tolist()
+        if pairs[PERIOD].to_list() == list(range(periods)):
+            times = pairs[TIME].to_numpy()
+            labels = [self.label(time) for time in times]
+            return Calendar(self.complaints.time_name, labels, ends if self._ruler else self._ends(times, labels))
+        if pairs.filter(pl.col(PERIOD) == 0).height > 1:
+            self.warn_of_late_entry("periods")
+        else:
+            self.complaints.say("staggered_entry", "Patients keep different calendars, so horizons count periods.")
+        return Calendar("period", numbers.tolist(), ends)
+
+    def _ends(self, times: Array, labels: list[Any]) -> list[float]:
+        if self.labels:
+            numbers = pl.Series([str(label) for label in labels]).cast(pl.Float64, strict=False).to_numpy()
+            return period_ends(numbers if np.isfinite(numbers).all() and (np.diff(numbers) > 0).all() else times)
+        if self.clock.months:
+            times = months_between(np.full(len(times), times[0]), times) / self.clock.months
+        # A date is no length of time from zero.
+        return period_ends(times, may_count_from_zero=self.clock.kind != "date")
+
+
+def _are_shared(times: Array, shards: Shards) -> bool:
+    """Whether at each of the times more patients have a row than pass it by."""
+    present, skipped = np.zeros(len(times)), np.zeros(len(times) + 1)
+    for frame in shards:
+        rank, later = np.searchsorted(times, frame[TIME].to_numpy()), ~frame.select(FIRST).to_series().to_numpy()
+        present += np.bincount(rank, minlength=len(times))
+        skipped += np.bincount(np.roll(rank, 1)[later] + 1, minlength=len(times) + 1)
+        skipped -= np.bincount(rank[later], minlength=len(times) + 1)
+    return bool((present >= skipped.cumsum()[:-1]).all())

@@ -9,8 +9,10 @@ from typing import Any
 import polars as pl
 
 from dltmle.data.complaints import tidy_number
+from dltmle.data.conditions import CONDITIONAL, Condition, column_in
 from dltmle.data.layouts.long import LongLayout
-from dltmle.data.readers import name_pattern, plain
+from dltmle.data.layouts.wide_order import Family, misnumbered, warn_of_order
+from dltmle.data.names import is_pattern, name_pattern, numbered_ahead, plain, short_name
 from dltmle.data.roles import ID, ROW, TIME, Roles, flag
 from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
@@ -20,68 +22,68 @@ _NUMBER = re.compile(r"\d+(\.\d+)?")
 _VARYING = ("treatment", "outcome", "covariates", "censoring", "observed", "competing", "end_of_study")
 
 
-def short_name(column: str) -> str:
-    """The name that rules use: without `{t}` and its separator."""
-    return re.sub(r"[_.\- ]\{t\}|\{t\}[_.\- ]?", "", column, count=1) or column
-
-
 class WideLayout(LongLayout):
     name = "wide"
 
     @staticmethod
     def claims(roles: Roles) -> bool:
-        return any("{t}" in column for column in roles.columns)
+        return any(is_pattern(column) for column in roles.columns)
 
     def prepare(self) -> None:
         roles, named = self.roles, [pair for pair in self.roles.named() if pair[0] != "time"]
-        for option, column in named:
-            if option in ("start", "stop", "follow_up") or ("{t}" in column and option not in _VARYING):
-                raise InputError(f"{flag(option)} '{column}' cannot be used that way in a wide table.")
-        self.sources = self.locate([pair for pair in named if "{t}" not in pair[1]])
-        found = {column: self._matches(column, option) for option, column in named if "{t}" in column}
-        labels = [plain(label) for label in roles.times] or sorted(
-            {label for cells in found.values() for label in cells}, key=float
+        for option, name in named:
+            if option in ("start", "stop", "follow_up") or (is_pattern(name) and option not in _VARYING):
+                raise InputError(f"{flag(option)} '{name}' cannot be used that way in a wide table.")
+        fixed = [pair for pair in named if not is_pattern(pair[1])]
+        self.locate(fixed)
+        families = [self._family(option, name) for option, name in named if is_pattern(name)]
+        self._families = self._settle_periods(self._without_fixed_columns(families, fixed))
+        periods = sorted({period for family in self._families for period in family.positions})
+        periods = list(range(len(roles.times))) if roles.times else periods
+        self.check_periods(len(periods))
+        labels = [roles.times[int(period)] for period in periods] if roles.times else periods
+        self.labels = tuple(
+            tidy_number(float(x)) if not roles.times or _NUMBER.fullmatch(str(x)) else x for x in labels
         )
-        self.check_periods(len(labels))
+        self.growth = len(periods)
+
         # For each period, the batch column that fills each short name.
-        self._cells: list[dict[str, str]] = [{} for _ in labels]
-        for option, column in named:
-            if option not in _VARYING:
-                continue
-            if column in found:
-                for label, position in found[column].items():
-                    if position in self.sources.values():
-                        raise InputError(
-                            f"'{self.table.columns[position]}' matches {flag(option)} '{column}' and has another role too. It can have only one."
-                        )
-                    self.sources[f"{column} {label}"] = position
-                    self._cells[labels.index(label)][short_name(column)] = f"{column} {label}"
-            else:
-                self._cells[0 if option in ("treatment", "covariates") else -1][column] = column
+        self._cells: list[dict[str, str]] = [{} for _ in periods]
+        for option, name in fixed:
+            if option in _VARYING:
+                self._cells[0 if option in ("treatment", "covariates") else -1][name] = name
+        for family in self._families:
+            for period, position in family.positions.items():
+                source = f"{family.name} {period}"
+                self.sources[source], self.role_of[source] = position, short_name(family.name)
+                self._cells[periods.index(period)][short_name(family.name)] = source
 
         def shortened(value: Any) -> Any:
             return tuple(map(short_name, value)) if isinstance(value, tuple) else value and short_name(value)
 
         changes = {option: shortened(getattr(roles, option)) for option in (*_VARYING, "categorical")}
-        if roles.outcome not in found and len(labels) > 1:
-            changes["outcome_type"] = roles.outcome_type or "measured"
         self.roles = replace(roles, time=None, period=None, **changes)
-        self.labels = tuple(tidy_number(float(x)) if _NUMBER.fullmatch(x) else x for x in roles.times or labels)
-        self.time_column, self.growth, self._width = None, len(labels), None
-        self.complaints.label = lambda position: self.labels[int(position)]
+        self.outcome_at_end = not is_pattern(roles.outcome) and len(periods) > 1
+        warn_of_order(self._families, self.table.columns, self.complaints)
 
-    def _matches(self, column: str, option: str) -> dict[str, int]:
-        pattern, times = name_pattern(column), [plain(label) for label in self.roles.times]
-        matches = [(pattern.fullmatch(plain(name)), position) for position, name in enumerate(self.table.columns)]
-        labelled = [
-            (match[1], position) for match, position in matches if match and position not in self.sources.values()
-        ]
-        usable = [
-            (label, position) for label, position in labelled if (label in times if times else _NUMBER.fullmatch(label))
-        ]
+    def _family(self, option: str, name: str) -> Family:
+        """The columns that a name with {t} stands for, by period. With --times a period is a position in that list."""
+        pattern = name
+        if option in CONDITIONAL and (column := column_in(name)) and not self._labelled(name):
+            pattern, self.conditions[short_name(name)] = column, Condition.parse(name, flag(option))
+        labelled, times = self._labelled(pattern), [plain(label) for label in self.roles.times]
+        ahead = numbered_ahead(pattern)
+
+        def period_of(label: str) -> float | None:
+            if _NUMBER.fullmatch(label) and all(_NUMBER.fullmatch(time) for time in times):
+                period, numbers = float(label) - ahead, [float(time) for time in times]
+                return period if not times else numbers.index(period) if period in numbers else None
+            inside = label in times and 0 <= times.index(label) - ahead < len(times)
+            return times.index(label) - ahead if inside else None
+
+        usable = [(period, at) for label, at in labelled if (period := period_of(label)) is not None]
         if len(dict(usable)) < len(usable):  # names that differ only in case
-            exact = re.compile(".+".join(map(re.escape, column.split("{t}", 1))))
-            usable = [(label, position) for label, position in usable if exact.fullmatch(self.table.columns[position])]
+            usable = [(period, at) for period, at in usable if name_pattern(pattern).fullmatch(self.table.columns[at])]
         if not usable or len(dict(usable)) < len(usable):
             hint = (
                 "Give labels that are not numbers, in order, with --times."
@@ -89,17 +91,64 @@ class WideLayout(LongLayout):
                 else f"Its columns are {listed(self.table.columns, 20)}."
             )
             raise InputError(
-                f"{self.table.name} has no single column for each period that matches '{column}' ({flag(option)}). {hint}"
+                f"{self.table.name} has no single column for each period that matches '{pattern}' ({flag(option)}). {hint}"
             )
-        if others := [
-            self.table.columns[position] for _, position in labelled if position not in dict(usable).values()
-        ]:
+        taken = {*dict(usable).values(), *self.sources.values()}
+        if others := [self.table.columns[at] for _, at in labelled if at not in taken]:
             self.complaints.say(
                 "columns_ignored",
-                f"{listed(others)} also match '{column}' and are ignored. List every period's label in --times to use them.",
+                f"{listed(others)} also match '{pattern}' and are ignored. List every period's label in --times to use them.",
                 warn=not times,
             )
-        return dict(usable)
+        return Family(option, name, dict(sorted(usable)))
+
+    def _labelled(self, name: str) -> list[tuple[str, int]]:
+        pattern = name_pattern(plain(name))
+        matches = [(pattern.fullmatch(plain(column)), at) for at, column in enumerate(self.table.columns)]
+        return [(match[1], at) for match, at in matches if match]
+
+    def _without_fixed_columns(self, families: list[Family], fixed: list[tuple[str, str]]) -> list[Family]:
+        """A column takes one role. L_0 may be a baseline column beside L_{t}, but only if there is no period 0."""
+        claimed = {self.sources[name]: option for option, name in fixed}
+        rest = [
+            replace(family, positions={t: at for t, at in family.positions.items() if at not in claimed})
+            for family in families
+        ]
+        periods = [period for family in rest if family.option != "covariates" for period in family.positions]
+        periods = periods or [period for family in rest for period in family.positions]
+        owners: dict[int, Family] = {}
+        for family in families:
+            for period, at in family.positions.items():
+                other = None
+                if at in claimed:
+                    before = bool(periods) and period < min(periods)
+                    beyond = bool(periods) and period > max(periods) and claimed[at] != "baseline"
+                    other = None if before or beyond else flag(claimed[at])
+                elif (owner := owners.setdefault(at, family)) is not family:
+                    conditional = all(short_name(each.name) in self.conditions for each in (owner, family))
+                    other = None if conditional else f"{flag(owner.option)} '{owner.name}'"
+                if other:
+                    raise InputError(
+                        f"{self.table.name}: '{self.table.columns[at]}' matches {flag(family.option)} '{family.name}', and is also given as {other}. It can have only one of those roles."
+                    )
+        return rest
+
+    def _settle_periods(self, families: list[Family]) -> list[Family]:
+        """Covariates that come after the last treatment and the last outcome make no period of their own."""
+        if any(not family.positions for family in families):
+            empty = next(family for family in families if not family.positions)
+            raise InputError(f"{self.table.name}: every column that matches '{empty.name}' has another role.")
+        others = [max(family.positions) for family in families if family.option != "covariates"]
+        settled = []
+        for family in families:
+            late = [t for t in family.positions if others and t > max(others) and numbered_ahead(family.name) < 0]
+            if late:
+                names = listed(self.table.columns[family.positions[t]] for t in late)
+                self.complaints.say(
+                    "columns_ignored", f"{names} would belong to a period after the last, and is not used."
+                )
+            settled.append(replace(family, positions={t: at for t, at in family.positions.items() if t not in late}))
+        return settled
 
     def reshape(self, batch: pl.DataFrame) -> pl.DataFrame:
         used = {source for cells in self._cells for source in cells.values()}
@@ -114,10 +163,13 @@ class WideLayout(LongLayout):
         ]
         return pl.concat(periods, how="diagonal_relaxed")
 
-    def number_times(self, frame: pl.DataFrame, is_text: bool) -> pl.DataFrame:
+    def number_times(self, frame: pl.DataFrame) -> pl.DataFrame:
         return frame
 
-    def survey(self, shards: Shards) -> None:
+    def table_rows(self) -> pl.Expr:
+        return FIRST
+
+    def survey(self, shards: Shards) -> int:
         for frame in shards:
             repeated = ~FIRST & (pl.col(ROW).diff() != 0)
             self.complaints.refuse(
@@ -126,4 +178,10 @@ class WideLayout(LongLayout):
                 f"'{self.roles.id}' repeats: there is a second row",
                 "A wide table has one row for each patient.",
             )
-        super().survey(shards)
+        return super().survey(shards)
+
+    def to_periods(self, frame: pl.DataFrame, survival: bool, unexplained_loss: int) -> pl.DataFrame:
+        outcome = next((family for family in self._families if family.option == "outcome"), None)
+        if survival and outcome and (problem := misnumbered(outcome, self._families, self.table.columns)):
+            raise InputError(f"{self.table.name}: {problem}")
+        return super().to_periods(frame, survival, unexplained_loss)

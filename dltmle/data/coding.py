@@ -1,0 +1,78 @@
+"""Decides how a number becomes a feature where its mean and standard deviation would not do.
+
+One 9999 among values near 1, or a lab value that spans four orders of magnitude, makes the standard deviation so large
+that the other patients all look alike. The confounder is then in the model and adjusts for nothing. Such a column is
+given to every learner twice: by its value, held within wide limits, and by its rank.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from dltmle.data.missing_codes import likely_codes
+from dltmle.native.tables import Array
+
+LARGEST_FEATURE = 10.0  # in standard deviations. Anything larger would swamp a layer norm.
+_SKEWNESS = 2.5  # an exponential distribution has 2
+_SPREAD_RATIO = 1.5  # of the standard deviation to the one that the quartiles imply
+_TAIL, _REACH = 0.01, 3.0
+_KNOTS = 64
+
+
+@dataclass(frozen=True)
+class Coding:
+    low: float  # the value is held between these
+    high: float
+    centre: float
+    scale: float
+    knots: list[float]  # quantiles, between which the rank is interpolated
+    scores: list[float]  # the normal score of the rank at each
+    codes: list[float]  # likely codes for "unknown", which each get an indicator in place of a value
+
+
+def _is_ordinary(values: Array, mean: float, sd: float, low: float, high: float) -> bool:
+    """`values` are a sample, and the other figures are those of the whole column."""
+    distinct = np.unique(np.append(values, [low, high]))
+    if len(distinct) <= 2:
+        return True
+    if max(high - mean, mean - low) > LARGEST_FEATURE * sd:
+        return False
+    if high - low <= 12 * np.diff(distinct).min():  # a short scale, such as a grade or a small count
+        return True
+    lower, upper = np.quantile(values, [0.25, 0.75])
+    return bool(
+        sd <= _SPREAD_RATIO * (upper - lower) / 1.349 and abs(np.mean(((values - mean) / sd) ** 3)) <= _SKEWNESS
+    )
+
+
+def _limits(values: Array) -> tuple[float, float]:
+    """Beyond the outer percentiles by three times their distance from the median, which few true values are."""
+    median = float(np.median(values))
+    # Where most values are one number, as zero is for many costs, the percentiles are those of the others.
+    others = values[values != median] if (values == median).mean() > 0.5 and np.ptp(values) else values
+    lower = min(median, float(np.quantile(others, _TAIL, method="higher")))
+    upper = max(median, float(np.quantile(others, 1 - _TAIL, method="lower")))
+    return lower - _REACH * (median - lower), upper + _REACH * (upper - median)
+
+
+def choose_coding(values: Array, mean: float, sd: float, low: float, high: float) -> Coding | None:
+    """None for a column that can simply be standardized."""
+    if not len(values) or not sd:
+        return None
+    codes = likely_codes(np.append(values, [low, high]))
+    if not codes and _is_ordinary(values, mean, sd, low, high):
+        return None
+    values = np.sort(values[~np.isin(values, codes)])
+    if not len(values):
+        return None
+    least, most = _limits(values)
+    held = values.clip(least, most)
+    scale = max(held.std(), np.abs(held - held.mean()).max() / LARGEST_FEATURE) or 1.0
+    normal = NormalDist()
+    knots = np.unique(np.quantile(values, [normal.cdf(z) for z in np.linspace(-3.5, 3.5, _KNOTS)], method="nearest"))
+    midranks = (np.searchsorted(values, knots, "left") + np.searchsorted(values, knots, "right")) / (2 * len(values))
+    scores = [normal.inv_cdf(rank) for rank in midranks]
+    return Coding(least, most, float(held.mean()), float(scale), knots.tolist(), scores, codes)

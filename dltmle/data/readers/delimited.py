@@ -1,0 +1,171 @@
+"""Reads text tables as people save them: in any common encoding, with any common delimiter, under title rows."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from dltmle.data.readers.quotes import QuoteMender
+from dltmle.data.readers.sources import Source
+from dltmle.data.readers.table import HEADER_SEARCH_ROWS, Request, Table, account_for_title, find_header
+from dltmle.errors import InputError
+
+CHUNK = 1 << 24  # characters
+_DELIMITERS = ",;\t| "
+# Bytes that are not UTF-8 are first decoded as lone surrogates, and then taken for Windows-1252.
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+
+
+@dataclass(frozen=True)
+class _Header:
+    merit: tuple[int, int]
+    delimiter: str
+    rows: list[list[str]]  # the file's first
+    index: int  # of the header among them
+    line: int  # in which it ends, from 1
+
+
+def _guess_encoding(head: bytes) -> str:
+    if head[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return "utf-32" if head[:4] == codecs.BOM_UTF32_LE else "utf-16"
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8-sig"
+
+
+class _Text:
+    """A file's text, with every line ending as a newline."""
+
+    def __init__(self, source: Source, request: Request) -> None:
+        self.source, self.declared = source, request.roles.encoding
+        self.encoding = self.declared or _guess_encoding(source.head(4096))
+        self.beyond_utf8 = False
+
+    def chunks(self, skip: int = 0) -> Iterator[str]:
+        """Runs of whole lines, after the first `skip`."""
+        lenient = self.encoding == "utf-8-sig" and not self.declared
+        try:
+            with io.TextIOWrapper(
+                self.source.open(), self.encoding, "surrogateescape" if lenient else "strict"
+            ) as text:
+                for _ in range(skip):
+                    text.readline()
+                while chunk := text.read(CHUNK):
+                    rest = text.readline(1 << 26)
+                    if len(rest) == 1 << 26:
+                        raise InputError(f"{self.source.name} has a line of over 64 MB, so it is no text table.")
+                    chunk = (chunk + rest).replace("\0", "")
+                    if not chunk.isascii() and _NOT_UTF8.search(chunk):
+                        chunk, self.beyond_utf8 = chunk.translate(_WINDOWS), True
+                    yield chunk if chunk.endswith("\n") else chunk + "\n"
+        except UnicodeError as error:
+            raise InputError(
+                f"{self.source.name} is not text in {self.encoding}: {error}. Name its encoding with --encoding, or save it as CSV in UTF-8."
+            ) from error
+
+    def lines(self) -> Iterator[str]:
+        return (line for chunk in self.chunks() for line in io.StringIO(chunk))
+
+
+def _headers(lines: list[str], request: Request) -> Iterator[_Header]:
+    """The best header under each delimiter: with cells that may span lines, and, for stray quotes, line by line."""
+    # R's write.table puts a backslash before each quote in a cell. A path may end in one too, but then quotes pair up.
+    lines = [line.replace('\\"', '""') if line.count('\\"') > 1 or line.count('"') % 2 else line for line in lines]
+    for delimiter in _DELIMITERS:
+        dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": delimiter != " "}
+        singly = [(next(csv.reader([line.rstrip("\n")], **dialect), []), at) for at, line in enumerate(lines, 1)]
+        reader = csv.reader(lines, **dialect)
+        for parsed in (singly, [(row, reader.line_num) for row in reader]):
+            rows = [row for row, _ in parsed]
+            (named, filled), index = find_header(rows, request.wanted)
+            # Titles and names hold spaces too, so a space must find more of the columns than any other delimiter.
+            yield _Header((named, filled if delimiter != " " else 0), delimiter, rows, index, parsed[index][1])
+
+
+def _column_names(header: _Header, request: Request) -> list[str]:
+    """The header's names, with one for each field of the rows below it."""
+    names = header.rows[header.index]
+    body = [row for row in header.rows[header.index + 1 :] if any(row)]
+    if not body:
+        return names
+    width = Counter(len(row) for row in body).most_common(1)[0][0]
+    full = [row for row in body if len(row) == width]
+    # A delimiter at the end of the data lines alone, or of the header alone, adds a column with nothing in it.
+    if not any(names[width:]) and not any(any(row[len(names) :]) for row in full):
+        return (names + [""] * width)[:width]
+    if width == len(names) + 1 and len({row[0] for row in full}) == len(full):
+        request.complaints.say(
+            "row_names",
+            "The rows have one field more than the header. The first is taken for a row name, as R's write.table gives it.",
+            warn=[row[0] for row in full] != [str(number + 1) for number in range(len(full))],
+        )
+        return ["", *names]
+    return names
+
+
+def _parse(text: str, first_line: int, header: _Header, width: int, positions: list[int], name: str) -> pl.DataFrame:
+    """The chosen columns as text. dltmle decides their types once it has seen every row."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    ragged: list[tuple[str, int]] = []
+
+    def on_ragged(row: Any) -> str:
+        if row.text.strip(f' \t\x1a"{header.delimiter}'):
+            ragged.append((row.text, row.actual_columns))
+            return "error"
+        return "skip"
+
+    content, names = text.encode(), [str(position) for position in range(width)]
+    chosen = [names[position] for position in positions]
+    try:
+        parsed = arrow_csv.read_csv(
+            pa.BufferReader(content),
+            arrow_csv.ReadOptions(use_threads=False, block_size=len(content) + 1, column_names=names),
+            arrow_csv.ParseOptions(delimiter=header.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(chosen, pa.string()), include_columns=chosen),
+        )
+    except pa.ArrowInvalid as error:
+        if not ragged:
+            raise
+        line, fields = ragged[0]
+        number = first_line + text.count("\n", 0, max(0, f"\n{text}".find(f"\n{line}\n")))
+        raise InputError(
+            f"{name}: line {number} has {fields} fields where the header has {width}: {line[:80]!r}. Mend or remove that line."
+        ) from error
+    return pl.DataFrame(parsed)
+
+
+def read_delimited(source: Source, request: Request) -> Table:
+    csv.field_size_limit(max(csv.field_size_limit(), 1 << 27))  # the module's own limit would refuse a long note
+    text = _Text(source, request)
+    lines = [line.removeprefix("\ufeff") for line in itertools.islice(text.lines(), HEADER_SEARCH_ROWS)]
+    if not any(line.strip() for line in lines):
+        raise InputError(f"{source.name} is empty.")
+    header = max(_headers(lines, request), key=lambda header: header.merit)
+    if header.merit[0]:
+        account_for_title(header.rows, header.index, request.complaints)
+    columns = _column_names(header, request)
+    rows = sum(chunk.count("\n") for chunk in text.chunks(header.line))
+    if text.beyond_utf8:
+        request.complaints.say(
+            "encoding", "Some of the text is not UTF-8, and is read as Windows-1252. --encoding names another."
+        )
+
+    def read(positions: list[int]) -> Iterator[pl.DataFrame]:
+        mender = QuoteMender(header.delimiter, len(columns), request.complaints)
+        for first_line, chunk in mender.mended(text.chunks(header.line), header.line + 1):
+            if chunk.strip("\n"):
+                yield _parse(chunk, first_line, header, len(columns), positions, source.name)
+
+    return Table(source.name, columns, rows, read, header.delimiter)

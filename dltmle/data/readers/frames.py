@@ -1,0 +1,68 @@
+"""Tables that are already in memory, and the formats that are read whole into one. Only named columns are converted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import polars as pl
+
+from dltmle.data.readers.sources import Source
+from dltmle.data.readers.table import Request, Table, in_batches
+
+
+def from_polars(name: str, frame: pl.DataFrame) -> Table:
+    return Table(name, frame.columns, frame.height, lambda positions: in_batches(frame[:, positions]))
+
+
+def from_pandas(name: str, frame: Any) -> Table:
+    if any(level is not None and level not in frame.columns for level in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+
+    def convert(position: int) -> pl.Series:
+        column = frame.iloc[:, position]
+        # Objects may mix numbers and words, which the checks on text then report.
+        if column.dtype == object or str(column.dtype).startswith(("category", "period", "interval")):
+            column = column.astype("string")
+        return pl.Series(str(position), pl.from_pandas(column))
+
+    def read(positions: list[int]) -> Iterator[pl.DataFrame]:
+        return in_batches(pl.DataFrame([convert(position) for position in positions]))
+
+    return Table(name, [str(column) for column in frame.columns], len(frame), read)
+
+
+def from_arrow(name: str, table: Any) -> Table:
+    def read(positions: list[int]) -> Iterator[pl.DataFrame]:
+        return in_batches(pl.DataFrame(table.select(positions).rename_columns([str(at) for at in positions])))
+
+    return Table(name, table.column_names, table.num_rows, read)
+
+
+def from_memory(name: str, source: Any, request: Request) -> Table:
+    if hasattr(source, "iloc"):
+        return from_pandas(name, source)
+    if hasattr(source, "rename_columns") and hasattr(source, "num_rows"):
+        return from_arrow(name, source)
+    if isinstance(source, Mapping):
+        columns = [str(column) for column in source]
+        frame = pl.DataFrame({str(key): values for key, values in source.items() if request.wanted(str(key))})
+    elif isinstance(source, pl.LazyFrame):
+        columns = source.collect_schema().names()
+        frame = source.select(pl.nth(at) for at, column in enumerate(columns) if request.wanted(column)).collect()
+    else:
+        return from_polars(name, pl.DataFrame(source))
+
+    def read(positions: list[int]) -> Iterator[pl.DataFrame]:
+        return in_batches(pl.DataFrame([frame[columns[position]] for position in positions]))
+
+    return Table(name, columns, frame.height, read)
+
+
+def read_arrow(source: Source, request: Request) -> Table:
+    import pyarrow as pa
+
+    with source.open() as file:
+        content = pa.py_buffer(file.read())
+    opened = pa.ipc.open_file(content) if content[:6].to_pybytes() == b"ARROW1" else pa.ipc.open_stream(content)
+    return from_arrow(source.name, opened.read_all())

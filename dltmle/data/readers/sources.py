@@ -1,0 +1,128 @@
+"""Gets at a table's bytes: in a file, in a pipe, compressed, or in a zip archive."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from dltmle.errors import InputError, listed
+from dltmle.runtime.files import explained
+
+
+def _zstd(file: IO[bytes]) -> Any:
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(pa.PythonFile(file, "r"), "zstd")
+
+
+# By the bytes that a stream starts with.
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    b"\x28\xb5\x2f\xfd": _zstd,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+}
+_COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bgz", ".xz", ".zst", ".zstd", ".bz2")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv")
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str  # for messages
+    file_name: str  # whose suffix may tell the format
+    open: Callable[[], IO[bytes]]
+    path: Path | None = None  # where these very bytes lie, if they do
+    # Temporary folders, which are removed when the last source that needs them is dropped.
+    _scratch: list[tempfile.TemporaryDirectory[str]] = field(default_factory=list)
+
+    @staticmethod
+    def at(path: Path) -> Source:
+        return Source(str(path), path.name, lambda: path.open("rb"), path)
+
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.file_name).suffix.lower()
+
+    def head(self, size: int = 64) -> bytes:
+        with self.open() as file:
+            return file.read(size)
+
+    def scratch_folder(self) -> Path:
+        self._scratch.append(tempfile.TemporaryDirectory(prefix="dltmle-"))
+        return Path(self._scratch[-1].name)
+
+    def on_disk(self) -> Source:
+        """The same bytes in a file of their own, for readers that seek or that read twice."""
+        if self.path:
+            return self
+        path = self.scratch_folder() / f"table{self.suffix}"
+        with self.open() as original:
+            _copy(original, path)
+        return replace(self, open=lambda: path.open("rb"), path=path)
+
+
+def _copy(original: IO[bytes], path: Path) -> None:
+    scratch = f"scratch files in {tempfile.gettempdir()} (TMPDIR moves them)"
+    with path.open("wb") as copy:
+        while piece := original.read(1 << 20):
+            with explained(scratch):
+                copy.write(piece)
+                copy.flush()
+
+
+def standard_input() -> Source:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError("'-' reads the table from standard input, but nothing is piped in.")
+    return Source("standard input", "", lambda: sys.stdin.buffer).on_disk()
+
+
+def decompressed(source: Source) -> Source:
+    head = source.head()
+    for start, decompress in _DECOMPRESSORS.items():
+        if head.startswith(start):
+            inner = source.file_name
+            if source.suffix in _COMPRESSED_SUFFIXES:
+                inner = inner[: -len(source.suffix)]
+            return replace(source, file_name=inner, open=lambda: decompress(source.open()), path=None)  # noqa: B023
+    return source
+
+
+def is_zip(source: Source) -> bool:
+    return source.head(4) in (b"PK\x03\x04", b"PK\x05\x06")
+
+
+def unzipped(source: Source, chosen: str | None, suffixes: Collection[str]) -> Source:
+    """The one table in a zip archive, or the folder of Parquet parts. `suffixes` are those of formats other than text."""
+    archive = zipfile.ZipFile(source.on_disk().open())
+    names = archive.namelist()
+    if "xl/workbook.xml" in names or {"mimetype", "content.xml"} <= set(names):  # a workbook without its name
+        return replace(source, file_name="table.xlsx" if "xl/workbook.xml" in names else "table.ods")
+    files = [
+        name
+        for name in names
+        if not name.endswith("/") and not any(part.startswith((".", "_")) for part in PurePosixPath(name).parts)
+    ]
+    known = (*suffixes, *_TEXT_SUFFIXES, *_COMPRESSED_SUFFIXES)
+    tables = [name for name in files if name.lower().endswith(known)] or files
+    if chosen in files:
+        tables = [chosen]
+    if not tables:
+        raise InputError(f"{source.name} is an archive with no file in it.")
+    if len(tables) == 1:
+        member = tables[0]
+        return replace(
+            source, name=f"{member} in {source.name}", file_name=member, open=lambda: archive.open(member), path=None
+        )
+    if all(name.lower().endswith(".parquet") and ("=" in name or "part" in name.lower()) for name in tables):
+        folder = source.scratch_folder()
+        archive.extractall(folder, tables)
+        return replace(source, path=folder)
+    raise InputError(f"{source.name} holds several tables: {listed(tables)}. Choose one with --sheet '{tables[0]}'.")

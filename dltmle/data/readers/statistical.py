@@ -1,0 +1,79 @@
+"""The files of SAS, Stata, SPSS and R, with the labels that they give to codes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import polars as pl
+
+from dltmle.data.readers.frames import from_pandas
+from dltmle.data.readers.sources import Source
+from dltmle.data.readers.table import Request, Table, in_batches
+from dltmle.errors import InputError, listed, optional
+
+# SAS's own formats for quantities, dates and times. Any other was defined by the user, to label codes.
+_SAS_FORMAT = re.compile(
+    r"(|\$.*|BEST[DX]?|[FDEZ]|COMMAX?|DOLLARX?|EUROX?|PERCENTN?|NUMX|NEGPAREN|PVALUE|NL.*|.*DATE.*|.*TIME.*|TOD|HHMM|"
+    r"(DD|MM|YY|MON|Q){2,}[BCDNPS]?|YEAR|[BE]8601.*|IS8601.*)[\d.]*",
+    re.IGNORECASE,
+)
+
+
+def _value_labels(described: Any, sas: bool) -> dict[int, Mapping[float, str]]:
+    found: dict[int, Mapping[float, str]] = {}
+    for position, name in enumerate(described.column_names):
+        labels = described.variable_value_labels.get(name, {})
+        if numbered := {float(code): str(label) for code, label in labels.items() if not isinstance(code, str)}:
+            found[position] = numbered
+        elif sas and not _SAS_FORMAT.fullmatch(described.original_variable_types.get(name) or ""):
+            found[position] = {}  # SAS keeps the labels in a catalogue, and the table only names them
+    return found
+
+
+def by_readstat(function: str) -> Callable[[Source, Request], Table]:
+    def open_file(source: Source, request: Request) -> Table:
+        load = getattr(optional("pyreadstat", "files", "Reading SAS, Stata and SPSS"), function)
+        source = source.on_disk()
+        options = {"output_format": "polars"}
+        if request.roles.encoding and function != "read_por":
+            options["encoding"] = request.roles.encoding
+        try:
+            described = load(str(source.path), metadataonly=True, **options)[1]
+        except UnicodeError:
+            options.setdefault("encoding", "latin1")  # a label in an older encoding than the file declares
+            described = load(str(source.path), metadataonly=True, **options)[1]
+        columns = described.column_names
+
+        def read(positions: list[int]) -> Iterator[pl.DataFrame]:
+            names = [columns[position] for position in positions]
+            frame = load(str(source.path), usecols=names, **options)[0]
+            return in_batches(pl.DataFrame([frame[name] for name in names]))
+
+        assert source.path
+        rows = described.number_rows or source.path.stat().st_size // (8 * max(1, len(columns)))
+        labels = _value_labels(described, sas=function in ("read_sas7bdat", "read_xport"))
+        return Table(source.name, columns, rows, read, value_labels=labels)
+
+    return open_file
+
+
+def read_r(source: Source, request: Request) -> Table:
+    """An .rds file holds one object. An .rda file may hold several, of which one must have the columns."""
+    source = source.on_disk()
+    frames = dict(optional("pyreadr", "files", "Reading R's files").read_r(str(source.path)))
+    chosen = request.roles.sheet
+    if chosen in frames and chosen is not None:
+        return from_pandas(source.name, frames[chosen])
+    if not frames:
+        raise InputError(f"{source.name} holds no data frame.")
+    if chosen not in (None, source.file_name):
+        raise InputError(f"{source.name} has no data frame '{chosen}'. It holds {listed(frames)}.")
+    merits = {name: sum(request.wanted(str(column)) for column in frame.columns) for name, frame in frames.items()}
+    best = [name for name, merit in merits.items() if merit == max(merits.values())]
+    if len(best) > 1 and merits[best[0]]:
+        raise InputError(
+            f"{source.name}: the data frames {listed(best)} all hold these columns. Choose one with --sheet {best[0]}"
+        )
+    return from_pandas(source.name, frames[best[0]])

@@ -1,0 +1,52 @@
+"""Finds where a policy asks patients to leave a level of treatment that nobody ever leaves. No follower can exist there."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dltmle.data.schema import Schema
+from dltmle.native.tables import Array
+
+# Of a policy's followers. Fewer than this cannot move its estimate by much.
+_ASKED_SHARE = 0.01
+# In fewer chances to leave a level than this, that nobody did may be luck, and the warnings on few followers serve.
+_ENOUGH_CHANCES = 300
+
+
+class Switches:
+    """Sums over blocks, for a discrete treatment."""
+
+    def __init__(self, schema: Schema, policies: int, periods: int) -> None:
+        self.schema = schema
+        sizes = [len(column.levels or ()) for column in schema.treatments]
+        # For each treatment column, its own level in each joint level.
+        self._own = np.indices(sizes).reshape(len(sizes), -1)
+        self._left = [np.zeros(size, bool) for size in sizes]
+        self._chances = [np.zeros(size, int) for size in sizes]
+        self._asked = [np.zeros((policies, periods, size)) for size in sizes]
+
+    def add_observed(self, period: Array, level: Array) -> None:
+        for own, left, chances in zip(self._own, self._left, self._chances, strict=True):
+            previous = np.roll(own[level], 1)
+            chances += np.bincount(previous[period > 0], minlength=len(chances))
+            left[previous[(period > 0) & (own[level] != previous)]] = True
+
+    def add_policy(self, policy: int, period: Array, level: Array, share: Array, reached: Array) -> None:
+        """`reached` marks the rows of those who have followed the policy so far."""
+        rows = np.flatnonzero(reached & (period > 0))
+        for own, asked in zip(self._own, self._asked, strict=True):
+            previous = own[level[rows - 1]]
+            leaving = (share[rows] * (own != previous[:, None])).sum(1)
+            np.add.at(asked[policy], (period[rows], previous), leaving)
+
+    def impossible(self, starters: Array) -> tuple[Array, list[str]]:
+        """(policies, periods): from the first period with such a switch on. Also, for each policy, the column at fault."""
+        asks = []
+        for column, asked, left, chances in zip(
+            self.schema.treatments, self._asked, self._left, self._chances, strict=True
+        ):
+            never_left = ~left & ((chances >= _ENOUGH_CHANCES) | (len(self.schema.decided[column.name]) == 1))
+            asks.append(asked[:, :, never_left].sum(2))
+        columns = np.stack(asks)
+        found = columns.sum(0).cumsum(1) > _ASKED_SHARE * starters[:, None]
+        return found, [self.schema.treatments[index].name for index in columns.sum(2).argmax(0)]

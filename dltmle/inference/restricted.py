@@ -1,0 +1,60 @@
+"""The restricted mean time free of the event, as a linear function of a risk curve."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dltmle.errors import InputError
+from dltmle.inference.curves import Curves, Question
+from dltmle.native.tables import Array
+
+
+def check_restricted_mean(question: Question) -> None:
+    if not question.survival:
+        raise InputError(f"--rmst needs a survival outcome, and '{question.outcome}' is a measured one.")
+    if len(question.horizons) != len(question.times):
+        raise InputError("The restricted mean needs the risk in every period. Fit again with --rmst.")
+
+
+def _areas(question: Question, curves: Curves, widths: Array, lived: Array, noise: Array) -> tuple[Question, Curves]:
+    """Up to each horizon, the sum over periods of  width * (1 - lived * F_before - (1 - lived) * F).
+
+    F is the risk at the period's end, and F_before that at its start. `lived`, (policies, periods), is the share of the
+    period that those with an event in it have lived through, and `noise` is that share's variance.
+    """
+    check_restricted_mean(question)
+    policies, periods = curves.estimate.shape
+    # slopes[p, k, t] is how much policy p's area up to horizon k falls as its risk at t rises.
+    slopes = np.zeros((policies, periods, periods))
+    for t in range(periods):
+        slopes[:, t:, t] += (widths[t] * (1 - lived[:, t]))[:, None]
+        if t:
+            slopes[:, t:, t - 1] += (widths[t] * lived[:, t])[:, None]
+    area = widths.cumsum() - np.einsum("pkt,pt->pk", slopes, curves.estimate)
+    blocks = curves.covariance.reshape(policies, periods, policies, periods)
+    covariance = np.einsum("pkt,ptqs,qls->pkql", slopes, blocks, slopes, optimize=True)
+    added = (noise * (widths * np.diff(curves.estimate, axis=1, prepend=0)) ** 2).cumsum(1)
+    earlier = np.minimum.outer(np.arange(periods), np.arange(periods))
+    for policy in range(policies):
+        covariance[policy, :, policy] += added[policy][earlier]
+    means = replace(
+        curves,
+        estimate=area,
+        covariance=covariance.reshape(curves.covariance.shape),
+        known=np.minimum.accumulate(curves.known, axis=1),
+    )
+    return replace(question, span=np.inf), means
+
+
+def restricted_means(question: Question, curves: Curves) -> tuple[Question, Curves]:
+    """The area under the curve of 1 - risk, in time."""
+    widths = np.diff(question.ends or np.arange(1, len(question.times) + 1), prepend=0)
+    return _areas(question, curves, widths, curves.event_fraction, curves.event_fraction_variance)
+
+
+def whole_periods(question: Question, curves: Curves) -> tuple[Question, Curves]:
+    """The periods completed without the event, times their common width. The period of the event counts for nothing."""
+    nothing = np.zeros(curves.estimate.shape)
+    return _areas(question, curves, np.full(len(question.times), question.period_width), nothing, nothing)

@@ -66,6 +66,7 @@ def tune(options: Options) -> None:
     check_json(options)
     _check_tuning_file(options)
     plan = make_plan(open_cohort(options), {"policy": {"natural": "natural"}} | options)
+    tell("Warning", plan.task.schema.warnings)
     learner = TransformerLearner(plan.settings.preset, plan.settings.hyperparameters)
     with Progress(leads() and not options.get("quiet")).stage("Tuning") as (report,), limited_threads(plan.context):
         patients = np.arange(plan.task.cohort.patients)

@@ -10,6 +10,7 @@ import polars as pl
 from dltmle import limits
 from dltmle.data.cells import TRUTH
 from dltmle.data.complaints import Complaints, tidy_number
+from dltmle.data.conditions import column_in
 from dltmle.data.missing_codes import likely_codes
 from dltmle.data.roles import COMPETING, ENDED, ID, LOST, TIME, Roles
 from dltmle.data.runs import FIRST
@@ -123,6 +124,8 @@ class Flags:
             if self.roles.censoring and not set(values := self._values(column)) <= {0, 1}:
                 last = repr(values[-1]) if isinstance(values[-1], str) else tidy_number(values[-1])
                 other = f'only some of its values mean lost, name them, as in --censoring "{column} = {last}"'
+            if self.roles.censoring and (self.roles.stop or column_in(column)):
+                other = "it only marks the rows that end with no event, leave --censoring out: follow-up that just ends is a loss already"
             raise InputError(
                 f"{self.complaints.source}: '{column}' says that {at_once:,} of {patients:,} patients are lost in their first period, so it looks inverted. If {other}."
             )

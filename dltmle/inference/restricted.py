@@ -26,15 +26,15 @@ def _areas(question: Question, curves: Curves, widths: Array, lived: Array, nois
     """
     check_restricted_mean(question)
     policies, periods = curves.estimate.shape
-    # slopes[p, k, t] is how much policy p's area up to horizon k falls as its risk at t rises.
-    slopes = np.zeros((policies, periods, periods))
-    for t in range(periods):
-        slopes[:, t:, t] += (widths[t] * (1 - lived[:, t]))[:, None]
-        if t:
-            slopes[:, t:, t - 1] += (widths[t] * lived[:, t])[:, None]
-    area = widths.cumsum() - np.einsum("pkt,pt->pk", slopes, curves.estimate)
+
+    def time_lost(risk: Array) -> Array:
+        """Linear in the risks, which are the last two axes: (..., policies, periods)."""
+        before = np.concatenate([np.zeros_like(risk[..., :1]), risk[..., :-1]], axis=-1)
+        return (widths * (lived * before + (1 - lived) * risk)).cumsum(-1)
+
+    area = widths.cumsum() - time_lost(curves.estimate)
     blocks = curves.covariance.reshape(policies, periods, policies, periods)
-    covariance = np.einsum("pkt,ptqs,qls->pkql", slopes, blocks, slopes, optimize=True)
+    covariance = time_lost(time_lost(blocks).transpose(2, 3, 0, 1))
     added = (noise * (widths * np.diff(curves.estimate, axis=1, prepend=0)) ** 2).cumsum(1)
     earlier = np.minimum.outer(np.arange(periods), np.arange(periods))
     for policy in range(policies):

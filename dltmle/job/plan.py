@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import platform
 from collections.abc import Mapping, Sequence
@@ -133,6 +134,9 @@ class Plan:
             "policies": [list(pair) for pair in zip(self.question.policies, self.question.rules, strict=True)],
             "assignments": [list(pair) for pair in zip(self.question.policies, self.survey.digests, strict=True)],
             "followers of the policies": self.survey.followers.sum(1).tolist(),
+            "features": hashlib.sha256(
+                json.dumps([self.task.baseline_names, self.task.covariate_names]).encode()
+            ).hexdigest(),
             "horizons": self.question.horizon_labels,
             "learner": self.settings.learner_name,
             "preset": self.settings.preset,

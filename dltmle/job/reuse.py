@@ -51,6 +51,8 @@ def check_same_fit(stored: dict[str, Any], settings: dict[str, Any], folder: Pat
             reason = (
                 "other data" if stored["format"] > 1 else "other data, or from data that are now read in another way"
             )
+        elif name == "features":
+            reason = "other data: the same values, with other labels or read as other types"
         elif name == "assignments" and [policy for policy, _ in was] == [policy for policy, _ in now or ()]:
             changed = next(policy for (policy, old), (_, new) in zip(was, now or (), strict=True) if old != new)
             reason = f"other settings: the policy '{changed}' assigned other treatments then"

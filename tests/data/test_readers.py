@@ -95,7 +95,7 @@ def test_r_files_with_factors_and_several_data_frames(tmp_path):
     pyreadr.write_rds(tmp_path / "visits.rds", frame, compress="gzip")
     pyreadr.write_rdata(tmp_path / "visits.RData", frame, df_name="visits")
     assert contents(tmp_path / "visits.rds") == contents(tmp_path / "visits.RData") == contents(frame)
-    with pytest.raises(InputError, match="no data frame 'other'. It holds visits"):
+    with pytest.raises(InputError, match=r"no data frame 'other'\. It holds visits"):
         read(tmp_path / "visits.RData", sheet="other")
 
 

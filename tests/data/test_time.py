@@ -52,7 +52,7 @@ SAME_PERIODS = {
     "a width that is itself rounded": ((t - 1) / 12, t / 12, 0.0833),
     "months as whole days": (((t - 1) * 30.4375).round(), (t * 30.4375).round(), 30.4375),
     "float32": (((t - 1) * 0.1).cast(pl.Float32), (t * 0.1).cast(pl.Float32), 0.1),
-    "float32 ages, widened": tuple((61.3 + x / 12).cast(pl.Float32).cast(pl.Float64) for x in (t - 1, t)) + (1 / 12,),
+    "float32 ages, widened": (*((61.3 + x / 12).cast(pl.Float32).cast(pl.Float64) for x in (t - 1, t)), 1 / 12),
     "days 0 to 29": (30 * t - 30, 30 * t - 1, 30),
     "days 1 to 30": (30 * t - 29, 30 * t, 30),
     "days 0 to 30 and 31 to 60": (30 * t - 30 + (t > 1), 30 * t, 30),

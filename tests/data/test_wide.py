@@ -26,6 +26,7 @@ def table_of(names):
         "A.1 A.2 A.3 L.1 L.2 L.3 Y.1 Y.2 Y.3",
         "Y.1 Y.2 A.1 A.2 L.1 L.2",
         "A.0 Y.0 L.1 A.1 Y.1 L.2 A.2 Y.2",
+        "L.1 A.1 Y.2",
         "L.01 A.1 Y.1 L.02 A.2 Y.2",
     ],
 )
@@ -40,6 +41,7 @@ def test_an_order_that_agrees_with_ours_or_says_nothing_draws_no_warning(names):
         ("A.1 Y.1 L.1 A.2 Y.2", "--covariates 'L.{t-1}'", "L.1 A.2 Y.2"),
         ("L.0 A.1 Y.1 L.1 A.2 Y.2", "--covariates 'L.{t-1}'", "L.1 A.2 Y.2"),
         ("L.0 A.0 Y.1 L.1 A.1 Y.2", "--outcome 'Y.{t+1}'", "L.1 A.1 Y.2"),
+        ("A.0 A.3 L.0 L.3 Y.3 Y.12", "--outcome 'Y.{t+1}'", "L.3 A.3 Y.12"),
         ("L.1 Y.1 A.1 L.2 Y.2 A.2 Y.3", "--outcome 'Y.{t+1}'", "L.2 A.2 Y.3"),
     ],
 )
@@ -75,6 +77,12 @@ def test_a_survival_outcome_numbered_one_later():
     with pytest.raises(InputError, match=r"one apart.*--outcome 'Y.\{t\+1\}'"):
         Cohort.from_wide(columns, outcome="Y.{t}", **roles)
     assert_agrees(quick(Cohort.from_wide(columns, outcome="Y.{t+1}", **roles))["always"], 1 - 0.9**3)
+
+
+def test_a_bad_cell_is_placed_by_its_periods_label():
+    table = table_of("L.5 A.5 Y.5 L.6 A.6 Y.6").with_columns(pl.col("L.6").cast(pl.String).shift(fill_value="high"))
+    with pytest.raises(InputError, match="'L' holds numbers, but is 'high' for patient 1 at t = 6"):
+        Cohort.from_wide(table, **ROLES)
 
 
 def test_labels_that_are_words_may_be_shifted_too():

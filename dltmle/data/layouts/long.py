@@ -143,7 +143,11 @@ class LongLayout(Layout):
         if pairs.filter(pl.col(PERIOD) == 0).height > 1:
             self.warn_of_late_entry("periods")
         else:
-            self.complaints.say("staggered_entry", "Patients keep different calendars, so horizons count periods.")
+            self.complaints.say(
+                "staggered_entry",
+                "Patients keep different calendars, so horizons count periods since entry.",
+                warn=True,
+            )
         return Calendar("period", numbers.tolist(), ends)
 
     def _ends(self, times: Array, labels: list[Any]) -> list[float]:

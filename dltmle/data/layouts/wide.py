@@ -22,6 +22,10 @@ _NUMBER = re.compile(r"\d+(\.\d+)?")
 _VARYING = ("treatment", "outcome", "covariates", "censoring", "observed", "competing", "end_of_study")
 
 
+def _as_written(label: str) -> Any:
+    return tidy_number(float(label)) if _NUMBER.fullmatch(label) else label
+
+
 class WideLayout(LongLayout):
     name = "wide"
 
@@ -36,16 +40,16 @@ class WideLayout(LongLayout):
                 raise InputError(f"{flag(option)} '{name}' cannot be used that way in a wide table.")
         fixed = [pair for pair in named if not is_pattern(pair[1])]
         self.locate(fixed)
-        families = [self._family(option, name) for option, name in named if is_pattern(name)]
+        patterns = {name: self._pattern(option, name) for option, name in named if is_pattern(name)}
+        labels = [*roles.times, *[label for pattern in patterns.values() for label, _ in self._labelled(pattern)]]
+        self._numbers = sorted({float(label) for label in labels if _NUMBER.fullmatch(label)})
+        families = [self._family(option, name, patterns[name]) for option, name in named if name in patterns]
         self._families = self._settle_periods(self._without_fixed_columns(families, fixed))
         periods = sorted({period for family in self._families for period in family.positions})
         periods = list(range(len(roles.times))) if roles.times else periods
         self.check_periods(len(periods))
-        labels = [roles.times[int(period)] for period in periods] if roles.times else periods
-        self.labels = tuple(
-            tidy_number(float(x)) if not roles.times or _NUMBER.fullmatch(str(x)) else x for x in labels
-        )
-        self.growth = len(periods)
+        self.labels = tuple(map(_as_written, roles.times)) if roles.times else tuple(map(tidy_number, periods))
+        self.growth, self.complaints.label = len(periods), self.label
 
         # For each period, the batch column that fills each short name.
         self._cells: list[dict[str, str]] = [{} for _ in periods]
@@ -66,17 +70,29 @@ class WideLayout(LongLayout):
         self.outcome_at_end = not is_pattern(roles.outcome) and len(periods) > 1
         warn_of_order(self._families, self.table.columns, self.complaints)
 
-    def _family(self, option: str, name: str) -> Family:
-        """The columns that a name with {t} stands for, by period. With --times a period is a position in that list."""
-        pattern = name
+    def _pattern(self, option: str, name: str) -> str:
+        """The name itself, or the column of the condition that it is."""
         if option in CONDITIONAL and (column := column_in(name)) and not self._labelled(name):
-            pattern, self.conditions[short_name(name)] = column, Condition.parse(name, flag(option))
+            self.conditions[short_name(name)] = Condition.parse(name, flag(option))
+            return column
+        return name
+
+    def _counted_back(self, number: float, ahead: int) -> float:
+        """The period of a column that is numbered `ahead`. Among the numbers 0, 3, 6 and 12, one ahead of 6 is 12."""
+        numbers = self._numbers
+        if abs(ahead) != 1 or len(numbers) < 2:
+            return number - ahead
+        around = [2 * numbers[0] - numbers[1], *numbers, 2 * numbers[-1] - numbers[-2]]
+        return around[1 + numbers.index(number) - ahead]
+
+    def _family(self, option: str, name: str, pattern: str) -> Family:
+        """The columns that a name with {t} stands for, by period. With --times a period is a position in that list."""
         labelled, times = self._labelled(pattern), [plain(label) for label in self.roles.times]
         ahead = numbered_ahead(pattern)
 
         def period_of(label: str) -> float | None:
             if _NUMBER.fullmatch(label) and all(_NUMBER.fullmatch(time) for time in times):
-                period, numbers = float(label) - ahead, [float(time) for time in times]
+                period, numbers = self._counted_back(float(label), ahead), [float(time) for time in times]
                 return period if not times else numbers.index(period) if period in numbers else None
             inside = label in times and 0 <= times.index(label) - ahead < len(times)
             return times.index(label) - ahead if inside else None

@@ -40,15 +40,16 @@ def misnumbered(family: Family, families: list[Family], columns: list[str]) -> s
     if anchor is None or (anchor.option == "outcome" and family.option != "covariates"):
         return None
     own, theirs = list(family.positions), list(anchor.positions)
-    step = own[0] - theirs[0]
-    if step not in (-1, 1) or own[-1] - theirs[-1] != step:
+    rank = sorted({*own, *theirs}).index
+    step = rank(own[0]) - rank(theirs[0])
+    if step not in (-1, 1) or rank(own[-1]) - rank(theirs[-1]) != step:
         return None
     if family.option == "covariates" and step == 1:  # the first period has none, as where they are baseline columns
         return None
     first, other = columns[family.positions[own[0]]], columns[anchor.positions[theirs[0]]]
     return (
         f"The labels of '{family.name}' and '{anchor.name}' are one apart: they start with '{first}' and '{other}'. "
-        f"If those two belong to one period, use {family.shifted(int(step))}"
+        f"If those two belong to one period, use {family.shifted(step)}"
     )
 
 
@@ -75,7 +76,10 @@ def warn_of_order(families: list[Family], columns: list[str], complaints: Compla
     treatment, outcome = anchors.get("treatment"), anchors.get("outcome")
     for family in families:
         if problem := misnumbered(family, families, columns):
-            complaints.say("column_numbering", problem, warn=True)
+            # Families that share no period, as A_1 and Y_2 do not, are read in the right order as they are.
+            anchor = _anchor(family, families)
+            if anchor and family.positions.keys() & anchor.positions.keys():
+                complaints.say("column_numbering", problem, warn=True)
             continue
         # The family that each should not be on the wrong side of, and that side.
         if family.option == "covariates":

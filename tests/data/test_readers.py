@@ -12,6 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pyreadr
 import pytest
+import rdata
 from cohorts import OPTIONS, fates, read, registry, rows_of, warned
 from hypothesis import given
 from hypothesis import strategies as st
@@ -97,6 +98,17 @@ def test_r_files_with_factors_and_several_data_frames(tmp_path):
     assert contents(tmp_path / "visits.rds") == contents(tmp_path / "visits.RData") == contents(frame)
     with pytest.raises(InputError, match=r"no data frame 'other'\. It holds visits"):
         read(tmp_path / "visits.RData", sheet="other")
+
+
+def test_an_r_file_with_a_list_column(tmp_path):
+    """rdata writes what pyreadr cannot, from R's objects."""
+    frame = TABLE.to_pandas()
+    data = rdata.conversion.convert_python_to_r_data(frame.assign(odd=0.0), file_type="rds")
+    data.object.value[-1] = rdata.conversion.convert_python_to_r_object([[1.0, 2.0]] * TABLE.height)
+    rdata.unparser.unparse_file(tmp_path / "visits.rds", data, file_type="rds")
+    assert contents(tmp_path / "visits.rds") == RIGHT
+    with pytest.raises(InputError, match="'odd' holds a list"):
+        read(tmp_path / "visits.rds", baseline=["odd"])
 
 
 def archive(path, **members):

@@ -15,8 +15,9 @@ from dltmle.data.readers import frames, sources
 from dltmle.data.readers.delimited import read_delimited
 from dltmle.data.readers.excel import read_excel
 from dltmle.data.readers.parquet import read_parquet
+from dltmle.data.readers.r_files import read_r
 from dltmle.data.readers.sources import Source
-from dltmle.data.readers.statistical import by_readstat, read_r
+from dltmle.data.readers.statistical import by_readstat
 from dltmle.data.readers.table import Request, Table, reading
 from dltmle.data.roles import Roles
 from dltmle.errors import InputError

@@ -1,4 +1,4 @@
-"""The files of SAS, Stata, SPSS and R, with the labels that they give to codes."""
+"""The files of SAS, Stata and SPSS, with the labels that they give to codes."""
 
 from __future__ import annotations
 
@@ -8,10 +8,9 @@ from typing import Any
 
 import polars as pl
 
-from dltmle.data.readers.frames import from_pandas
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Request, Table, in_batches
-from dltmle.errors import InputError, listed, optional
+from dltmle.errors import optional
 
 # SAS's own formats for quantities, dates and times. Any other was defined by the user, to label codes.
 _SAS_FORMAT = re.compile(
@@ -57,23 +56,3 @@ def by_readstat(function: str) -> Callable[[Source, Request], Table]:
         return Table(source.name, columns, rows, read, value_labels=labels)
 
     return open_file
-
-
-def read_r(source: Source, request: Request) -> Table:
-    """An .rds file holds one object. An .rda file may hold several, of which one must have the columns."""
-    source = source.on_disk()
-    frames = dict(optional("pyreadr", "files", "Reading R's files").read_r(str(source.path)))
-    chosen = request.roles.sheet
-    if chosen in frames and chosen is not None:
-        return from_pandas(source.name, frames[chosen])
-    if not frames:
-        raise InputError(f"{source.name} holds no data frame.")
-    if chosen not in (None, source.file_name):
-        raise InputError(f"{source.name} has no data frame '{chosen}'. It holds {listed(frames)}.")
-    merits = {name: sum(request.wanted(str(column)) for column in frame.columns) for name, frame in frames.items()}
-    best = [name for name, merit in merits.items() if merit == max(merits.values())]
-    if len(best) > 1 and merits[best[0]]:
-        raise InputError(
-            f"{source.name}: the data frames {listed(best)} all hold these columns. Choose one with --sheet {best[0]}"
-        )
-    return from_pandas(source.name, frames[best[0]])

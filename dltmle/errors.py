@@ -31,7 +31,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def listed(items: Any, most: int = 8) -> str:
-    words = [str(item) for item in items]
+    words = [word if len(word) <= 200 else word[:200] + "..." for word in map(str, items)]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 

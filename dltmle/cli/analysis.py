@@ -20,7 +20,7 @@ from dltmle.learners.transformer import TransformerLearner
 from dltmle.learners.tuning import search
 from dltmle.runtime.files import to_json, write_atomically
 from dltmle.runtime.outputs import OutputFolder
-from dltmle.runtime.ownership import RESULT_FILE, TUNING_HEADING, check_replaceable, is_our_tuning
+from dltmle.runtime.ownership import RESULT_FILE, TOML_COMMENT, TUNING_HEADING, check_replaceable, is_our_tuning, sealed
 from dltmle.runtime.progress import Progress
 
 
@@ -77,7 +77,7 @@ def tune(options: Options) -> None:
     if leads():
         if "out" in options:
             _check_tuning_file(options)
-            write_atomically(options["out"], text)
+            write_atomically(options["out"], sealed(text, TOML_COMMENT))
         deliver(options, text, to_json({"format": 1, "hyperparameters": best, "validation_loss": loss}))
 
 

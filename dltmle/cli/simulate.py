@@ -14,24 +14,26 @@ from dltmle.data.roles import flag
 from dltmle.errors import InputError
 from dltmle.report.terminal import text_table
 from dltmle.runtime.files import partial_file, to_json
-from dltmle.runtime.ownership import check_replaceable
+from dltmle.runtime.ownership import check_replaceable, is_stamped, stamp
 
 _DRAWS = 4_000_000  # patients times periods
 
 
-def _is_simulated(path: Path) -> bool:
-    """Whether a file has just the columns of one of the worlds, as this command writes them."""
+def _is_simulated(path: Path, world: worlds.World, seed: int) -> bool:
+    """Whether this command wrote the file. One with no stamp must be what this seed, or the default, gives for the world."""
+    if stamped := is_stamped(path):
+        return True
     try:
-        if path.suffix == ".parquet":
-            columns = list(pl.read_parquet_schema(path))
-        else:
-            with path.open(encoding="utf-8") as file:
-                columns = file.readline(1 << 20).rstrip("\n").split(",")
-    except (ValueError, pl.exceptions.PolarsError):
+        scan = pl.scan_parquet(path) if path.suffix == ".parquet" else pl.scan_csv(path, infer_schema_length=None)
+        if scan.collect_schema().names() != world.sample(2, 1).columns:
+            return False
+        if stamped is None:  # the columns are then all that there is to go by
+            return True
+        table = scan.collect()
+        patients, periods = table["id"].n_unique(), table["t"].n_unique()
+        return any(table.equals(world.sample(patients, periods, own).cast(table.schema)) for own in {0, seed})
+    except (InputError, pl.exceptions.PolarsError):
         return False
-    return columns[:2] == ["id", "t"] and any(
-        columns == worlds.world(name).sample(2, 1).columns for name in worlds.names()
-    )
 
 
 def _write(world: worlds.World, path: Path, patients: int | None, periods: int, seed: int) -> None:
@@ -63,9 +65,11 @@ def simulate(options: Options) -> None:
     )
     if path.exists() and not ("file" in options or "out" in options):
         raise InputError(f"{path} exists. Name the file to write.")
+    seed = options.get("seed", 0)
     check_json(options)
-    check_replaceable(path, "The file", _is_simulated, ())
-    _write(world, path, options.get("patients"), periods, options.get("seed", 0))
+    check_replaceable(path, "The file", lambda file: _is_simulated(file, world, seed), ())
+    _write(world, path, options.get("patients"), periods, seed)
+    stamp(path)
     draws = min(400_000, max(10_000, _DRAWS // periods))
     truth = world.truth(periods, draws)
     command = ["dltmle", "estimate", str(path)]

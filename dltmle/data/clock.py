@@ -22,6 +22,7 @@ from dltmle.errors import InputError, listed
 # Months differ in length, and visits come a little early or late.
 STEP_SLACK = 0.25
 _FIRST_YEAR, _LAST_YEAR = 1900, 2100
+_OTHER_DIGITS = ("%y%m%d", "%d%m%Y", "%m%d%Y", "%m%Y", "%Y%j", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 _MOST_DAYS = 366 * (_LAST_YEAR - _FIRST_YEAR)
 
 
@@ -49,23 +50,31 @@ def on_one_clock(shards: Shards, readings: dict[str, Reading]) -> dict[str, Read
     return {name: replace(reading, convert=walls[name]) for name, reading in readings.items()}
 
 
+def _as_dates(values: set[float], form: str) -> dict[float, float]:
+    """The days since 1970 of those numbers whose digits are a date of this form."""
+    days, digits = {}, len(datetime(2000, 1, 1).strftime(form))
+    for value in values:
+        text = str(int(value)) if abs(value) < 1e15 and value % 1 == 0 else ""
+        try:
+            moment = datetime.strptime(text.zfill(digits) if digits - 1 <= len(text) <= digits else "", form)
+        except ValueError:
+            continue
+        if _FIRST_YEAR <= moment.year <= _LAST_YEAR:
+            days[value] = days_since_1970(moment)
+    return days
+
+
 def _dates_in_digits(shards: Shards, readings: dict[str, Reading], complaints: Complaints) -> Clock | None:
     """Numbers such as 20200131 or 202001, whose differences are not lengths of time."""
     values: set[float] = set()
     for frame in shards:
         for name, reading in readings.items():
             numbers = frame.select(reading.convert(pl.col(name)).drop_nulls().unique()).to_series()
-            if len(numbers) > _MOST_DAYS:
-                return None
-            values.update(numbers)
-    for form, per_year, months in (("%Y%m%d", 10_000, 0), ("%Y%m", 100, 1)):
-        days = {}
-        for value in values:
-            if _FIRST_YEAR <= value // per_year <= _LAST_YEAR and value % 1 == 0:
-                try:
-                    days[value] = days_since_1970(datetime.strptime(str(int(value)), form))
-                except ValueError:
-                    continue
+            values.update(numbers.head(_MOST_DAYS))
+    if not values or max(values) < 10_000:
+        return None
+    for form, months in (("%Y%m%d", 0), ("%Y%m", 1)):
+        days = _as_dates(values, form) if len(values) < _MOST_DAYS else {}
         if len(days) <= 0.7 * len(values):
             continue
         for frame in shards:
@@ -84,6 +93,14 @@ def _dates_in_digits(shards: Shards, readings: dict[str, Reading], complaints: C
             lambda column: column.replace_strict(days, default=None, return_dtype=pl.Float64),  # noqa: B023
             lambda day: written.get(day) or date_label(day),  # noqa: B023
             months,
+        )
+    some = set(sorted(values)[:: len(values) // 500 + 1])
+    if forms := [form for form in _OTHER_DIGITS if len(_as_dates(some, form)) == len(some) >= 3]:
+        advice = " or ".join(f"--date-format {form}" for form in forms)
+        complaints.say(
+            "digits_may_be_dates",
+            f"Times such as {int(min(values))} are read as plain numbers, but each could be a date. If they are, add {advice}",
+            warn=True,
         )
     return None
 

@@ -74,6 +74,7 @@ class Cohort:
         return cls(*read_store(path), {"data": os.path.abspath(path)})
 
     def save(self, path: PathLike) -> None:
+        refuse_if_forked()
         if "data" in self._origin and Path(self._origin["data"]).resolve() == Path(path).resolve():
             raise InputError(f"{path} is what this cohort was read from. Choose a new folder.")
         write_store(path, self._schema, self._shards)

@@ -66,12 +66,16 @@ class ColumnReader:
             return read_levels(cells, merge=False)
         if cells.dtypes == {pl.Float32}:  # by way of its shortest decimal, so that 0.1 stays 0.1
             return Reading("number", lambda column: column.cast(pl.String).cast(pl.Float64))
-        return read_calendar_labels(cells, self.roles.date_format) or self.read(name)
+        declared = self.roles.date_format
+        if name == self.roles.follow_up or all(dtype == pl.Datetime for dtype in cells.dtypes):
+            return self.read(name)
+        dates = read_calendar_labels(cells, declared) or (read_dates(cells, declared) if declared else None)
+        return dates or self.read(name)
 
     def read_condition(self, name: str, condition: Condition, labels: Mapping[float, str]) -> Reading:
         cells = self.cells[name]
-        if cells.is_text and condition.names_text:
-            holds = condition.of_text(cells.label(), list(cells.levels()))
+        if not condition.words or (cells.is_text and condition.names_text):
+            holds = condition.of_text(cells.label(), list(cells.levels()) if condition.words else [])
             return Reading("yes/no", lambda _: holds)
         if cells.is_text:
             values = self._from_text(cells)
@@ -95,6 +99,7 @@ class ColumnReader:
         if numbers == filled and self.roles.decimal != ",":
             if self.delimiter == ";" and not self.roles.decimal:
                 self._refuse_thousands_dots(cells)
+            self._warn_of_leading_zeros(cells)
             return Reading("number", _simple_number)
         dots, commas, truths = cells.readable(lambda t: _number(t, "."), lambda t: _number(t, ","), _truth)
         if truths == filled and not self._are_alleles(cells):
@@ -119,6 +124,16 @@ class ColumnReader:
                 warn=True,
             )
         return read_levels(cells, merge=True)
+
+    def _warn_of_leading_zeros(self, cells: Cells) -> None:
+        if cells.name in (*self.roles.baseline, *self.roles.covariates):
+            first = next(iter(cells.shards))[cells.name].head(2000).cast(pl.String)
+            if len(padded := first.filter(first.str.contains(r"^0\d"))):
+                self.complaints.say(
+                    "codes_as_numbers",
+                    f"'{cells.name}' is read as a quantity, though values such as {padded[0]} look like codes. If they are, add --categorical {shlex.quote(cells.name)}",
+                    warn=True,
+                )
 
     @staticmethod
     def _are_alleles(cells: Cells) -> bool:

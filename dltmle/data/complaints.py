@@ -63,7 +63,7 @@ class Complaints:
     def tally(self, frame: pl.DataFrame, hit: pl.Expr, code: str, message: str, *, warn: bool = True) -> None:
         """Counts rows, over all shards, for a message.
 
-        In it `{rows}`, `{patients}`, `{events}` and `{cells}` stand for that count, `{first}` for the first row's patient
+        In it `{rows}`, `{patient-periods}`, `{patients}`, `{events}` and `{cells}` stand for that count, `{first}` for the first row's patient
         and time, and `{row}` for its number.
         """
         found = frame.select(hit.fill_null(False)).to_series()
@@ -81,7 +81,9 @@ class Complaints:
         found = [notice for notice, is_warning in self._fixed if is_warning == warn]
         for (code, message, is_warning), (count, first) in self._tallies.items():
             if is_warning == warn:
-                words = {f"{noun}s": counted(count, noun) for noun in ("row", "patient", "event", "cell")} | first
+                words = {
+                    f"{noun}s": counted(count, noun) for noun in ("row", "patient-period", "patient", "event", "cell")
+                } | first
                 for key, word in words.items():
                     message = message.replace(f"{{{key}}}", str(word))
                 found.append(Notice(code, message))

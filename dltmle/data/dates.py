@@ -33,6 +33,7 @@ _ZONES |= {
     "AEST": 10,
     "AEDT": 11,
 }
+_LAST_SHORT_YEAR = 2039  # of two digits, 40 is 1940
 _SAMPLE = 2_000
 _MOST_LABELS = 100_000
 
@@ -70,7 +71,13 @@ def read_moments(cells: Cells) -> Reading:
 
 
 def _whole(text: pl.Expr, form: str) -> pl.Expr:
+    if re.fullmatch("(%[a-zA-Z])+", form):  # all digits, of which a column of numbers has lost the leading zero
+        text = text.cast(pl.String).str.replace(r"\.0+$", "")
+        digits = len(datetime(2000, 1, 1).strftime(form))
+        text = pl.when(text.str.len_chars() >= digits - 3).then(text.str.zfill(digits))
     moment = text.str.to_datetime(form, time_unit="us", strict=False)
+    if "%y" in form:
+        moment = pl.when(moment.dt.year() > _LAST_SHORT_YEAR).then(moment.dt.offset_by("-100y")).otherwise(moment)
     return _days(pl.when(moment.dt.year() > 999).then(moment))
 
 
@@ -109,7 +116,7 @@ def read_dates(cells: Cells, declared: str | None) -> Reading | None:
     converters = {form: partial(_moment, form=form, clocks=clocks) for form in ([declared] if declared else _DAYS)}
     try:
         hits = {form: sample.select(convert(text).count()).item() for form, convert in converters.items()}
-    except pl.exceptions.PolarsError as error:
+    except (pl.exceptions.PolarsError, ValueError) as error:
         raise InputError(f"--date-format '{declared}' cannot be used: {str(error).splitlines()[0]}") from error
     forms = [form for form, count in hits.items() if count]
     filled, *counts = cells.readable(lambda cell: cell, *[converters[form] for form in forms])
@@ -148,9 +155,13 @@ def _by_format(label: str, form: str) -> tuple[float, int] | None:
     """A form with no day stands for a month. One with no year is taken to be in a leap year."""
     dated = re.search("%[Yy]", form)
     try:
+        if label.isdigit():
+            label = label.zfill(len(datetime(2000, 1, 1).strftime(form)))
         moment = datetime.strptime(label if dated else f"2000 {label}", form if dated else f"%Y {form}")
     except (ValueError, re.error):
         return None
+    if "%y" in form and moment.year > _LAST_SHORT_YEAR:
+        moment = moment.replace(year=moment.year - 100)
     return days_since_1970(moment), 0 if re.search("%[dj]", form) else 1
 
 
@@ -178,7 +189,7 @@ def read_calendar_labels(cells: Cells, declared: str | None) -> Reading | None:
     labels = cells.distinct(_MOST_LABELS).to_list()
     if not labels or len(labels) == _MOST_LABELS:
         return None
-    if declared and cells.is_text and re.search("%[Yy]", declared) and re.search("%[dejF]", declared):
+    if declared and re.search("%[Yy]", declared) and re.search("%[dejF]", declared):
         return None
     form = declared or _month_and_year_form(cells, labels)
     parsed = {

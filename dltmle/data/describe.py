@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -13,12 +14,13 @@ from dltmle.data.complaints import Complaints, tidy_number
 from dltmle.data.missing_codes import likely_codes, missing_option
 from dltmle.data.roles import ID, Roles
 from dltmle.data.runs import FIRST
-from dltmle.data.schema import Column, describe_columns, treatment_levels
+from dltmle.data.schema import FEW_LEVELS, Column, describe_columns, treatment_levels
 from dltmle.data.shards import Shards
 from dltmle.errors import InputError, counted, listed
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 100_000, 20_000_000
 _MOST_LABELLED_LEVELS = 100
+_NO_EVENT = re.compile(r"(alive|living|surviv|censor|no\b|not\b|none)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,11 @@ class _Describer:
     def plainly(self, names: Iterable[str], once_each: bool = False) -> list[Column]:
         return describe_columns(self.shards, {name: self.kinds[name] for name in names}, once_each)
 
-    def labelled_levels(self, column: Column) -> list[float] | None:
-        """The codes of a column whose file labels every one of them. Labels on only some mark special values."""
+    def labelled_levels(self, column: Column, anyway: int = 2) -> list[float] | None:
+        """The codes of a column whose file labels every one of them. Labels on only some mark special values.
+
+        A column of up to `anyway` values is read the same with labels and without.
+        """
         if column.kind != "number" or column.name not in self.labels:
             return None
         name, labels = column.name, self.labels[column.name]
@@ -102,20 +107,20 @@ class _Describer:
             labelled.update(distinct.filter(distinct.is_in(list(labels))))
         legend = listed(f"{tidy_number(value)} = {labels[value]}" for value in sorted(labelled))
         unnamed = not labels and all(value % 1 == 0 for value in values)
-        if len(values) <= 2:
+        if len(values) <= anyway:
             if labelled:
                 self.complaints.say("value_labels", f"In '{name}', {legend}.")
         elif len(values) <= _MOST_LABELLED_LEVELS and (unnamed or len(labelled) == len(values)):
             self.complaints.say(
                 "value_labels",
-                f"'{name}' holds labelled codes ({legend or 'by a SAS format'}), so they are read as categories and not as a quantity. Rules still name them by their numbers. If one means unknown, name it with --missing.",
+                f"'{name}' holds labelled codes ({legend or 'as a factor, or by a SAS format'}), so they are read as categories and not as a quantity. Rules still name them by their numbers. If one means unknown, name it with --missing.",
                 warn=True,
             )
             return sorted(values)
         elif labelled or not labels:
             self.complaints.say(
                 "value_labels",
-                f"'{name}' is read as a quantity, but the file labels some of its values ({legend or 'by a SAS format'}). If they stand for unknown, name them with --missing {name}=VALUE. If all are codes, add --categorical {name}",
+                f"'{name}' is read as a quantity, but the file labels some of its values ({legend or 'as a factor, or by a SAS format'}). If they stand for unknown, name them with --missing {name}=VALUE. If all are codes, add --categorical {name}",
                 warn=True,
             )
         return None
@@ -132,7 +137,7 @@ class _Describer:
     def treatments(self, roles: Roles) -> list[Column]:
         columns = []
         for column in self.plainly(roles.treatment):
-            declared = roles.treatment_type or ("categorical" if self.labelled_levels(column) else None)
+            declared = roles.treatment_type or ("categorical" if self.labelled_levels(column, FEW_LEVELS) else None)
             levels = treatment_levels(self.shards, column, declared, self.complaints.source)
             if levels and not column.is_text and (codes := likely_codes(np.array(levels))):
                 self.complaints.say(
@@ -160,6 +165,10 @@ class _Describer:
                 f"The outcome '{name}' holds labelled codes ({listed(labelled)}), and the answer is their mean. For the chance of one, use a condition such as --outcome '{name} = {labelled[-1].partition(' ')[0]}'",
                 warn=True,
             )
+        one = self.labels.get(name, {}).get(1.0, "")
+        if column.kind == "number" and column.high <= 1 and _NO_EVENT.match(one):
+            message = f"The answer is the chance that '{name}' is 1, which the file labels '{one}'. For the opposite, use --outcome '{name} = 0'"
+            self.complaints.say("value_labels", message, warn=True)
         for frame in self.shards if coding else ():
             assert coding
             if coding.codes and not roles.outcome_type:

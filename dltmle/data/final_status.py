@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import polars as pl
 
 from dltmle.data.complaints import Complaints
@@ -12,24 +14,44 @@ from dltmle.data.shards import Shards
 from dltmle.errors import InputError, counted
 
 _ENOUGH_PATIENTS = 3
+# A status also counts as repeated if nearly all who have it do so by their second row, and keep it.
+_SLIPS, _ENOUGH_DESPITE_SLIPS = 0.02, 10
+_ROW = pl.int_range(pl.len()) - at_entry(pl.int_range(pl.len()))
 
 
-def _statuses(shards: Shards, roles: Roles) -> dict[str, pl.Expr]:
-    """The columns that never change within a patient, each with the test for a value that would end follow-up."""
-    marks = {}
+@dataclass(frozen=True)
+class _Status:
+    name: str
+    marked: pl.Expr  # whether a row's value would end follow-up
+    exact: bool  # it never changes within a patient
+
+
+def _repeated(shards: Shards, roles: Roles) -> list[_Status]:
+    found = []
     for name in filter(None, (roles.outcome, roles.competing, roles.censoring, roles.observed)):
         column = pl.col(name)
+        marked = column.cast(pl.String).is_in(["0", "0.0"]) if name == roles.observed else says_lost(name)
         changes = ~FIRST & (column != carried_forward(name).shift())
-        if not any(frame.select(changes.any()).item() for frame in shards):
-            marks[name] = column.cast(pl.String).is_in(["0", "0.0"]) if name == roles.observed else says_lost(name)
-    return marks
+        facts = {
+            "changes": changes,
+            "slips": changes & ((_ROW > 1) | ~marked),
+            "lasting": LAST & (_ROW > 1) & marked & marked.shift() & marked.shift(2),
+            "marked": LAST & marked,
+        }
+        sums = pl.concat([frame.select(**{key: fact.sum() for key, fact in facts.items()}) for frame in shards]).sum()
+        seen = sums.row(0, named=True)
+        if not seen["changes"] or (
+            seen["lasting"] >= _ENOUGH_DESPITE_SLIPS and seen["slips"] <= 2 + _SLIPS * seen["marked"]
+        ):
+            found.append(_Status(name, marked, exact=not seen["changes"]))
+    return found
 
 
 def refuse_repeated_status(shards: Shards, roles: Roles, complaints: Complaints) -> None:
     """Rows that only pad a table after an exit in the first period all run to its end, and nothing changes in them."""
-    for name, marked in _statuses(shards, roles).items():
+    for status in _repeated(shards, roles):
+        name, marked = status.name, status.marked
         repeats = ~FIRST & marked & marked.shift()
-        length = pl.int_range(pl.len()) - at_entry(pl.int_range(pl.len()))
         patients, changes, first = 0, 0, None
         lengths: set[int] = set()
         values: set[float | str] = set()
@@ -38,28 +60,33 @@ def refuse_repeated_status(shards: Shards, roles: Roles, complaints: Complaints)
             patients += ids.n_unique()
             first = first or (ids[0] if len(ids) else None)
             changes += frame.select((repeats & something_changes(roles)).sum()).item()
-            lengths.update(frame.select(length.filter(LAST & marked).unique()).to_series())
+            lengths.update(frame.select(_ROW.filter(LAST & marked).unique()).to_series())
             values.update(frame[name].drop_nulls().unique().head(3))
         is_outcome = name == roles.outcome
-        telling = changes or len(lengths) > 1 or (is_outcome and len(values) > 2)
+        telling = changes or len(lengths) > 1 or (is_outcome and (len(values) > 2 or roles.stop))
         if patients < _ENOUGH_PATIENTS or (is_outcome and len(values) == 1) or not (telling or is_outcome):
             continue
         problem = (
-            f"'{name}' never changes for anyone, and {counted(patients, 'patient')} (first: patient {first}) hold the "
-            "same value from their first row on. If every row repeats the patient's final status, add --final-status"
+            f"'{name}' {'never changes for anyone' if status.exact else 'hardly ever changes after the second row'}, and "
+            f"{counted(patients, 'patient')} (first: patient {first}) hold the same value from the start. If the rows "
+            "repeat each patient's final status, add --final-status"
         )
-        if telling and not (is_outcome and roles.outcome_type == "measured"):
+        if is_outcome and not status.exact:
+            problem = f"{problem}. If it is right as it stands, say what it is with --outcome-type."
+        confirmed = is_outcome and (roles.outcome_type == "measured" or (roles.outcome_type and not status.exact))
+        if telling and not confirmed and (status.exact or is_outcome):
             raise InputError(f"{complaints.source}: {problem}")
         complaints.say("outcome_never_changes", problem, warn=True)
 
 
 def keep_final_status(shards: Shards, roles: Roles, complaints: Complaints, events: pl.Expr) -> Shards:
     """Leaves each status in its patient's last row alone. `events` is how many events a row stands for."""
-    names, outcome = list(_statuses(shards, roles)), pl.col(roles.outcome)
+    names, outcome = [status.name for status in _repeated(shards, roles)], pl.col(roles.outcome)
     if not names:
-        raise InputError(
-            f"{complaints.source}: --final-status needs a status that is the same in all of a patient's rows, but '{roles.outcome}' changes."
-        )
+        for frame in shards:
+            changes = ~FIRST & (outcome != carried_forward(roles.outcome).shift())
+            advice = "--final-status needs a status that is the same in all of a patient's rows."
+            complaints.refuse(frame, changes, f"'{roles.outcome}' changes to", advice, roles.outcome)
     binary = roles.outcome_type != "measured" and all(
         frame.schema[roles.outcome] != pl.String and frame.select(outcome.is_in([0.0, 1.0]).all()).item()
         for frame in shards
@@ -67,6 +94,13 @@ def keep_final_status(shards: Shards, roles: Roles, complaints: Complaints, even
 
     def final(frame: pl.DataFrame) -> pl.DataFrame:
         before = frame.select(events.sum()).item() if binary else 0
+        for name in names:
+            complaints.tally(
+                frame,
+                ~FIRST & (pl.col(name) != carried_forward(name).shift()),
+                "final_status_varies",
+                f"'{name}' differs from the patient's row before in {{rows}} (first: {{first}}). The last value is taken for the final status.",
+            )
         frame = frame.with_columns(pl.when(LAST).then(carried_forward(name)).alias(name) for name in names)
         if binary and roles.outcome in names:
             frame = frame.with_columns(pl.when(LAST).then(outcome).otherwise(0.0).alias(roles.outcome))

@@ -134,9 +134,10 @@ class Flags:
         """A 0/1 column marks the period in which the study ended. Any other gives each patient's last time."""
         values = self._numbers(column)
         if any(frame.select(((values != 0) & (values != 1)).any()).item() for frame in self.shards):
-            if not self.roles.time:
+            named = self.roles.time or self.roles.stop or self.roles.follow_up
+            if not named:
                 return self._binary(column, blank=0)
-            time = pl.col(TIME if self.roles.times else self.roles.time)
+            time = pl.col(TIME if self.roles.times else named)
             return 2 * (time >= values).fill_null(False).cast(pl.Int8)
         marked, outcome = values.fill_null(0) == 1, pl.col(self.roles.outcome)
         # An outcome other than the placeholder 0 shows that the marked rows were followed to their end.

@@ -136,7 +136,7 @@ def _settled(
             "unfinished_period",
             f"Nobody completes the period after {end}, so it is no horizon, and {{events}} in it are not used. A --period that divides the longest follow-up would use them.",
         )
-    message = f"{{rows}} after {end}, the last period that anyone completes with an outcome, are not used."
+    message = f"{{patient-periods}} after {end}, the last period that anyone completes with an outcome, are not used."
     complaints.tally(frame, late, "rows_after_last_outcome", message, warn=False)
     complaints.tally(
         frame,

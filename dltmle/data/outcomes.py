@@ -12,7 +12,7 @@ import polars as pl
 from dltmle.data.complaints import Complaints, tidy_number
 from dltmle.data.missing_codes import likely_codes, missing_option
 from dltmle.data.roles import TIME, Roles
-from dltmle.data.runs import LAST, after, at_entry, something_changes
+from dltmle.data.runs import FIRST, LAST, after, at_entry, something_changes
 from dltmle.data.shards import Shards
 from dltmle.errors import counted, listed
 
@@ -119,16 +119,25 @@ class _Judge:
             not is_count and counts[0] and counts[1] and (len(others) == 1 or counts[1] > 3 * strays)
         ):  # events, with a few other numbers among them
             return True
-        if not whole or not 2 < len(numbers) <= 6 or not +self.values.before_last:
+        if len(numbers) < 3 or not +self.values.before_last:
             return False
-        # A status: patients keep one value until they take another for good, or their rows end.
-        usual = self.values.before_last.most_common(1)[0][0]
-        left = self.outcome != usual
-        seen = self.count(left=left & ~after(left), goes_on=after(left) & (self.outcome != self.outcome.shift()))
-        return seen["goes_on"] <= seen["left"] / 20 and np.abs(numbers).max() <= 9
+        # A status: most patients start with one value, and keep it until they take another for good or their rows end.
+        left = self.outcome != self.values.before_last.most_common(1)[0][0]
+        seen = self.count(
+            starts=FIRST & self.outcome.is_not_null(),
+            starts_apart=FIRST & left,
+            left=left & ~after(left),
+            goes_on=after(left) & (self.outcome != self.outcome.shift()),
+        )
+        return seen["goes_on"] <= seen["left"] / 20 and seen["starts_apart"] < seen["starts"] / 2
 
     def kind_of_binary(self) -> str:
         """Survival, unless patients go on in earnest after a 1, or it is only seen at the end."""
+        if set(self.values.everywhere) == {1}:
+            advice = f"If a blank means no event, use {self.condition('--outcome', 'is not null')}"
+            for frame in self.shards:
+                blank = self.outcome.is_null() & ~after(self.outcome == 1)
+                self.complaints.refuse(frame, blank, f"'{self.name}' is never 0, and is blank", advice)
         later, changed = after(self.outcome == 1), something_changes(self.roles)
         elapsed = pl.when(LAST & self.outcome.is_not_null()).then(pl.col(TIME) - at_entry(pl.col(TIME)))
         place = pl.when(LAST & self.outcome.is_not_null()).then(

@@ -24,7 +24,7 @@ from dltmle.errors import InputError, Notice, listed
 from dltmle.native.tables import Array
 
 # A numeric treatment with more values than this is continuous unless the user says otherwise.
-_FEW_LEVELS = 12
+FEW_LEVELS = 12
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def treatment_levels(shards: Shards, column: Column, declared: str | None, sourc
     levels = column.levels
     if levels is None and declared != "continuous":
         values = {value for frame in shards for value in frame[column.name].drop_nulls().unique().head(limits.LEVELS)}
-        if declared or len(values) <= _FEW_LEVELS:
+        if declared or len(values) <= FEW_LEVELS:
             levels = [0.0, 1.0] if values <= {0, 1} else sorted(values)
     if levels is not None and (declared == "continuous" or (declared == "binary" and len(levels) > 2)):
         raise InputError(

@@ -61,7 +61,9 @@ def drop_after_exit(
         "return_after_loss",
         "{patients} have rows with outcomes after they are lost (first: {first}). Their follow-up ends at the loss.",
     )
-    message = "{rows} after an event or the end of follow-up (first: {first}) are not used."
+    message = (
+        "{patient-periods}" if padded else "{rows}"
+    ) + " after an event or the end of follow-up (first: {first}) are not used."
     complaints.tally(frame, over, "rows_after_exit", message, warn=False)
     return complaints.ledger.drop(frame, over, "after_exit")
 
@@ -151,7 +153,7 @@ def cut_trajectories(
         frame,
         padding,
         "rows_after_blank",
-        "{rows} after a patient's outcomes turn blank for good are not used.",
+        "{patient-periods} after a patient's outcomes turn blank for good are not used.",
         warn=False,
     )
     return complaints.ledger.drop(frame, padding, "after_blank")

@@ -96,7 +96,10 @@ class Block:
     @cached_property
     def moment(self) -> Array:
         """When each row ends, as timing.py orders exits."""
-        return moments(self.task.stratum(self.period, self.level), self.fraction, self.exit)
+        stratum = self.task.strata.of(
+            self.period, self.level, lambda: np.hstack([self.baseline[self.patient], self.covariates])
+        )
+        return moments(stratum, self.fraction, self.exit)
 
     @cached_property
     def previous_action(self) -> Array:

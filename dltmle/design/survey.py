@@ -45,9 +45,13 @@ def _refuse_point_mass(policy: Policy, observed: pl.Series, assigned: pl.Series)
             )
 
 
-def _assigned_bytes(policy: Policy, assignment: Assignment) -> bytes:
+def _assigned_bytes(policy: Policy, assignment: Assignment, level: Array) -> bytes:
     """Row after row, so that a digest does not depend on where blocks end. Float32 drops one machine's own rounding."""
-    parts = [part for part in (assignment.share, assignment.inflow) if part is not None]
+    parts = []
+    if (share := assignment.share) is not None:
+        # A rule that ignores the natural treatment gives the observed one with the same chance whatever that is.
+        unmodified = np.broadcast_to(share[np.arange(len(level)), level][:, None], share.shape)
+        parts += [share, unmodified if assignment.inflow is None else assignment.inflow]
     if assignment.dose is not None:
         for column in policy.schema.treatments:
             dose = assignment.dose[column.name]
@@ -113,7 +117,7 @@ def survey(task: Task) -> Survey:
         if switches:
             switches.add_observed(period, level)
         for index, (policy, assignment) in enumerate(zip(task.policies, assignments, strict=True)):
-            digests[index].update(_assigned_bytes(policy, assignment))
+            digests[index].update(_assigned_bytes(policy, assignment, level))
             possible, beyond = uncensored, np.zeros(len(period), bool)
             if assignment.dose is not None:
                 for column in (column for column in schema.treatments if column.levels is None):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,11 +17,11 @@ from dltmle.data.decisions import find_period
 from dltmle.data.roles import EXIT, FRACTION, PERIOD
 from dltmle.data.runs import FIRST, carried_forward
 from dltmle.data.schema import Schema, joint_level
-from dltmle.data.trajectories import Exit
 from dltmle.design.block import Block
 from dltmle.design.features import encode, encode_actions, feature_names
 from dltmle.design.mechanisms import list_mechanisms
-from dltmle.design.timing import Timing, moments
+from dltmle.design.strata import Rows, fit_timing
+from dltmle.design.timing import Timing
 from dltmle.errors import InputError
 from dltmle.inference.population import Population
 from dltmle.native.tables import Array
@@ -79,7 +80,6 @@ class Task:
         self.estimates = len(self.policies) * len(self.horizons)
         limits.enforce(self.estimates, limits.ESTIMATES, "Policies times horizons", "Choose fewer with --horizons.")
         self.population = _population(cohort, by)
-        self.timing = self._timing() if schema.loss_follows_events else None
         self.mechanisms = list_mechanisms(schema, self.policies, self.horizons)
         self.stops = any(mechanism.sees == "outcome" for mechanism in self.mechanisms)
         self.lengths = np.minimum(cohort._lengths, self.periods)
@@ -118,31 +118,31 @@ class Task:
             + (min(options, len(self.policies)) + 2 * self.stops) * self.estimates
             + 3 * options * len(self.policies)
         )
-        self.block_rows = max(self.periods, _BLOCK_CELLS // (per_row + (100 if self.timing else 0)))
+        self.block_rows = max(self.periods, _BLOCK_CELLS // (per_row + (100 if schema.loss_follows_events else 0)))
+        self.timing: Timing | None = None
+        if schema.loss_follows_events:
+            levels = 1 if self._levels is None else len(self._levels)
+            self.strata, timing = fit_timing(self.periods, levels, self.population.mass, self._rows_for_timing)
+            self.timing = timing if timing.reasons else None
 
-    def stratum(self, period: Array, level: Array) -> Array:
-        """A period and a level of treatment, as one number. A continuous treatment has one level."""
-        return period.astype(np.int64) * max(1, len(self.schema.level_counts[0])) + level
+    def _rows_for_timing(self) -> Iterator[Rows]:
+        def features(raw: pl.DataFrame, frame: pl.DataFrame, period: Array) -> Array:
+            baseline, covariates = self._features(raw, frame, period)
+            return np.hstack([baseline[(period == 0).cumsum() - 1], covariates])
 
-    def _level(self, frame: pl.DataFrame) -> Array:
-        return (
-            np.zeros(frame.height, np.int64) if self.schema.continuous else joint_level(frame, self.schema.treatments)
-        )
-
-    def _timing(self) -> Timing | None:
-        completing = np.zeros(self.stratum(np.array(self.periods), 0))
-        endings = []
-        for frame, first in zip(self.cohort._shards, self.cohort._shard_starts, strict=False):
+        for patients in self.pieces(np.arange(self.cohort.patients)):
+            raw, frame, level = self._frames(patients)
             period, exit, fraction = (frame[name].to_numpy() for name in (PERIOD, EXIT, FRACTION))
-            patient, stratum = first + (period == 0).cumsum() - 1, self.stratum(period, self._level(frame))
-            mass, wanted = self.population.mass[patient], period < self.periods
-            ends = (exit == Exit.EVENT) | (exit == Exit.COMPETING) | (exit >= Exit.ENDS_BEFORE)
-            completing += np.bincount(stratum[wanted & ~ends], mass[wanted & ~ends], len(completing))
-            rows = np.flatnonzero(wanted & ends)
-            endings.append((patient[rows], moments(stratum[rows], fraction[rows], exit[rows]), exit[rows], mass[rows]))
-        patient, moment, exit, mass = (np.concatenate(part) for part in zip(*endings, strict=True))
-        timing = Timing.of(patient, moment, exit, mass, completing)
-        return timing if timing.reasons else None
+            patient = patients[(period == 0).cumsum() - 1]
+            yield Rows(patient, period, level, exit, fraction, functools.partial(features, raw, frame, period))
+
+    def _features(self, raw: pl.DataFrame, frame: pl.DataFrame, period: Array) -> tuple[Array, Array]:
+        """(patients, features) of the baseline, and (rows, features) of the covariates."""
+        columns, starts = self.schema.baseline, np.flatnonzero(period == 0)
+        baseline = np.zeros((len(starts), 0), np.float32)
+        if columns:
+            baseline = encode(frame.select(column.name for column in columns)[starts], columns)
+        return baseline, encode(frame, self._history, raw, period)
 
     def pieces(self, patients: Array, rows: int | None = None) -> list[Array]:
         """The patients, in the order given, cut into even runs that each fit in one block. Each run is sorted."""
@@ -151,8 +151,7 @@ class Task:
         cuts = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count)) if count else []
         return [np.sort(piece) for piece in np.split(patients, cuts) if len(piece)]
 
-    def assignments(self, patients: Array) -> tuple[pl.DataFrame, pl.DataFrame, Array, list[Assignment]]:
-        """The patients' rows as stored and with blanks carried forward, their treatment levels, and the policies' answers."""
+    def _frames(self, patients: Array) -> tuple[pl.DataFrame, pl.DataFrame, Array]:
         schema = self.schema
         raw = self.cohort._rows(patients)
         if self.periods < len(schema.times):
@@ -160,7 +159,12 @@ class Task:
         previous = pl.when(~FIRST).then(pl.col(schema.outcome.name).shift())
         raw = raw.with_columns(previous.alias(column.name) for column in self._history[len(schema.covariates) :])
         frame = raw.with_columns(carried_forward(column.name) for column in self._history if column.blanks)
-        level = self._level(frame)
+        level = np.zeros(frame.height, np.int64) if schema.continuous else joint_level(frame, schema.treatments)
+        return raw, frame, level
+
+    def assignments(self, patients: Array) -> tuple[pl.DataFrame, pl.DataFrame, Array, list[Assignment]]:
+        """The patients' rows as stored and with blanks carried forward, their treatment levels, and the policies' answers."""
+        raw, frame, level = self._frames(patients)
         return raw, frame, level, [policy.assign(frame, level) for policy in self.policies]
 
     def block(self, patients: Array) -> Block:
@@ -182,6 +186,7 @@ class Task:
             options, actions = np.full(branching.shape, -1), [self._levels[level], self._levels[branching.nonzero()[1]]]
             options[rows, level] = rows
         options[branching] = len(rows) + np.arange(len(actions[1]))
+        baseline, covariates = self._features(raw, frame, period)
         return Block(
             task=self,
             patients=patients,
@@ -190,10 +195,8 @@ class Task:
             exit=frame[EXIT].to_numpy(),
             outcome=(frame[schema.outcome.name].to_numpy() - self.low) / self.span,
             level=level,
-            baseline=encode(frame.select(column.name for column in schema.baseline)[starts], schema.baseline)
-            if schema.baseline
-            else np.zeros((len(starts), 0), np.float32),
-            covariates=encode(frame, self._history, raw, period),
+            baseline=baseline,
+            covariates=covariates,
             candidate_row=np.append(rows, branching.nonzero()[0]),
             action=np.vstack(actions),
             options=options,

@@ -6,7 +6,7 @@ completes it (u = 1). Each is weighted by 1 / G(u), where G(u) is the chance of 
     G(u | history) = exp(-sum over the reasons r for loss of  rate_r(history) * B_r(u))
 
 The rate is -log(1 - the learner's probability of that loss in the period). The baseline B_r is a step function for each
-*stratum*, a period and a level of treatment, fitted to the times of loss given those rates. Where the rates are all equal
+*stratum* of strata.py, fitted to the times of loss given those rates. Where the rates are all equal
 G is the Kaplan-Meier curve of loss, and the weighted risk is exactly Kaplan-Meier's, or Aalen-Johansen's.
 """
 

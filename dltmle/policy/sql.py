@@ -19,6 +19,10 @@ from dltmle.data.schema import Column
 from dltmle.errors import InputError, listed
 
 
+def _quotient(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:
+    return top / bottom.replace(0, float("nan"))
+
+
 def _remainder(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:
     """As in SQL, it has the sign of what is divided: -7 % 3 is -1."""
     return top.sign() * (top.abs() % bottom.abs())
@@ -29,7 +33,7 @@ def _whole_quotient(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:
 
 
 _ARITHMETIC: dict[type, Any] = {
-    exp.Add: operator.add, exp.Sub: operator.sub, exp.Mul: operator.mul, exp.Div: operator.truediv,
+    exp.Add: operator.add, exp.Sub: operator.sub, exp.Mul: operator.mul, exp.Div: _quotient,
     exp.Mod: _remainder, exp.Pow: operator.pow, exp.IntDiv: _whole_quotient,
 }  # fmt: skip
 _COMPARISONS: dict[type, Any] = {

@@ -11,7 +11,7 @@ from dltmle.report import words
 from dltmle.report.figures import FIGURES, rendered
 from dltmle.report.page import page_html
 from dltmle.runtime.outputs import OutputFolder
-from dltmle.runtime.ownership import JSON_FILE, PAGE_FILE, RESULT_FILE
+from dltmle.runtime.ownership import HTML_COMMENT, JSON_FILE, PAGE_FILE, RESULT_FILE, sealed
 
 _DIAGNOSTICS = ("weights", "balance", "calibration", "calibration_by_period", "training", "accounting")
 
@@ -40,7 +40,7 @@ def write_report(
             files[f"figures/{name}.svg"] = drawings[name] = rendered(figure, "svg")
             figure.set_layout_engine("none")  # it has been laid out
             files[f"figures/{name}.png"] = rendered(figure, "png")
-    files |= {PAGE_FILE: page_html(result, drawings), JSON_FILE: result.to_json()}
+    files |= {PAGE_FILE: sealed(page_html(result, drawings) + "\n", HTML_COMMENT), JSON_FILE: result.to_json()}
     # An earlier report in this folder may have had parts that this one lacks.
     parts = [f"tables/{name}.csv" for name in (*words.TITLES, *_DIAGNOSTICS)]
     parts += [f"figures/{name}.{kind}" for name in FIGURES for kind in ("svg", "png")]

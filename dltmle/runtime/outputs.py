@@ -14,6 +14,7 @@ from pathlib import Path
 from dltmle.errors import InputError, listed
 from dltmle.runtime import ownership
 from dltmle.runtime.files import PathLike, explained, read_document, remove_partial_files, to_json, write_atomically
+from dltmle.runtime.forks import refuse_if_forked
 from dltmle.runtime.locks import lock_inside
 
 FORMAT = 1
@@ -33,12 +34,13 @@ class OutputFolder:
         if (path / _LIST).exists():
             self._digests = read_document(path / _LIST, "list of outputs", FORMAT)["files"]
         else:
-            self._digests = {name: [self._digest_of(name)] for name in ownership.in_unlisted_folder(path)}
+            self._digests = {name: [ownership.file_digest(path / name)] for name in ownership.in_unlisted_folder(path)}
 
     @staticmethod
     @contextmanager
     def opened(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[OutputFolder]:
         """The folder, locked against other runs."""
+        refuse_if_forked()
         folder = Path(path)
         with lock_inside(folder):
             for name in ("", *_SUBFOLDERS):
@@ -47,10 +49,6 @@ class OutputFolder:
                 output = OutputFolder(folder, inputs)
             yield output
 
-    def _digest_of(self, name: str) -> str:
-        with (self.path / name).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
     def _is_ours(self, name: str) -> bool:
         file = self.path / name
         if file.is_symlink() or not file.is_file() or ownership.is_input(file, self.inputs):
@@ -58,7 +56,7 @@ class OutputFolder:
         if name == ownership.RESULT_FILE:
             return bool(ownership.our_arrays(file, "result"))
         with explained(file):
-            return self._digest_of(name) in self._digests.get(name, ()) or (
+            return ownership.file_digest(file) in self._digests.get(name, ()) or (
                 name == ownership.JSON_FILE and ownership.is_our_json(file)
             )
 

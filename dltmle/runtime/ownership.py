@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import base64
 import csv
+import errno
+import hashlib
 import io
 import json
 import math
 import os
 import tomllib
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,8 @@ RESULT_FILE, JSON_FILE, STUDY_FILE, PAGE_FILE = "result.safetensors", "result.js
 TUNING_HEADING = "# Validation loss per patient: "
 # The keys of each JSON document that a command writes.
 _DOCUMENTS = ({"estimates", "run"}, {"columns", "periods", "patients"}, {"validation_loss"}, {"truth"})
+TOML_COMMENT, HTML_COMMENT = "# {}", "<!-- {} -->"
+_SEAL, _STAMP = "Written by dltmle, which replaces this file only if it is unchanged: ", "user.dltmle"
 _ANY_FORMAT = 10**6
 
 
@@ -40,12 +45,45 @@ def is_our_json(path: Path) -> bool:
     return bool(_our_json(path))
 
 
+def sealed(text: str, comment: str) -> str:
+    """The text with a last line that holds its digest, inside the `comment`'s braces, so that an edit shows."""
+    return text + comment.format(_SEAL + hashlib.sha256(text.encode()).hexdigest()[:16]) + "\n"
+
+
+def _is_sealed(text: str, comment: str) -> bool:
+    return text == sealed(text[: text.rfind("\n", 0, -1) + 1], comment)
+
+
 def is_our_tuning(path: Path) -> bool:
+    """Format 1 had no seal at first. Such a file must be laid out just as it was written."""
+    import tomli_w
+
     try:
-        ours = starts_with(path, TUNING_HEADING.encode())
-        return ours and tomllib.loads(path.read_text(encoding="utf-8")).keys() == {"format", "hyperparameters"}
+        text = path.read_text(encoding="utf-8") if starts_with(path, TUNING_HEADING.encode()) else ""
+        body = text.partition("\n")[2]
+        return bool(body) and (_is_sealed(text, TOML_COMMENT) or body == tomli_w.dumps(tomllib.loads(body)))
     except (OSError, ValueError):
         return False
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def stamp(path: Path) -> None:
+    """Records a table's digest beside its content, where the file system can, as a table has no room for a seal."""
+    if hasattr(os, "setxattr") and path.is_file():
+        with suppress(OSError):
+            os.setxattr(path, _STAMP, file_digest(path).encode())
+
+
+def is_stamped(path: Path) -> bool | None:
+    """Whether the file is as it was when it was stamped. None if the file system keeps no stamps."""
+    try:
+        return os.getxattr(path, _STAMP) == file_digest(path).encode() if hasattr(os, "getxattr") else None
+    except OSError as error:
+        return None if error.errno == errno.ENOTSUP else False
 
 
 def our_arrays(path: Path, kind: str) -> dict[str, Any]:
@@ -110,7 +148,8 @@ def in_unlisted_folder(folder: Path) -> set[str]:
         if isinstance(rows, list) and _holds_rows(folder / "tables" / f"{name}.csv", rows):
             names.add(f"tables/{name}.csv")
     page = content(PAGE_FILE)
-    if b"under treatment policies</title>" in page and page.endswith(b"ICML 2024.</p>\n</body>\n</html>"):
+    unsealed = b"under treatment policies</title>" in page and page.endswith(b"ICML 2024.</p>\n</body>\n</html>")
+    if unsealed or _is_sealed(page.decode(errors="replace"), HTML_COMMENT):
         names.add(PAGE_FILE)
     for figure in (folder / "figures").glob("*.svg"):
         drawing, picture = f"figures/{figure.name}", f"figures/{figure.stem}.png"

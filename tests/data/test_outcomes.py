@@ -29,6 +29,12 @@ MISREAD = {
     "words": event.replace_strict({0: "alive", 1: "dead"}),
     "the final status on every row": event.max().over("id"),
     "the status in the last row alone": pl.when(IS_LAST).then(event),
+    "the same, with one slip": pl.when(pl.col("id") == TABLE.filter(event=1, t=5)["id"][0], t == 3)
+    .then(0)
+    .otherwise(event.max().over("id")),
+    "the same, but for the first row": event.max().over("id") * ((t > 1) | IS_LAST),
+    "1 or blank": pl.when(event=1).then(1),
+    "many causes": event * (410 + pl.col("id") % 23),
     "1 and 2 on every row": event.max().over("id") + 1,
 }
 
@@ -94,6 +100,11 @@ def test_conditions_share_one_status_column():
 def test_a_bad_condition_is_refused(roles, message):
     with pytest.raises(InputError, match=message):
         read(TABLE, **roles)
+
+
+def test_the_outcome_may_be_whether_a_date_is_filled():
+    table = TABLE.with_columns(died=pl.when(event=1).then(pl.lit("2020-01-31")))
+    assert exits(read(table, outcome="died is not null")) == RIGHT
 
 
 def test_a_column_whose_name_looks_like_a_condition_is_a_column():

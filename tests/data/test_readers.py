@@ -6,6 +6,7 @@ import os
 import resource
 import subprocess
 import sys
+import tarfile
 import zipfile
 
 import polars as pl
@@ -132,6 +133,22 @@ def test_zip_archives(tmp_path):
     with pytest.raises(InputError, match=r"a\.csv, b\.csv. Choose one with --sheet"):
         read(both)
     assert contents(both, sheet="b.csv") == RIGHT
+
+
+def test_a_tar_archive(tmp_path):
+    TABLE.write_parquet(tmp_path / "parts", partition_by="t")
+    TABLE.write_csv(tmp_path / "visits.csv")
+    for name in ("parts", "visits.csv"):
+        with tarfile.open(tmp_path / "export.tar.gz", "w:gz") as tar:
+            tar.add(tmp_path / name, name)
+        assert contents(tmp_path / "export.tar.gz") == RIGHT
+
+
+def test_a_note_may_quote_a_row(tmp_path):
+    (tmp_path / "visits.csv").write_text(with_notes({3: f'"labs\n{LINES[0]},x\nend"'}))
+    assert (
+        contents(tmp_path / "visits.csv") == RIGHT and "line 5" in warned(read(tmp_path / "visits.csv"))["stray_quotes"]
+    )
 
 
 def test_a_compressed_file_that_is_cut_short_is_refused(tmp_path):

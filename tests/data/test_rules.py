@@ -85,6 +85,7 @@ def test_a_modified_rule_replaces_only_the_current_treatment():
         ("lag(x) > 1", "yields null for patient 1 at t = 1"),
         ("ln(x - 1) > 0", "yields null for patient 1 at t = 1"),
         ("x / x < 2", "yields null for patient 1 at t = 3"),
+        ("1 / x > 1", "yields null for patient 1 at t = 3"),
         ("period % 0 = 1", "yields null"),
         ("case when sqrt(x - 0.05) > 1 then 1 else 0 end", "yields null for patient 1 at t = 3"),
         ("greatest(ln(x - 1), 0) > 0", "yields null"),

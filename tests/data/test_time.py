@@ -111,6 +111,11 @@ def test_times_that_only_happen_to_be_near_a_boundary_stay_where_they_are():
         (month(t).dt.strftime("%B %Y"), "November 2019", {}),
         (month(t).dt.strftime("%m/%Y"), "11/2019", {}),
         ((pl.lit(date(2020, 12, 7)) + pl.duration(weeks=t)).dt.strftime("%G-W%V"), "2020-W51", {}),
+        (month(t, year=1968).dt.strftime("%d%b%y"), "1968-11-01", {}),
+        (month(t).dt.strftime("%m%Y").cast(pl.Int64), "112019", {"date_format": "%m%Y"}),
+        (month(t).dt.strftime("%m%d%Y").cast(pl.Float64), "2019-11-01", {"date_format": "%m%d%Y"}),
+        (month(t).dt.strftime("%y%m%d"), "2019-11-01", {"date_format": "%y%m%d"}),
+        (month(t).dt.strftime("%Y%j"), "2019-11-01", {"date_format": "%Y%j"}),
         (month(t, year=2020), "2020-11-01", {"period": 30}),
         (local(7 * t), "2021-03-17", {}),
         (local(7 * t).dt.strftime("%Y-%m-%dT%H:%M:%S%z"), "2021-03-17", {"period": 7}),
@@ -122,6 +127,26 @@ def test_times_that_only_happen_to_be_near_a_boundary_stay_where_they_are():
 def test_times_of_a_long_table_in_disguise(time, first, options):
     cohort = read(TABLE.with_columns(time.alias("t")), **options)
     assert trajectories(cohort) == trajectories(read(TABLE)) and cohort.times[0] == first
+
+
+def test_digits_that_may_be_dates_draw_a_warning():
+    start, stop = (month(x, 20).dt.strftime("%y%m%d") for x in (t - 1, t))
+    assert "--date-format %y%m%d" in warned(intervals(start, stop, 100))["digits_may_be_dates"]
+    assert trajectories(intervals(start, stop, "month", date_format="%y%m%d")) == WHOLE
+
+
+def test_a_pile_of_events_on_the_day_after_a_periods_end_stays_there():
+    days = np.append(np.arange(1, 800), [366] * 50)
+    cohort = Cohort.from_follow_up(
+        {"days": days, "a": 0 * days, "y": days < 799}, follow_up="days", period=365.25, treatment="a", outcome="y"
+    )
+    assert cohort._schema.exits[0][Exit.EVENT] == 365
+
+
+def test_the_end_of_the_study_as_a_time_beside_intervals():
+    table = pl.DataFrame({"days": [4, 5, 10, 10], "end": [9, 5, 10, 10], "a": 0, "y": [0, 0, 0, 1]})
+    cohort = Cohort.from_follow_up(table, follow_up="days", period=10, treatment="a", outcome="y", end_of_study="end")
+    assert rows_of(cohort, "dltmle:exit") == [(Exit.LOST,), (Exit.ENDS_BEFORE,), (Exit.ENDS_AFTER,), (Exit.EVENT,)]
 
 
 def test_dates_as_digits_on_each_patients_own_calendar():

@@ -137,6 +137,28 @@ def test_labelled_codes_are_categories_and_rules_still_name_their_numbers(tmp_pa
     )
 
 
+def test_a_factor_with_numbers_for_levels_is_categories(tmp_path):
+    table = confounded(np.where(KIND == 1, 0.75, 0.25), KIND + 1)
+    frame = table.to_pandas().astype({"X": "category"})
+    frame.to_parquet(tmp_path / "t.parquet")
+    for source in (frame, tmp_path / "t.parquet", table.with_columns(pl.col("X").cast(pl.String).cast(pl.Categorical))):
+        assert_adjusted(Cohort.from_wide(source, **ROLES), **LEARNERS["glm"])
+
+
+def test_numbers_with_leading_zeros_may_be_codes():
+    assert "codes_as_numbers" in warned(
+        Cohort.from_wide(confounded(0.5, np.array(["010", "10", "250"])[KIND]), **ROLES)
+    )
+
+
+def test_an_outcome_whose_1_is_labelled_alive(tmp_path):
+    LABELLED["sav"](confounded(0.5, KIND % 2).to_pandas(), tmp_path / "t.sav", {0: "Dead", 1: "Alive"})
+    assert (
+        "--outcome 'X = 0'"
+        in warned(Cohort.from_wide(tmp_path / "t.sav", treatment="A{t}", outcome="X"))["value_labels"]
+    )
+
+
 def test_a_label_on_some_values_of_a_quantity_is_reported(tmp_path):
     LABELLED["dta"](
         confounded(0.5, np.where(first(9), 70, (40 + 9 * Z).round())).to_pandas(), tmp_path / "t.dta", {70: "refused"}

@@ -79,6 +79,16 @@ def test_a_survival_outcome_numbered_one_later():
     assert_agrees(quick(Cohort.from_wide(columns, outcome="Y.{t+1}", **roles))["always"], 1 - 0.9**3)
 
 
+def test_an_outcome_that_stands_first_in_each_period_can_be_shifted():
+    table = (
+        table_of("Y.1 L.1 A.1 Y.2 L.2 A.2 Y.3 L.3 A.3")
+        .with_columns(pl.col("^Y.*$") > 9)
+        .with_columns(pl.col("L.2").gt(0).alias("Y.3"))
+    )
+    assert "'Y.{t+1}'" in warned(Cohort.from_wide(table, **ROLES))["column_order"]
+    assert Cohort.from_wide(table, **ROLES | {"outcome": "Y.{t+1}"})._schema.exits[-1][1] == table["Y.3"].sum()
+
+
 def test_a_bad_cell_is_placed_by_its_periods_label():
     table = table_of("L.5 A.5 Y.5 L.6 A.6 Y.6").with_columns(pl.col("L.6").cast(pl.String).shift(fill_value="high"))
     with pytest.raises(InputError, match="'L' holds numbers, but is 'high' for patient 1 at t = 6"):

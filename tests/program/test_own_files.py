@@ -9,6 +9,7 @@ from cohorts import OPTIONS, POLICIES, command, quick, read, registry
 from dltmle import Cohort, InputError
 from dltmle.report import figures
 from dltmle.runtime.outputs import OutputFolder
+from dltmle.runtime.ownership import is_stamped
 
 MINE = "the user's own"
 JOB = ["visits.csv", *OPTIONS, *POLICIES, "--learner", "glm", "--threads", 1]
@@ -71,8 +72,11 @@ def test_a_file_that_the_user_has_edited_is_theirs(listed):
     assert command("estimate", *JOB, "--out", "out").code == 0
     assert all("Never" in Path("out", name).read_text() for name in ("study.toml", "tables/rmst.csv"))
     assert not Path("out/tables/rmst_contrasts.csv").exists()
-    put("out/report.html")
-    assert command("estimate", *JOB, "--out", "out").code == 2 and Path("out/report.html").read_text() == MINE
+    page = Path("out/report.html")
+    page.write_text(page.read_text().replace("</h1>", f"</h1>{MINE}"))
+    if not listed:
+        Path("out/.dltmle.json").unlink()
+    assert command("estimate", *JOB, "--out", "out").code == 2 and MINE in page.read_text()
 
 
 def test_the_study_file_that_a_run_reads_is_never_rewritten():
@@ -120,6 +124,21 @@ def test_each_command_may_write_over_its_own_file():
         ["prepare", "visits.csv", "store", *OPTIONS],
     ):
         assert [command(*words).code for _ in range(2)] == [0, 0]
+
+
+def test_a_table_with_a_worlds_columns_and_an_edited_tuning_are_the_users():
+    assert command("simulate", "registry", "own.csv", "-n", 30, "--tau", 2, "--seed", 5).code == 0
+    if is_stamped(Path("own.csv")) is None:
+        pytest.skip("this file system keeps no extended attributes")
+    assert command("simulate", "registry", "own.csv", "-n", 30, "--tau", 2).code == 0
+    Path("copy.csv").write_bytes(Path("own.csv").read_bytes())
+    assert command("simulate", "registry", "copy.csv", "-n", 9, "--tau", 2).code == 0
+    assert command("simulate", "registry", "visits.csv").code == 2
+    Path("quick.toml").write_text("max_epochs = 1")
+    tune = ["tune", *JOB[:-4], "--hyperparameters", "quick.toml", "--trials", 1, "--out", "best.toml"]
+    assert [command(*tune).code for _ in range(2)] == [0, 0]
+    Path("best.toml").write_text(Path("best.toml").read_text().replace("max_epochs = 1", "max_epochs = 2"))
+    assert command(*tune).code == 2
 
 
 def test_python_is_as_careful():

@@ -143,9 +143,19 @@ def test_loss_that_depends_on_the_history(options):
     assert abs(result.diagnostics["weights"]["crude"][-1] - truth) > 5 * result["never"].se
 
 
-def test_the_default_stays_right_when_the_sick_leave_early_in_a_period_and_the_well_late():
-    """The model of loss gives everyone in an arm one shape, so this rests on the model of the event."""
+@pytest.mark.parametrize("options", [{}, {"learner": "glm", "hyperparameters": None}], ids=["default", "glm"])
+def test_groups_that_are_lost_at_different_times_in_a_period_each_get_their_own_curve(options):
+    rng, patients = np.random.default_rng(0), 8000
+    x = rng.integers(2, size=patients)
+    event = rng.exponential(1 / (0.15 + x))
+    lost = np.where(rng.random(patients) < 0.6, rng.beta(4 - 3 * x, 1 + 3 * x), 1)
+    table = pl.DataFrame({"x": x, "arm": 0, "time": np.minimum(event, lost), "status": (event < lost) * 1})
+    result = quick(cut(table, 1, by="x"), {"0": 0}, **options)
+    risks = [incidence(group["time"], group["status"], 1) for group in (table.filter(x=0), table.filter(x=1))]
+    assert result.estimates["estimate"].to_list() == pytest.approx([np.array(risks)[x].mean(), *risks], abs=0.002)
 
+
+def test_the_default_stays_right_when_the_sick_leave_early_in_a_period_and_the_well_late():
     def draw(patients, seed):
         rng = np.random.default_rng(seed)
         x = rng.normal(size=patients)

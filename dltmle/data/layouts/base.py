@@ -49,6 +49,7 @@ class Layout(ABC):
         self.role_of: dict[str, str] = {}  # the name in `roles` that each of those serves, if it is another
         self.conditions: dict[str, Condition] = {}  # by the name in `roles`
         self.rows_read = 0
+        self._factors: set[str] = set()  # the columns of a batch whose type says that they are categories
         self.prepare()
         complaints.time_name = self.time_columns[0] if self.time_columns else "t"
 
@@ -113,9 +114,9 @@ class Layout(ABC):
         """The file's labels for the codes of each column that has any."""
         found: dict[str, Mapping[float, str]] = {}
         for source, position in self.sources.items():
-            if position in self.table.value_labels:
+            if position in self.table.value_labels or source in self._factors:
                 name = self.role_of.get(source, source)
-                found[name] = {**found.get(name, {}), **self.table.value_labels[position]}
+                found[name] = {**found.get(name, {}), **self.table.value_labels.get(position, {})}
         return found
 
     def batches(self) -> Iterator[pl.DataFrame]:
@@ -134,6 +135,7 @@ class Layout(ABC):
         id_column, codes = self.roles.id, self._missing_codes()
         for raw in self.table.batches(self.sources):
             refuse_nested_types(raw, self.complaints)
+            self._factors.update(name for name, dtype in raw.schema.items() if dtype in (pl.Categorical, pl.Enum))
             numbers = pl.int_range(self.rows_read + 1, self.rows_read + raw.height + 1, eager=True).alias(ROW)
             self.rows_read += raw.height
             ids = raw.select(as_label(id_column, raw.schema[id_column])).to_series() if id_column else numbers

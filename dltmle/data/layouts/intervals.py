@@ -75,7 +75,11 @@ class IntervalLayout(Layout):
         origins: set[float] = set()
         for frame in shards:
             self.complaints.refuse(
-                frame, stop < start, f"'{named}' comes before the start: it is", "Correct the times.", named
+                frame,
+                stop < start,
+                f"'{named}' comes before the start: it is",
+                "Correct the times. If they are dates in digits, add --date-format.",
+                named,
             )
             if self.roles.follow_up:
                 advice = "--follow-up takes one row for each patient. For several, use --start and --stop."

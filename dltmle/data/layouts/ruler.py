@@ -122,9 +122,11 @@ def _allowing_for_rounding(ruler: Ruler, entry: Array, time: Array, step: float)
     values, counts, distance = _near_misses(ruler, entry, time)
     near = distance <= slack
     meant = _stand_out(counts, near, ~near & (distance <= 3 * slack))
-    if not meant.any():
-        return ruler
-    return replace(ruler, slack=slack, piles=None if (meant == near).all() else values[meant])
+    if near.any() and near.all():
+        return replace(ruler, slack=slack)
+    # Among times that are also elsewhere, only the boundary itself, as it would be rounded, can stand for it.
+    meant &= distance <= 0.501 * step
+    return replace(ruler, slack=slack, piles=values[meant]) if meant.any() else ruler
 
 
 def _allowing_for_summer_time(ruler: Ruler, entry: Array, time: Array) -> Ruler:
@@ -189,5 +191,8 @@ def report_ruler(ruler: Ruler, period: float | str, complaints: Complaints) -> N
     if ruler.slack or ruler.whole_days:
         within = "an hour" if ruler.slack in (0, 1.01 * _HOUR) else f"{ruler.slack:.1g}"
         complaints.say(
-            "rounded_times", f"Times that were rounded to within {within} of a period's end are read as that end."
+            "rounded_times",
+            f"Times that were rounded to within {within} of a period's end are read as that end.",
+            warn=ruler.piles is not None
+            and bool((ruler.piles > ruler.piles.round()).any()),  # an event may move a period
         )

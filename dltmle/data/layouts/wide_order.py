@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dltmle.data.complaints import Complaints
-from dltmle.data.names import renumbered
+from dltmle.data.names import numbered_ahead, renumbered
 from dltmle.data.roles import flag
 
 _ASSUMED = "dltmle takes a period's covariates to come first, then its treatment, its loss and its outcome"
@@ -38,6 +38,8 @@ def misnumbered(family: Family, families: list[Family], columns: list[str]) -> s
     """Says so if a family's numbers all run one ahead of the treatment's, or one behind, where that changes the order."""
     anchor = _anchor(family, families)
     if anchor is None or (anchor.option == "outcome" and family.option != "covariates"):
+        return None
+    if numbered_ahead(family.name):  # the user has said how it is numbered
         return None
     own, theirs = list(family.positions), list(anchor.positions)
     rank = sorted({*own, *theirs}).index

@@ -82,8 +82,8 @@ def _unwrapped(source: Source, roles: Roles) -> tuple[Source, Reader]:
             raise InputError(f"{source.name} is empty.")
         if _READERS.get(source.suffix) is read_excel:  # a workbook is a zip, but not one to unpack
             return source, read_excel
-        if sources.is_zip(source):
-            source = sources.unzipped(source, roles.sheet, _READERS)
+        if sources.is_archive(source):
+            source = sources.unpacked(source, roles.sheet, _READERS)
         elif (inner := sources.decompressed(source)) is not source:
             source = inner
         else:

@@ -22,7 +22,9 @@ def from_pandas(name: str, frame: Any) -> Table:
     def convert(position: int) -> pl.Series:
         column = frame.iloc[:, position]
         # Objects may mix numbers and words, which the checks on text then report.
-        if column.dtype == object or str(column.dtype).startswith(("category", "period", "interval")):
+        if str(column.dtype) == "category":
+            return pl.Series(str(position), pl.from_pandas(column.astype("string"))).cast(pl.Categorical)
+        if column.dtype == object or str(column.dtype).startswith(("period", "interval")):
             column = column.astype("string")
         return pl.Series(str(position), pl.from_pandas(column))
 

@@ -64,11 +64,14 @@ def read_parquet(source: Source, request: Request) -> Table:
         return str(Path(source.name) / part.relative_to(path))
 
     found: dict[str, None] = {}
+    factors: set[str] = set()
     rows = 0
     for part in parts:
         with reading(name_of(part)), parquet.ParquetFile(part) as file:
             found |= dict.fromkeys([*file.schema_arrow.names, *_keys(part, path)])
             rows += file.metadata.num_rows
+            described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
+            factors |= {column["field_name"] for column in described if column["pandas_type"] == "categorical"}
     columns = list(found)
 
     def read(positions: list[int]) -> Iterator[pl.DataFrame]:
@@ -93,4 +96,6 @@ def read_parquet(source: Source, request: Request) -> Table:
                 warn=True,
             )
 
-    return Table(source.name, columns, rows, read)
+    return Table(
+        source.name, columns, rows, read, value_labels={at: {} for at, name in enumerate(columns) if name in factors}
+    )

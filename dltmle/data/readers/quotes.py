@@ -32,6 +32,7 @@ class QuoteMender:
         self._cell = re.compile(rf"{spaces}({_QUOTED}){spaces}(?={mark}|$)|[^{mark}]*")
         self._strays: list[int] = []
         self._long_rows: list[int] = []
+        self._doubtful: list[int] = []
 
     def mended(self, chunks: Iterable[str], number: int) -> Iterator[tuple[int, str]]:
         """Runs of whole rows, each with the number of its first line. Chunks hold whole lines, from line `number`."""
@@ -70,7 +71,7 @@ class QuoteMender:
                 cells = next(reader)
             except csv.Error:
                 continue
-            if len(cells) == self.width and not self._swallows_rows(lines[index : index + reader.line_num]):
+            if len(cells) == self.width and not self._swallows_rows(lines[index : index + reader.line_num], number):
                 self._long_rows += [number] * (reader.line_num > 1)
                 return cells, reader.line_num
         line = lines[index]
@@ -92,20 +93,31 @@ class QuoteMender:
             position = match.end() + 1
         return cells
 
-    def _swallows_rows(self, lines: list[str]) -> bool:
-        """Whether any later line of a would-be cell is a row: as wide as the header, with a number under a number."""
+    def _swallows_rows(self, lines: list[str], number: int) -> bool:
+        """Whether the lines of a would-be cell are rows: as wide as the header, with a number under a number."""
         first, *later = (self._literal_cells(line) for line in lines)
-        return any(
+        are_rows = [
             len(cells) == self.width
             and any(_NUMBER.fullmatch(a) and _NUMBER.fullmatch(b) for a, b in zip(first, cells, strict=False))
             for cells in later
-        )
+        ]
+        # A note may quote a row or two, and then ends in a line that is none.
+        if 0 < sum(are_rows) <= 2 and not are_rows[-1]:
+            self._doubtful.append(number)
+            return False
+        return any(are_rows)
 
     def _report(self) -> None:
         if self._strays:
             self.complaints.say(
                 "stray_quotes",
                 f"A quote is opened and not closed in {counted(len(self._strays), 'line')} ({listed(self._strays)}). It is read as an ordinary character, and each line as one row.",
+                warn=True,
+            )
+        if self._doubtful:
+            self.complaints.say(
+                "stray_quotes",
+                f"A quoted cell that starts in line {listed(self._doubtful)} holds a line that looks like a row. It is read as part of the cell. Check that line.",
                 warn=True,
             )
         if self._long_rows:

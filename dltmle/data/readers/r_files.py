@@ -67,7 +67,11 @@ class _Objects:
             return integers.replace(np.iinfo(np.int64).min, None)
         numbers = pl.Series(name, np.ma.filled(np.ma.asarray(column.value).astype(float), np.nan), nan_to_null=True)
         if "factor" in classes:
-            return pl.Series(name, self.words(column, "levels"), pl.String).gather((numbers - 1).cast(pl.Int64))
+            return (
+                pl.Series(name, self.words(column, "levels"), pl.String)
+                .gather((numbers - 1).cast(pl.Int64))
+                .cast(pl.Categorical)
+            )
         if "Date" in classes or "POSIXct" in classes:
             return (numbers * (86400e6 if "Date" in classes else 1e6)).round().cast(pl.Int64).cast(pl.Datetime("us"))
         return numbers

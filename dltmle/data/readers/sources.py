@@ -1,4 +1,4 @@
-"""Gets at a table's bytes: in a file, in a pipe, compressed, or in a zip archive."""
+"""Gets at a table's bytes: in a file, in a pipe, compressed, or in an archive."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import bz2
 import gzip
 import lzma
 import sys
+import tarfile
 import tempfile
 import zipfile
 from collections.abc import Callable, Collection
@@ -30,7 +31,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x28\xb5\x2f\xfd": _zstd,
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
 }
-_COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bgz", ".xz", ".zst", ".zstd", ".bz2")
+_COMPRESSED_SUFFIXES = (".gz", ".tgz", ".gzip", ".bgz", ".xz", ".zst", ".zstd", ".bz2")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv")
 
 
@@ -95,21 +96,28 @@ def decompressed(source: Source) -> Source:
     return source
 
 
-def is_zip(source: Source) -> bool:
-    return source.head(4) in (b"PK\x03\x04", b"PK\x05\x06")
+def is_archive(source: Source) -> bool:
+    head = source.head(262)
+    return head[:4] in (b"PK\x03\x04", b"PK\x05\x06") or head[257:] == b"ustar"
 
 
-def unzipped(source: Source, chosen: str | None, suffixes: Collection[str]) -> Source:
-    """The one table in a zip archive, or the folder of Parquet parts. `suffixes` are those of formats other than text."""
-    archive = zipfile.ZipFile(source.on_disk().open())
-    names = archive.namelist()
+def _members(source: Source) -> tuple[list[str], Callable[[str], Any]]:
+    """The names of the files in a zip or tar archive, and what opens one."""
+    path = source.on_disk().path
+    assert path
+    if source.head(2) == b"PK":
+        archive = zipfile.ZipFile(path)
+        return [name for name in archive.namelist() if not name.endswith("/")], archive.open
+    tar = tarfile.TarFile(path)
+    return [member.name for member in tar if member.isfile()], tar.extractfile
+
+
+def unpacked(source: Source, chosen: str | None, suffixes: Collection[str]) -> Source:
+    """The one table in an archive, or the folder of Parquet parts. `suffixes` are those of formats other than text."""
+    names, open_member = _members(source)
     if "xl/workbook.xml" in names or {"mimetype", "content.xml"} <= set(names):  # a workbook without its name
         return replace(source, file_name="table.xlsx" if "xl/workbook.xml" in names else "table.ods")
-    files = [
-        name
-        for name in names
-        if not name.endswith("/") and not any(part.startswith((".", "_")) for part in PurePosixPath(name).parts)
-    ]
+    files = [name for name in names if not any(part.startswith((".", "_", "/")) for part in PurePosixPath(name).parts)]
     known = (*suffixes, *_TEXT_SUFFIXES, *_COMPRESSED_SUFFIXES)
     tables = [name for name in files if name.lower().endswith(known)] or files
     if chosen in files:
@@ -119,10 +127,13 @@ def unzipped(source: Source, chosen: str | None, suffixes: Collection[str]) -> S
     if len(tables) == 1:
         member = tables[0]
         return replace(
-            source, name=f"{member} in {source.name}", file_name=member, open=lambda: archive.open(member), path=None
+            source, name=f"{member} in {source.name}", file_name=member, open=lambda: open_member(member), path=None
         )
     if all(name.lower().endswith(".parquet") and ("=" in name or "part" in name.lower()) for name in tables):
         folder = source.scratch_folder()
-        archive.extractall(folder, tables)
+        for name in tables:  # none leads outside the folder: such names start with a point or a slash
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            with open_member(name) as part:
+                _copy(part, folder / name)
         return replace(source, path=folder)
     raise InputError(f"{source.name} holds several tables: {listed(tables)}. Choose one with --sheet '{tables[0]}'.")

@@ -32,7 +32,7 @@ class Table:
     rows: int  # may count blank lines
     read: Callable[[list[int]], Iterator[pl.DataFrame]]  # batches of the columns at these positions
     delimiter: str | None = None
-    # By position, the labels that a statistical package gave to a column's codes. Empty if they are kept elsewhere.
+    # By position, the labels that a statistical package gave to a column's codes. Empty for codes without them.
     value_labels: Mapping[int, Mapping[float, str]] = field(default_factory=dict)
 
     def matches(self, name: str) -> list[int]:

@@ -18,7 +18,9 @@ from dltmle.data.names import plain
 from dltmle.data.roles import ID, PERIOD
 from dltmle.data.schema import Column, Schema
 from dltmle.errors import InputError, listed
-from dltmle.policy.sql import Compiler, Value, now, parse
+from dltmle.policy.parsing import parse
+from dltmle.policy.sql import Compiler, now
+from dltmle.policy.values import Value
 
 
 @dataclass(frozen=True)

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
-import sqlglot
 from sqlglot import exp
 
-from dltmle.data.cells import TRUTH
 from dltmle.data.names import plain
 from dltmle.data.roles import PERIOD
 from dltmle.data.runs import after
 from dltmle.data.schema import Column
 from dltmle.errors import InputError, listed
+from dltmle.policy.values import Value, aligned
 
 
 def _quotient(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:
@@ -45,80 +44,11 @@ _FUNCTIONS: dict[type, Callable[[pl.Expr], pl.Expr]] = {
     exp.Floor: pl.Expr.floor, exp.Ceil: pl.Expr.ceil, exp.Sign: pl.Expr.sign, exp.Sin: pl.Expr.sin,
     exp.Cos: pl.Expr.cos, exp.Tan: pl.Expr.tan, exp.Tanh: pl.Expr.tanh,
 }  # fmt: skip
-_GRAMMAR = {"case", "when", "then", "else", "end", "and", "or", "not", "in", "is", "null", "between", "as"}
 
 
 def now(column: str) -> str:
     """The column that holds a treatment's natural value in this period, apart from its observed history."""
     return f"dltmle:now:{column}"
-
-
-def _disambiguated(text: str, columns: Collection[str]) -> str:
-    """Quotes columns that are named like an SQL keyword, such as `union`, and sets our normal() apart from sqlglot's."""
-    tokens = sqlglot.tokenize(text, dialect="duckdb")
-    for token in reversed(tokens):
-        word, rest = text[token.start : token.end + 1], text[token.end + 1 :]
-        if rest.lstrip().startswith("("):
-            word = "draw_normal" if word.lower() == "normal" else word
-        elif word.isidentifier() and plain(word) in columns and word.lower() not in _GRAMMAR:
-            word = f'"{word}"'
-        text = text[: token.start] + word + rest
-    return text
-
-
-def parse(text: str, columns: Collection[str] = ()) -> Any:
-    """`columns` are the plain names that the rule might read."""
-    try:
-        tree = sqlglot.parse_one(_disambiguated(text, columns), dialect="duckdb")
-    except sqlglot.errors.ParseError as error:
-        detail = error.errors[0] if error.errors else {}
-        where = f" near '{detail['highlight']}'" if detail.get("highlight") else ""
-        raise InputError(
-            f"does not parse{where}. A rule is an SQL expression, such as sbp > 1 or lag(treated) = 1"
-        ) from error
-    except (sqlglot.errors.SqlglotError, RecursionError) as error:
-        raise InputError("does not parse. Check its quotes and brackets") from error
-    return tree
-
-
-@dataclass(frozen=True)
-class Value:
-    expr: pl.Expr
-    type: str  # number, text, bool or null
-    word: str | None = None  # of a literal, which takes its meaning from the column that it meets
-    column: Column | None = None
-    never: bool = False  # null means that something has not happened yet, and then no comparison holds
-    # Where it rests on a result that is no number, such as ln(-1). It is null there, and no else branch can hide that.
-    undefined: pl.Expr | None = None
-
-    def number(self) -> pl.Expr:
-        if self.type != "text":
-            return self.expr.cast(pl.Float64)
-        if self.word is None:
-            raise InputError(f"uses the text {f'column {self.column.name!r}' if self.column else 'value'} as a number")
-        if plain(self.word) in TRUTH:
-            return pl.lit(TRUTH[plain(self.word)])
-        try:
-            return pl.lit(float(self.word))
-        except ValueError:
-            raise InputError(f"uses '{self.word}' where a number is needed") from None
-
-    def truth(self) -> pl.Expr:
-        return self.expr if self.type == "bool" else self.number() != 0
-
-    def meeting(self, column: Column | None) -> Value:
-        """This value, spelled as `column` spells it."""
-        if column is None or self.word is None:
-            return self
-        if column.kind == "date" and self.type == "text":
-            return Value(pl.lit(self.word).str.to_datetime(time_unit="us").dt.epoch("us") / 86400e6, "number")
-        if not column.is_text:
-            return Value(self.number(), "number")
-        levels = column.levels or []
-        meant = [self.word] if self.word in levels else [level for level in levels if plain(level) == plain(self.word)]
-        if len(meant) != 1:
-            raise InputError(f"names '{self.word}', but '{column.name}' only takes the values {listed(levels)}")
-        return Value(pl.lit(meant[0]), "text")
 
 
 def _history_function(node: Any) -> bool:
@@ -128,14 +58,6 @@ def _history_function(node: Any) -> bool:
 def _any(masks: list[pl.Expr | None]) -> pl.Expr | None:
     found = [mask for mask in masks if mask is not None]
     return pl.any_horizontal(found) if found else None
-
-
-def _aligned(values: list[Value], column: Column | None = None) -> tuple[list[pl.Expr], str]:
-    column = next((value.column for value in values if value.column), column)
-    values = [value.meeting(column) for value in values]
-    if {value.type for value in values} - {"null"} == {"text"}:
-        return [value.expr.cast(pl.String) for value in values], "text"
-    return [value.number() for value in values], "number"
 
 
 class Compiler:
@@ -242,7 +164,7 @@ class Compiler:
             parts = [self.number(item) for item in (node.this, *node.expressions)]
             return Value((pl.min_horizontal if kind is exp.Least else pl.max_horizontal)(parts), "number")
         if kind is exp.Coalesce:
-            options, common = _aligned([self.compile(item, target) for item in (node.this, *node.expressions)], target)
+            options, common = aligned([self.compile(item, target) for item in (node.this, *node.expressions)], target)
             return Value(pl.coalesce(options), common)
         if kind is exp.Round:
             return Value(
@@ -299,7 +221,7 @@ class Compiler:
 
     def _compare(self, comparison: Any, *nodes: Any) -> Value:
         values = [self.compile(node) for node in nodes]
-        holds = comparison(*_aligned(values)[0])
+        holds = comparison(*aligned(values)[0])
         holds = holds.fill_null(False) if any(value.never for value in values) else holds
         return Value(holds, "bool", undefined=_any([value.undefined for value in values]))
 
@@ -311,7 +233,7 @@ class Compiler:
         tests = [self._compare(operator.eq, subject, b.this) if subject else self.compile(b.this) for b in branches]
         outcomes = [*(branch.args["true"] for branch in branches), default or exp.Null()]
         values = [self.compile(outcome, target) for outcome in outcomes]
-        results, common = _aligned(values, target)
+        results, common = aligned(values, target)
         chosen, undefined = results[-1], values[-1].undefined
         for test, value, result in reversed(list(zip(tests, values, results, strict=False))):
             chosen = pl.when(test.truth()).then(result).otherwise(chosen)
@@ -332,7 +254,7 @@ class Compiler:
             default = Value(pl.lit(0.0), "number")
         # The default may be a value that the column never takes.
         (past, before), common = (
-            ([value.expr, default.expr.cast(pl.String)], "text") if value.type == "text" else _aligned([value, default])
+            ([value.expr, default.expr.cast(pl.String)], "text") if value.type == "text" else aligned([value, default])
         )
         column = None if node.args.get("default") and common == "text" else value.column
         exists, undefined = pl.col(PERIOD) >= steps, None

@@ -59,7 +59,7 @@ GROUPS: dict[str, dict[str, Option]] = {
         "missing": Option(list, "COL=VALUE", "A value that stands for unknown, as in sbp=999. Repeat it."),
         "decimal": Option(str, "MARK", "The decimal mark, . or , where the file leaves doubt."),
         "date_format": Option(str, "FORMAT", "How dates are written, such as %d/%m/%Y, where the file leaves doubt."),
-        "sheet": Option(str, "NAME", "The Excel sheet, the file in a zip, or the data frame in an .rda file."),
+        "sheet": Option(str, "NAME", "The Excel sheet, the file in an archive, or the data frame in an .rda file."),
         "encoding": Option(str, "NAME", "The text's encoding, such as cp932, if it is not UTF-8, UTF-16 or Windows-1252."),
     },
     "Question": {

@@ -26,15 +26,19 @@ def likely_codes(values: Array) -> list[float]:
     rest = values[~np.isin(values, suspects)]
     if len(rest) < 2:
         return []
-    # On a scale of 1 to 10, 9 is no code. Such values are among the rest, and so are not beyond it.
+    # From -3 to 3 is a scale. From -3 to 90, with nothing else below 0, is a quantity and three codes.
+    negatives = values[values < 0]
+    is_scale = np.array_equal(negatives, np.arange(-len(negatives), 0)) and (
+        len(negatives) > 3 or rest[-1] <= 6 * len(negatives)
+    )
     spread, found = rest[-1] - rest[0], []
     for value in suspects:
         gap = max(value - rest[-1], rest[0] - value)
-        only_negative = value < 0 <= rest[0] and (len(rest) > 3 or value < -1)
-        if only_negative or gap > max(spread * (0.5 if abs(value) > 9 else 0.99), 2):
+        if value < 0 and is_scale:
+            continue
+        if value < 0 <= rest[0] or gap > max(spread * (0.5 if abs(value) > 9 else 0.99), 2):
             found.append(value)
-    # A run such as -1, -2, -3, -4 is the lower half of a scale.
-    return [] if len([value for value in found if -9 <= value < 0]) > 3 else found
+    return found
 
 
 def missing_option(column: str, codes: Iterable[float]) -> str:

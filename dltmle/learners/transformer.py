@@ -30,7 +30,7 @@ from dltmle.nn.training import Schedule, Validate, train
 
 _VALIDATION_SHARE = 0.2
 _VALIDATION_ROWS = 200_000
-_STARTING_LOSS_ROWS = 4_000
+_STARTING_LOSS_ROWS, _STARTING_LOSS_PATIENTS = 4_000, 8
 _LINEAR_ROWS, _LINEAR_CELLS = 400_000, 50_000_000
 _LEAST_STEPS, _MOST_STEPS = 200, 3_000
 
@@ -174,9 +174,17 @@ class TransformerLearner:
             seed=context.seed, team=team, checkpoint=context.checkpoint, saved=saved, report=context.report,
             keep=({f"linear.{name}": array for name, array in (linear.arrays if linear else {}).items()}, described),
         )  # fmt: skip
-        some = np.sort(rest[: _first_rows(task, rest, min(_STARTING_LOSS_ROWS, task.block_rows))])
-        diverged = has_diverged(model.loss(task.block(some), weights) / len(some), [row[1] for row in course.history])
+        diverged = has_diverged(_loss_per_patient(model, task, rest, weights), [row[1] for row in course.history])
         return replace(model, parameters=parameters, history=course.history, diverged=diverged)
+
+
+def _loss_per_patient(model: TransformerModel, task: Task, patients: Array, weights: LossWeights) -> float:
+    """From the first few of the patients, scaled to the weighted rows that all of them have."""
+    count = max(_STARTING_LOSS_PATIENTS, _first_rows(task, patients, min(_STARTING_LOSS_ROWS, task.block_rows)))
+    size = task.lengths[patients] * task.population.mass[patients]
+    if not size[:count].any():
+        return math.inf
+    return float(model.loss(task.block(np.sort(patients[:count])), weights) * size.mean() / size[:count].sum())
 
 
 def _validator(

@@ -76,7 +76,15 @@ def test_a_wild_value_in_a_flag_or_in_a_covariate_that_varies():
 
 @pytest.mark.parametrize(
     "values",
-    [Z, (60 + 13 * Z).round().clip(18, 99), KIND - 1, (Z > 2.8) * 1, np.exp(Z / 2), np.arange(PATIENTS) % 10 + 1],
+    [
+        Z,
+        (60 + 13 * Z).round().clip(18, 99),
+        KIND - 1,
+        (1.5 * Z).round().clip(-3, 3),
+        (Z > 2.8) * 1,
+        np.exp(Z / 2),
+        np.arange(PATIENTS) % 10 + 1,
+    ],
 )
 def test_ordinary_columns_are_left_as_they_are(values):
     cohort = Cohort.from_wide(confounded(0.5, values), **ROLES)

@@ -1,32 +1,79 @@
-"""What each format version stored must open whole. The samples are 40 simulated patients, and are never regenerated."""
+"""What each format version stored must open whole. The samples are a few simulated patients, and are never regenerated."""
 
 import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
+from cohorts import codes, quick, read, registry, warned
 from polars.testing import assert_frame_equal
 
 import dltmle
+from dltmle.data import shards
+from dltmle.data.migration import as_fitted_in_format_1
+from dltmle.data.roles import PERIOD
+from dltmle.data.runs import in_order
+from dltmle.data.schema import fingerprint
 from dltmle.job.config import read_config
+from dltmle.runtime.outputs import OutputFolder
 
-VERSIONS = sorted(path for path in Path(__file__).parent.iterdir() if path.name.isdigit())
+HERE = Path(__file__).parent
+SAMPLES = ["1", "1/intervals", "2"]
 
 
-@pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
-def test_a_stored_result_gives_the_numbers_that_it_was_saved_with(folder):
-    written, opened = json.loads((folder / "result.json").read_text()), dltmle.Result.load(folder).to_dict()
-    for key in ("estimates", "contrasts"):
-        assert_frame_equal(pl.DataFrame(opened[key]), pl.DataFrame(written[key]), rel_tol=1e-4)
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_a_stored_result_gives_the_numbers_that_it_was_saved_with(sample):
+    written, opened = (
+        json.loads((HERE / sample / "result.json").read_text()),
+        dltmle.Result.load(HERE / sample).to_dict(),
+    )
+    for key in {"estimates", "contrasts", "rmst", "rmst_contrasts", "msm"} & set(written):
+        name = key.replace("rmst", "rmst_whole_periods") if sample != "2" else key
+        assert_frame_equal(pl.DataFrame(opened[name]), pl.DataFrame(written[key]), rel_tol=1e-4)
     assert all(opened[key] == written[key] for key in ("diagnostics", "warnings", "run"))
 
 
-@pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
-def test_a_stored_cohort_fit_and_study_file_give_that_result_with_no_training(folder, tmp_path, monkeypatch):
+def test_a_result_of_format_1_also_gives_the_area_under_its_curve():
+    result = dltmle.Result.load(HERE / "1/intervals")
+    free = 1 - np.append(0, result.estimates["estimate"][:3])
+    assert result.rmst()["estimate"][2] == pytest.approx(np.trapezoid(free, dx=10))
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_a_stored_cohort_fit_and_study_file_give_that_result_with_no_training(sample, tmp_path, monkeypatch):
+    folder = HERE / sample
     shutil.copytree(folder / "fit", tmp_path / "fit")
     monkeypatch.delattr("dltmle.nn.engine.CpuEngine.train")
-    monkeypatch.setattr(dltmle.Result, "report", lambda *_: None)
-    options = read_config(folder / "study.toml") | {"backend": "cpu"}
+    monkeypatch.setattr("dltmle.report.folder.write_report", lambda *_, **__: None)
+    options = read_config(folder / "study.toml") | {"backend": "cpu", "msm": None}
     result = dltmle.estimate(dltmle.Cohort.open(options.pop("data")), options.pop("policy"), out=tmp_path, **options)
     assert_frame_equal(result.estimates, dltmle.Result.load(folder).estimates, abs_tol=1e-4)
+    assert ({"old_fit", "old_store"} <= codes(result)) == (sample == "1/intervals")
+
+
+def test_a_store_of_format_1_gains_the_coding_of_its_skewed_column_and_says_what_it_lacks():
+    cohort = dltmle.Cohort.open(HERE / "1/intervals/cohort")
+    assert "Prepare it again" in warned(cohort)["old_store"]
+    assert "rank of lab" in quick(cohort).diagnostics["balance"]["covariate"]
+
+
+def test_a_large_cohort_is_dealt_again_as_format_1_dealt_it(monkeypatch):
+    monkeypatch.setattr(shards, "SHARD_ROWS", 400)
+    cohort = read(registry())
+    rows, count = cohort._rows(np.arange(cohort.patients)), len(cohort._shards)
+    parts = [in_order(rows.filter(pl.col("dltmle:id").hash() % count == index), PERIOD) for index in range(count)]
+    then = fingerprint(parts, cohort._schema)
+    schema, dealt = as_fitted_in_format_1(cohort._schema, cohort._shards, then)
+    assert cohort._schema.fingerprint != then == schema.fingerprint
+    assert all(now.equals(part) for now, part in zip(dealt, parts, strict=True))
+
+
+@pytest.mark.parametrize("sample", ["1/intervals", "2"])
+def test_the_files_of_a_stored_output_folder_are_known_for_dltmles_own(sample, tmp_path):
+    shutil.copytree(HERE / sample, tmp_path / "out")
+    (tmp_path / "out" / "report.html").write_text("the user's")
+    with OutputFolder.opened(tmp_path / "out") as folder:
+        assert all(map(folder.may_write, ["result.json", "result.safetensors", "study.toml", "tables/rmst.csv"]))
+        assert not folder.may_write("report.html")

@@ -30,7 +30,10 @@ def _repeated(shards: Shards, roles: Roles) -> list[_Status]:
     found = []
     for name in filter(None, (roles.outcome, roles.competing, roles.censoring, roles.observed)):
         column = pl.col(name)
-        marked = column.cast(pl.String).is_in(["0", "0.0"]) if name == roles.observed else says_lost(name)
+        if next(iter(shards)).schema[name] == pl.String:
+            marked = says_lost(name)
+        else:
+            marked = column == 0 if name == roles.observed else column != 0
         changes = ~FIRST & (column != carried_forward(name).shift())
         facts = {
             "changes": changes,

@@ -21,8 +21,8 @@ _NOT_LOST = {"0", "none", "uncensored", "not censored", "observed", *(word for w
 
 
 def says_lost(name: str) -> pl.Expr:
-    """Whether a censoring column, of numbers or of words, says anything but "no"."""
-    return ~pl.col(name).cast(pl.String).str.to_lowercase().is_in([*_NOT_LOST, "0.0", "-0.0"])
+    """Whether a censoring column of words says anything but "no"."""
+    return ~pl.col(name).str.to_lowercase().is_in(list(_NOT_LOST))
 
 
 class Flags:

@@ -134,7 +134,7 @@ def _settled(
             frame,
             late & (pl.col(EXIT) == Exit.EVENT.value),
             "unfinished_period",
-            f"Nobody completes the period after {end}, so it is no horizon, and {{events}} in it are not used. A --period that divides the longest follow-up would use them.",
+            f"Nobody completes the period after {end}, so it is no horizon. That leaves out {{events}}, which a --period that divides the longest follow-up would use.",
         )
     message = f"{{patient-periods}} after {end}, the last period that anyone completes with an outcome, are not used."
     complaints.tally(frame, late, "rows_after_last_outcome", message, warn=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -15,15 +14,16 @@ from dltmle.runtime.files import explained
 def _locked(folder: Path, file: Path) -> Iterator[None]:
     import filelock
 
-    lock = filelock.FileLock(file, blocking=False)
+    lock, second = (filelock.FileLock(file, blocking=False) for _ in range(2))
     with explained(folder):
         file.parent.mkdir(parents=True, exist_ok=True)
-        # A holder removes the file as it finishes. A lock on a file that has gone in that moment would keep nobody out.
-        with file.open("ab") as opened:
-            with suppress(filelock.Timeout):
-                lock.acquire()
-            held = lock.is_locked and file.exists() and os.path.samestat(os.fstat(opened.fileno()), file.stat())
-    if not held:
+        # A holder removes the file as it finishes, and a lock taken on it in that moment would keep nobody out. So the
+        # lock counts only if a second one, on the file that now has the name, fails.
+        with suppress(filelock.Timeout):
+            lock.acquire()
+            second.acquire()
+    if second.is_locked or not lock.is_locked:
+        second.release()
         lock.release()
         raise InputError(
             f"{folder} is in use by another run of dltmle, which holds its lock. Wait for that run, or choose another folder."

@@ -154,6 +154,19 @@ def test_two_ranks_with_uneven_shares_agree_with_one_process(job, monkeypatch):
     np.testing.assert_allclose(numbers(two), numbers(finish(*job, "--out", "out")), rtol=0, atol=1e-10)
 
 
+def test_two_ranks_fit_the_times_of_loss_to_all_of_the_patients(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=401)
+    event, lost = rng.exponential(3, 401), np.minimum(rng.exponential(3 * np.exp(-x)), 2)
+    pl.DataFrame({"x": x, "a": x % 0.1 > 0.05, "time": np.minimum(event, lost), "y": event < lost}).write_csv(
+        "trial.csv"
+    )
+    job = ["estimate", "trial.csv", "--follow-up", "time", "--period", "1", "--treatment", "a", "--outcome", "y"]
+    job += ["--baseline", "x", *POLICIES, "--learner", "glm", "--threads", "1", "--quiet"]
+    np.testing.assert_allclose(numbers(on_two_ranks(monkeypatch, *job)), numbers(finish(*job)), atol=1e-9)
+
+
 def test_a_dead_rank_ends_the_job_with_an_error_and_it_resumes(job, monkeypatch):
     job += ["--threads", "1"]
     place = loopback()

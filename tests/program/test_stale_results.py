@@ -133,3 +133,19 @@ def test_a_forked_worker_works_or_says_to_use_spawn(before, printed):
         [sys.executable, "-c", FORKING.format(before=before)], capture_output=True, text=True, timeout=120
     )
     assert printed in done.stdout, done.stderr
+
+
+def test_the_kernels_refuse_to_run_on_threads_that_a_fork_has_lost():
+    script = """
+import os, numpy as np
+from dltmle.native import _cpu
+def run(threads):
+    return _cpu.cumulative_weights(np.ones(100_000), np.arange(100_001), 2.0, threads).sum()
+run(2)
+if os.fork() == 0:
+    print(run(1))
+    run(2)
+os.wait()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
+    assert done.stdout == "100000.0\n" and "Start workers with spawn" in done.stderr

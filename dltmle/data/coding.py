@@ -20,6 +20,7 @@ _SKEWNESS = 2.5  # an exponential distribution has 2
 _SPREAD_RATIO = 1.5  # of the standard deviation to the one that the quartiles imply
 _TAIL, _REACH = 0.01, 3.0
 _KNOTS = 64
+_CROWD = 10
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,31 @@ def _is_ordinary(values: Array, mean: float, sd: float, low: float, high: float)
     )
 
 
+def _wide_gap(ordered: Array) -> int | None:
+    """The position of the last value before a wide gap with a crowd of values on each side."""
+    few = max(_CROWD, len(ordered) // 100)
+    inner = ordered[few - 1 : len(ordered) - few + 1]
+    at = few - 1 + int(np.diff(inner).argmax())
+    below, above = ordered[at], ordered[at + 1]
+    # In a thin tail the neighbours of a gap are far apart too.
+    neighbours = max(
+        below - ordered[at + 1 - _CROWD], ordered[at + _CROWD] - above, np.median(np.diff(np.unique(ordered)))
+    )
+    return at if above - below > max(0.15 * (inner[-1] - inner[0]), 3 * neighbours) else None
+
+
+def empty_stretch(values: Array) -> tuple[float, float] | None:
+    """The ends of a gap between two crowds of values, as two units give, or a 0 that stands for "not measured"."""
+    ordered = np.sort(values)
+    if len(ordered) < 10 * _CROWD or len(np.unique(ordered)) <= 12:
+        return None
+    at = _wide_gap(ordered)
+    if at is None and ordered[0] > 0:  # units multiply, so their gap is plainest in the logarithms
+        at = _wide_gap(np.log(ordered))
+        at = at if at and ordered[at + 1] > 3 * ordered[at] else None
+    return None if at is None else (float(ordered[at]), float(ordered[at + 1]))
+
+
 def _limits(values: Array) -> tuple[float, float]:
     """Beyond the outer percentiles by three times their distance from the median, which few true values are."""
     median = float(np.median(values))
@@ -63,7 +89,7 @@ def choose_coding(values: Array, mean: float, sd: float, low: float, high: float
     if not len(values) or not sd:
         return None
     codes = likely_codes(np.append(values, [low, high]))
-    if not codes and _is_ordinary(values, mean, sd, low, high):
+    if not codes and _is_ordinary(values, mean, sd, low, high) and not empty_stretch(values):
         return None
     values = np.sort(values[~np.isin(values, codes)])
     if not len(values):

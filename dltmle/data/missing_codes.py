@@ -11,7 +11,7 @@ import numpy as np
 from dltmle.data.complaints import tidy_number
 from dltmle.native.tables import Array
 
-_CODE = re.compile(r"-?(9+|9+[678]|77+|88+|9+\.9+)|-[1-9]")
+_CODE = re.compile(r"-?(9+|9+[678]|77+|88+|9+\.9+)|-[1-9]|[78]")
 
 
 def looks_like_a_code(value: float) -> bool:
@@ -31,14 +31,16 @@ def likely_codes(values: Array) -> list[float]:
     is_scale = np.array_equal(negatives, np.arange(-len(negatives), 0)) and (
         len(negatives) > 3 or rest[-1] <= 6 * len(negatives)
     )
-    spread, found = rest[-1] - rest[0], []
-    for value in suspects:
-        gap = max(value - rest[-1], rest[0] - value)
-        if value < 0 and is_scale:
-            continue
-        if value < 0 <= rest[0] or gap > max(spread * (0.5 if abs(value) > 9 else 0.99), 2):
+    low, high, found = rest[0], rest[-1], []
+    # From the nearest outward, so that the 7, 8 and 9 at the top of a scale join it one after another.
+    for value in sorted(suspects, key=lambda value: max(value - rest[-1], rest[0] - value)):
+        far = max(value - high, low - value) > max((high - low) * (0.5 if abs(value) > 9 else 0.99), 2)
+        beside_a_nine = value not in (7, 8) or 9 in values or len(rest) == 2
+        if (value < 0 <= rest[0] or far) and beside_a_nine and not (value < 0 and is_scale):
             found.append(value)
-    return found
+        else:
+            low, high = min(low, value), max(high, value)
+    return sorted(found)
 
 
 def missing_option(column: str, codes: Iterable[float]) -> str:

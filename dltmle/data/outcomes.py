@@ -92,7 +92,8 @@ class _Judge:
     def refuse_other_than_events(self, problem: str) -> None:
         """Refuses values other than 0 and 1, with the options that would read them."""
         numbers = np.array(list(self.values.everywhere), float)
-        if codes := likely_codes(numbers) or [-1.0] * (set(numbers) == {-1, 0, 1}):
+        negatives = numbers[numbers < 0].tolist() if set(numbers[numbers >= 0]) == {0, 1} else []
+        if codes := likely_codes(numbers) or negatives:
             advice = f"If that stands for unknown, add {missing_option(self.written, codes)} to read it as blank"
             if {0, 1} >= set(numbers) - set(codes):
                 advice += f", or use {self.condition('--outcome', '= 1')} to read it as no event"
@@ -128,8 +129,13 @@ class _Judge:
             starts_apart=FIRST & left,
             left=left & ~after(left),
             goes_on=after(left) & (self.outcome != self.outcome.shift()),
+            later=after(left) & self.outcome.is_not_null(),
+            again=after(left) & left,
+            before=~after(left) & self.outcome.is_not_null(),
         )
-        return seen["goes_on"] <= seen["left"] / 20 and seen["starts_apart"] < seen["starts"] / 2
+        # Or they go back to the first value, but never leave it twice, where a count often would.
+        once_only = not seen["again"] and seen["later"] * seen["left"] / max(seen["before"], 1) >= 10
+        return (seen["goes_on"] <= seen["left"] / 20 or once_only) and seen["starts_apart"] < seen["starts"] / 2
 
     def kind_of_binary(self) -> str:
         """Survival, unless patients go on in earnest after a 1, or it is only seen at the end."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Iterator
 
 import polars as pl
@@ -11,7 +12,20 @@ from dltmle.data.complaints import Complaints
 from dltmle.data.roles import ID, ROW
 
 _TOTAL = r"(?i)^((grand |sub-? ?)?totals?|sum|summe|gesamt|mean|average):?$"
+_SUBTOTAL = r"(?i)^(sub-? ?)?total\s|\s(sub-? ?)?total$"  # as in "Arm 1 Total"
 _MOST_COLUMNS = 12
+
+
+def warn_of_margins(name: str, levels: Iterable[str], complaints: Complaints) -> None:
+    """In a table of counts, a level called Total is likely to repeat the patients of the others."""
+    if margins := [
+        level for level in levels if re.fullmatch(_TOTAL, level) or level.lower() in ("all", "both", "overall")
+    ]:
+        complaints.say(
+            "total_row",
+            f"'{name}' has the level '{margins[0]}'. If those rows add up the others, their patients are counted twice: remove them.",
+            warn=True,
+        )
 
 
 def _drop(batch: pl.DataFrame, is_total: pl.Expr, complaints: Complaints) -> pl.DataFrame:
@@ -47,7 +61,7 @@ def without_totals(
         return batch.select(pl.col(columns).cast(pl.Float64, strict=False))
 
     for batch in batches:
-        batch = _drop(batch, pl.col(ID).str.contains(_TOTAL).fill_null(False), complaints)
+        batch = _drop(batch, pl.col(ID).str.contains(f"{_TOTAL}|{_SUBTOTAL}").fill_null(False), complaints)
         if not batch.height:
             continue
         if last is not None:

@@ -10,6 +10,7 @@ from dltmle.data.columns import ColumnReader
 from dltmle.data.layouts.base import Layout
 from dltmle.data.roles import TIME
 from dltmle.data.shards import Shards
+from dltmle.data.totals import warn_of_margins
 from dltmle.errors import InputError, listed
 
 _FEW_VALUES = 12
@@ -30,6 +31,8 @@ def _readings(reader: ColumnReader, shards: Shards, layout: Layout) -> dict[str,
             readings[name] = Reading("text", lambda _, name=name: as_label(name, pl.String()))  # type: ignore[misc]
         elif name != roles.id and name not in readings:
             readings[name] = reader.read(name)
+            if readings[name].kind == "text" and (roles.frequency or roles.weights):
+                warn_of_margins(name, reader.cells[name].levels(), layout.complaints)
     return {name: readings[name] for name in roles.columns if name in readings}
 
 

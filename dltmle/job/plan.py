@@ -15,6 +15,7 @@ import polars as pl
 
 from dltmle._version import __version__
 from dltmle.data.cohort import Cohort
+from dltmle.data.schema import Schema
 from dltmle.data.trajectories import Exit
 from dltmle.design.survey import Survey, survey
 from dltmle.design.task import Horizons, Task, choose_horizons
@@ -35,10 +36,19 @@ from dltmle.runtime.checkpoint import read_fit, start_fit
 from dltmle.runtime.forks import refuse_if_forked
 from dltmle.runtime.team import Team
 
-_UNTIMED_START = Notice(
-    "rmst_from_zero",
-    "The times are uneven and start at 0. The restricted mean takes each row's outcome to be known at that row's time, so the first period has no length. If it comes after that time, give each row its --start and --stop.",
-)
+
+def _rmst_origin(schema: Schema) -> list[Notice]:
+    """Says where the area starts, unless that is plainly the table's own time zero."""
+    first, length = schema.times[0], schema.ends[0]
+    if schema.layout not in ("long", "wide") or schema.time_name == "period" or isinstance(first, str):
+        return []
+    if length and np.isclose(first, length):
+        return []
+    message = (
+        f"The restricted mean counts from {schema.time_name} = {first - length:.6g}, as each row's outcome is taken to be "
+        "known at that row's time. If follow-up starts at another time, give each row its --start and --stop."
+    )
+    return [Notice("rmst_origin", message)]
 
 
 def _question(task: Task) -> Question:
@@ -209,8 +219,8 @@ class Plan:
         warnings = [*context.backend.notices, *schema.warnings, *self.survey.warnings, *result.warnings]
         if diverged := [fold + 1 for fold, model in enumerate(networks) if model.diverged]:
             warnings.append(divergence_notice(diverged, networks[0].corrects))
-        if self.reported.rmst and schema.ends[0] == 0:
-            warnings.append(_UNTIMED_START)
+        if self.reported.rmst:
+            warnings += _rmst_origin(schema)
         return replace(
             result,
             diagnostics=result.diagnostics

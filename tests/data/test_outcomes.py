@@ -62,6 +62,20 @@ def test_a_stray_code_among_events_is_refused(code, where):
     assert exits(read(table, outcome="event = 1")) == RIGHT
 
 
+@pytest.mark.parametrize("values", [[0, 1, 8, 9], [1, 2, 7, 9], [-2, -1, 0, 1]])
+def test_several_codes_for_unknown_in_a_repeated_answer_are_refused(values):
+    answers = np.random.default_rng(0).choice(values, 900, p=[0.45, 0.45, 0.05, 0.05][:: 1 if values[0] >= 0 else -1])
+    with pytest.raises(InputError, match=r"--missing y=-?\d,y=-?\d "):
+        Cohort.from_long(periods_with(answers), id="id", time="t", treatment="a", outcome="y")
+
+
+def test_a_status_that_goes_back_to_0_is_no_count():
+    rng = np.random.default_rng(0)
+    status = (np.arange(3) == rng.integers(6, size=(300, 1))) * rng.integers(1, 3, (300, 1))
+    with pytest.raises(InputError, match="--outcome 'y = 1'"):
+        Cohort.from_long(periods_with(status.ravel()), id="id", time="t", treatment="a", outcome="y")
+
+
 def test_a_stray_code_in_a_measurement_is_refused_and_can_be_blanked():
     table = TABLE.with_columns(score=pl.when(SOME).then(999).otherwise((5 + pl.col("marker")).round(1)))
     with pytest.raises(InputError, match="--missing score=999"):
@@ -144,6 +158,7 @@ ONE_ROW = TABLE.group_by("id", maintain_order=True).last().select("id", "t", "ag
     ("line", "id"),
     [
         ("Total,{t},,{treated},{event}", "id"),
+        ("Arm 1 Total,9,,1,5", "id"),
         ("TOTAL:,,,,{event}", "id"),
         (",{t},,{treated},{event}", "id"),
         ("Total,{t},,{treated},{event}", None),

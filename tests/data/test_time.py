@@ -56,6 +56,8 @@ SAME_PERIODS = {
     "days 0 to 29": (30 * t - 30, 30 * t - 1, 30),
     "days 1 to 30": (30 * t - 29, 30 * t, 30),
     "days 0 to 30 and 31 to 60": (30 * t - 30 + (t > 1), 30 * t, 30),
+    "the same, but for one start": (30 * t - 30 + ((t > 1) & (pl.col("id") != 3)), 30 * t, 30),
+    "the same for a third of the patients": (30 * t - 30 + ((t > 1) & (pl.col("id") % 3 == 0)), 30 * t, 30),
     "single days": (t, t, 1),
     "calendar months": (month(t - 1), month(t), "month"),
     "calendar months called 30 days": (month(t - 1 + ENTRY, 15), month(t + ENTRY, 15), 30),
@@ -208,6 +210,19 @@ def test_rows_of_no_length_in_any_order(seed):
     ]
     cohort = intervals("a", "b", 1, pl.concat(parts).sample(fraction=1, shuffle=True, seed=seed))
     assert trajectories(cohort) == WHOLE and fates(cohort)["no_length"] == (TABLE.height, 0)
+
+
+@pytest.mark.parametrize("first_day", [0, 1])
+def test_events_in_rows_of_their_own_among_rows_that_include_their_stop(first_day):
+    rows = TABLE.with_columns(a=30 * t - 29 - (t == 1) * (1 - first_day), b=30 * t)
+    table = pl.concat([rows.with_columns(pl.col("event") * 0), rows.filter(event=1).with_columns(a="b")])
+    cohort = intervals("a", "b", 30, table)
+    assert trajectories(cohort) == WHOLE and cohort.times[0] == 30
+
+
+def test_a_visit_off_an_uneven_schedule_is_the_row_that_is_named():
+    with pytest.raises(InputError, match=r"off the schedule.*1, 4, 9.*patient 7 at t = 5\."):
+        read(TABLE.with_columns(t * t + ((pl.col("id") == 7) & (t == 2))))
 
 
 def test_patients_followed_for_no_time_are_still_patients():

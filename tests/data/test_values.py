@@ -39,6 +39,7 @@ AWKWARD = {
     "one huge negative": (np.where(first(1), -3e12, 1 + 0.2 * Z), "clipped_values"),
     "one in fifty in other units": (np.where(first(80), 1000, 1) * (1 + 0.2 * Z), None),
     "codes of 998 and 999": (np.where(first(80), 998 + KIND % 2, 50 + 5 * Z), "missing_code"),
+    "half in other units": (np.where(KIND == 1, 88.4, 1) * np.exp(0.35 * Z), "split_values"),
     "a very skewed lab": (np.exp(3 * Z), "clipped_values"),
     "skewed the other way": (100 - np.exp(2 * Z), None),
 }
@@ -196,6 +197,11 @@ def test_rows_with_a_frequency_are_that_many_patients():
     )
     assert_frame_equal(expanded, whole, abs_tol=1e-7)
     assert quick(cohort)["never"].se == pytest.approx(whole["se"][0], rel=0.05)
+
+
+def test_a_margin_in_a_table_of_counts_draws_a_warning():
+    table = pl.DataFrame({"X": ["F", "M", "Total"] * 2, "A1": [0] * 3 + [1] * 3, "Y1": [0, 1] * 3, "n": [4, 5, 9] * 2})
+    assert "counted twice" in warned(Cohort.from_wide(table, frequency="n", **ROLES))["total_row"]
 
 
 @pytest.mark.parametrize(

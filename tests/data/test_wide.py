@@ -89,6 +89,11 @@ def test_an_outcome_that_stands_first_in_each_period_can_be_shifted():
     assert Cohort.from_wide(table, **ROLES | {"outcome": "Y.{t+1}"})._schema.exits[-1][1] == table["Y.3"].sum()
 
 
+def test_a_numbered_outcome_in_the_last_period_alone_is_seen_at_the_end():
+    table = table_of("L.0 A.0 L.1 A.1 Y.2").with_columns(pl.col("Y.2") > 0)
+    assert Cohort.from_wide(table, **ROLES | {"outcome": "Y.{t+1}"})._schema.outcomes_seen == [0, 50]
+
+
 def test_a_bad_cell_is_placed_by_its_periods_label():
     table = table_of("L.5 A.5 Y.5 L.6 A.6 Y.6").with_columns(pl.col("L.6").cast(pl.String).shift(fill_value="high"))
     with pytest.raises(InputError, match="'L' holds numbers, but is 'high' for patient 1 at t = 6"):

@@ -238,6 +238,11 @@ def test_the_restricted_mean_of_uneven_visits_is_in_their_time():
     free = [1, *[(event > month).mean() for month in visits]]
     assert result.rmst()["estimate"][-1] == pytest.approx(np.trapezoid(free, [0, *visits]))
     assert result.to_dict()["rmst_whole_periods"][-1]["estimate"] == pytest.approx(sum(free[1:]))
+    later = Cohort.from_long(
+        table.with_columns(pl.col("month") + 40), id="id", time="month", treatment="a", outcome="y"
+    )
+    (notice,) = quick(later, {"0": 0}, rmst=True).warnings
+    assert "counts from month = 39" in notice.message and not result.warnings
 
 
 ROSSI = "--follow-up week --treatment fin --outcome arrest --policy no=no --policy yes=yes"

@@ -7,8 +7,6 @@ FRACTION keeps how far into its last period each trajectory gets.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import polars as pl
 
@@ -16,7 +14,8 @@ from dltmle import limits
 from dltmle.data import trajectories
 from dltmle.data.complaints import date_label, tidy_number
 from dltmle.data.layouts.base import Calendar, Layout, sample_of
-from dltmle.data.layouts.ruler import Ruler, fit_ruler, months_later, report_ruler, resolution
+from dltmle.data.layouts.inclusive import Step, step_between_rows
+from dltmle.data.layouts.ruler import Ruler, fit_ruler, report_ruler
 from dltmle.data.ledger import EVENTS, ROWS
 from dltmle.data.roles import COMPETING, ENDED, FRACTION, ID, LOST, PERIOD, TIME, Roles
 from dltmle.data.runs import FIRST, LAST, after, at_entry, carried_forward, from_here_on, in_order
@@ -26,14 +25,14 @@ from dltmle.native.tables import Array
 
 # A row's stop on the scale of TIME, which is its start. Then both in periods since entry, and where the next row begins.
 _STOP, _BEGIN, _END, _UNTIL = (f"dltmle:{name}" for name in ("stop", "begin", "end", "until"))
-_SECOND = 1 / 86400
 
 
 class IntervalLayout(Layout):
     _ruler: Ruler
-    # Where rows include their stop, the moment at which a stop's day or month is over.
-    _day_over: Callable[[Array], Array] | None = None
-    _last_stop_moves = True
+    # A row that starts this step after the stop before it follows on with no gap.
+    _step: Step | None = None
+    _includes_stops = False  # most rows do so
+    _stops_move = False  # each stop then means the end of its day. Otherwise it is the later starts that move back.
 
     @staticmethod
     def claims(roles: Roles) -> bool:
@@ -86,7 +85,7 @@ class IntervalLayout(Layout):
                 self.complaints.refuse(frame, ~FIRST, "a row overlaps the one before it", advice)
             origins.update(frame.filter(FIRST).select(start.unique().head(2)).to_series())
         self._origin = origins.pop() if len(origins) == 1 else None
-        self._fit_ruler(*sample_of(shards, at_entry(start), start, stop, pl.when(~LAST).then(start.shift(-1))))
+        self._fit_ruler(*sample_of(shards, at_entry(start), start, stop, ~LAST))
         periods = 0
         for frame in shards:
             reached = self._measured(frame).filter(LAST)[_END].ceil()
@@ -97,53 +96,38 @@ class IntervalLayout(Layout):
         )
         return periods
 
-    def _fit_ruler(self, entry: Array, start: Array, stop: Array, following: Array) -> None:
-        period, continues = self.roles.period, ~np.isnan(following)
+    def _fit_ruler(self, entry: Array, start: Array, stop: Array, not_last: Array) -> None:
+        period, continues = self.roles.period, not_last == 1
         assert period
-
-        def ruler_for(stops: Array) -> Ruler:
-            return fit_ruler(period, self.clock, entry, stops)
-
-        self._ruler = ruler_for(stop)
-        self._day_over = self._inclusive_step(np.append(start, stop), stop[continues], following[continues])
-        if self._day_over:
+        self._ruler = fit_ruler(period, self.clock, entry, stop)
+        step, share = step_between_rows(self.clock, start, stop, continues)
+        self._includes_stops = share > 0.5
+        if self._includes_stops:
             # 0 to 29 and 30 to 59 are two periods of 30. So are 0 to 30 and 31 to 60, where only the starts are late.
-            later, joined = self._day_over(stop), (entry[continues], stop[continues])
-            moved = ruler_for(later)
-            self._last_stop_moves = moved.share_on_boundaries(
-                entry[continues], later[continues]
-            ) >= self._ruler.share_on_boundaries(*joined)
-            self._ruler = moved if self._last_stop_moves else self._ruler
+            later = step.after(stop)
+            moved = fit_ruler(period, self.clock, entry, later)
+            as_written = self._ruler.share_on_boundaries(entry[continues], stop[continues])
+            self._stops_move = moved.share_on_boundaries(entry[continues], later[continues]) >= as_written
+            self._ruler = moved if self._stops_move else self._ruler
+        # Among rows that mostly touch, a step is only taken for none if it is a small part of a period.
+        if self._includes_stops or (share and step.length <= 0.2 * self._ruler.length):
+            self._step = step
             self.complaints.say(
                 "inclusive_stops",
-                f"Each row starts one step after the '{self.roles.stop}' before it, so a row is read as including both its start and its stop, with no gap.",
+                f"Rows start one step after the '{self.roles.stop}' before them, as day 31 does after day 30. They are read as following on with no gap.",
                 warn=True,
             )
         report_ruler(self._ruler, period, self.complaints)
 
-    def _inclusive_step(self, times: Array, stop: Array, following: Array) -> Callable[[Array], Array] | None:
-        """If rows follow one another as days 1 to 30 and 31 to 60 do, the function that takes 30 to 31."""
-        if not len(stop) or (following == stop).any():
-            return None
-        months = self.clock.months
-        steps = [1.0, _SECOND, 60 * _SECOND] if self.clock.kind == "date" else [resolution(times)]
-        candidates: list[tuple[Callable[[Array], Array], float]] = [
-            (lambda time, step=step: time + step, step / 20)  # type: ignore[misc]
-            for step in steps
-        ]
-        if months:
-            candidates = [(lambda time: months_later(time, np.full(len(time), months)), 0.5)]
-        return next((over for over, error in candidates if (np.abs(over(stop) - following) < error).mean() > 0.5), None)
-
     def _measured(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Adds each row's start and stop in periods since entry."""
-        times = frame.select(entry=at_entry(self._start()), start=self._start(), stop=_STOP)
-        entry, start, stop = (series.to_numpy() for series in times)
-        if self._day_over and self._last_stop_moves:
-            stop = self._day_over(stop)
-        elif self._day_over:
+        times = frame.select(entry=at_entry(self._start()), start=self._start(), stop=_STOP, first=FIRST, last=LAST)
+        entry, start, stop, first, last = (series.to_numpy() for series in times)
+        if self._step and self._stops_move:
+            stop = np.where(~last & (np.roll(start, -1) == stop), stop, self._step.after(stop))
+        elif self._step:
             before = np.roll(stop, 1)
-            start = np.where((start > entry) & (start <= self._day_over(before) + 1e-9), before, start)
+            start = np.where(~first & self._step.separates(before, start), before, start)
         return frame.with_columns(
             pl.Series(_BEGIN, self._ruler.periods(entry, start)), pl.Series(_END, self._ruler.periods(entry, stop))
         )
@@ -175,7 +159,7 @@ class IntervalLayout(Layout):
 
     def _drop_idle_rows(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
         """A row of no length is never in force. It stays if it records something, or if its patient has no other."""
-        if self._day_over:
+        if self._includes_stops:  # a row that starts and stops on one day lasts that day
             return frame
         outcome = pl.col(self.roles.outcome)
         records = trajectories.ends_follow_up(self.roles, survival) | (outcome.is_not_null() & (not survival))
@@ -204,7 +188,7 @@ class IntervalLayout(Layout):
             frame,
             (gap > self._tolerance) & ~skips,
             "short_gaps",
-            "{rows} follow a gap of less than a period (first: {first}). Treatment and covariates are carried through each, with no event in it.",
+            "{rows} follow a gap of less than a period (first: {first}). Each is taken to hold no event, and a period that starts in one takes the treatment and covariates from before it.",
         )
         until = pl.when(LAST).then(pl.col(_END).clip(1e-12)).otherwise(pl.col(_BEGIN).shift(-1))
         return frame.with_columns(until.alias(_UNTIL), pl.min_horizontal(_END, until).alias(_END))
@@ -278,5 +262,5 @@ class IntervalLayout(Layout):
         if self.clock.kind == "date":
             return Calendar(name, [date_label(end) for end in self._ruler.ends(self._origin, numbers)], ends)
         # Days 1 to 30 are the first 30 days.
-        origin = 0 if self._day_over and self._last_stop_moves and self._origin == 1 else self._origin
+        origin = 0 if self._stops_move and self._origin == 1 else self._origin
         return Calendar(name, [tidy_number(origin + end) for end in ends], ends)

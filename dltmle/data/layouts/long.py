@@ -90,7 +90,7 @@ class LongLayout(Layout):
             report_ruler(self._ruler, self.roles.period, self.complaints)
         elif self.labels:
             self._grid = np.arange(len(self.labels))
-        elif _are_shared(times, shards):
+        elif (shared := _shared(times, shards)).all():
             self._grid = times
             if not evenly_spaced(times):
                 self.complaints.say(
@@ -98,8 +98,22 @@ class LongLayout(Layout):
                     f"The times are unevenly spaced ({listed(map(self.label, times))}). Each counts as one period.",
                 )
         else:
+            self._refuse_stray_visits(times[shared], shards)
             self._step = float(np.nanmedian([frame.select(_STEP.median()).item() or np.nan for frame in shards]))
         return sum(frame.height for frame in shards)
+
+    def _refuse_stray_visits(self, schedule: Array, shards: Shards) -> None:
+        """Where nearly all rows keep one uneven schedule, the others are at fault, and no usual step can place them."""
+        stray = ~pl.col(TIME).is_in(schedule.tolist())
+        if evenly_spaced(schedule) or np.mean([frame.select(stray.mean()).item() for frame in shards]) > 0.1:
+            return
+        for frame in shards:
+            self.complaints.refuse(
+                frame,
+                stray,
+                f"'{self.complaints.time_name}' is off the schedule that others keep ({listed(map(self.label, schedule))})",
+                "Give that row its scheduled time, or use --start and --stop for irregular visits.",
+            )
 
     def to_periods(self, frame: pl.DataFrame, survival: bool, unexplained_loss: int) -> pl.DataFrame:
         time = frame[TIME].to_numpy()
@@ -160,12 +174,12 @@ class LongLayout(Layout):
         return period_ends(times, may_count_from_zero=self.clock.kind != "date")
 
 
-def _are_shared(times: Array, shards: Shards) -> bool:
-    """Whether at each of the times more patients have a row than pass it by."""
+def _shared(times: Array, shards: Shards) -> Array:
+    """For each of the times, whether more patients have a row than pass it by."""
     present, skipped = np.zeros(len(times)), np.zeros(len(times) + 1)
     for frame in shards:
         rank, later = np.searchsorted(times, frame[TIME].to_numpy()), ~frame.select(FIRST).to_series().to_numpy()
         present += np.bincount(rank, minlength=len(times))
         skipped += np.bincount(np.roll(rank, 1)[later] + 1, minlength=len(times) + 1)
         skipped -= np.bincount(rank[later], minlength=len(times) + 1)
-    return bool((present >= skipped.cumsum()[:-1]).all())
+    return present >= skipped.cumsum()[:-1]

@@ -67,7 +67,7 @@ class WideLayout(LongLayout):
 
         changes = {option: shortened(getattr(roles, option)) for option in (*_VARYING, "categorical")}
         self.roles = replace(roles, time=None, period=None, **changes)
-        self.outcome_at_end = not is_pattern(roles.outcome) and len(periods) > 1
+        self.outcome_at_end = len(periods) > 1 and not any(self.roles.outcome in cells for cells in self._cells[:-1])
         warn_of_order(self._families, self.table.columns, self.complaints)
 
     def _pattern(self, option: str, name: str) -> str:

@@ -32,6 +32,8 @@ class Coding:
     knots: list[float]  # quantiles, between which the rank is interpolated
     scores: list[float]  # the normal score of the rank at each
     codes: list[float]  # likely codes for "unknown", which each get an indicator in place of a value
+    # The ends of a gap between two crowds of values. The upper crowd then gets an indicator, and ranks are within each.
+    gap: list[float] | None
 
 
 def _is_ordinary(values: Array, mean: float, sd: float, low: float, high: float) -> bool:
@@ -84,6 +86,15 @@ def _limits(values: Array) -> tuple[float, float]:
     return lower - _REACH * (median - lower), upper + _REACH * (upper - median)
 
 
+def _normal_scores(ordered: Array) -> tuple[list[float], list[float]]:
+    """Some of the values, the least and the greatest among them, and the normal score of each one's rank."""
+    normal = NormalDist()
+    shares = [0, *[normal.cdf(z) for z in np.linspace(-3.5, 3.5, _KNOTS)], 1]
+    knots = np.unique(np.quantile(ordered, shares, method="nearest"))
+    midranks = (np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")) / (2 * len(ordered))
+    return knots.tolist(), [normal.inv_cdf(rank) for rank in midranks]
+
+
 def choose_coding(values: Array, mean: float, sd: float, low: float, high: float) -> Coding | None:
     """None for a column that can simply be standardized."""
     if not len(values) or not sd:
@@ -97,8 +108,9 @@ def choose_coding(values: Array, mean: float, sd: float, low: float, high: float
     least, most = _limits(values)
     held = values.clip(least, most)
     scale = max(held.std(), np.abs(held - held.mean()).max() / LARGEST_FEATURE) or 1.0
-    normal = NormalDist()
-    knots = np.unique(np.quantile(values, [normal.cdf(z) for z in np.linspace(-3.5, 3.5, _KNOTS)], method="nearest"))
-    midranks = (np.searchsorted(values, knots, "left") + np.searchsorted(values, knots, "right")) / (2 * len(values))
-    scores = [normal.inv_cdf(rank) for rank in midranks]
-    return Coding(least, most, float(held.mean()), float(scale), knots.tolist(), scores, codes)
+    gap = empty_stretch(values)
+    knots, scores = _normal_scores(values[values <= gap[0]] if gap else values)
+    if gap:
+        upper_knots, upper_scores = _normal_scores(values[values >= gap[1]])
+        knots, scores = knots + upper_knots, scores + upper_scores
+    return Coding(least, most, float(held.mean()), float(scale), knots, scores, codes, list(gap) if gap else None)

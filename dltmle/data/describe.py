@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from dltmle.data.coding import choose_coding, empty_stretch
+from dltmle.data.coding import choose_coding
 from dltmle.data.complaints import Complaints, tidy_number
 from dltmle.data.missing_codes import likely_codes, missing_option
 from dltmle.data.roles import ID, Roles
@@ -40,9 +40,7 @@ def _one_row_each(frame: pl.DataFrame, once_each: bool) -> pl.DataFrame:
     return frame.filter(FIRST) if once_each else frame
 
 
-def with_codings(
-    shards: Shards, columns: list[Column], once_each: bool = False, complaints: Complaints | None = None
-) -> list[Column]:
+def with_codings(shards: Shards, columns: list[Column], once_each: bool = False) -> list[Column]:
     """The columns, with a coding for each number that is skewed or holds wild values."""
     names = [column.name for column in columns if column.levels is None and column.sd]
     if not names:
@@ -55,14 +53,7 @@ def with_codings(
 
     def coded(column: Column) -> Column:
         values = sample[column.name].drop_nulls().to_numpy().astype(float)
-        coding = choose_coding(values, column.mean, column.sd, column.low, column.high)
-        if complaints and coding and (gap := empty_stretch(values[~np.isin(values, coding.codes)])):
-            complaints.say(
-                "split_values",
-                f"'{column.name}' has many values up to {gap[0]:.6g}, many from {gap[1]:.6g} on, and none between. If it mixes two units, convert one. If a number stands for unknown, name it with --missing.",
-                warn=True,
-            )
-        return replace(column, coding=coding)
+        return replace(column, coding=choose_coding(values, column.mean, column.sd, column.low, column.high))
 
     return [coded(column) if column.name in names else column for column in columns]
 
@@ -85,6 +76,13 @@ def report_codings(shards: Shards, columns: list[Column], complaints: Complaints
                 ~is_code & ~value.is_between(coding.low, coding.high),
                 "clipped_values",
                 f"'{name}' runs from {column.low:.6g} to {column.high:.6g}, with extreme values in {count} (first: {{first}}). The models see it clipped to between {max(coding.low, column.low):.6g} and {min(coding.high, column.high):.6g}, and by its rank. Check those values.",
+            )
+    for column, coding in coded:
+        if coding.gap:
+            complaints.say(
+                "split_values",
+                f"'{column.name}' has many values up to {coding.gap[0]:.6g}, many from {coding.gap[1]:.6g} on, and none between. If it mixes two units, convert one. If a number stands for unknown, name it with --missing.",
+                warn=True,
             )
     if coded:
         names = listed(f"'{column.name}'" for column, _ in coded)
@@ -139,7 +137,7 @@ class _Describer:
             replace(column, levels=column.levels if column.is_text else self.labelled_levels(column))
             for column in self.plainly(names, once_each)
         ]
-        columns = with_codings(self.shards, columns, once_each, self.complaints)
+        columns = with_codings(self.shards, columns, once_each)
         report_codings(self.shards, columns, self.complaints, once_each)
         return columns
 

@@ -26,18 +26,20 @@ def feature_names(column: Column, varying: bool) -> list[str]:
     names = [column.name] if column.levels is None else [named(level) for level in _levels(column)]
     if column.coding:
         names += [f"rank of {column.name}", *map(named, column.coding.codes)]
+        names += [f"{column.name} is over {column.coding.gap[0]:.4g}"] if column.coding.gap else []
     if column.blanks:
         names += [f"{column.name} is blank", f"periods since {column.name} was measured"][: 1 + varying]
     return names
 
 
 def _coded(numbers: Array, coding: Coding) -> list[Array]:
-    """The value within its limits, the normal score of its rank, and an indicator for each likely code of "unknown"."""
+    """The value within its limits, the normal score of its rank, and the indicators that the coding asks for."""
     is_code = [numbers == code for code in coding.codes]
     unknown = np.any([np.isnan(numbers), *is_code], axis=0)
     value = (numbers.clip(coding.low, coding.high) - coding.centre) / coding.scale
     rank = np.interp(numbers, coding.knots, coding.scores)
-    return [np.where(unknown, 0, value), np.where(unknown, 0, rank), *is_code]
+    upper_crowd = [~unknown & (numbers > np.mean(coding.gap))] if coding.gap else []
+    return [np.where(unknown, 0, value), np.where(unknown, 0, rank), *is_code, *upper_crowd]
 
 
 def _values(series: pl.Series, column: Column) -> list[Array]:

@@ -73,7 +73,11 @@ def empty_stretch(values: Array) -> tuple[float, float] | None:
     if at is None and ordered[0] > 0:  # units multiply, so their gap is plainest in the logarithms
         at = _wide_gap(np.log(ordered))
         at = at if at and ordered[at + 1] > 3 * ordered[at] else None
-    return None if at is None else (float(ordered[at]), float(ordered[at + 1]))
+    if at is None:
+        return None
+    # Another unit scales the spread, and a code has none. Crowds that spread alike are two kinds of patient on one scale.
+    narrower, wider = sorted([ordered[: at + 1].std(), ordered[at + 1 :].std()])
+    return (float(ordered[at]), float(ordered[at + 1])) if wider > _SPREAD_RATIO * narrower else None
 
 
 def _limits(values: Array) -> tuple[float, float]:

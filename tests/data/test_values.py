@@ -81,6 +81,7 @@ def test_a_wild_value_in_a_flag_or_in_a_covariate_that_varies():
         Z,
         (60 + 13 * Z).round().clip(18, 99),
         KIND - 1,
+        2 * (KIND == 1) + 0.1 * Z,
         (1.5 * Z).round().clip(-3, 3),
         (Z > 2.8) * 1,
         np.exp(Z / 2),

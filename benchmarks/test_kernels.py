@@ -13,7 +13,7 @@ from torch import Tensor
 from workloads import Workload
 
 from dltmle import ops, simulate
-from dltmle.inference.targeting import nearest_root
+from dltmle.estimators.tmle import nearest_root
 from dltmle.job.crossfit import CrossFit
 from dltmle.job.plan import Plan
 from dltmle.job.settings import Settings

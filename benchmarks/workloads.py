@@ -9,9 +9,9 @@ from eager import Shape
 
 from dltmle.compat import _cohort
 from dltmle.learners import Task
-from dltmle.learners.tokens import LossWeights, TokenLayout
+from dltmle.learners.network.engine import Regularization, Step, make_engine
+from dltmle.learners.network.tokens import LossWeights, TokenLayout
 from dltmle.native import Architecture
-from dltmle.nn.engine import Regularization, Step, make_engine
 from dltmle.runtime.backend import Backend, available_threads
 from dltmle.runtime.team import Team
 

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from dltmle.data.cohort import Cohort
     from dltmle.errors import DltmleWarning, InputError
     from dltmle.inference.delta import Estimate
-    from dltmle.inference.outside import target
-    from dltmle.inference.result import Result
+    from dltmle.job.outside import target
+    from dltmle.job.result import Result
     from dltmle.job.run import estimate
 
 _HOMES = {

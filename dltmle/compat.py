@@ -13,18 +13,18 @@ import polars as pl
 from dltmle.data.cohort import Cohort
 from dltmle.data.roles import ID
 from dltmle.errors import InputError
+from dltmle.estimand.policy.choices import Given
 from dltmle.inference.delta import Estimate
-from dltmle.inference.result import warn
 from dltmle.job.crossfit import limited_threads
 from dltmle.job.plan import Plan
+from dltmle.job.result import warn
 from dltmle.job.run import run
 from dltmle.job.settings import Settings
-from dltmle.learners.hyperparameters import Hyperparameters
-from dltmle.learners.transformer import TransformerLearner
-from dltmle.learners.tuning import search
+from dltmle.learners.network.hyperparameters import Hyperparameters
+from dltmle.learners.network.learner import TransformerLearner
+from dltmle.learners.network.tuning import search
 from dltmle.logistic import expit
 from dltmle.native.tables import Array
-from dltmle.policy.choices import Given
 from dltmle.runtime.forks import refuse_if_forked
 from dltmle.simulate.paper import simple_periods
 

@@ -12,12 +12,12 @@ import tomli_w
 from dltmle.cli.shared import Options, check_json, deliver, leads, make_plan, open_cohort, tell
 from dltmle.data.store import check_destination
 from dltmle.errors import InputError, printable
-from dltmle.inference.result import Result
 from dltmle.job.crossfit import limited_threads
+from dltmle.job.result import Result
 from dltmle.job.reuse import cohort_for
 from dltmle.job.run import run
-from dltmle.learners.transformer import TransformerLearner
-from dltmle.learners.tuning import search
+from dltmle.learners.network.learner import TransformerLearner
+from dltmle.learners.network.tuning import search
 from dltmle.runtime.files import to_json, write_atomically
 from dltmle.runtime.outputs import OutputFolder
 from dltmle.runtime.ownership import RESULT_FILE, TOML_COMMENT, TUNING_HEADING, check_replaceable, is_our_tuning, sealed

@@ -12,8 +12,8 @@ from dltmle.cli.shared import Options, check_json, deliver, make_plan, open_coho
 from dltmle.data.complaints import date_label
 from dltmle.data.schema import Column, Schema
 from dltmle.data.trajectories import Exit
+from dltmle.diagnostics.accounting import accounting_table
 from dltmle.errors import listed, printable
-from dltmle.job.accounting import accounting_table
 from dltmle.report.terminal import text_table
 from dltmle.runtime.files import to_json
 

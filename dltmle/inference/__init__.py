@@ -1,1 +1,1 @@
-"""Targeting, influence values, intervals and diagnostics. Everything here sees chains, and nothing of a learner."""
+"""Variances, intervals, bands, contrasts and projections, from estimates and influence values alone."""

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from dltmle.diagnostics.sums import Support
 from dltmle.errors import Notice, counted, listed
-from dltmle.inference.diagnostics import Support
+from dltmle.estimators.tmle import Targeted
 from dltmle.inference.intervals import Z
-from dltmle.inference.targeting import Targeted
 from dltmle.native.tables import Array
 
 _FEW_FOLLOWERS = 20  # effective

@@ -14,10 +14,10 @@ import polars as pl
 
 from dltmle.data.schema import Column
 from dltmle.errors import InputError, listed
+from dltmle.estimand.policy.parsing import parse
+from dltmle.estimand.policy.sql import Compiler
 from dltmle.inference.curves import Question
 from dltmle.native.tables import Array
-from dltmle.policy.parsing import parse
-from dltmle.policy.sql import Compiler
 
 LINKS = ("logit", "identity")
 # A minus is a sign, and a point starts a number, only where no letter or digit comes before it: over-130 holds 130.

@@ -1,1 +1,1 @@
-"""The stages of `estimate`: settings, fitting the folds, and predicting their chains."""
+"""`train`, `Fit`, `estimate` and `Result`: the stages in their order."""

@@ -13,16 +13,16 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from dltmle.design import tally
-from dltmle.design.block import Block, Predictions
-from dltmle.design.chains import build_chains, check_predictions, stage_count
-from dltmle.design.staying import RateSums
-from dltmle.design.task import Task
-from dltmle.design.timing import Baselines
-from dltmle.design.weights import link_weights
-from dltmle.inference.chain_store import ChainStore
-from dltmle.inference.infer import Evidence
-from dltmle.inference.reductions import make_reductions
+from dltmle.diagnostics import tally
+from dltmle.estimand.block import Block, Predictions
+from dltmle.estimand.exposure import RateSums
+from dltmle.estimand.task import Task
+from dltmle.estimand.timing import Baselines
+from dltmle.estimators.chain_store import ChainStore
+from dltmle.estimators.chains import build_chains, check_predictions, stage_count
+from dltmle.estimators.reductions import make_reductions
+from dltmle.estimators.weights import link_weights
+from dltmle.job.infer import Evidence
 from dltmle.learners.protocol import FitContext, Learner, Model
 from dltmle.native.tables import Array
 from dltmle.runtime.checkpoint import Checkpoint

@@ -17,19 +17,19 @@ from dltmle._version import __version__
 from dltmle.data.cohort import Cohort
 from dltmle.data.schema import Schema
 from dltmle.data.trajectories import Exit
-from dltmle.design.survey import Survey, survey
-from dltmle.design.task import Horizons, Task, choose_horizons
+from dltmle.diagnostics.accounting import accounting_table
 from dltmle.errors import InputError, Notice, listed
+from dltmle.estimand.adherence import Survey, survey
+from dltmle.estimand.task import Horizons, Task, choose_horizons
 from dltmle.inference.curves import Question
 from dltmle.inference.restricted import check_restricted_mean
-from dltmle.inference.result import Reported, Result
 from dltmle.job import reuse
-from dltmle.job.accounting import accounting_table
 from dltmle.job.config import config_text
+from dltmle.job.result import Reported, Result
 from dltmle.job.settings import Settings
-from dltmle.learners.divergence import divergence_notice
+from dltmle.learners.network.divergence import divergence_notice
+from dltmle.learners.network.learner import TransformerModel
 from dltmle.learners.protocol import FitContext, Learner, Model
-from dltmle.learners.transformer import TransformerModel
 from dltmle.native import _cpu
 from dltmle.runtime.backend import available_threads, choose_backend
 from dltmle.runtime.checkpoint import read_fit, start_fit

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from dltmle.data.cohort import Cohort
-from dltmle.design.task import Horizons
 from dltmle.errors import Notice
-from dltmle.inference.infer import infer
-from dltmle.inference.result import Result, warn
+from dltmle.estimand.task import Horizons
 from dltmle.job import reuse
 from dltmle.job.crossfit import CrossFit, limited_threads
+from dltmle.job.infer import infer
 from dltmle.job.plan import Plan
+from dltmle.job.result import Result, warn
 from dltmle.job.settings import Settings
 from dltmle.learners.protocol import Learner
 from dltmle.runtime.files import PathLike

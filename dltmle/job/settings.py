@@ -8,16 +8,16 @@ from numbers import Integral
 from typing import Any
 
 from dltmle import limits
-from dltmle.design.task import Task
 from dltmle.errors import InputError, optional
-from dltmle.inference.infer import default_bound
-from dltmle.inference.targeting import METHODS
-from dltmle.learners.hyperparameters import PRESETS, Hyperparameters
+from dltmle.estimand.task import Task
+from dltmle.estimators.tmle import METHODS
+from dltmle.job.infer import default_bound
+from dltmle.learners.classical.regression import RegressionLearner
+from dltmle.learners.classical.superlearner import super_learner
+from dltmle.learners.network.hyperparameters import PRESETS, Hyperparameters
+from dltmle.learners.network.learner import TransformerLearner
+from dltmle.learners.network.tuning import TunedLearner
 from dltmle.learners.protocol import Learner
-from dltmle.learners.regression import RegressionLearner
-from dltmle.learners.superlearner import super_learner
-from dltmle.learners.transformer import TransformerLearner
-from dltmle.learners.tuning import TunedLearner
 
 _TWO_FOLDS_FROM = 1_000_000  # rows
 
@@ -86,7 +86,7 @@ def _transformer(settings: Settings) -> Learner:
 
 
 def _deepace(settings: Settings) -> Learner:
-    from dltmle.learners.deepace import DeepAceLearner
+    from dltmle.learners.classical.deepace import DeepAceLearner
 
     return DeepAceLearner(settings.hyperparameters)
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dltmle.design.block import Block, Examples, Predictions
-from dltmle.design.task import Task
+from dltmle.estimand.block import Block, Examples, Predictions
+from dltmle.estimand.task import Task
+from dltmle.learners.classical.regression import SklearnLearner
 from dltmle.learners.protocol import FitContext, Learner, Model
-from dltmle.learners.regression import SklearnLearner
 
 __all__ = ["Block", "Examples", "FitContext", "Learner", "Model", "Predictions", "SklearnLearner", "Task"]

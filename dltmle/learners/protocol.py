@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from dltmle.design.block import Block, Predictions
-from dltmle.design.task import Task
+from dltmle.estimand.block import Block, Predictions
+from dltmle.estimand.task import Task
 from dltmle.native.tables import Array
 from dltmle.runtime.backend import Backend
 from dltmle.runtime.checkpoint import Checkpoint

@@ -13,7 +13,7 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dltmle.inference.result import Result
+from dltmle.job.result import Result
 from dltmle.report import words
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import polars as pl
 
-from dltmle.inference.result import Result
+from dltmle.job.result import Result
 from dltmle.report import words
 from dltmle.report.figures import FIGURES, rendered
 from dltmle.report.page import page_html

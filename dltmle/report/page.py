@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from dltmle.inference.result import Result
+from dltmle.job.result import Result
 from dltmle.report import words
 from dltmle.report.figures import FIGURES, curves_figure, rendered
 

@@ -12,7 +12,7 @@ import polars as pl
 from rich.cells import cell_len
 
 from dltmle.errors import printable
-from dltmle.inference.result import Result
+from dltmle.job.result import Result
 from dltmle.report import words
 
 _SHOWN_HORIZONS = 10

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from dltmle.errors import counted, listed
-from dltmle.inference.result import Result
+from dltmle.job.result import Result
 
 CITATION = (
     "Shirakawa T, Li Y, Wu Y, Qiu S, Li Y, Zhao M, Iso H, van der Laan M. Longitudinal Targeted Minimum Loss-based "

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from dltmle.errors import InputError, optional
-from dltmle.learners.regression import glm
+from dltmle.learners.classical.regression import glm
 from dltmle.logistic import expit
 from dltmle.native.tables import Array
 from dltmle.simulate.world import Period, World, draw

@@ -45,7 +45,7 @@ def test_a_result_of_format_1_also_gives_the_area_under_its_curve():
 def test_a_stored_cohort_fit_and_study_file_give_that_result_with_no_training(sample, tmp_path, monkeypatch):
     folder = HERE / sample
     shutil.copytree(folder / "fit", tmp_path / "fit")
-    monkeypatch.delattr("dltmle.nn.engine.CpuEngine.train")
+    monkeypatch.delattr("dltmle.learners.network.engine.CpuEngine.train")
     monkeypatch.setattr("dltmle.report.folder.write_report", lambda *_, **__: None)
     options = read_config(folder / "study.toml") | {"backend": "cpu", "msm": None}
     result = dltmle.estimate(dltmle.Cohort.open(options.pop("data")), options.pop("policy"), out=tmp_path, **options)

@@ -8,8 +8,8 @@ from kernel_cases import network_case, random_chains
 from polars.testing import assert_frame_equal
 
 from dltmle import InputError, ops
+from dltmle.learners.network.engine import Regularization, Step
 from dltmle.native import Architecture
-from dltmle.nn.engine import Regularization, Step
 from dltmle.ops import _selfcheck
 from dltmle.runtime.backend import Backend, choose_backend
 from dltmle.runtime.team import Team
@@ -94,7 +94,7 @@ def test_cuda_targeting_matches_the_cpu_and_repeats_on_any_stream(horizons):
 @needs_gpu
 @pytest.mark.filterwarnings("always")
 def test_the_host_waits_for_the_gpu_once_in_a_run_of_steps(recwarn):
-    from dltmle.nn.torch_engine import TorchEngine
+    from dltmle.learners.network.torch_engine import TorchEngine
 
     architecture = Architecture((2, 5, 1), 9, 7)
     _, tokens, table = network_case(architecture, [20] * 16)

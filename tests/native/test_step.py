@@ -8,9 +8,9 @@ import torch
 from kernel_cases import TILE_EDGES, assert_near, network_case, reference_module
 
 from dltmle import ops
+from dltmle.learners.network.engine import CpuEngine, Regularization, Step
+from dltmle.learners.network.torch_engine import take_tokens
 from dltmle.native import Architecture, _cpu
-from dltmle.nn.engine import CpuEngine, Regularization, Step
-from dltmle.nn.torch_engine import take_tokens
 from dltmle.runtime.team import Team
 
 pytestmark = pytest.mark.native

@@ -151,4 +151,4 @@ def test_each_entry_point_loads_only_what_it_needs(visits):
     assert not loaded_by(run.format(["dltmle", "estimate", "--help"])) & {"torch", "numpy", "polars"}
     assert not loaded_by("import dltmle.ops") & {"polars", "pandas", "pyarrow", "matplotlib", "triton", "dltmle.data"}
     job = loaded_by(run.format(["dltmle", "estimate", *map(str, visits), "--backend", "cpu"]))
-    assert "dltmle.inference.targeting" in job and not job & {"torch", "triton", "sklearn", "matplotlib"}
+    assert "dltmle.estimators.tmle" in job and not job & {"torch", "triton", "sklearn", "matplotlib"}

@@ -8,8 +8,8 @@ import torch
 from kernel_cases import attention_case, embed_case, network_case, random_chains, random_table
 
 from dltmle import ops
+from dltmle.learners.network.engine import CpuEngine, Regularization
 from dltmle.nn import Architecture, Transformer
-from dltmle.nn.engine import CpuEngine, Regularization
 from dltmle.runtime.team import Team
 
 NETWORK = Architecture((2, 5, 1), 9, 7, value_dim=8, hidden=12, layers=2, heads=2)

@@ -20,7 +20,7 @@ from dltmle.runtime.files import read_arrays
 
 # A checkpoint at every chance, and slow enough steps that a signal lands in the middle.
 SLOWED = """
-import time, dltmle.cli, dltmle.nn.training as training
+import time, dltmle.cli, dltmle.learners.network.training as training
 training.CHECKPOINT_SECONDS, save = 0, training.Checkpoint.save
 training.Checkpoint.save = lambda *arguments: (save(*arguments), time.sleep(0.3))
 dltmle.cli.main()
@@ -97,7 +97,7 @@ def test_a_finished_fit_is_reused_and_one_from_other_data_or_settings_is_refused
     with pytest.raises(InputError, match="other data"):
         quick(read(table.with_columns(pl.col("sbp").reverse())), out=tmp_path)
     with monkeypatch.context() as patch:
-        patch.delattr("dltmle.nn.engine.CpuEngine.train")
+        patch.delattr("dltmle.learners.network.engine.CpuEngine.train")
         assert quick(read(table), out=tmp_path).estimates.equals(first.estimates)
         assert quick(read(table), out=tmp_path, targeting="sequential").run["targeting"] == "sequential"
     assert quick(read(table), out=tmp_path, seed=1, overwrite=True).run["seed"] == 1

@@ -26,14 +26,14 @@ def test_a_fit_belongs_to_what_a_policy_assigns_and_not_to_its_name(tmp_path, mo
     first = quick(cohort, raised_by(0.5), out=tmp_path)
     with pytest.raises(InputError, match="the policy 'more' assigned other treatments"):
         quick(cohort, raised_by(0.25), out=tmp_path)
-    monkeypatch.delattr("dltmle.nn.engine.CpuEngine.train")
+    monkeypatch.delattr("dltmle.learners.network.engine.CpuEngine.train")
     assert quick(cohort, {"more": "dose + 0.5"}, out=tmp_path).estimates.equals(first.estimates)
 
 
 def test_a_rule_rewritten_from_python_to_sql_keeps_its_fit(tmp_path, monkeypatch):
     monkeypatch.setattr("dltmle.report.folder.write_report", lambda *_, **__: None)
     first = quick(read(registry()), {"high": lambda history: history["sbp"] > 0}, out=tmp_path)
-    monkeypatch.delattr("dltmle.nn.engine.CpuEngine.train")
+    monkeypatch.delattr("dltmle.learners.network.engine.CpuEngine.train")
     assert quick(read(registry()), {"high": "sbp > 0"}, out=tmp_path)["high"].estimate == pytest.approx(
         first["high"].estimate
     )

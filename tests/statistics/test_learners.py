@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 import dltmle
 from dltmle import InputError, simulate
 from dltmle.learners import FitContext, Task
-from dltmle.learners.transformer import TransformerLearner
+from dltmle.learners.network.learner import TransformerLearner
 
 SIMPLE = simulate.world("simple")
 TINY = {"dim_emb": 8, "hidden_size": 8, "num_layers": 1, "nhead": 2, "max_epochs": 2, "dropout": 0.1}

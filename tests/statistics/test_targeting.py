@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dltmle
-from dltmle.inference import chain_store
+from dltmle.estimators import chain_store
+from dltmle.estimators.tmle import nearest_root, target_chains
 from dltmle.inference.intervals import band_quantile
-from dltmle.inference.targeting import nearest_root, target_chains
 from dltmle.job.crossfit import CrossFit
 from dltmle.job.plan import Plan
 from dltmle.job.settings import Settings

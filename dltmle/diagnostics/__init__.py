@@ -1,0 +1,1 @@
+"""Support, balance, calibration and accounting, and the warnings that they raise."""

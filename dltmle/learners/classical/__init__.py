@@ -1,0 +1,1 @@
+"""The paper's baselines: sequential regressions, the super learner and DeepACE."""

@@ -1,0 +1,1 @@
+"""The linear path: regularized regressions that the network only has to correct."""

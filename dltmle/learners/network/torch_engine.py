@@ -1,0 +1,144 @@
+"""The `cuda` and `reference` back ends: the torch module under autograd, fed by a thread that prepares batches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from dltmle import ops
+from dltmle.learners.network.engine import STATE, Regularization, Step
+from dltmle.native import Architecture, HeadTable, Tokens
+from dltmle.native.tables import Array, gather_runs
+from dltmle.nn.transformer import Transformer
+from dltmle.ops._dispatch import interpreted
+from dltmle.runtime.backend import Backend
+from dltmle.runtime.team import Team
+
+Item = TypeVar("Item")
+Batch = TypeVar("Batch")
+# The reference pads a batch to its longest patient, so its memory goes with patients times length squared.
+_PADDED_PAIRS = 1 << 23
+_PACKED_TOKENS = 1 << 19
+
+
+def take_tokens(tokens: Tokens, patients: Array) -> Tokens:
+    index, offsets = gather_runs(tokens.offsets, patients)
+    kind, row = tokens.kind[index], tokens.row[index]
+    values = tuple(table[row[kind == number]] for number, table in enumerate(tokens.values))
+    for number, table in enumerate(values):
+        row[kind == number] = np.arange(len(table))
+    baseline = None if tokens.baseline is None else tokens.baseline[index]
+    return Tokens(
+        offsets, tokens.trained[patients], kind, tokens.period[index], row, tokens.visible[index], values, baseline
+    )
+
+
+@dataclass(frozen=True)
+class _Data:
+    tokens: Tokens
+    table: HeadTable
+    entry_offsets: Array
+
+    def take(self, patients: Array) -> tuple[Tokens, HeadTable]:
+        tokens, table = take_tokens(self.tokens, patients), self.table
+        entries, entry_offsets = gather_runs(self.entry_offsets, patients)
+        terms, term_offsets = gather_runs(table.term_offsets, entries)
+        shift = np.repeat(tokens.offsets[:-1] - self.tokens.offsets[patients], np.diff(entry_offsets)).astype(np.int32)
+        return tokens, HeadTable(
+            table.token[entries] + shift,
+            table.column[entries],
+            table.count[entries],
+            table.loss[entries],
+            table.weight[entries],
+            table.constant[entries],
+            term_offsets,
+            table.term_token[terms] + np.repeat(shift, np.diff(term_offsets)),
+            table.term_column[terms],
+            table.term_coefficient[terms],
+        )
+
+
+def _prefetched(prepare: Callable[[Item], Batch], items: Sequence[Item]) -> Iterator[Batch]:
+    with ThreadPoolExecutor(1) as pool:
+        ahead = [pool.submit(prepare, item) for item in items[:2]]
+        for index in range(len(items)):
+            ahead += [pool.submit(prepare, item) for item in items[index + 2 : index + 3]]
+            yield ahead.pop(0).result()
+
+
+class TorchEngine:
+    def __init__(
+        self, architecture: Architecture, regularization: Regularization, backend: Backend, team: Team
+    ) -> None:
+        self.architecture, self.weight_decay, self.team = architecture, regularization.weight_decay, team
+        self.device, self.reference, self.interpret = backend.device, backend.reference_ops, backend.interpreted
+        with torch.random.fork_rng(devices=[]):
+            self.module = Transformer(architecture, dropout=regularization.dropout, reference=self.reference)
+        self.module.to(self.device)
+        self.vectors = {name: torch.zeros(architecture.size, device=self.device) for name in STATE}
+        # Parameters and gradients are views of flat vectors, so that Adam and all-reduce are a few launches in all.
+        self.gradient = torch.zeros(architecture.size, device=self.device)
+        slopes = architecture.split(self.gradient)
+        for name, view in architecture.split(self.vectors["parameters"]).items():
+            parameter = self.module.get_parameter(name)
+            parameter.data, parameter.grad = view, slopes[name]
+
+    def _kernels(self) -> AbstractContextManager[None]:
+        return interpreted() if self.interpret else nullcontext()
+
+    def bind(self, tokens: Tokens, table: HeadTable) -> _Data:
+        patient = np.searchsorted(tokens.offsets, table.token, side="right") - 1
+        return _Data(tokens, table, np.searchsorted(patient, np.arange(len(tokens.offsets))))
+
+    def train(self, data: _Data, steps: Sequence[Step]) -> float:
+        def prepare(step: Step) -> tuple[Tokens, HeadTable]:
+            tokens, table = data.take(step.patients)
+            return tokens.to(self.device), table.to(self.device)
+
+        td_loss = ops.reference.td_loss if self.reference else ops.td_loss
+        total = torch.zeros((), dtype=torch.float64, device=self.device)
+        self.module.train()
+        with self._kernels():
+            for step, (tokens, table) in zip(steps, _prefetched(prepare, steps), strict=True):
+                self.gradient.zero_()
+                if len(step.patients):
+                    loss = td_loss(self.module(tokens, step.seed), table) * step.scale
+                    loss.backward()
+                    total += loss.detach()
+                self.team.sum_tensor(self.gradient)
+                self._adam(step)
+        return float(total)
+
+    def _adam(self, step: Step) -> None:
+        parameters, mean, square, average = (self.vectors[name] for name in STATE)
+        mean.lerp_(self.gradient, 0.1)
+        square.lerp_(self.gradient.square(), 0.001)
+        spread = (square / (1 - 0.999**step.number)).sqrt_().add_(1e-8)
+        parameters.mul_(1 - step.rate * self.weight_decay)
+        parameters.addcdiv_(mean, spread, value=-step.rate / (1 - 0.9**step.number))
+        average.lerp_(parameters, step.average_rate)
+
+    def predict(self, tokens: Tokens, parameters: Array) -> Array:
+        count, longest = len(tokens.trained), int(np.diff(tokens.offsets).max(initial=1))
+        size = max(1, _PADDED_PAIRS // longest**2 if self.reference else _PACKED_TOKENS // longest)
+        batches = [np.arange(first, min(count, first + size)) for first in range(0, count, size)]
+        weights = self.architecture.split(torch.tensor(parameters, device=self.device))
+        parts = [np.empty((0, self.architecture.columns), np.float32)]
+        self.module.eval()
+        with torch.no_grad(), self._kernels():
+            for batch in _prefetched(lambda patients: take_tokens(tokens, patients).to(self.device), batches):
+                parts.append(torch.func.functional_call(self.module, weights, (batch,)).cpu().numpy())
+        return np.concatenate(parts)
+
+    def state(self) -> dict[str, Array]:
+        return {name: vector.cpu().numpy().copy() for name, vector in self.vectors.items()}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        for name, vector in self.vectors.items():
+            vector.copy_(torch.tensor(state[name]))

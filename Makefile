@@ -7,7 +7,7 @@ NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py
 CXX_SOURCES := $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
 CMAKE := cmake -GNinja -S. -DDLTMLE_WERROR=ON -DDLTMLE_CUDA=OFF
 
-.PHONY: demo test lint format sanitize test-arm test-gpu test-install bench bench-scale study
+.PHONY: demo test lint format sanitize test-arm test-gpu test-install bench bench-scale bench-against study
 
 .venv/bin/pip:
 	$(PYTHON) -m venv .venv
@@ -28,6 +28,7 @@ lint: .venv/development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 
 format: .venv/development
@@ -73,6 +74,11 @@ bench: .venv/development
 
 bench-scale: .venv/development
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/back_end.py
+
+COMMIT ?= 82efc8e
+bench-against: .venv/development
+	$(BIN)/python benchmarks/against.py $(COMMIT)
 
 study: .venv/development
 	$(BIN)/python benchmarks/study.py

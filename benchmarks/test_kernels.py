@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import eager
 import numpy as np
@@ -12,13 +13,9 @@ import torch
 from torch import Tensor
 from workloads import Workload
 
-from dltmle import ops, simulate
-from dltmle.estimators.tmle import nearest_root
-from dltmle.job.crossfit import CrossFit
-from dltmle.job.plan import Plan
-from dltmle.job.settings import Settings
-from dltmle.native.tables import offsets_of
-from dltmle.runtime.progress import Progress
+from dltmle import ops, simulate, train
+from dltmle.arrays import offsets_of
+from dltmle.roots import nearest_root
 
 RIVALS = ["dltmle", "eager", "torch.compile"]
 
@@ -84,15 +81,10 @@ def test_td_loss(measure: Callable[..., None], device: str, rival: str) -> None:
 @pytest.fixture(scope="module")
 def chains() -> ops.Chains:
     """20,000 registry patients' chains for one policy and 30 horizons."""
-    settings = Settings(hyperparameters={"max_epochs": 1}, folds=1, threads=1)
-    plan = Plan.of(simulate.world("registry").cohort(20_000, 30), {"always": 1}, settings, backend="reference")
-    plan.task.block_rows = 10**7
-    native = Plan.of(plan.task.cohort, {"always": 1}, settings, backend="cpu")
-    models = CrossFit(native.task, 1, native.context, Progress(False)).fit(native.learner, None)
-    found: ops.Chains = (
-        CrossFit(plan.task, 1, plan.context, Progress(False)).predict(models).chains.blocks[0].policies[0]()
-    )
-    return found
+    cohort = simulate.world("registry").cohort(20_000, 30)
+    with mock.patch("dltmle.estimand.task.BLOCK_CELLS", 10**10):  # so that they are one block
+        fit = train(cohort, {"always": 1}, hyperparameters={"max_epochs": 1}, folds=1, threads=1, backend="cpu")
+    return fit._kept[True].chains.blocks[0].policies[0].arrays.chains.to("cpu")
 
 
 def dense_score(chains: ops.Chains) -> Callable[[Tensor], Tensor]:

@@ -9,8 +9,10 @@ from eager import Shape
 
 from dltmle.compat import _cohort
 from dltmle.learners import Task
-from dltmle.learners.network.engine import Regularization, Step, make_engine
-from dltmle.learners.network.tokens import LossWeights, TokenLayout
+from dltmle.learners.network.backends import make_engine
+from dltmle.learners.network.engine import Regularization, Step
+from dltmle.learners.network.heads import LossWeights, head_table
+from dltmle.learners.network.tokens import TokenLayout
 from dltmle.native import Architecture
 from dltmle.runtime.backend import Backend, available_threads
 from dltmle.runtime.team import Team
@@ -35,7 +37,7 @@ class Workload:
         self.shape, self.patients = shape, patients
         block = Task(_cohort(*shape.arrays(patients)), policies or {"always": 1}, horizons).block(np.arange(patients))
         layout = TokenLayout(block, skips=False)
-        self.tokens, self.table = layout.tokens, layout.head_table(block.shares, LossWeights(0.05, 0.05, 1))
+        self.tokens, self.table = layout.tokens, head_table(layout, block.probabilities, LossWeights(0.05, 0.05, 1))
         features = tuple(values.shape[1] for values in self.tokens.values)
         self.architecture = Architecture(
             features, shape.tau + 1, layout.columns.count, shape.dim_emb, 4, 4, shape.hidden, shape.layers, shape.heads

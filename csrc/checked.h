@@ -184,7 +184,7 @@ struct CheckedTokens {
     t.offsets = fields.offsets("offsets", kAny, count);
     t.patients = fields.size() - 1;
     t.trained = fields.get<int32_t>("trained", {t.patients});
-    if (!tokens.attr("baseline").is_none()) t.baseline = fields.get<float>("baseline", {count, net.columns});
+    if (!tokens.attr("baseline").is_none()) t.logit_offset = fields.get<float>("baseline", {count, net.columns});
     check_range(t.kind, count, 0, net.kinds, "kind");
     check_range(t.period, count, 0, net.periods, "period");
     const auto values = tokens.attr("values").cast<std::vector<py::object>>();

@@ -15,27 +15,43 @@ if TYPE_CHECKING:
     from dltmle import learners, nn, ops, simulate
     from dltmle.compat import example_dgp, fit, tune
     from dltmle.data.cohort import Cohort
-    from dltmle.errors import DltmleWarning, InputError
+    from dltmle.errors import (
+        DataError,
+        DiskFullError,
+        DltmleWarning,
+        FitError,
+        InputError,
+        LimitError,
+        MissingExtraError,
+        OptionError,
+        PolicyError,
+        StorageError,
+    )
     from dltmle.inference.delta import Estimate
+    from dltmle.job.fit import Fit
     from dltmle.job.outside import target
     from dltmle.job.result import Result
-    from dltmle.job.run import estimate
+    from dltmle.job.run import estimate, train
 
+_ERRORS = (
+    "DataError", "DiskFullError", "DltmleWarning", "FitError", "InputError", "LimitError", "MissingExtraError",
+    "OptionError", "PolicyError", "StorageError",
+)  # fmt: skip
 _HOMES = {
+    **dict.fromkeys(_ERRORS, "errors"),
+    **dict.fromkeys(("example_dgp", "fit", "tune"), "compat"),
     "Cohort": "data.cohort",
-    "DltmleWarning": "errors",
     "Estimate": "inference.delta",
-    "InputError": "errors",
-    "Result": "inference.result",
+    "Fit": "job.fit",
+    "Result": "job.result",
     "estimate": "job.run",
-    "example_dgp": "compat",
-    "fit": "compat",
-    "target": "inference.outside",
-    "tune": "compat",
+    "target": "job.outside",
+    "train": "job.run",
 }
 __all__ = [
-    "Cohort", "DltmleWarning", "Estimate", "InputError", "Result", "__version__", "estimate", "example_dgp", "fit",
-    "learners", "nn", "ops", "simulate", "target", "tune",
+    "Cohort", "DataError", "DiskFullError", "DltmleWarning", "Estimate", "Fit", "FitError", "InputError", "LimitError",
+    "MissingExtraError", "OptionError", "PolicyError", "Result", "StorageError", "__version__", "estimate", "example_dgp",
+    "fit", "learners", "nn", "ops", "simulate", "target", "train", "tune",
 ]  # fmt: skip
 
 

@@ -9,7 +9,39 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Data, a rule or a setting cannot be used. The message says what, where, and what to do."""
+    """Anything that dltmle refuses. The message says what, where, and what to do, and the subclass which kind it is."""
+
+
+class DataError(InputError):
+    """A table cannot be read, or holds something that cannot be used."""
+
+
+class PolicyError(InputError):
+    """A policy's rule does not parse, or cannot be applied to these patients."""
+
+
+class OptionError(InputError):
+    """An option or an argument is wrong, or does not go with another."""
+
+
+class LimitError(InputError):
+    """The input is larger than dltmle takes."""
+
+
+class FitError(InputError):
+    """A learner failed, or its predictions cannot be used."""
+
+
+class StorageError(InputError):
+    """A file or folder cannot be written or replaced, or what is stored there cannot be used for this job."""
+
+
+class DiskFullError(StorageError):
+    """There is no room for a file. The same job can be run again once there is."""
+
+
+class MissingExtraError(InputError):
+    """An optional package is not installed."""
 
 
 class LostRankError(RuntimeError):
@@ -46,4 +78,4 @@ def optional(module: str, extra: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         advice = f'Run pip install ".[{extra}]" in your dltmle checkout'
-        raise InputError(f"{purpose} needs {error.name}, which is not installed. {advice}.") from error
+        raise MissingExtraError(f"{purpose} needs {error.name}, which is not installed. {advice}.") from error

@@ -1,6 +1,6 @@
 """The largest input that dltmle takes. Each is checked before the memory that it guards is allocated."""
 
-from dltmle.errors import InputError
+from dltmle.errors import LimitError
 
 PERIODS = 10_000
 ROWS = 500_000_000  # patient-periods that intervals or frequencies expand to, or that are simulated
@@ -17,4 +17,4 @@ CENSORING_REASONS = 20
 
 def enforce(count: int, limit: int, what: str, advice: str) -> None:
     if count > limit:
-        raise InputError(f"{what}: {count:,}, and the limit is {limit:,}. {advice}")
+        raise LimitError(f"{what}: {count:,}, and the limit is {limit:,}. {advice}")

@@ -65,6 +65,13 @@ def rows_of(cohort, *columns):
     return cohort._rows(np.arange(cohort.patients)).select(*columns).rows()
 
 
+def assigned(cohort, rule):
+    """What the rule assigns in each of the cohort's rows."""
+    task = dltmle.learners.Task(cohort, {"p": rule})
+    history = task.history(np.arange(cohort.patients))
+    return task.policies[0].assign(history.carried, history.level)
+
+
 def assert_agrees(estimate, truth, within=3.0):
     assert abs(estimate.estimate - truth) < within * estimate.se, f"{estimate} against {truth}"
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from dltmle import ops
+from dltmle.arrays import offsets_of
 from dltmle.native import Chains, HeadTable, Tokens
-from dltmle.native.tables import offsets_of
 from dltmle.nn import Transformer
 
 TILE_EDGES = [0, 1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 0, 31, 32, 33, 63, 64, 65]

@@ -35,7 +35,7 @@ struct Tokens {
   const int32_t* trained;  // how many of a patient's tokens, from the first, take a gradient
   const int32_t *kind, *period, *row, *visible;
   const float* values[kMaxKinds];
-  const float* baseline;  // (tokens, columns) logits that the network corrects, or null
+  const float* logit_offset;  // (tokens, columns) logits that the network corrects, or null
 };
 
 enum Loss : int32_t { kBce, kSoftmax, kSquared };

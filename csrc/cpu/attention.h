@@ -130,10 +130,11 @@ class QueryBlock {
     blend<Rows, Across>(h_.dim, {h_.v + span_.begin, h_.stride, 1}, {r_.strip, kQueries}, keys, staged(kSums),
                         kQueries);
     for (int a = 0; a < Across; ++a) {
-      const Vec share = 1.f / total[a];
-      for (int d = 0; d < h_.dim; ++d) store(h_.out + at(d, a), load(staged(kSums, d, a)) * (share * dropout_.scale));
+      const Vec inverse_total = 1.f / total[a];
+      for (int d = 0; d < h_.dim; ++d)
+        store(h_.out + at(d, a), load(staged(kSums, d, a)) * (inverse_total * dropout_.scale));
       store(h_.stats + at(0, a), top[a]);
-      store(h_.stats + at(1, a), share);
+      store(h_.stats + at(1, a), inverse_total);
     }
   }
 
@@ -219,11 +220,11 @@ class QueryBlock {
   // Stages d_out, with the softmax's normaliser and dropout's scale folded in, and takes the gradient through each
   // query's weight on itself. Returns the weighted mean that the softmax's gradient subtracts.
   DLTMLE_INLINE Vec backward_to_self(int a, Vec top, float scale) const {
-    const Vec share = fetch(h_.stats, 1, a), own = exp2_negative(own_score_[a] - top);
+    const Vec inverse_total = fetch(h_.stats, 1, a), own = exp2_negative(own_score_[a] - top);
     const Vec kept = thinned(own, a, load(r_.key_code + first_ + a * kLanes));
     Vec centre{}, d_own{};
     for (int d = 0; d < h_.dim; ++d) {
-      const Vec d_out = fetch(h_.d_out, d, a) * share, scaled = d_out * dropout_.scale;
+      const Vec d_out = fetch(h_.d_out, d, a) * inverse_total, scaled = d_out * dropout_.scale;
       centre += d_out * fetch(h_.out, d, a);
       d_own += scaled * fetch(h_.v, d, a);
       store(staged(kOutGradients, d, a), scaled);

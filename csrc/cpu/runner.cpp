@@ -67,24 +67,24 @@ void in_slices(int64_t size, int64_t grain, int threads, Body body) {
 }
 
 // One thread's part of a batch. The padding after each vector keeps neighbours off its cache lines.
-struct alignas(64) Share {
+struct alignas(64) Portion {
   std::vector<int32_t> members;
   std::vector<float> gradient;  // all zero between steps
   std::vector<double> losses;
-  int64_t cost = 0, tokens = 0;
+  int64_t cost = 0;
 };
 
 struct Plan {
-  std::vector<Share> shares;
+  std::vector<Portion> portions;
   std::vector<std::pair<int64_t, int32_t>> by_cost;
 };
 
 // Longest patient first, each to the thread with the least work so far.
-void share_out(const Network& net, const Tokens& tokens, const int64_t* patients, int count, int threads, Plan& plan) {
-  if (plan.shares.size() < static_cast<size_t>(threads)) plan.shares.resize(threads);
-  for (Share& share : plan.shares) {
-    share.members.clear();
-    share.cost = share.tokens = 0;
+void deal_out(const Network& net, const Tokens& tokens, const int64_t* patients, int count, int threads, Plan& plan) {
+  if (plan.portions.size() < static_cast<size_t>(threads)) plan.portions.resize(threads);
+  for (Portion& portion : plan.portions) {
+    portion.members.clear();
+    portion.cost = 0;
   }
   const auto length = [&](int member) {
     return tokens.offsets[patients[member] + 1] - tokens.offsets[patients[member]];
@@ -96,31 +96,30 @@ void share_out(const Network& net, const Tokens& tokens, const int64_t* patients
   }
   if (threads > 1) std::sort(plan.by_cost.begin(), plan.by_cost.end());
   for (const auto& [negative_cost, member] : plan.by_cost) {
-    Share& lightest = *std::min_element(plan.shares.begin(), plan.shares.begin() + threads,
-                                        [](const Share& a, const Share& b) { return a.cost < b.cost; });
+    Portion& lightest = *std::min_element(plan.portions.begin(), plan.portions.begin() + threads,
+                                          [](const Portion& a, const Portion& b) { return a.cost < b.cost; });
     lightest.members.push_back(member);
     lightest.cost -= negative_cost;
-    lightest.tokens += length(member);
   }
 }
 
-void run_share(const Kernels& set, const Network& net, const Tokens& tokens, const HeadTable* table,
-               const int64_t* patients, Share& share, Pass pass) {
-  share.losses.assign(net.columns + 8, 0.0);
-  pass.losses = share.losses.data();
+void run_portion(const Kernels& set, const Network& net, const Tokens& tokens, const HeadTable* table,
+                 const int64_t* patients, Portion& portion, Pass pass) {
+  portion.losses.assign(net.columns + 8, 0.0);
+  pass.losses = portion.losses.data();
   if (pass.gradient) {
-    share.gradient.resize(std::max<size_t>(share.gradient.size(), net.size + kSlack));
-    pass.gradient = share.gradient.data();
+    portion.gradient.resize(std::max<size_t>(portion.gradient.size(), net.size + kSlack));
+    pass.gradient = portion.gradient.data();
   }
-  const int members = static_cast<int>(share.members.size());
+  const int members = static_cast<int>(portion.members.size());
   for (int first = 0, last = 0; first < members; first = last) {
     for (int64_t taken = 0; last < members; ++last) {
-      const int64_t patient = patients[share.members[last]];
+      const int64_t patient = patients[portion.members[last]];
       const int64_t length = tokens.offsets[patient + 1] - tokens.offsets[patient];
       if (taken > 0 && taken + length / 2 > kGroupTokens) break;
       taken += length;
     }
-    set.run_group(net, tokens, table, {patients, share.members.data() + first, last - first}, pass, own_scratch());
+    set.run_group(net, tokens, table, {patients, portion.members.data() + first, last - first}, pass, own_scratch());
   }
 }
 
@@ -165,24 +164,24 @@ void run_batch(const Network& net, const Tokens& tokens, const HeadTable* table,
   thread_local Plan kept;
   Plan& plan = kept;
   const Kernels& set = kernels();
-  share_out(net, tokens, patients, count, threads, plan);
+  deal_out(net, tokens, patients, count, threads, plan);
   try {
     in_parallel(threads, threads,
-                [&](int64_t i) { run_share(set, net, tokens, table, patients, plan.shares[i], pass); });
+                [&](int64_t i) { run_portion(set, net, tokens, table, patients, plan.portions[i], pass); });
   } catch (...) {
-    plan.shares.clear();  // their gradients are no longer zero
+    plan.portions.clear();  // their gradients are no longer zero
     throw;
   }
   if (pass.losses) {
     std::fill_n(pass.losses, net.columns, 0.0);
     for (int i = 0; i < threads; ++i) {
-      for (int c = 0; c < net.columns; ++c) pass.losses[c] += plan.shares[i].losses[c];
+      for (int c = 0; c < net.columns; ++c) pass.losses[c] += plan.portions[i].losses[c];
     }
   }
   if (!pass.gradient) return;
   in_slices(net.size + kSlack, 256, threads, [&](int64_t, int64_t begin, int64_t end) {
     std::fill(pass.gradient + begin, pass.gradient + end, 0.f);
-    for (int i = 0; i < threads; ++i) set.accumulate(pass.gradient, plan.shares[i].gradient.data(), begin, end);
+    for (int i = 0; i < threads; ++i) set.accumulate(pass.gradient, plan.portions[i].gradient.data(), begin, end);
   });
 }
 

@@ -1,4 +1,4 @@
-// Shares the kernels' work among threads. Shares are fixed by the input and the thread count, and partial sums are
+// Deals the kernels' work out to threads. Portions are fixed by the input and the thread count, and partial sums are
 // added in a fixed order, so a run repeats bit for bit.
 #pragma once
 

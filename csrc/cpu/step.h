@@ -154,8 +154,8 @@ class Step {
     for (int slot = 0; slot < count_; ++slot) {
       float* logits = logits_ + slot * logit_stride_;
       const int64_t at = source_[slot] * columns;
-      for (int c = 0; data_.baseline && c < columns; c += kLanes) {
-        add_to(logits + c, load_first(data_.baseline + at + c, columns - c));
+      for (int c = 0; data_.logit_offset && c < columns; c += kLanes) {
+        add_to(logits + c, load_first(data_.logit_offset + at + c, columns - c));
       }
       if (pass_.logits) copy(pass_.logits + at, logits, columns);
     }

@@ -9,19 +9,19 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from dltmle.cli.shared import Options, check_json, deliver, leads, make_plan, open_cohort, tell
+from dltmle.cli.shared import Options, check_json, deliver, job_options, leads, make_plan, open_cohort, pick, tell
 from dltmle.data.store import check_destination
-from dltmle.errors import InputError, printable
-from dltmle.job.crossfit import limited_threads
+from dltmle.errors import OptionError, printable
+from dltmle.job import result_file
 from dltmle.job.result import Result
-from dltmle.job.reuse import cohort_for
-from dltmle.job.run import run
+from dltmle.job.run import plan_job, run
 from dltmle.learners.network.learner import TransformerLearner
 from dltmle.learners.network.tuning import search
 from dltmle.runtime.files import to_json, write_atomically
 from dltmle.runtime.outputs import OutputFolder
 from dltmle.runtime.ownership import RESULT_FILE, TOML_COMMENT, TUNING_HEADING, check_replaceable, is_our_tuning, sealed
 from dltmle.runtime.progress import Progress
+from dltmle.runtime.threads import limited_threads
 
 
 def estimate(options: Options) -> None:
@@ -30,25 +30,26 @@ def estimate(options: Options) -> None:
     tell("Note", cohort._schema.notes if shown else ())
     out, overwrite = Path(options["out"]) if "out" in options else None, options.get("overwrite", False)
     try:
-        plan = make_plan(cohort_for(cohort, out, overwrite), options)
+        plan = plan_job(cohort, options.get("policy", {}), *job_options(options), out, overwrite)
         result = run(plan, out, overwrite, progress=shown, inputs=options["inputs"])
     except KeyboardInterrupt:
         print("Interrupted." + (" Run the same command again to resume." if out else ""), file=sys.stderr)
         sys.exit(130)
-    tell("Note", result.notes[len(cohort._schema.notes) :] if shown else ())
+    later_notes = [note for note in result.notes[len(cohort._schema.notes) :] if note.code != "interval_caveat"]
+    tell("Note", later_notes if shown else ())  # the caveats stand with the results
     tell("Warning", result.warnings)
     if leads():
         deliver(
             options,
             repr(result) + (printable(f"\nThe report is in {out / 'report.html'}") if out else ""),
-            result.to_json(),
+            lambda: result._contents.json,
         )
 
 
 def prepare(options: Options) -> None:
     store = options.get("store") or options.get("out")
     if not store:
-        raise InputError("Name the folder for the store: dltmle prepare DATA STORE.")
+        raise OptionError("Name the folder for the store: dltmle prepare DATA STORE.")
     check_destination(store)
     cohort = open_cohort(options)
     tell("Note", cohort._schema.notes)
@@ -66,9 +67,12 @@ def tune(options: Options) -> None:
     check_json(options)
     _check_tuning_file(options)
     plan = make_plan(open_cohort(options), {"policy": {"natural": "natural"}} | options)
-    tell("Warning", plan.task.schema.warnings)
-    learner = TransformerLearner(plan.settings.preset, plan.settings.hyperparameters)
-    with Progress(leads() and not options.get("quiet")).stage("Tuning") as (report,), limited_threads(plan.context):
+    tell("Warning", plan.task.estimand.schema.warnings)
+    learner = TransformerLearner(plan.training.preset, plan.training.hyperparameters)
+    with (
+        Progress(leads() and not options.get("quiet")).stage("Tuning") as (report,),
+        limited_threads(plan.context.backend, plan.context.threads),
+    ):
         patients = np.arange(plan.task.cohort.patients)
         best, loss = search(
             learner, plan.task, patients, replace(plan.context, report=report), options.get("trials", 20)
@@ -78,23 +82,24 @@ def tune(options: Options) -> None:
         if "out" in options:
             _check_tuning_file(options)
             write_atomically(options["out"], sealed(text, TOML_COMMENT))
-        deliver(options, text, to_json({"format": 1, "hyperparameters": best, "validation_loss": loss}))
+        deliver(options, text, lambda: to_json({"format": 1, "hyperparameters": best, "validation_loss": loss}))
 
 
 def report(options: Options) -> None:
     if "result" not in options:
-        raise InputError("Name the --out folder of an earlier run: dltmle report DIR.")
+        raise OptionError("Name the --out folder of an earlier run: dltmle report DIR.")
     check_json(options)
     result = Result.load(options["result"])
-    result = result.against(options.get("reference", result._reported.reference))
-    result = replace(
-        result, _reported=replace(result._reported, **{k: options[k] for k in ("rmst", "msm") if k in options})
-    )
-    text, document = repr(result), result.to_json()
+    if "reference" in options:
+        result = result.against(options["reference"])
+    if "level" in options:
+        result = result.at_level(options["level"])
+    result = result._reporting(**pick(options, ("rmst", "msm")))
+    text = repr(result)
     tell("Warning", result.warnings)
     if "out" in options:
         from dltmle.report.folder import write_report
 
         with OutputFolder.opened(options["out"]) as folder:
-            write_report(result, folder, {RESULT_FILE: result._stored()})
-    deliver(options, text, document)
+            write_report(result._contents, folder, {RESULT_FILE: result_file.to_bytes(result._stored)})
+    deliver(options, text, lambda: result._contents.json)

@@ -64,8 +64,8 @@ def check(options: Options) -> None:
     columns, periods, warnings = _columns(schema), _periods(schema), list(schema.warnings)
     if options.get("policy"):
         plan = make_plan(cohort, options)
-        warnings += plan.survey.warnings
-        for name, followers in zip(plan.question.policies, plan.survey.followers.tolist(), strict=True):
+        warnings += plan.adherence.warnings
+        for name, followers in zip(plan.asked.question.policies, plan.adherence.followers.tolist(), strict=True):
             for t, row in enumerate(periods):
                 row[f"follow {name}"] = followers[t] if t < len(followers) else ""
     accounting = accounting_table(schema, len(schema.times))
@@ -89,4 +89,4 @@ def check(options: Options) -> None:
         "warnings": [asdict(notice) for notice in warnings],
         "notes": [asdict(notice) for notice in schema.notes],
     }
-    deliver(options, "\n\n".join([summary, *tables]), to_json(document))
+    deliver(options, "\n\n".join([summary, *tables]), lambda: to_json(document))

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dltmle.errors import InputError
+from dltmle.errors import OptionError
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ GROUPS: dict[str, dict[str, Option]] = {
         "frequency": _column("How many identical patients each row's patient stands for."),
         "cluster": _column("Clusters, for folds and standard errors."),
         "by": _column("Also estimate within each subgroup."),
+        "treatment_probability": Option(str, "COL|NUMBER", "In a trial, the known chance of the treatment that was observed."),
     },
     "Layout and reading": {
         "times": Option(list, "T1,T2", "The periods' labels in order, if they are not numbers."),
@@ -70,6 +71,7 @@ GROUPS: dict[str, dict[str, Option]] = {
         "reference": Option(str, "NAME", "The policy that others are contrasted with. By default the first."),
         "rmst": Option(bool, "", "Add the restricted mean time free of the event."),
         "msm": Option(str, "FORMULA", "Add a working marginal structural model, such as 'threshold + horizon'."),
+        "level": Option(float, "X", "Of intervals and bands. By default 0.95."),
     },
     "Network": {
         "preset": Option(str, "NAME", "default, or paper for the paper's own procedure."),
@@ -79,7 +81,10 @@ GROUPS: dict[str, dict[str, Option]] = {
         "backend": Option(str, "NAME", "auto, cpu, cuda or reference."),
     },
     "Estimation": {
+        "estimator": Option(str, "NAME", "tmle, onestep, ipw or gformula."),
+        "compare": Option(bool, "", "Add all four estimators side by side, from the one fit."),
         "learner": Option(str, "NAME", "transformer, glm, superlearner or deepace."),
+        "mechanism_learner": Option(str, "NAME", "Another of those, for treatment and censoring alone."),
         "targeting": Option(str, "NAME", "td, sequential or none."),
         "weight_bound": Option(float, "X", "The largest cumulative weight. By default it grows with the cohort."),
         "folds": Option(int, "K", "For cross-fitting. 1 predicts in sample."),
@@ -115,9 +120,9 @@ def _policies(given: list[str]) -> dict[str, str]:
     for item in given:
         name, equals, rule = (part.strip() for part in item.partition("="))
         if not equals or not name or name[-1] in "<>!":
-            raise InputError(f"--policy {item!r} must have the form NAME=RULE, as in always=1.")
+            raise OptionError(f"--policy {item!r} must have the form NAME=RULE, as in always=1.")
         if name in rules:
-            raise InputError(f"Two policies are named '{name}'. Give each its own name.")
+            raise OptionError(f"Two policies are named '{name}'. Give each its own name.")
         rules[name] = rule
     return rules
 
@@ -131,9 +136,9 @@ def _split(items: list[str]) -> list[str]:
 def _from_file(name: str, value: Any, path: str) -> Any:
     if name not in OPTIONS and name != "data":
         close = difflib.get_close_matches(name, OPTIONS, 1)
-        raise InputError(f"{path}: '{name}' is not an option." + (f" Did you mean '{close[0]}'?" if close else ""))
+        raise OptionError(f"{path}: '{name}' is not an option." + (f" Did you mean '{close[0]}'?" if close else ""))
     kind = OPTIONS[name].kind if name in OPTIONS else str
-    if (name, type(value)) in (("period", int), ("period", float)):
+    if (name, type(value)) in (("period", int), ("period", float), ("treatment_probability", float)):
         return value
     if name == "missing" and isinstance(value, dict):
         return value
@@ -146,7 +151,7 @@ def _from_file(name: str, value: Any, path: str) -> Any:
         and (kind, type(value)) != (float, int)
         and (name, type(value)) != ("hyperparameters", dict)
     ):
-        raise InputError(f"{path}: '{name}' must be of type {kind.__name__}, not {value!r}.")
+        raise OptionError(f"{path}: '{name}' must be of type {kind.__name__}, not {value!r}.")
     return value
 
 

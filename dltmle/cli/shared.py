@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any
 
@@ -12,9 +12,9 @@ from dltmle.cli.options import READING
 from dltmle.data.cohort import Cohort
 from dltmle.data.roles import Roles, flag
 from dltmle.data.store import is_store
-from dltmle.errors import InputError, Notice, printable
+from dltmle.errors import Notice, OptionError, printable
+from dltmle.job.options import Request, Training
 from dltmle.job.plan import Plan
-from dltmle.job.settings import Settings
 from dltmle.runtime.files import write_atomically
 from dltmle.runtime.ownership import check_replaceable, is_our_json
 from dltmle.runtime.progress import Progress
@@ -32,7 +32,7 @@ def pick(options: Options, names: Iterable[str]) -> Options:
 
 def open_cohort(options: Options) -> Cohort:
     if "data" not in options:
-        raise InputError(
+        raise OptionError(
             "Give the data: a file, a folder of Parquet files or a store. `dltmle estimate --help` lists the options."
         )
     reading = pick(options, READING)
@@ -42,21 +42,22 @@ def open_cohort(options: Options) -> Cohort:
     cohort = Cohort.open(options["data"])
     stored = cohort._schema.options
     for name, value in reading.items():
-        if name != "by" and stored.get(name) != ([str(item) for item in value] if isinstance(value, list) else value):
-            raise InputError(
+        if name not in ("by", "treatment_probability") and stored.get(name) != (
+            [str(item) for item in value] if isinstance(value, list) else value
+        ):
+            raise OptionError(
                 f"{options['data']} is a store, which was not prepared with this {flag(name)}. Leave the option out, or prepare the store again."
             )
     return cohort
 
 
+def job_options(options: Options) -> tuple[Training, Request]:
+    training, request = (pick(options, [field.name for field in fields(kind)]) for kind in (Training, Request))
+    return Training(**training), Request(**request)
+
+
 def make_plan(cohort: Cohort, options: Options) -> Plan:
-    settings = Settings(**pick(options, [field.name for field in fields(Settings)]))
-    return Plan.of(
-        cohort,
-        options.get("policy", {}),
-        settings,
-        **pick(options, ("backend", "horizons", "reference", "by", "rmst", "msm")),
-    )
+    return Plan.of(cohort, options.get("policy", {}), *job_options(options))
 
 
 def tell(word: str, notices: Iterable[Notice]) -> None:
@@ -69,9 +70,9 @@ def check_json(options: Options) -> None:
         check_replaceable(options["json"], "--json", is_our_json, options["inputs"])
 
 
-def deliver(options: Options, text: str, document: str) -> None:
-    """Prints the text, unless the JSON is to go to stdout in its place."""
+def deliver(options: Options, text: str, document: Callable[[], str]) -> None:
+    """Prints the text, unless the JSON is to go to stdout in its place. That is made only if it is asked for."""
     if options.get("json", "-") != "-":
         check_json(options)  # the job itself may have written that file since it was checked
-        write_atomically(options["json"], document)
-    print(document if options.get("json") == "-" else text)
+        write_atomically(options["json"], document())
+    print(document() if options.get("json") == "-" else text)

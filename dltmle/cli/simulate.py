@@ -11,7 +11,7 @@ import polars as pl
 from dltmle import simulate as worlds
 from dltmle.cli.shared import Options, check_json, deliver
 from dltmle.data.roles import flag
-from dltmle.errors import InputError
+from dltmle.errors import InputError, OptionError, StorageError
 from dltmle.report.terminal import text_table
 from dltmle.runtime.files import partial_file, to_json
 from dltmle.runtime.ownership import check_replaceable, is_stamped, stamp
@@ -40,7 +40,7 @@ def _write(world: worlds.World, path: Path, patients: int | None, periods: int, 
     from pyarrow import parquet
 
     if path.suffix not in (".csv", ".parquet"):
-        raise InputError(f"{path} must end in .csv or .parquet.")
+        raise OptionError(f"{path} must end in .csv or .parquet.")
     chunks = world._chunks(patients, periods, seed)
     first = next(chunks)
     with partial_file(path) as file:
@@ -64,7 +64,7 @@ def simulate(options: Options) -> None:
         options.get("periods", world.periods),
     )
     if path.exists() and not ("file" in options or "out" in options):
-        raise InputError(f"{path} exists. Name the file to write.")
+        raise StorageError(f"{path} exists. Name the file to write.")
     seed = options.get("seed", 0)
     check_json(options)
     check_replaceable(path, "The file", lambda file: _is_simulated(file, world, seed), ())
@@ -88,4 +88,4 @@ def simulate(options: Options) -> None:
         for name, curve in truth.items()
         for t, value in enumerate(curve.tolist())
     ]
-    deliver(options, text, to_json({"format": 1, "truth": curves}))
+    deliver(options, text, lambda: to_json({"format": 1, "truth": curves}))

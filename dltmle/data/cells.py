@@ -11,7 +11,7 @@ import polars as pl
 from dltmle import limits
 from dltmle.data.complaints import Complaints
 from dltmle.data.shards import Shards
-from dltmle.errors import InputError
+from dltmle.errors import DataError
 
 BLANKS = ["", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"]
 TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
@@ -32,10 +32,16 @@ def as_label(name: str, dtype: pl.DataType) -> pl.Expr:
     return pl.when(~text.is_in(["", ".", "NA", "NULL", "NaN", "#N/A"])).then(text).alias(name)
 
 
+def typed_ids(ids: pl.Series, are_text: bool) -> pl.Series:
+    """Whole numbers, unless the table had them as text, or one such as '007' would then lose its spelling."""
+    numbers = ids.cast(pl.Int64, strict=False)
+    return ids if are_text or not numbers.cast(pl.String).equals(ids) else numbers
+
+
 def refuse_nested_types(batch: pl.DataFrame, complaints: Complaints) -> None:
     for name, dtype in batch.schema.items():
         if dtype.is_nested() or dtype in (pl.Object, pl.Time):
-            raise InputError(f"{complaints.source}: '{name}' holds {dtype}. dltmle reads numbers, dates and text.")
+            raise DataError(f"{complaints.source}: '{name}' holds {dtype}. dltmle reads numbers, dates and text.")
 
 
 def tidy_cells(batch: pl.DataFrame) -> pl.DataFrame:

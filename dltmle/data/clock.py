@@ -17,7 +17,7 @@ from dltmle.data.complaints import Complaints, date_label, tidy_number
 from dltmle.data.dates import MONTH_NAMES, days_since_1970
 from dltmle.data.names import plain
 from dltmle.data.shards import Shards
-from dltmle.errors import InputError, listed
+from dltmle.errors import DataError, listed
 
 # Months differ in length, and visits come a little early or late.
 STEP_SLACK = 0.25
@@ -114,7 +114,7 @@ def read_clock(shards: Shards, readings: dict[str, Reading], complaints: Complai
         return _dates_in_digits(shards, readings, complaints) or Clock()
     if len(set(kinds.values())) > 1:
         found = " and ".join(f"'{name}' holds {kind}s" for name, kind in kinds.items())
-        raise InputError(f"{complaints.source}: {found}. Write both as dates, or both as numbers.")
+        raise DataError(f"{complaints.source}: {found}. Write both as dates, or both as numbers.")
     written = {day: label for reading in readings.values() for day, label in reading.spelled.items()}
     months = min(reading.months for reading in readings.values())
     return Clock("date", label=lambda day: written.get(day) or date_label(day), months=months)

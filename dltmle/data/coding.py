@@ -12,12 +12,13 @@ from statistics import NormalDist
 
 import numpy as np
 
+from dltmle.arrays import Floats
 from dltmle.data.missing_codes import likely_codes
-from dltmle.native.tables import Array
 
 LARGEST_FEATURE = 10.0  # in standard deviations. Anything larger would swamp a layer norm.
 _SKEWNESS = 2.5  # an exponential distribution has 2
 _SPREAD_RATIO = 1.5  # of the standard deviation to the one that the quartiles imply
+_UNLIKE_SPREADS = 1.5  # of one crowd's standard deviation to the other's
 _TAIL, _REACH = 0.01, 3.0
 _KNOTS = 64
 _CROWD = 10
@@ -36,7 +37,7 @@ class Coding:
     gap: list[float] | None
 
 
-def _is_ordinary(values: Array, mean: float, sd: float, low: float, high: float) -> bool:
+def _is_ordinary(values: Floats, mean: float, sd: float, low: float, high: float) -> bool:
     """`values` are a sample, and the other figures are those of the whole column."""
     distinct = np.unique(np.append(values, [low, high]))
     if len(distinct) <= 2:
@@ -51,7 +52,7 @@ def _is_ordinary(values: Array, mean: float, sd: float, low: float, high: float)
     )
 
 
-def _wide_gap(ordered: Array) -> int | None:
+def _wide_gap(ordered: Floats) -> int | None:
     """The position of the last value before a wide gap with a crowd of values on each side."""
     few = max(_CROWD, len(ordered) // 100)
     inner = ordered[few - 1 : len(ordered) - few + 1]
@@ -64,7 +65,7 @@ def _wide_gap(ordered: Array) -> int | None:
     return at if above - below > max(0.15 * (inner[-1] - inner[0]), 3 * neighbours) else None
 
 
-def empty_stretch(values: Array) -> tuple[float, float] | None:
+def empty_stretch(values: Floats) -> tuple[float, float] | None:
     """The ends of a gap between two crowds of values, as two units give, or a 0 that stands for "not measured"."""
     ordered = np.sort(values)
     if len(ordered) < 10 * _CROWD or len(np.unique(ordered)) <= 12:
@@ -77,10 +78,10 @@ def empty_stretch(values: Array) -> tuple[float, float] | None:
         return None
     # Another unit scales the spread, and a code has none. Crowds that spread alike are two kinds of patient on one scale.
     narrower, wider = sorted([ordered[: at + 1].std(), ordered[at + 1 :].std()])
-    return (float(ordered[at]), float(ordered[at + 1])) if wider > _SPREAD_RATIO * narrower else None
+    return (float(ordered[at]), float(ordered[at + 1])) if wider > _UNLIKE_SPREADS * narrower else None
 
 
-def _limits(values: Array) -> tuple[float, float]:
+def _limits(values: Floats) -> tuple[float, float]:
     """Beyond the outer percentiles by three times their distance from the median, which few true values are."""
     median = float(np.median(values))
     # Where most values are one number, as zero is for many costs, the percentiles are those of the others.
@@ -90,16 +91,16 @@ def _limits(values: Array) -> tuple[float, float]:
     return lower - _REACH * (median - lower), upper + _REACH * (upper - median)
 
 
-def _normal_scores(ordered: Array) -> tuple[list[float], list[float]]:
+def _normal_scores(ordered: Floats) -> tuple[list[float], list[float]]:
     """Some of the values, the least and the greatest among them, and the normal score of each one's rank."""
     normal = NormalDist()
-    shares = [0, *[normal.cdf(z) for z in np.linspace(-3.5, 3.5, _KNOTS)], 1]
-    knots = np.unique(np.quantile(ordered, shares, method="nearest"))
+    levels = [0, *[normal.cdf(z) for z in np.linspace(-3.5, 3.5, _KNOTS)], 1]
+    knots = np.unique(np.quantile(ordered, levels, method="nearest"))
     midranks = (np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")) / (2 * len(ordered))
     return knots.tolist(), [normal.inv_cdf(rank) for rank in midranks]
 
 
-def choose_coding(values: Array, mean: float, sd: float, low: float, high: float) -> Coding | None:
+def choose_coding(values: Floats, mean: float, sd: float, low: float, high: float) -> Coding | None:
     """None for a column that can simply be standardized."""
     if not len(values) or not sd:
         return None

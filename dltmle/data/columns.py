@@ -41,7 +41,7 @@ def _truth(text: pl.Expr) -> pl.Expr:
 class ColumnReader:
     def __init__(self, shards: Shards, roles: Roles, complaints: Complaints, delimiter: str | None) -> None:
         self.roles, self.complaints, self.delimiter = roles, complaints, delimiter
-        schemas = [frame.schema for frame in shards]
+        schemas = shards.schemas
         self.cells = {
             name: Cells(name, {schema[name] for schema in schemas}, shards, complaints) for name in schemas[0]
         }
@@ -59,6 +59,11 @@ class ColumnReader:
         if reading.kind == "date":
             return reading
         return Reading(reading.kind, lambda column: reading.convert(column.cast(pl.String)))
+
+    def read_yes_no(self, name: str) -> Reading:
+        """For a column that is known to hold those answers, however few of them these cells show."""
+        self.cells[name].refuse(lambda text: _truth(text).is_null(), "should hold yes or no, but is", "Correct it.")
+        return Reading("yes/no", lambda column: _truth(column.cast(pl.String)))
 
     def read_times(self, name: str) -> Reading:
         cells = self.cells[name]

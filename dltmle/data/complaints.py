@@ -11,7 +11,7 @@ import polars as pl
 
 from dltmle.data.ledger import Ledger
 from dltmle.data.roles import ID, PERIOD, ROW, TIME
-from dltmle.errors import InputError, Notice, counted
+from dltmle.errors import DataError, Notice, counted
 
 
 def tidy_number(value: float) -> int | float:
@@ -58,7 +58,7 @@ class Complaints:
             else f" {tidy_number(cell) if isinstance(cell, float) else cell!r}"
         )
         others = f" (and in {counted(more, 'more row')})" if more else ""
-        raise InputError(f"{self.source}: {problem}{value} for {self.place(row)}{others}. {advice}")
+        raise DataError(f"{self.source}: {problem}{value} for {self.place(row)}{others}. {advice}")
 
     def tally(self, frame: pl.DataFrame, hit: pl.Expr, code: str, message: str, *, warn: bool = True) -> None:
         """Counts rows, over all shards, for a message.

@@ -11,8 +11,8 @@ from typing import Any
 import polars as pl
 
 from dltmle.data.cells import TRUTH
-from dltmle.data.names import plain
-from dltmle.errors import InputError, listed
+from dltmle.data.names import as_number, plain
+from dltmle.errors import OptionError, listed
 
 # The roles that may be conditions.
 CONDITIONAL = ("treatment", "outcome", "censoring", "observed", "competing", "end_of_study")
@@ -31,13 +31,6 @@ def column_in(text: str) -> str | None:
     """The column that a condition starts with, or None if the text is no condition."""
     match = _LEADING_COLUMN.match(text)
     return match[1].strip('"') if match else None
-
-
-def _number(word: str) -> float | None:
-    try:
-        return float(word)
-    except ValueError:
-        return None
 
 
 @dataclass(frozen=True)
@@ -76,14 +69,14 @@ class Condition:
 
     @property
     def names_text(self) -> bool:
-        return any(_number(word) is None for word in self.words)
+        return any(as_number(word) is None for word in self.words)
 
     def of_numbers(self, column: pl.Expr, labels: Mapping[float, str]) -> pl.Expr:
         """1, 0 or null in each row. A word stands for the code that has it as its label."""
         codes = TRUTH | {plain(label): code for code, label in labels.items()}
 
         def compare(comparison: Any, word: str) -> pl.Expr:
-            value = codes.get(plain(word)) if _number(word) is None else _number(word)
+            value = codes.get(plain(word)) if as_number(word) is None else as_number(word)
             if value is None:
                 raise self._error(f"names '{word}', but '{self.column}' holds numbers")
             # Rounding lets 0.1 equal itself after it has been stored in single precision.
@@ -102,8 +95,8 @@ class Condition:
 
         return self._compile(self.tree, column, compare).cast(pl.Float64)
 
-    def _error(self, problem: str) -> InputError:
-        return InputError(f'The condition {self.option} "{self.text}" {problem}.')
+    def _error(self, problem: str) -> OptionError:
+        return OptionError(f'The condition {self.option} "{self.text}" {problem}.')
 
     def _values(self, node: Any, *values: Any) -> Iterator[str]:
         """The values with which `node` compares the column."""
@@ -119,7 +112,7 @@ class Condition:
             else:
                 raise self._malformed()
 
-    def _malformed(self) -> InputError:
+    def _malformed(self) -> OptionError:
         return self._error(
             f"must compare one column with values, as in {self.column} = 2, {self.column} >= 1 or {self.column} in (1, 2)"
         )

@@ -9,7 +9,7 @@ from functools import partial
 import polars as pl
 
 from dltmle.data.cells import Cells, Convert, Reading
-from dltmle.errors import InputError
+from dltmle.errors import DataError
 
 _DAYS = ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d%b%Y"]
 _DAYS += ["%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d-%b-%y", "%Y-%m"]
@@ -117,7 +117,7 @@ def read_dates(cells: Cells, declared: str | None) -> Reading | None:
     try:
         hits = {form: sample.select(convert(text).count()).item() for form, convert in converters.items()}
     except (pl.exceptions.PolarsError, ValueError) as error:
-        raise InputError(f"--date-format '{declared}' cannot be used: {str(error).splitlines()[0]}") from error
+        raise DataError(f"--date-format '{declared}' cannot be used: {str(error).splitlines()[0]}") from error
     forms = [form for form, count in hits.items() if count]
     filled, *counts = cells.readable(lambda cell: cell, *[converters[form] for form in forms])
     if not forms or max(counts) < filled / 2:

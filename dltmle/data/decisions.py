@@ -9,32 +9,27 @@ from typing import Any
 import polars as pl
 
 from dltmle.data.complaints import Complaints
-from dltmle.data.names import plain
+from dltmle.data.names import as_number, plain
 from dltmle.data.roles import EXIT, PERIOD, Roles
 from dltmle.data.runs import FIRST, carried_forward
 from dltmle.data.shards import Shards
 from dltmle.data.trajectories import Exit
-from dltmle.errors import InputError, listed
-
-
-def _number(label: Any) -> float | None:
-    try:
-        return float(label)
-    except (TypeError, ValueError):
-        return None
+from dltmle.errors import DataError, OptionError, listed
 
 
 def find_period(times: list[Any], wanted: Any, option: str, time_name: str) -> int:
     """The period with this label, however a number is spelled or rounded."""
-    number = _number(wanted)
+    number = as_number(wanted)
     found = [index for index, time in enumerate(times) if plain(str(time)) == plain(str(wanted))]
     if not found and number is not None and abs(number) < float("inf"):
-        distances = {index: abs(own - number) for index, time in enumerate(times) if (own := _number(time)) is not None}
+        distances = {
+            index: abs(own - number) for index, time in enumerate(times) if (own := as_number(time)) is not None
+        }
         places = -int(Decimal(repr(number)).as_tuple().exponent)
         for tolerance in (1e-9 * max(1, abs(number)), 0.501 * 10.0**-places if places > 1 else 0):
             found = found or [index for index, distance in distances.items() if distance <= tolerance]
     if len(found) != 1:
-        raise InputError(
+        raise OptionError(
             f"{option}: there is no period at {time_name} = {wanted}. The periods run from {times[0]} to {times[-1]}: {listed(times)}."
         )
     return found[0]
@@ -70,7 +65,7 @@ def find_decisions(shards: Shards, roles: Roles, times: list[Any], complaints: C
                     name,
                 )
         elif not recorded:
-            raise InputError(f"{complaints.source}: '{name}' is blank in every row.")
+            raise DataError(f"{complaints.source}: '{name}' is blank in every row.")
         elif len(recorded) > 1 and not any(frame.select(moves.any()).item() for frame in shards):
             for frame in shards:
                 complaints.refuse(

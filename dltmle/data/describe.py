@@ -16,7 +16,7 @@ from dltmle.data.roles import ID, Roles
 from dltmle.data.runs import FIRST
 from dltmle.data.schema import FEW_LEVELS, Column, describe_columns, treatment_levels
 from dltmle.data.shards import Shards
-from dltmle.errors import InputError, counted, listed
+from dltmle.errors import DataError, counted, listed
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 100_000, 20_000_000
 _MOST_LABELLED_LEVELS = 100
@@ -200,7 +200,7 @@ def describe(
 ) -> Columns:
     """`labels` are those that the file gave to each column's codes."""
     if kinds[roles.outcome] == "date":
-        raise InputError(
+        raise DataError(
             f"{complaints.source}: the outcome '{roles.outcome}' holds dates. For the event that they date, use --outcome '{roles.outcome} is not null' with a follow-up time that ends at it."
         )
     describer = _Describer(shards, kinds, labels, complaints)

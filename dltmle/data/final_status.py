@@ -11,7 +11,7 @@ from dltmle.data.flags import says_lost
 from dltmle.data.roles import ID, Roles
 from dltmle.data.runs import FIRST, LAST, at_entry, carried_forward, something_changes
 from dltmle.data.shards import Shards
-from dltmle.errors import InputError, counted
+from dltmle.errors import DataError, counted
 
 _ENOUGH_PATIENTS = 3
 # A status also counts as repeated if nearly all who have it do so by their second row, and keep it.
@@ -78,7 +78,7 @@ def refuse_repeated_status(shards: Shards, roles: Roles, complaints: Complaints)
             problem = f"{problem}. If it is right as it stands, say what it is with --outcome-type."
         confirmed = is_outcome and (roles.outcome_type == "measured" or (roles.outcome_type and not status.exact))
         if telling and not confirmed and (status.exact or is_outcome):
-            raise InputError(f"{complaints.source}: {problem}")
+            raise DataError(f"{complaints.source}: {problem}")
         complaints.say("outcome_never_changes", problem, warn=True)
 
 

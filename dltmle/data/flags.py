@@ -15,7 +15,7 @@ from dltmle.data.missing_codes import likely_codes
 from dltmle.data.roles import COMPETING, ENDED, ID, LOST, TIME, Roles
 from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
-from dltmle.errors import InputError, listed
+from dltmle.errors import DataError, listed
 
 _NOT_LOST = {"0", "none", "uncensored", "not censored", "observed", *(word for word, lost in TRUTH.items() if not lost)}
 
@@ -68,7 +68,7 @@ class Flags:
     def _check_competing_codes(self, column: str) -> None:
         codes = [tidy_number(value) for value in self._values(column)]
         if len(codes) > 1 and 0 not in codes and not any(frame[column].has_nulls() for frame in self.shards):
-            raise InputError(
+            raise DataError(
                 f"{self.complaints.source}: '{column}' is never 0, so every row would be a competing event. It takes the values {listed(codes)}. Name the one that is, as in --competing '{column} = {codes[-1]}'"
             )
         if len(events := [code for code in codes if code]) > 1:
@@ -126,7 +126,7 @@ class Flags:
                 other = f'only some of its values mean lost, name them, as in --censoring "{column} = {last}"'
             if self.roles.censoring and (self.roles.stop or column_in(column)):
                 other = "it only marks the rows that end with no event, leave --censoring out: follow-up that just ends is a loss already"
-            raise InputError(
+            raise DataError(
                 f"{self.complaints.source}: '{column}' says that {at_once:,} of {patients:,} patients are lost in their first period, so it looks inverted. If {other}."
             )
 

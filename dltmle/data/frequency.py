@@ -13,7 +13,7 @@ from dltmle.data.complaints import Complaints
 from dltmle.data.roles import ID
 from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
-from dltmle.errors import InputError
+from dltmle.errors import DataError
 
 
 def check_frequencies(shards: Shards, name: str, complaints: Complaints) -> None:
@@ -29,7 +29,7 @@ def check_frequencies(shards: Shards, name: str, complaints: Complaints) -> None
         complaints.refuse(frame, bad, f"the frequency '{name}' is", f"{advice} Sampling weights go in --weights.", name)
         rows += float(frame[name].sum())
     if not rows:
-        raise InputError(f"{complaints.source}: the frequency '{name}' is zero in every row.")
+        raise DataError(f"{complaints.source}: the frequency '{name}' is zero in every row.")
     check_size(int(rows), name, complaints)
 
 

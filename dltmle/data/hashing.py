@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from dltmle.native.tables import Array
+from dltmle.arrays import Ints
 
 
-def mixed(values: Array) -> Array:
+def mixed(values: Ints) -> Ints:
     """SplitMix64's finalizer: uint64 in and out, with every bit of the result depending on every bit given."""
     values = values + np.uint64(0x9E3779B97F4A7C15)
     values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -16,7 +16,7 @@ def mixed(values: Array) -> Array:
     return values ^ (values >> np.uint64(31))
 
 
-def hash_text(text: pl.Series) -> Array:
+def hash_text(text: pl.Series) -> Ints:
     """64-bit FNV-1a of each string's UTF-8 bytes, mixed once more. A run of equal strings is hashed once."""
     runs = text.rle()
     strings = runs.struct.field("value")

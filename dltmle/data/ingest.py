@@ -24,7 +24,7 @@ from dltmle.data.schema import Schema, count_by_period, fingerprint
 from dltmle.data.shards import Shards, scatter, shard_count
 from dltmle.data.trajectories import Exit
 from dltmle.data.typed import typed
-from dltmle.errors import InputError
+from dltmle.errors import DataError
 
 
 def ingest(source: Any, given: Roles) -> tuple[Schema, Shards]:
@@ -33,11 +33,11 @@ def ingest(source: Any, given: Roles) -> tuple[Schema, Shards]:
     roles = layout.roles
     shards = scatter(layout.batches(), shard_count(table.rows * layout.growth, len(roles.columns)))
     if not len(shards):
-        raise InputError(f"{table.name} is empty: it has column names but no rows.")
+        raise DataError(f"{table.name} is empty: it has column names but no rows.")
     shards, kinds = typed(shards, layout)
     if roles.frequency:
         frequency.check_frequencies(shards, roles.frequency, complaints)
-    if (count := shard_count(layout.survey(shards), len(roles.columns))) > len(shards):
+    if (count := shard_count(layout.find_periods(shards), len(roles.columns))) > len(shards):
         shards = scatter(shards, count).map(layout.sorted)
 
     shards, outcome_type = _settle_outcome(shards, layout, given.outcome)
@@ -76,6 +76,7 @@ def ingest(source: Any, given: Roles) -> tuple[Schema, Shards]:
         warnings=complaints.notices(warn=True),
         notes=complaints.notices(warn=False),
         fingerprint="",
+        ids_are_text=layout.ids_are_text,
     )
     return replace(schema, fingerprint=fingerprint(shards, schema)), shards
 
@@ -93,12 +94,12 @@ def _settle_outcome(shards: Shards, layout: Layout, written: str) -> tuple[Shard
     outcome_type = infer_outcome_type(shards, roles, written, layout.outcome_at_end, complaints)
     survival = outcome_type == "survival"
     if roles.competing and not survival and not roles.competing_as_censoring and roles.competing_value is None:
-        raise InputError(
+        raise DataError(
             f"After the competing event '{roles.competing}' there is no '{roles.outcome}' to measure. Give it a value "
             "with --competing-value, or use --competing-as-censoring."
         )
     if survival and roles.competing_value not in (None, 0, 1):
-        raise InputError("For a survival outcome --competing-value is 0 (cumulative incidence) or 1 (either event).")
+        raise DataError("For a survival outcome --competing-value is 0 (cumulative incidence) or 1 (either event).")
     refuse_repeated_status(shards, roles, complaints)
     return shards, outcome_type
 
@@ -152,7 +153,9 @@ def _settled(
         pl.when(survives).then(Exit.ENDS_AFTER.value).otherwise(pl.col(EXIT)).cast(pl.Int8).alias(EXIT)
     )
     kept = [ID, PERIOD, EXIT, *roles.treatment, roles.outcome, *roles.baseline, *roles.covariates]
-    kept += filter(None, (roles.weights, roles.cluster, roles.by, roles.time, roles.frequency))
+    kept += filter(
+        None, (roles.weights, roles.cluster, roles.by, roles.time, roles.frequency, roles.probability_column)
+    )
     kept += [name for name in (FRACTION, ROWS, EVENTS) if name in frame.columns]
     return trajectories.settle_fixed_columns(frame, roles, complaints).select(list(dict.fromkeys(kept)))
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dltmle.arrays import Floats
 from dltmle.data.complaints import tidy_number
-from dltmle.native.tables import Array
 
 _CODE = re.compile(r"-?(9+|9+[678]|77+|88+|9+\.9+)|-[1-9]|[78]")
 
@@ -18,7 +18,7 @@ def looks_like_a_code(value: float) -> bool:
     return _CODE.fullmatch(f"{value:.7g}" if value % 1 else str(int(value))) is not None
 
 
-def likely_codes(values: Array) -> list[float]:
+def likely_codes(values: Floats) -> list[float]:
     """Among a column's distinct values, those that look like a code and stand well apart from all the others."""
     values = np.unique(values)
     ends = np.unique(np.append(values[:4], values[-4:]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from typing import Any
 
 _PLACE = r"\{t(?: ?([+-]) ?(\d{1,4}))?\}"  # {t}, {t+1} or {t-1}
 
@@ -11,6 +12,13 @@ _PLACE = r"\{t(?: ?([+-]) ?(\d{1,4}))?\}"  # {t}, {t+1} or {t-1}
 def plain(name: str) -> str:
     """A name without the differences that people do not mean: case, and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "").split()).casefold()
+
+
+def as_number(label: Any) -> float | None:
+    try:
+        return float(label)
+    except (TypeError, ValueError):
+        return None
 
 
 def is_pattern(name: str) -> bool:

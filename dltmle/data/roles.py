@@ -5,11 +5,12 @@ from __future__ import annotations
 import codecs
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
+from fractions import Fraction
 from typing import Any
 
 from dltmle import limits
 from dltmle.data.widths import checked_period
-from dltmle.errors import InputError
+from dltmle.errors import OptionError
 
 # Columns that dltmle adds to the user's own.
 ID, ROW, TIME, PERIOD, EXIT = (f"dltmle:{name}" for name in ("id", "row", "time", "period", "exit"))
@@ -29,6 +30,21 @@ _CHOICES = {
 
 def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
+
+
+def checked_probability(given: Any) -> str | float:
+    """--treatment-probability as a number, which may be written as 1/3, or else as the name of a column."""
+    try:
+        number = float(Fraction(given) if isinstance(given, str) else given)
+    except (TypeError, ValueError, ZeroDivisionError, OverflowError):
+        if isinstance(given, str) and given.strip():
+            return given
+        raise OptionError(
+            f"--treatment-probability must be a number or the name of a column, not {given!r:.60}."
+        ) from None
+    if not 0 < number < 1:
+        raise OptionError(f"--treatment-probability must lie between 0 and 1, such as 0.5, and {given} does not.")
+    return number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +83,7 @@ class Roles:
     frequency: str | None = None
     final_status: bool = False
     missing: tuple[str, ...] = ()  # each COLUMN=VALUE
+    treatment_probability: str | float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.missing, Mapping):
@@ -80,26 +97,28 @@ class Roles:
             object.__setattr__(self, name, tuple(str(item) for item in items))
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
-                raise InputError(f"{flag(name)} must be {' or '.join(repr(c) for c in choices if c)}.")
+                raise OptionError(f"{flag(name)} must be {' or '.join(repr(c) for c in choices if c)}.")
         for name in ("treatment", "outcome"):
             if not getattr(self, name):
-                raise InputError(f"Name the {name} column with {flag(name)}.")
+                raise OptionError(f"Name the {name} column with {flag(name)}.")
         limits.enforce(len(self.baseline + self.covariates), limits.COLUMNS, "Covariates", "Choose fewer.")
         if self.censoring and self.observed:
-            raise InputError("--censoring and --observed are two codings of one thing. Give only one.")
+            raise OptionError("--censoring and --observed are two codings of one thing. Give only one.")
         if self.competing_as_censoring and self.competing_value is not None:
-            raise InputError("Give either --competing-as-censoring or --competing-value, not both.")
+            raise OptionError("Give either --competing-as-censoring or --competing-value, not both.")
         if (self.competing_as_censoring or self.competing_value is not None) and not self.competing:
-            raise InputError("--competing-as-censoring and --competing-value need the column: add --competing.")
+            raise OptionError("--competing-as-censoring and --competing-value need the column: add --competing.")
         if self.competing_value is not None and not abs(self.competing_value) < 1e150:
-            raise InputError(f"--competing-value must be a finite number, not {self.competing_value}.")
+            raise OptionError(f"--competing-value must be a finite number, not {self.competing_value}.")
         if self.period is not None:
             object.__setattr__(self, "period", checked_period(self.period))
+        if self.treatment_probability is not None:
+            object.__setattr__(self, "treatment_probability", checked_probability(self.treatment_probability))
         if self.encoding is not None:
             try:
                 "".encode(codecs.lookup(self.encoding).name)
             except LookupError:
-                raise InputError(
+                raise OptionError(
                     f"--encoding {self.encoding} is not a text encoding. Common ones are utf-8, cp1252, cp932 and gb18030."
                 ) from None
         self._refuse_conflicts()
@@ -122,7 +141,15 @@ class Roles:
         for option in (*options.split(), "covariates", "baseline", "weights", "cluster", "by", "frequency"):
             value = getattr(self, option)
             pairs += [(option, column) for column in (value if isinstance(value, tuple) else [value]) if column]
+        if self.probability_column:
+            pairs.append(("treatment_probability", self.probability_column))
         return pairs
+
+    @property
+    def probability_column(self) -> str | None:
+        """The column of known treatment probabilities, unless it is read anyway, to adjust for."""
+        name = self.treatment_probability
+        return name if isinstance(name, str) and name not in (*self.baseline, *self.covariates) else None
 
     @property
     def columns(self) -> list[str]:
@@ -138,7 +165,7 @@ class Roles:
         seen: dict[str, str] = {}
         for option, column in self.named():
             if column == "*" or (column[0], column[-1]) == ("^", "$") or column.startswith("dltmle:"):
-                raise InputError(f"The name '{column}' ({flag(option)}) is reserved. Rename that column.")
+                raise OptionError(f"The name '{column}' ({flag(option)}) is reserved. Rename that column.")
             earlier = seen.setdefault(column, option)
             shareable = option in ("weights", "cluster", "by") and earlier in ("baseline", "weights", "cluster", "by")
             if (
@@ -146,11 +173,11 @@ class Roles:
                 and not shareable
                 and (option, earlier) not in {("cluster", "id"), ("covariates", "time")}
             ):
-                raise InputError(
+                raise OptionError(
                     f"'{column}' is given as both {flag(earlier)} and {flag(option)}. It can have only one of those roles."
                 )
         for option in ("treatment", "baseline", "covariates"):
             columns = getattr(self, option)
             if len(set(columns)) < len(columns):
                 twice = next(column for column in columns if columns.count(column) > 1)
-                raise InputError(f"'{twice}' is listed twice in {flag(option)}.")
+                raise OptionError(f"'{twice}' is listed twice in {flag(option)}.")

@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from dltmle import limits
+from dltmle.arrays import Ints
 from dltmle.data.coding import Coding
 from dltmle.data.ledger import Entry
 from dltmle.data.names import plain
@@ -20,8 +21,7 @@ from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, Roles
 from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
 from dltmle.data.trajectories import Exit
-from dltmle.errors import InputError, Notice, listed
-from dltmle.native.tables import Array
+from dltmle.errors import DataError, Notice, listed
 
 # A numeric treatment with more values than this is continuous unless the user says otherwise.
 FEW_LEVELS = 12
@@ -78,6 +78,7 @@ class Schema:
     warnings: list[Notice]
     notes: list[Notice]
     fingerprint: str
+    ids_are_text: bool = False  # even if they all spell numbers; stores before format 3 do not say
 
     @property
     def survival(self) -> bool:
@@ -125,7 +126,7 @@ def describe_columns(shards: Shards, kinds: dict[str, str], once_each: bool = Fa
         centre = np.average(mean, weights=count)
         spread = np.average(variance + (mean - centre) ** 2, weights=count) ** 0.5 if low.min() < high.max() else 0
         if not np.isfinite(spread):
-            raise InputError(
+            raise DataError(
                 f"'{name}' holds values too large to square, up to {max(-low.min(), high.max()):.3g}. Rescale it."
             )
         columns.append(
@@ -142,13 +143,13 @@ def treatment_levels(shards: Shards, column: Column, declared: str | None, sourc
         if declared or len(values) <= FEW_LEVELS:
             levels = [0.0, 1.0] if values <= {0, 1} else sorted(values)
     if levels is not None and (declared == "continuous" or (declared == "binary" and len(levels) > 2)):
-        raise InputError(
+        raise DataError(
             f"{source}: '{column.name}' cannot be a {declared} treatment: it takes the values {listed(levels)}."
         )
     return levels
 
 
-def level_index(values: pl.Series, levels: list[Any]) -> Array:
+def level_index(values: pl.Series, levels: list[Any]) -> Ints:
     """Each value's position among the levels, or -1."""
     if values.dtype == pl.String:
         return (
@@ -161,7 +162,7 @@ def level_index(values: pl.Series, levels: list[Any]) -> Array:
     return np.where(np.abs(numbers - grid[nearest]) <= 1e-9 * (1 + np.abs(grid[nearest])), nearest, -1)
 
 
-def joint_level(frame: pl.DataFrame, treatments: list[Column]) -> Array:
+def joint_level(frame: pl.DataFrame, treatments: list[Column]) -> Ints:
     """One index for each row's treatments, with the first column varying slowest."""
     joint = np.zeros(frame.height, np.int64)
     for column in treatments:

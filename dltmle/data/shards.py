@@ -10,9 +10,9 @@ from typing import Any
 
 import polars as pl
 
+from dltmle.arrays import Ints
 from dltmle.data.hashing import hash_text
 from dltmle.data.roles import ID
-from dltmle.native.tables import Array
 from dltmle.runtime.files import Spill
 
 SHARD_ROWS = 600_000
@@ -25,6 +25,7 @@ class Shards:
     """Frames that are loaded when they are asked for, as often as they are asked for."""
 
     loaders: Sequence[Callable[[], pl.DataFrame]]
+    schemas: Sequence[pl.Schema] = ()  # each frame's types, where `scatter` made the frames
 
     def __len__(self) -> int:
         return len(self.loaders)
@@ -82,20 +83,26 @@ def _joined(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         yield pl.concat(waiting, how="vertical_relaxed", rechunk=len(waiting) > 1)
 
 
-def scatter(batches: Iterable[pl.DataFrame], count: int, hashed: Callable[[pl.Series], Array] = hash_text) -> Shards:
+def scatter(batches: Iterable[pl.DataFrame], count: int, hashed: Callable[[pl.Series], Ints] = hash_text) -> Shards:
     """Brings each patient's rows together, whatever order they come in. Empty shards are left out."""
     if count == 1:
         frames = list(_joined(batches))
         whole = pl.concat(frames, how="vertical_relaxed") if frames else None
-        return Shards([] if whole is None else [lambda: whole])
+        return Shards([]) if whole is None else Shards([lambda: whole], [whole.schema])
     spill = Spill()
     places: list[list[tuple[int, int]]] = [[] for _ in range(count)]
+    headers: dict[int, pl.DataFrame] = {}  # for each shard, a frame with its types and no rows
     for batch in _joined(batches):
         keyed = batch.with_columns(pl.Series("dltmle:shard", hashed(batch[ID]) % count))
         for (shard,), part in keyed.partition_by("dltmle:shard", as_dict=True, include_key=False).items():
             places[shard].append(spill.put(to_arrow_file(part)))
+            if shard not in headers or headers[shard].schema != part.schema:
+                headers[shard] = pl.concat([headers.get(shard, part).clear(), part.clear()], how="vertical_relaxed")
     for pieces in places:
         if len(pieces) > _MOST_PIECES:
             parts = [from_arrow_file(bytes(spill.get(place))) for place in pieces]
             pieces[:] = [spill.put(to_arrow_file(pl.concat(parts, how="vertical_relaxed")))]
-    return Shards([_loader(spill, pieces) for pieces in places if pieces])
+    return Shards(
+        [_loader(spill, places[shard]) for shard in sorted(headers)],
+        [headers[shard].schema for shard in sorted(headers)],
+    )

@@ -12,11 +12,11 @@ import polars as pl
 from dltmle.data.migration import schema_of_format_1
 from dltmle.data.schema import Schema
 from dltmle.data.shards import Shards, from_arrow_file, to_arrow_file
-from dltmle.errors import InputError
+from dltmle.errors import InputError, StorageError
 from dltmle.runtime.files import PathLike, read_document, staged_folder, to_json, write_atomically
 from dltmle.runtime.locks import lock_beside
 
-FORMAT = 2
+FORMAT = 3
 _MANIFEST = "cohort.json"
 
 
@@ -37,7 +37,7 @@ def check_destination(path: PathLike) -> None:
     except (InputError, KeyError):
         own = set()
     if folder.exists() and (not folder.is_dir() or not set(folder.iterdir()) <= own):
-        raise InputError(f"{folder} holds something other than a cohort store. Choose a new folder.")
+        raise StorageError(f"{folder} holds something other than a cohort store. Choose a new folder.")
 
 
 def write_store(path: PathLike, schema: Schema, shards: Shards) -> None:
@@ -63,9 +63,9 @@ def _read_shard(path: Path, identity: tuple[int, int]) -> pl.DataFrame:
             replaced = _identity(os.fstat(file.fileno())) != identity
             frame = None if replaced else from_arrow_file(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
     except (ValueError, OSError) as error:
-        raise InputError(f"{path} is damaged: {error}. Run `dltmle prepare` again.") from error
+        raise StorageError(f"{path} is damaged: {error}. Run `dltmle prepare` again.") from error
     if frame is None:
-        raise InputError(f"{path.parent} was prepared again while it was in use. Open it again.")
+        raise StorageError(f"{path.parent} was prepared again while it was in use. Open it again.")
     return frame
 
 
@@ -74,7 +74,7 @@ def read_store(path: PathLike) -> tuple[Schema, Shards]:
     files = _shard_files(Path(path).resolve(), document["shard_bytes"])
     for file, size in zip(files, document["shard_bytes"], strict=True):
         if not file.is_file() or file.stat().st_size != size:
-            raise InputError(f"{file} is missing or cut short. Run `dltmle prepare` again.")
+            raise StorageError(f"{file} is missing or cut short. Run `dltmle prepare` again.")
     shards = Shards([functools.partial(_read_shard, file, _identity(file.stat())) for file in files])
     if document["format"] == 1:
         return schema_of_format_1(document["schema"], shards), shards

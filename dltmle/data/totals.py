@@ -74,7 +74,7 @@ def without_totals(
             yield body
     if last is None:
         return
-    final = numbers(last).row(0, named=True)
+    final = {series.name: series[0] for series in numbers(last)}
     # The word stands where a number belongs.
     worded = any(
         largest[name] and last.select(pl.col(name).cast(pl.String).str.contains(_TOTAL)).item() for name in columns

@@ -7,12 +7,13 @@ from enum import IntEnum
 import numpy as np
 import polars as pl
 
+from dltmle.arrays import Flags, Ints
 from dltmle.data.complaints import Complaints
 from dltmle.data.ledger import EVENTS, ROWS
 from dltmle.data.roles import COMPETING, ENDED, EXIT, FRACTION, LOST, PERIOD, TIME, Roles
 from dltmle.data.runs import FIRST, LAST, after, at_entry, carried_forward, from_here_on, so_far, something_changes
 from dltmle.data.shards import Shards
-from dltmle.errors import InputError
+from dltmle.errors import DataError
 
 
 class Exit(IntEnum):
@@ -25,6 +26,16 @@ class Exit(IntEnum):
     ENDS_AFTER = 4  # the same, because the study ended
     ENDS_BEFORE = 5  # the study ended before the outcome was seen
     LOST = 6
+
+
+def is_event(exit: Ints) -> Flags:
+    """The outcome's own event, or a competing one."""
+    return (exit == Exit.EVENT) | (exit == Exit.COMPETING)
+
+
+def is_loss(exit: Ints) -> Flags:
+    """Follow-up ends, for any reason, before the period's outcome is seen."""
+    return exit >= Exit.ENDS_BEFORE
 
 
 def ends_follow_up(roles: Roles, survival: bool) -> pl.Expr:
@@ -99,6 +110,8 @@ def _fill_gaps(frame: pl.DataFrame, roles: Roles, survival: bool) -> pl.DataFram
     following = pl.when(LAST).then(period + 1).otherwise(period.shift(-1))
     frame = frame.with_columns(pl.int_ranges(period, following, dtype=pl.Int32).alias(added)).explode(added)
     real = pl.col(added) == period
+    if roles.probability_column:  # a treatment that is carried through a gap was not drawn
+        frame = frame.with_columns(pl.when(real).then(pl.col(roles.probability_column)).otherwise(1.0))
     return frame.with_columns(
         pl.when(real).then(pl.col(*roles.covariates, TIME)),
         pl.when(real).then(pl.col(roles.outcome)).otherwise(0.0 if survival else None),
@@ -169,10 +182,10 @@ def last_period(shards: Shards, roles: Roles, complaints: Complaints) -> int:
         return int(max(last for last in lasts if last is not None))
     if roles.stop or roles.follow_up:
         gaps = " Follow-up ends at gaps, unless you add --gaps carry." if complaints.ledger["after_gap"].rows else ""
-        raise InputError(
+        raise DataError(
             f"{complaints.source}: nobody is followed with an outcome to the end of the first period. Use a shorter --period, in the unit of the table's times.{gaps}"
         )
-    raise InputError(f"{complaints.source}: '{roles.outcome}' is never seen while a patient is at risk.")
+    raise DataError(f"{complaints.source}: '{roles.outcome}' is never seen while a patient is at risk.")
 
 
 def loss_follows_events(shards: Shards, periods: int) -> bool:
@@ -181,7 +194,7 @@ def loss_follows_events(shards: Shards, periods: int) -> bool:
     for frame in shards:
         if FRACTION in frame.columns:
             period, exit, fraction = (frame[name].to_numpy() for name in (PERIOD, EXIT, FRACTION))
-            happens, lost = (exit == Exit.EVENT) | (exit == Exit.COMPETING), exit >= Exit.ENDS_BEFORE
+            happens, lost = is_event(exit), is_loss(exit)
             np.minimum.at(first_event, period[happens], fraction[happens])
             np.maximum.at(last_loss, period[lost], fraction[lost])
     return bool((first_event <= last_loss).any())

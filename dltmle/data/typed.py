@@ -11,7 +11,7 @@ from dltmle.data.layouts.base import Layout
 from dltmle.data.roles import TIME
 from dltmle.data.shards import Shards
 from dltmle.data.totals import warn_of_margins
-from dltmle.errors import InputError, listed
+from dltmle.errors import DataError, listed
 
 _FEW_VALUES = 12
 
@@ -19,7 +19,7 @@ _FEW_VALUES = 12
 def _readings(reader: ColumnReader, shards: Shards, layout: Layout) -> dict[str, Reading]:
     roles, labels = layout.roles, layout.value_labels()
     if unused := set(roles.categorical) - set(roles.columns):
-        raise InputError(
+        raise DataError(
             f"--categorical names {listed(sorted(unused))}, which has no role. Add it to --baseline or --covariates."
         )
     times = [name for name in (*layout.time_columns, roles.end_of_study) if name and name not in layout.conditions]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from dltmle.errors import InputError
+from dltmle.errors import OptionError
 
 _DAYS = {"hour": 1 / 24, "day": 1, "week": 7}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
@@ -22,7 +22,7 @@ def checked_period(given: Any) -> float | str:
     except (ValueError, ZeroDivisionError):
         width = 0
     if not 0 < width < float("inf"):
-        raise InputError(f"--period must be a positive width, such as 30, 1/12 or month, not {given}.")
+        raise OptionError(f"--period must be a positive width, such as 30, 1/12 or month, not {given}.")
     return width
 
 

@@ -8,24 +8,26 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from dltmle.data.roles import EXIT, PERIOD
+from dltmle.arrays import Flags, Ints, Numbers
+from dltmle.data.roles import EXIT
 from dltmle.data.schema import level_index
-from dltmle.data.trajectories import Exit
-from dltmle.errors import InputError, Notice, counted
+from dltmle.data.trajectories import is_loss
+from dltmle.errors import Notice, PolicyError, counted
+from dltmle.estimand.history import History
+from dltmle.estimand.known import KnownCheck, known_probability, refuse_if_modified
 from dltmle.estimand.policy.assignment import Assignment, Policy
 from dltmle.estimand.switches import Switches
 from dltmle.estimand.task import Task
 from dltmle.native import _cpu
-from dltmle.native.tables import Array
 
 # A shift always carries the most extreme few doses past the observed range.
 _OUTSIDE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
-class Survey:
-    followers: Array  # (policies, periods): uncensored, with every action so far possible under the policy
-    impossible: Array  # (policies, periods): the policy has by then asked for a switch that nobody ever makes
+class Adherence:
+    followers: Ints  # (policies, periods): uncensored, with every action so far possible under the policy
+    impossible: Flags  # (policies, periods): the policy has by then asked for a switch that nobody ever makes
     digests: list[str]  # of what each policy assigns in every row, which is what a fit depends on
     warnings: list[Notice]
 
@@ -38,20 +40,20 @@ def _refuse_point_mass(policy: Policy, observed: pl.Series, assigned: pl.Series)
         value, sources, rows = piles.row(0)
         if sources >= 4 and (observed == value).sum() < max(2, rows / 100):
             name = observed.name
-            raise InputError(
+            raise PolicyError(
                 f"The rule for policy '{policy.name}' ({policy.text}) sets '{name}' to exactly {value:g} in "
                 f"{counted(rows, 'row')}. A continuous treatment has no patients at one exact value, so this has no density "
                 f"ratio. Leave those doses as they are, as in: case when {name} + 1 <= 3 then {name} + 1 else {name} end"
             )
 
 
-def _assigned_bytes(policy: Policy, assignment: Assignment, level: Array) -> bytes:
+def _assigned_bytes(policy: Policy, assignment: Assignment, level: Ints) -> bytes:
     """Row after row, so that a digest does not depend on where blocks end. Float32 drops one machine's own rounding."""
-    parts = []
-    if (share := assignment.share) is not None:
+    parts: list[Numbers] = []
+    if (probability := assignment.probability) is not None:
         # A rule that ignores the natural treatment gives the observed one with the same chance whatever that is.
-        unmodified = np.broadcast_to(share[np.arange(len(level)), level][:, None], share.shape)
-        parts += [share, unmodified if assignment.inflow is None else assignment.inflow]
+        unmodified = np.broadcast_to(probability[np.arange(len(level)), level][:, None], probability.shape)
+        parts += [probability, unmodified if assignment.inflow is None else assignment.inflow]
     if assignment.dose is not None:
         for column in policy.schema.treatments:
             dose = assignment.dose[column.name]
@@ -59,13 +61,13 @@ def _assigned_bytes(policy: Policy, assignment: Assignment, level: Array) -> byt
     return np.column_stack(parts).astype(np.float32).tobytes()
 
 
-def _where(task: Task, counts: Array) -> str:
-    first = task.schema.times[np.flatnonzero(counts)[0]]
-    return f"{counted(int(counts.sum()), 'row')}, first at {task.schema.time_name} = {first}"
+def _where(task: Task, counts: Ints) -> str:
+    first = task.estimand.schema.times[np.flatnonzero(counts)[0]]
+    return f"{counted(int(counts.sum()), 'row')}, first at {task.estimand.schema.time_name} = {first}"
 
 
-def _support_warnings(task: Task, outside: Array, rows: int) -> list[Notice]:
-    continuous = task.schema.continuous
+def _support_warnings(task: Task, outside: Ints, rows: int) -> list[Notice]:
+    continuous = task.estimand.schema.continuous
     what = "a dose outside the observed range" if continuous else "a treatment that nobody had in that period"
     return [
         Notice(
@@ -77,8 +79,8 @@ def _support_warnings(task: Task, outside: Array, rows: int) -> list[Notice]:
     ]
 
 
-def _switch_warnings(task: Task, impossible: Array, columns: list[str]) -> list[Notice]:
-    schema, warnings = task.schema, []
+def _switch_warnings(task: Task, impossible: Flags, columns: list[str]) -> list[Notice]:
+    schema, warnings = task.estimand.schema, []
     for policy, periods, column in zip(task.policies, impossible, columns, strict=True):
         if periods.any():
             advice = "Choose a rule that keeps to what patients do"
@@ -93,55 +95,74 @@ def _switch_warnings(task: Task, impossible: Array, columns: list[str]) -> list[
     return warnings
 
 
-def _held_warnings(task: Task, overruled: Array) -> list[Notice]:
+def _held_warnings(task: Task, overruled: Ints) -> list[Notice]:
     return [
         Notice(
             "rule_not_applied",
             f"Policy '{policy.name}' acts only in the periods where treatment is decided, and the treatment is kept in between. Its rule would have changed it in {_where(task, counts)}. --treatment-times sets those periods.",
         )
         for policy, counts in zip(task.policies, overruled, strict=True)
-        if counts.any() and not task.schema.roles.treatment_times
+        if counts.any() and not task.estimand.schema.roles.treatment_times
     ]
 
 
-def survey(task: Task) -> Survey:
-    schema, shape = task.schema, (len(task.policies), task.periods)
-    followers, outside, overruled, rows = np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape, int), 0
+def _could_be_followed(history: History, assignment: Assignment) -> Flags:
+    """The rows whose observed treatment the policy may give. Any dose counts, as a dose has only a density."""
+    if assignment.inflow is not None:
+        return assignment.inflow.sum(1) > 0
+    if assignment.probability is not None:
+        return assignment.probability[np.arange(len(history.level)), history.level] > 0
+    return np.ones(len(history.level), bool)
+
+
+def _outside_support(policy: Policy, history: History, assignment: Assignment) -> Flags:
+    """The rows in which the policy asks for a dose, or a level in that period, that nobody had."""
+    schema, outside = policy.schema, np.zeros(len(history.level), bool)
+    if assignment.dose is not None:
+        for column in (column for column in schema.treatments if column.levels is None):
+            dose = assignment.dose[column.name]
+            _refuse_point_mass(policy, history.carried[column.name], dose)
+            outside |= ((dose < column.low) | (dose > column.high)).fill_null(False).to_numpy()
+    elif assignment.probability is not None and policy.odds is None:
+        unseen = np.array(schema.level_counts) == 0
+        outside |= ((assignment.probability > 0) & unseen[history.period]).any(1)
+    return outside
+
+
+def check_adherence(task: Task) -> Adherence:
+    schema, known, shape = task.estimand.schema, task.estimand.treatment_probability, (len(task.policies), task.periods)
+    followers, outside, overruled = np.zeros((3, *shape), int)
     switches = None if schema.continuous else Switches(schema, *shape)
+    known_check = KnownCheck(schema)
     digests = [hashlib.sha256(repr(policy.odds).encode()) for policy in task.policies]
     for patients in task.pieces(np.arange(task.cohort.patients), 4 * task.block_rows):
-        _, frame, level, assignments = task.assignments(patients)
-        period, uncensored = frame[PERIOD].to_numpy(), frame[EXIT].to_numpy() < Exit.ENDS_BEFORE
-        offsets = np.append(np.flatnonzero(period == 0), len(period))
-        rows += len(period)
+        history = task.history(patients)
+        period, level, offsets = history.period, history.level, history.offsets
+        uncensored = ~is_loss(history.stored[EXIT].to_numpy())
         if switches:
             switches.add_observed(period, level)
-        for index, (policy, assignment) in enumerate(zip(task.policies, assignments, strict=True)):
+        if known is not None:
+            known_check.add(period, level, known_probability(schema, known, history.stored))
+        for index, policy in enumerate(task.policies):
+            assignment = policy.assign(history.carried, level)
+            if known is not None:
+                refuse_if_modified(policy, known, assignment.inflow)
             digests[index].update(_assigned_bytes(policy, assignment, level))
-            possible, beyond = uncensored, np.zeros(len(period), bool)
-            if assignment.dose is not None:
-                for column in (column for column in schema.treatments if column.levels is None):
-                    dose = assignment.dose[column.name]
-                    _refuse_point_mass(policy, frame[column.name], dose)
-                    beyond |= ((dose < column.low) | (dose > column.high)).fill_null(False).to_numpy()
-            elif assignment.share is not None:
-                own = (
-                    assignment.share[np.arange(len(level)), level]
-                    if assignment.inflow is None
-                    else assignment.inflow.sum(1)
-                )
-                possible = uncensored & (own > 0)
-                if policy.odds is None:
-                    beyond = ((assignment.share > 0) & (np.array(schema.level_counts) == 0)[period]).any(1)
-            following = _cpu.cumulative_weights(possible * 1.0, offsets, 1.0, 1) > 0
-            followers[index] += np.bincount(period[following], minlength=task.periods)
+            follows_here = uncensored & _could_be_followed(history, assignment)
+            following = _cpu.cumulative_weights(follows_here * 1.0, offsets, 1.0, 1) > 0
             reached = (period == 0) | np.roll(following, 1)
-            outside[index] += np.bincount(period[beyond & reached], minlength=task.periods)
+            followers[index] += np.bincount(period[following], minlength=task.periods)
+            unsupported = _outside_support(policy, history, assignment)
+            outside[index] += np.bincount(period[unsupported & reached], minlength=task.periods)
             overruled[index] += np.bincount(period[assignment.overruled & reached], minlength=task.periods)
-            if switches and policy.odds is None:  # an odds multiplier never asks for what has no chance
-                switches.add_policy(index, period, level, assignment.share, reached)
+            # An odds multiplier never asks for what has no chance.
+            if switches and assignment.probability is not None and policy.odds is None:
+                switches.add_policy(index, period, level, assignment.probability, reached)
     impossible, columns = switches.impossible(followers[:, 0]) if switches else (np.zeros(shape, bool), [""] * shape[0])
-    warnings = _support_warnings(task, outside, rows) + _switch_warnings(task, impossible, columns)
-    return Survey(
-        followers, impossible, [digest.hexdigest() for digest in digests], warnings + _held_warnings(task, overruled)
-    )
+    warnings = [
+        *_support_warnings(task, outside, int(task.lengths.sum())),
+        *_switch_warnings(task, impossible, columns),
+        *_held_warnings(task, overruled),
+        *known_check.warnings(),
+    ]
+    return Adherence(followers, impossible, [digest.hexdigest() for digest in digests], warnings)

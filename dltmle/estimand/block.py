@@ -4,123 +4,115 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.trajectories import Exit
-from dltmle.estimand.timing import moments
-from dltmle.native.tables import Array
+from dltmle.estimand.definition import Estimand
+from dltmle.estimand.mechanisms import Kind, Mechanism
+from dltmle.estimand.paths import Paths
+from dltmle.estimand.timing import Timing
 
-if TYPE_CHECKING:
-    from dltmle.estimand.task import Task
+# By a mechanism's name: (examples, 1) if it has two classes, and (examples, classes) otherwise.
+MechanismLogits = dict[str, Floats]
 
 
 @dataclass(frozen=True)
 class Examples:
     """One mechanism's classification problem in a block."""
 
-    row: Array
-    node: Array  # the candidate whose action the mechanism sees, if it sees one; else the row
-    label: Array  # the observed class
+    row: Ints
+    node: Ints  # the candidate whose action the mechanism sees, if it sees one; else the row
+    label: Ints  # the observed class
     # Below 1 for a row that an event or another loss ended early, and that so had less time to be lost in.
-    exposure: Array | float = 1.0
+    exposure: Floats | float = 1.0
 
 
 @dataclass(frozen=True)
 class Predictions:
     """A learner's output for a block, all as logits."""
 
-    # For each mechanism, (examples, 1) if it has two classes and (examples, classes) otherwise.
-    mechanisms: dict[str, Array]
+    mechanisms: MechanismLogits
     # (nodes, policies, horizons): the outcome, scaled to [0, 1], that is expected if the policy is followed from the
     # next period on. Horizons before a node's period are not read.
-    values: Array
+    values: Floats
 
 
 @dataclass(frozen=True)
-class Block:
-    """Rows are patient-periods at risk, patient after patient.
+class Endings:
+    """When in its period each row ends. A block has these only where some loss comes after an event of its own period."""
 
-    A *candidate* is a row with an action: first every row with its observed one, then the *branches*, which are other
-    actions that some policy would take. *Nodes* are the candidates, followed, when rows can just stop, by one for each
-    row that stands for the moment after its outcome.
-    """
+    moment: Ints  # (rows,) as timing.py orders exits
+    timing: Timing  # of the whole cohort
 
-    task: Task
-    patients: Array  # (patients,) numbers in the cohort
-    offsets: Array  # (patients + 1,) into the rows
-    period: Array  # (rows,) from 0
-    exit: Array  # (rows,) codes of Exit
-    outcome: Array  # (rows,) scaled to [0, 1]; NaN where unseen
-    level: Array  # (rows,) the joint level of a discrete treatment
-    baseline: Array  # (patients, features)
-    covariates: Array  # (rows, features), with a measured outcome's last value
-    candidate_row: Array  # (candidates,)
-    action: Array  # (candidates, features)
-    options: Array  # (rows, options) the candidate for each action that a policy may take, or -1
-    shares: list[Array]  # for each policy, (rows, options): the probability of each
-    inflows: list[Array | None]  # as in Assignment
-    fraction: Array | None = None  # (rows,) of the period that had passed at an event or a loss, if the table says
 
-    @property
-    def rows(self) -> int:
-        return len(self.period)
+@dataclass(frozen=True, eq=False)
+class Block(Paths):
+    """Some patients' `Paths`, whose docstring says what rows, candidates and nodes are, with all that a learner may see."""
+
+    estimand: Estimand
+    patients: Ints  # (patients,) numbers in the cohort, or from 0 for new patients
+    mass: Floats  # (rows,) sampling weights
+    level: Ints  # (rows,) the joint level of a discrete treatment
+    baseline: Floats  # (patients, features)
+    covariates: Floats  # (rows, features), with a measured outcome's last value
+    action: Floats  # (candidates, features)
+    probabilities: list[Floats]  # for each policy, (rows, options): its probability of each option
+    # For each modified policy, (rows, levels): its probability of assigning the observed level, had each been natural.
+    inflows: list[Floats | None]
+    known_probability: Floats | None  # (rows,) of the observed treatment, if it is known
+    fraction: Floats | None  # (rows,) of the period that had passed at an event or a loss, if the table says
+    endings: Endings | None
 
     @property
-    def candidates(self) -> int:
-        return len(self.candidate_row)
+    def task(self) -> Estimand:
+        """The task's `horizons`, `periods`, `stops`, `policies` and `mechanisms`, under their first name."""
+        return self.estimand
 
     @property
-    def nodes(self) -> int:
-        return self.candidates + self.rows * self.task.stops
+    def shares(self) -> list[Floats]:
+        """The first name of `probabilities`."""
+        return self.probabilities
+
+    @property
+    def features(self) -> int:
+        return int(self.baseline.shape[1] + self.covariates.shape[1])
 
     @cached_property
-    def patient(self) -> Array:
-        """Each row's patient, counted within the block."""
-        return np.repeat(np.arange(len(self.patients)), np.diff(self.offsets))
-
-    @cached_property
-    def mass(self) -> Array:
-        """Each row's sampling weight."""
-        return self.task.population.mass[self.patients][self.patient]
-
-    @cached_property
-    def uncensored(self) -> Array:
-        return self.exit < Exit.ENDS_BEFORE
-
-    @cached_property
-    def survives(self) -> Array:
-        return self.uncensored & (self.exit != Exit.EVENT) & (self.exit != Exit.COMPETING)
-
-    @cached_property
-    def moment(self) -> Array:
-        """When each row ends, as timing.py orders exits."""
-        stratum = self.task.strata.of(
-            self.period, self.level, lambda: np.hstack([self.baseline[self.patient], self.covariates])
-        )
-        return moments(stratum, self.fraction, self.exit)
-
-    @cached_property
-    def previous_action(self) -> Array:
+    def previous_action(self) -> Floats:
         """The last period's action, zero in the first period, and an indicator of that period."""
         first = (self.period == 0)[:, None]
         return np.hstack([np.roll(self.action[: self.rows], 1, axis=0) * ~first, first], dtype=np.float32)
 
     @cached_property
-    def rows_by_period(self) -> list[Array]:
-        return _grouped(self.period, self.task.periods)
-
-    @cached_property
-    def candidates_by_period(self) -> list[Array]:
-        """In each period the rows come first, in order, and then the branches."""
-        return _grouped(self.period[self.candidate_row], self.task.periods)
-
-    @cached_property
     def examples(self) -> dict[str, Examples]:
-        return {mechanism.name: mechanism.examples(self) for mechanism in self.task.mechanisms}
+        return {mechanism.name: self._examples(mechanism) for mechanism in self.estimand.mechanisms}
 
+    def _examples(self, mechanism: Mechanism) -> Examples:
+        rows = np.flatnonzero(mechanism.active[self.period] & self._exposed_to(mechanism))
+        if mechanism.kind is Kind.TREATMENT:
+            return Examples(rows, rows, self.level[rows])
+        if mechanism.kind is Kind.DOSE_RATIO:  # each row twice: with its own dose as class 0, and the policy's as 1
+            nodes = np.append(rows, self.options[rows, mechanism.policy])
+            return Examples(np.tile(rows, 2), nodes, np.repeat([0, 1], len(rows)))
+        if mechanism.kind is Kind.UNMEASURED:
+            return Examples(rows, rows, np.isnan(self.outcome[rows]).astype(np.int64))
+        leaves = self.exit[rows] == mechanism.exit
+        if mechanism.kind is Kind.LOSS and self.endings:
+            exposure = self.endings.timing.exposure(mechanism.exit, self.endings.moment[rows])
+            return Examples(rows, rows, leaves.astype(np.int64), np.where(leaves, 1.0, exposure))
+        return Examples(rows, rows, leaves.astype(np.int64))
 
-def _grouped(period: Array, periods: int) -> list[Array]:
-    order = np.argsort(period.astype(np.int16), kind="stable")
-    return np.split(order, np.bincount(period, minlength=periods).cumsum()[:-1])
+    def _exposed_to(self, mechanism: Mechanism) -> Flags:
+        """Reasons for leaving act one after another, each on those whom the earlier ones have spared.
+
+        Where it matters when in a period each exit came, every row is exposed to every loss until its own exit.
+        """
+        if mechanism.kind is Kind.LOSS and not self.endings:
+            return self.uncensored | (self.exit >= mechanism.exit)
+        if mechanism.kind is Kind.STOP and mechanism.exit == Exit.STOPS:
+            return self.survives & (self.exit != Exit.ENDS_AFTER)
+        if mechanism.kind in (Kind.STOP, Kind.UNMEASURED):
+            return self.survives
+        return np.ones(self.rows, bool)

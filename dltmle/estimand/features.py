@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from dltmle.arrays import Floats, Ints, Numbers
 from dltmle.data.coding import LARGEST_FEATURE, Coding
 from dltmle.data.complaints import tidy_number
 from dltmle.data.schema import Column, level_index
-from dltmle.native.tables import Array
 
 
 def _levels(column: Column) -> list[Any]:
@@ -32,7 +32,7 @@ def feature_names(column: Column, varying: bool) -> list[str]:
     return names
 
 
-def _coded(numbers: Array, coding: Coding) -> list[Array]:
+def _coded(numbers: Floats, coding: Coding) -> list[Numbers]:
     """The value within its limits, the normal score of its rank, and the indicators that the coding asks for."""
     is_code = [numbers == code for code in coding.codes]
     unknown = np.any([np.isnan(numbers), *is_code], axis=0)
@@ -42,7 +42,7 @@ def _coded(numbers: Array, coding: Coding) -> list[Array]:
     return [np.where(unknown, 0, value), np.where(unknown, 0, rank), *is_code, *upper_crowd]
 
 
-def _values(series: pl.Series, column: Column) -> list[Array]:
+def _values(series: pl.Series, column: Column) -> list[Numbers]:
     if column.levels is not None:
         index = level_index(series, column.levels) if column.levels else np.zeros(len(series))
         return [index == column.levels.index(level) for level in _levels(column)]
@@ -55,28 +55,31 @@ def _values(series: pl.Series, column: Column) -> list[Array]:
     return [np.where(np.isnan(standard), 0, standard.clip(-LARGEST_FEATURE, LARGEST_FEATURE))]
 
 
-def _stacked(parts: list[Array], rows: int) -> Array:
+def _stacked(parts: list[Numbers], rows: int) -> Floats:
     return np.ascontiguousarray(np.array(parts, np.float32).reshape(len(parts), rows).T)
 
 
-def encode(frame: pl.DataFrame, columns: list[Column], raw: pl.DataFrame | None = None, period: Array = None) -> Array:
-    """(rows, features). For columns that vary, `frame` has values carried forward and `raw` still has the blanks."""
-    parts: list[Array] = []
+def encode(frame: pl.DataFrame, columns: list[Column], over_time: tuple[pl.DataFrame, Ints] | None = None) -> Floats:
+    """(rows, features). For columns that vary, `frame` has values carried forward.
+
+    `over_time` is then the same rows with their blanks, and each row's period.
+    """
+    parts: list[Numbers] = []
     for column in columns:
         parts += _values(frame[column.name], column)
-        if column.blanks:
-            blank = (frame if raw is None else raw)[column.name].is_null().to_numpy()
-            parts.append(blank)
-            if raw is not None:
-                index = np.arange(frame.height)
-                measured = np.maximum.accumulate(np.where(blank, index - period - 1, index))
-                parts.append(np.log1p(index - measured))
+        if column.blanks and over_time is None:
+            parts.append(frame[column.name].is_null().to_numpy())
+        elif column.blanks and over_time:
+            (stored, period), row = over_time, np.arange(frame.height)
+            blank = stored[column.name].is_null().to_numpy()
+            last_measured = np.maximum.accumulate(np.where(blank, row - period - 1, row))
+            parts += [blank, np.log1p(row - last_measured)]
     return _stacked(parts, frame.height)
 
 
-def encode_actions(frame: pl.DataFrame, columns: list[Column]) -> Array:
+def encode_actions(frame: pl.DataFrame, columns: list[Column]) -> Floats:
     """Indicators are centred, so that 0 can stand for "no action yet". Ordered levels also give their size."""
-    parts: list[Array] = []
+    parts: list[Numbers] = []
     for column in columns:
         values = _values(frame[column.name], column)
         if column.levels is None:
@@ -86,3 +89,8 @@ def encode_actions(frame: pl.DataFrame, columns: list[Column]) -> Array:
         if len(column.levels) > 2 and not column.is_text:
             parts.append(((frame[column.name] - column.mean) / column.sd).fill_null(0).to_numpy())
     return _stacked(parts, frame.height)
+
+
+def outcome_features(outcome: Floats) -> Floats:
+    """A measured outcome in [0, 1], centred, and whether it is blank."""
+    return np.stack([4 * np.nan_to_num(outcome - 0.5), np.isnan(outcome)], 1, dtype=np.float32)

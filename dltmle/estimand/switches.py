@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.schema import Schema
-from dltmle.native.tables import Array
 
 # Of a policy's followers. Fewer than this cannot move its estimate by much.
 _ASKED_SHARE = 0.01
@@ -25,21 +25,21 @@ class Switches:
         self._chances = [np.zeros(size, int) for size in sizes]
         self._asked = [np.zeros((policies, periods, size)) for size in sizes]
 
-    def add_observed(self, period: Array, level: Array) -> None:
+    def add_observed(self, period: Ints, level: Ints) -> None:
         for own, left, chances in zip(self._own, self._left, self._chances, strict=True):
             previous = np.roll(own[level], 1)
             chances += np.bincount(previous[period > 0], minlength=len(chances))
             left[previous[(period > 0) & (own[level] != previous)]] = True
 
-    def add_policy(self, policy: int, period: Array, level: Array, share: Array, reached: Array) -> None:
+    def add_policy(self, policy: int, period: Ints, level: Ints, probability: Floats, reached: Flags) -> None:
         """`reached` marks the rows of those who have followed the policy so far."""
         rows = np.flatnonzero(reached & (period > 0))
         for own, asked in zip(self._own, self._asked, strict=True):
             previous = own[level[rows - 1]]
-            leaving = (share[rows] * (own != previous[:, None])).sum(1)
+            leaving = (probability[rows] * (own != previous[:, None])).sum(1)
             np.add.at(asked[policy], (period[rows], previous), leaving)
 
-    def impossible(self, starters: Array) -> tuple[Array, list[str]]:
+    def impossible(self, starters: Ints) -> tuple[Flags, list[str]]:
         """(policies, periods): from the first period with such a switch on. Also, for each policy, the column at fault."""
         asks = []
         for column, asked, left, chances in zip(

@@ -1,206 +1,203 @@
-"""A question put to a cohort: policies and horizons. It cuts the cohort into blocks of arrays."""
+"""An estimand put to a cohort. It cuts the cohort into blocks of arrays."""
 
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from dltmle import limits
-from dltmle.data.cohort import Cohort
-from dltmle.data.decisions import find_period
+from dltmle.arrays import Floats, Ints
+from dltmle.data.cohort import Cohort, require_cohort
 from dltmle.data.population import Population
-from dltmle.data.roles import EXIT, FRACTION, PERIOD
-from dltmle.data.runs import FIRST, carried_forward
-from dltmle.data.schema import Schema, joint_level
-from dltmle.errors import InputError
-from dltmle.estimand.block import Block
-from dltmle.estimand.features import encode, encode_actions, feature_names
-from dltmle.estimand.mechanisms import list_mechanisms
-from dltmle.estimand.policy import read_policies
-from dltmle.estimand.policy.assignment import Assignment
-from dltmle.estimand.strata import Rows, fit_timing
-from dltmle.estimand.timing import Timing
-from dltmle.native.tables import Array
+from dltmle.data.roles import EXIT, FRACTION
+from dltmle.estimand.block import Block, Endings
+from dltmle.estimand.definition import Estimand, Horizons
+from dltmle.estimand.features import encode_actions
+from dltmle.estimand.history import Features, History
+from dltmle.estimand.known import known_probability
+from dltmle.estimand.mechanisms import Mechanism
+from dltmle.estimand.policy.assignment import Assignment, Policy
+from dltmle.estimand.strata import Rows, Strata, fit_timing
+from dltmle.estimand.timing import Timing, moments
 
-Horizons = str | Sequence[Any] | int | float | None
-_PREVIOUS = "dltmle:previous:"
-_ALL_HORIZONS_UP_TO, _GRID = 60, 24
 # Rows times columns in one block, which keeps a block and its predictions to a few hundred megabytes.
-_BLOCK_CELLS = 16_000_000
+BLOCK_CELLS = 16_000_000
 
 
-def choose_horizons(schema: Schema, wanted: Horizons) -> Array:
-    """The periods to estimate at. By default every one with an outcome, or an even grid if those are very many."""
-    seen = np.arange(len(schema.times)) if schema.survival else np.flatnonzero(schema.outcomes_seen)
-    if wanted is None and len(seen) > _ALL_HORIZONS_UP_TO:
-        return seen[np.linspace(-1, len(seen) - 1, _GRID + 1).round().astype(int)[1:]]
-    if wanted is None or (isinstance(wanted, str) and wanted in ("all", "last")):
-        return seen[-1:] if wanted == "last" else seen
-    labels = wanted.split(",") if isinstance(wanted, str) else np.atleast_1d(np.array(wanted, object))
-    periods = np.unique([find_period(schema.times, label, "--horizons", schema.time_name) for label in labels])
-    if not len(periods):
-        raise InputError("--horizons is empty. Give all, last, or times.")
-    if len(unseen := np.setdiff1d(periods, seen)):
-        raise InputError(
-            f"--horizons: '{schema.outcome.name}' is never measured at {schema.time_name} = {schema.times[unseen[0]]}."
-        )
-    return periods
+@dataclass(frozen=True)
+class _Candidates:
+    """The fields of `Block` that have these names."""
+
+    candidate_row: Ints
+    options: Ints
+    action: Floats
+    probabilities: list[Floats]
 
 
-def _population(cohort: Cohort, by: str | None) -> Population:
-    schema = cohort._schema
-    roles, by = schema.roles, by or schema.roles.by
-    if by and by not in [column.name for column in schema.baseline]:
-        raise InputError(f"--by {by}: this cohort has no such baseline column. Read the data again with it.")
-    weights, clusters, groups = (name and cohort._first_values(name) for name in (roles.weights, roles.cluster, by))
-    if by and schema.kinds[by] == "yes/no":
-        groups = cohort._first_values(by).replace_strict({0.0: "no", 1.0: "yes"})
-    return Population.of(cohort.patients, weights=weights, clusters=clusters, groups=groups)
+def _of_levels(level: Ints, level_actions: Floats, assignments: list[Assignment]) -> _Candidates:
+    """An option is a level. Each that some policy may assign, other than the observed one, is a branch."""
+    rows = np.arange(len(level))
+    probabilities = [assignment.probability for assignment in assignments if assignment.probability is not None]
+    branching = np.sum(probabilities, axis=0) > 0
+    branching[rows, level] = False
+    branch_row, branch_level = branching.nonzero()
+    options = np.full(branching.shape, -1)
+    options[rows, level] = rows
+    options[branching] = len(rows) + np.arange(len(branch_row))
+    return _Candidates(
+        np.append(rows, branch_row), options, level_actions[np.append(level, branch_level)], probabilities
+    )
 
 
+def _of_doses(observed: Floats, doses: Floats) -> _Candidates:
+    """An option is a policy's dose, in `doses` of (rows, policies, features). Each that is not the observed one is a branch."""
+    rows, policies = np.arange(len(observed)), doses.shape[1]
+    branching = (doses != observed[:, None]).any(2)
+    options = np.repeat(rows[:, None], policies, 1)
+    options[branching] = len(rows) + np.arange(branching.sum())
+    probabilities: list[Floats] = [np.broadcast_to(own, options.shape) for own in np.eye(policies)]
+    candidate_row = np.append(rows, branching.nonzero()[0])
+    return _Candidates(candidate_row, options, np.vstack([observed, doses[branching]]), probabilities)
+
+
+@dataclass(frozen=True, eq=False, init=False)
 class Task:
     """What a learner is asked for. Learners read `horizons`, `mechanisms`, `policies`, `periods` and `stops`, and call `block`."""
 
+    cohort: Cohort
+    estimand: Estimand
+
     def __init__(
-        self, cohort: Cohort, policies: Mapping[str, Any], horizons: Horizons = None, by: str | None = None
+        self,
+        cohort: Cohort,
+        policies: Mapping[str, Any],
+        horizons: Horizons = None,
+        *,
+        treatment_probability: str | float | None = None,
     ) -> None:
-        if not isinstance(cohort, Cohort):
-            raise InputError(f"Expected a Cohort, not a {type(cohort).__name__}. Make one with Cohort.from_long.")
-        self.cohort, schema = cohort, cohort._schema
-        self.schema = schema
-        self.policies = read_policies(policies, schema)
-        self.horizons = choose_horizons(schema, horizons)
-        self.periods = int(self.horizons[-1]) + 1
-        self.estimates = len(self.policies) * len(self.horizons)
-        limits.enforce(self.estimates, limits.ESTIMATES, "Policies times horizons", "Choose fewer with --horizons.")
-        self.population = _population(cohort, by)
-        self.mechanisms = list_mechanisms(schema, self.policies, self.horizons)
-        self.stops = any(mechanism.sees == "outcome" for mechanism in self.mechanisms)
-        self.lengths = np.minimum(cohort._lengths, self.periods)
-        # Each period's first horizon that is not before it, and its first that is after it.
-        self.horizon_from, self.horizon_after = (
-            np.searchsorted(self.horizons, np.arange(self.periods), side) for side in ("left", "right")
-        )
+        object.__setattr__(self, "cohort", require_cohort(cohort))
+        object.__setattr__(self, "estimand", Estimand.of(cohort._schema, policies, horizons, treatment_probability))
 
-        competing = schema.roles.competing_value
-        ends = [0.0, 1.0] if schema.survival else [schema.outcome.low, schema.outcome.high]
-        ends += [] if competing is None else [competing]
-        self.low, self.high = (0.0, 1.0) if set(ends) <= {0, 1} else (min(ends), max(ends))
-        self.span = self.high - self.low or 1.0
-        self.competing_value = ((competing or 0.0) - self.low) / self.span if competing is not None else 0.0
-        self._history = list(schema.covariates)
-        if not schema.survival and any(schema.outcomes_seen[: self.periods - 1]):
-            self._history.append(replace(schema.outcome, name=_PREVIOUS + schema.outcome.name))
-        self.baseline_names = [name for column in schema.baseline for name in feature_names(column, varying=False)]
-        self.covariate_names = [
-            name.replace(_PREVIOUS, "previous ")
-            for column in self._history
-            for name in feature_names(column, varying=True)
-        ]
-        self.features = len(self.baseline_names) + len(self.covariate_names)
-        limits.enforce(self.features, limits.FEATURES, "Features after coding text as indicators", "Group rare levels.")
-        self._levels = None
-        if not schema.continuous:
-            combinations = list(itertools.product(*[column.levels or () for column in schema.treatments]))
-            self._levels = encode_actions(
-                pl.DataFrame(combinations, list(schema.roles.treatment), orient="row"), schema.treatments
-            )
-        options = len(self.policies) if self._levels is None else len(self._levels)
-        per_row = (
-            40
-            + 3 * self.features
-            + (min(options, len(self.policies)) + 2 * self.stops) * self.estimates
-            + 3 * options * len(self.policies)
-        )
-        self.block_rows = max(self.periods, _BLOCK_CELLS // (per_row + (100 if schema.loss_follows_events else 0)))
-        self.timing: Timing | None = None
-        if schema.loss_follows_events:
-            levels = 1 if self._levels is None else len(self._levels)
-            self.strata, timing = fit_timing(self.periods, levels, self.population.mass, self._rows_for_timing)
-            self.timing = timing if timing.reasons else None
+    @property
+    def policies(self) -> list[Policy]:
+        return self.estimand.policies
 
-    def _rows_for_timing(self) -> Iterator[Rows]:
-        def features(raw: pl.DataFrame, frame: pl.DataFrame, period: Array) -> Array:
-            baseline, covariates = self._features(raw, frame, period)
-            return np.hstack([baseline[(period == 0).cumsum() - 1], covariates])
+    @property
+    def horizons(self) -> Ints:
+        return self.estimand.horizons
 
-        for patients in self.pieces(np.arange(self.cohort.patients)):
-            raw, frame, level = self._frames(patients)
-            period, exit, fraction = (frame[name].to_numpy() for name in (PERIOD, EXIT, FRACTION))
-            patient = patients[(period == 0).cumsum() - 1]
-            yield Rows(patient, period, level, exit, fraction, functools.partial(features, raw, frame, period))
+    @property
+    def mechanisms(self) -> list[Mechanism]:
+        return self.estimand.mechanisms
 
-    def _features(self, raw: pl.DataFrame, frame: pl.DataFrame, period: Array) -> tuple[Array, Array]:
-        """(patients, features) of the baseline, and (rows, features) of the covariates."""
-        columns, starts = self.schema.baseline, np.flatnonzero(period == 0)
-        baseline = np.zeros((len(starts), 0), np.float32)
-        if columns:
-            baseline = encode(frame.select(column.name for column in columns)[starts], columns)
-        return baseline, encode(frame, self._history, raw, period)
+    @property
+    def periods(self) -> int:
+        return self.estimand.periods
 
-    def pieces(self, patients: Array, rows: int | None = None) -> list[Array]:
+    @property
+    def stops(self) -> bool:
+        return self.estimand.stops
+
+    @property
+    def population(self) -> Population:
+        return self.cohort._population
+
+    @functools.cached_property
+    def features(self) -> Features:
+        return Features.of(self.estimand.schema, self.periods)
+
+    @functools.cached_property
+    def lengths(self) -> Ints:
+        """Each patient's rows, up to the last horizon."""
+        return np.minimum(self.cohort._lengths, self.periods)
+
+    @functools.cached_property
+    def block_rows(self) -> int:
+        policies, levels = len(self.policies), self.features.level_actions
+        options = policies if levels is None else len(levels)
+        predictions = (min(options, policies) + 2 * self.stops) * self.estimand.estimates
+        cells = 40 + 3 * len(self.features.names) + predictions + 3 * options * policies
+        if self.estimand.schema.loss_follows_events:
+            cells += 100
+        return max(self.periods, BLOCK_CELLS // cells)
+
+    @property
+    def timing(self) -> Timing | None:
+        """When in their periods patients leave, where that matters."""
+        return self._strata_and_timing[1] if self._strata_and_timing else None
+
+    @functools.cached_property
+    def _strata_and_timing(self) -> tuple[Strata, Timing] | None:
+        if not self.estimand.schema.loss_follows_events:
+            return None
+
+        def batches() -> Iterator[Rows]:
+            for patients in self.pieces(np.arange(self.cohort.patients)):
+                history = self.history(patients)
+                exit, fraction = history.stored[EXIT].to_numpy(), history.stored[FRACTION].to_numpy()
+                features = functools.partial(self.features.by_row, history)
+                yield Rows(patients[history.patient], history.period, history.level, exit, fraction, features)
+
+        levels = 1 if self.features.level_actions is None else len(self.features.level_actions)
+        strata, timing = fit_timing(self.periods, levels, self.population.mass, batches)
+        return (strata, timing) if timing.reasons else None
+
+    def pieces(self, patients: Ints, rows: int | None = None) -> list[Ints]:
         """The patients, in the order given, cut into even runs that each fit in one block. Each run is sorted."""
+        if not len(patients):
+            return []
         ends = self.lengths[patients].cumsum()
-        count = -(-int(ends[-1]) // (rows or self.block_rows)) if len(ends) else 0
-        cuts = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count)) if count else []
+        count = -(-int(ends[-1]) // (rows or self.block_rows))
+        cuts = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count))
         return [np.sort(piece) for piece in np.split(patients, cuts) if len(piece)]
 
-    def _frames(self, patients: Array) -> tuple[pl.DataFrame, pl.DataFrame, Array]:
-        schema = self.schema
-        raw = self.cohort._rows(patients)
-        if self.periods < len(schema.times):
-            raw = raw.filter(pl.col(PERIOD) < self.periods)
-        previous = pl.when(~FIRST).then(pl.col(schema.outcome.name).shift())
-        raw = raw.with_columns(previous.alias(column.name) for column in self._history[len(schema.covariates) :])
-        frame = raw.with_columns(carried_forward(column.name) for column in self._history if column.blanks)
-        level = np.zeros(frame.height, np.int64) if schema.continuous else joint_level(frame, schema.treatments)
-        return raw, frame, level
+    def history(self, patients: Ints) -> History:
+        return self.features.history(self.cohort._rows(patients))
 
-    def assignments(self, patients: Array) -> tuple[pl.DataFrame, pl.DataFrame, Array, list[Assignment]]:
-        """The patients' rows as stored and with blanks carried forward, their treatment levels, and the policies' answers."""
-        raw, frame, level = self._frames(patients)
-        return raw, frame, level, [policy.assign(frame, level) for policy in self.policies]
-
-    def block(self, patients: Array) -> Block:
+    def block(self, patients: Ints) -> Block:
         """The arrays of these patients, whose numbers must rise."""
-        schema = self.schema
-        raw, frame, level, assignments = self.assignments(patients)
-        period, rows = frame[PERIOD].to_numpy().astype(np.int64), np.arange(frame.height)
-        starts = np.flatnonzero(period == 0)
-        if self._levels is None:
-            observed = encode_actions(frame, schema.treatments)
-            doses = np.stack([encode_actions(a.dose, schema.treatments) for a in assignments if a.dose is not None], 1)
-            branching = (doses != observed[:, None]).any(2)
-            options, actions = np.repeat(rows[:, None], len(assignments), 1), [observed, doses[branching]]
-            shares = [np.broadcast_to(own, options.shape) for own in np.eye(len(assignments))]
+        return self._block(self.history(patients), patients, self.population.mass[patients])
+
+    def block_of_new_patients(self, rows: pl.DataFrame) -> Block:
+        """From one row for each, with the columns that the cohort stores."""
+        return self._block(self.features.history(rows), np.arange(rows.height), np.ones(rows.height))
+
+    def _block(self, history: History, patients: Ints, mass: Floats) -> Block:
+        estimand, schema, frame = self.estimand, self.estimand.schema, history.carried
+        assignments = [policy.assign(frame, history.level) for policy in self.policies]
+        if self.features.level_actions is None:
+            doses = [encode_actions(own.dose, schema.treatments) for own in assignments if own.dose is not None]
+            candidates = _of_doses(encode_actions(frame, schema.treatments), np.stack(doses, 1))
         else:
-            shares = [a.share for a in assignments if a.share is not None]
-            branching = np.sum(shares, axis=0) > 0
-            branching[rows, level] = False
-            options, actions = np.full(branching.shape, -1), [self._levels[level], self._levels[branching.nonzero()[1]]]
-            options[rows, level] = rows
-        options[branching] = len(rows) + np.arange(len(actions[1]))
-        baseline, covariates = self._features(raw, frame, period)
+            candidates = _of_levels(history.level, self.features.level_actions, assignments)
+        patient, exit, known = history.patient, frame[EXIT].to_numpy(), estimand.treatment_probability
+        baseline, covariates = self.features.baseline(history), self.features.covariates(history)
+        endings = None
+        if self._strata_and_timing:
+            (strata, timing), fraction = self._strata_and_timing, frame[FRACTION].to_numpy()
+            stratum = strata.of(history.period, history.level, lambda: np.hstack([baseline[patient], covariates]))
+            endings = Endings(moments(stratum, fraction, exit), timing)
         return Block(
-            task=self,
+            offsets=history.offsets,
+            period=history.period,
+            exit=exit,
+            outcome=(frame[schema.outcome.name].to_numpy() - estimand.low) / estimand.span,
+            fraction=frame[FRACTION].to_numpy() if FRACTION in frame.columns else None,
+            horizons=estimand.horizons,
+            stops=estimand.stops,
+            competing_value=estimand.competing_value,
+            estimand=estimand,
             patients=patients,
-            offsets=np.append(starts, len(rows)),
-            period=period,
-            exit=frame[EXIT].to_numpy(),
-            outcome=(frame[schema.outcome.name].to_numpy() - self.low) / self.span,
-            level=level,
+            mass=mass[patient],
+            level=history.level,
             baseline=baseline,
             covariates=covariates,
-            candidate_row=np.append(rows, branching.nonzero()[0]),
-            action=np.vstack(actions),
-            options=options,
-            shares=shares,
             inflows=[assignment.inflow for assignment in assignments],
-            fraction=frame[FRACTION].to_numpy() if FRACTION in frame.columns else None,
+            known_probability=None if known is None else known_probability(schema, known, history.stored),
+            endings=endings,
+            **vars(candidates),
         )

@@ -5,7 +5,7 @@ completes it (u = 1). Each is weighted by 1 / G(u), where G(u) is the chance of 
 
     G(u | history) = exp(-sum over the reasons r for loss of  rate_r(history) * B_r(u))
 
-The rate is -log(1 - the learner's probability of that loss in the period). The baseline B_r is a step function for each
+The rate is -log(1 - the learner's probability of that loss in the period). The cumulative hazard B_r is a step function for each
 *stratum* of strata.py, fitted to the times of loss given those rates. Where the rates are all equal
 G is the Kaplan-Meier curve of loss, and the weighted risk is exactly Kaplan-Meier's, or Aalen-Johansen's.
 """
@@ -17,8 +17,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dltmle.data.trajectories import Exit
-from dltmle.native.tables import Array
+from dltmle.arrays import Flags, Floats, Ints
+from dltmle.data.trajectories import Exit, is_event, is_loss
 
 STEPS = 16  # into which a period is cut, to follow a patient's weight through it
 # A *moment* is one integer that orders exits: by stratum, then by fraction, and at one fraction events before losses.
@@ -27,27 +27,27 @@ _STRATUM = 2 * _TICKS * _ORDERS
 _LEAST_RATE = 1e-6
 
 
-def moments(stratum: Array, fraction: Array, exit: Array) -> Array:
+def moments(stratum: Ints, fraction: Floats, exit: Ints) -> Ints:
     """When each row ends. One that goes on, or stops after its outcome, is there to the very end."""
-    happens, lost = (exit == Exit.EVENT) | (exit == Exit.COMPETING), exit >= Exit.ENDS_BEFORE
+    happens, lost = is_event(exit), is_loss(exit)
     order = np.where(happens, 0, np.where(lost, 1 + exit.astype(np.int64) - Exit.ENDS_BEFORE, _ORDERS - 1))
     return stratum * _STRATUM + np.round(fraction * _TICKS).astype(np.int64) * _ORDERS + order
 
 
-def step_ends(strata: int) -> Array:
+def step_ends(strata: int) -> Ints:
     """(strata, STEPS): the last moment of each step of each stratum."""
     return np.arange(strata)[:, None] * _STRATUM + (np.arange(1, STEPS + 1) * (_TICKS // STEPS) + 1) * _ORDERS - 1
 
 
-def step_middles(strata: int) -> Array:
+def _step_middles(strata: int) -> Ints:
     return step_ends(strata) - _TICKS // STEPS // 2 * _ORDERS
 
 
-def stratum_of(moment: Array) -> Array:
+def stratum_of(moment: Ints) -> Ints:
     return moment // _STRATUM
 
 
-def rate_of(logits: Array) -> Array:
+def rate_of(logits: Floats) -> Floats:
     """-log(1 - p), from the logit of p."""
     return np.maximum(np.logaddexp(0, logits.astype(float).clip(max=25)), _LEAST_RATE)
 
@@ -56,30 +56,30 @@ def rate_of(logits: Array) -> Array:
 class Steps:
     """A step function for each stratum, which starts at zero."""
 
-    moment: Array  # of each jump, rising
-    total: Array  # (jumps + 1,): the sum of all earlier jumps, over all strata
+    moment: Ints  # of each jump, rising
+    total: Floats  # (jumps + 1,): the sum of all earlier jumps, over all strata
 
     @staticmethod
-    def of(moment: Array, jump: Array) -> Steps:
+    def of(moment: Ints, jump: Floats) -> Steps:
         return Steps(moment, np.append(0, jump.cumsum()))
 
-    def before(self, moment: Array) -> Array:
+    def before(self, moment: Ints) -> Floats:
         """The sum of the stratum's jumps that come before each moment."""
         start = np.searchsorted(self.moment, stratum_of(moment) * _STRATUM)
         return self.total[np.searchsorted(self.moment, moment)] - self.total[start]
 
-    def whole(self, stratum: Array) -> Array:
+    def whole(self, stratum: Ints) -> Floats:
         return self.before((stratum + 1) * _STRATUM - 1)
 
 
-Baselines = dict[int, Steps]  # B_r, by the exit code of each reason for loss
+LossHazards = dict[int, Steps]  # B_r, by the exit code of each reason for loss
 
 
-def _jumps(lost_at: Array, mass: Array, rate: Array, staying: Array) -> Array:
-    """Kalbfleisch and Prentice's jump d of a baseline at each time of loss, which allows for ties.
+def _jumps(lost_at: Ints, mass: Floats, rate: Floats, staying: Floats) -> Floats:
+    """Kalbfleisch and Prentice's jump d of a cumulative hazard at each time of loss, which allows for ties.
 
     It solves  sum over those lost then of mass * rate / (exp(rate * d) - 1) = staying,  the sum of mass * rate over those
-    who remain. `lost_at` numbers the time at which each is lost. With equal rates, exp(-rate * d) is the share remaining.
+    who remain. `lost_at` numbers the time at which each is lost. With equal rates, exp(-rate * d) is the proportion remaining.
     """
     # The left side falls as d grows, and is below mass / d.
     high = np.log(np.bincount(lost_at, mass, len(staying)) / staying)
@@ -93,17 +93,26 @@ def _jumps(lost_at: Array, mass: Array, rate: Array, staying: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class Incidence:
+    """Aalen-Johansen's chances since a period's start, in each stratum."""
+
+    whole: Floats  # (strata,) of the event by the period's end
+    spread: Floats  # (strata, STEPS): of the event by the middle of each step, over `whole`
+    competing: Floats  # (strata, STEPS): of a competing event by then
+
+
+@dataclass(frozen=True)
 class Timing:
     """Every trajectory that ends in an event or a loss, in the order of their moments, and what follows from those alone."""
 
-    patient: Array
-    moment: Array
-    exit: Array
-    mass: Array  # sampling weights, all above zero
-    completing: Array  # (strata,) the mass of the rows that end in neither
+    patient: Ints
+    moment: Ints
+    exit: Ints
+    mass: Floats  # sampling weights, all above zero
+    completing: Floats  # (strata,) the mass of the rows that end in neither
 
     @staticmethod
-    def of(patient: Array, moment: Array, exit: Array, mass: Array, completing: Array) -> Timing:
+    def of(patient: Ints, moment: Ints, exit: Ints, mass: Floats, completing: Floats) -> Timing:
         order = np.flatnonzero(mass > 0)
         order = order[np.argsort(moment[order], kind="stable")]
         return Timing(patient[order], moment[order], exit[order], mass[order], completing)
@@ -117,15 +126,15 @@ class Timing:
         return [int(code) for code in np.unique(self.exit) if code >= Exit.ENDS_BEFORE]
 
     @cached_property
-    def unfinished(self) -> Array:
+    def unfinished(self) -> Flags:
         """(strata,): where the last patient at risk is lost. G(1) is then 0, and no weight can stand in for the rest."""
         stratum = stratum_of(self.moment)
         is_last = np.append(stratum[1:] != stratum[:-1], True)[: len(stratum)]
         last_is_lost = np.zeros(self.strata, bool)
-        last_is_lost[stratum[is_last]] = self.exit[is_last] >= Exit.ENDS_BEFORE
+        last_is_lost[stratum[is_last]] = is_loss(self.exit[is_last])
         return last_is_lost & (self.completing == 0)
 
-    def baseline(self, code: int, rate: Array, completing: Array) -> Steps:
+    def cumulative_hazard(self, code: int, rate: Floats, completing: Floats) -> Steps:
         """B for one reason. `rate` has each ending trajectory's, and `completing` the others' sum of mass * rate."""
         lost = (self.exit == code) & ~self.unfinished[stratum_of(self.moment)]
         times, lost_at = np.unique(self.moment[lost], return_inverse=True)
@@ -134,13 +143,13 @@ class Timing:
         return Steps.of(times, _jumps(lost_at, self.mass[lost], rate[lost], np.maximum(staying, 1e-12)))
 
     @cached_property
-    def marginal(self) -> Baselines:
+    def marginal(self) -> LossHazards:
         """With every rate 1: minus the logarithm of the Kaplan-Meier curve of each kind of loss."""
-        return {code: self.baseline(code, np.ones(len(self.mass)), self.completing) for code in self.reasons}
+        return {code: self.cumulative_hazard(code, np.ones(len(self.mass)), self.completing) for code in self.reasons}
 
     @cached_property
-    def shares(self) -> Baselines:
-        """The marginal baselines, scaled to end at 1. With them G(u) = G(1) ^ s(u), for a G(1) that is given."""
+    def scaled(self) -> LossHazards:
+        """The marginal hazards, scaled to end at 1. With them G(u) = G(1) ^ s(u), for a G(1) that is given."""
         return {
             code: replace(
                 steps, total=np.append(0, (np.diff(steps.total) / steps.whole(stratum_of(steps.moment))).cumsum())
@@ -148,7 +157,7 @@ class Timing:
             for code, steps in self.marginal.items()
         }
 
-    def exposure(self, code: int, moment: Array) -> Array:
+    def exposure(self, code: int, moment: Ints) -> Floats:
         """How much a row that ends at this moment, in another way, counts in fitting the chance of this loss.
 
         It is the odds of the loss by then over its odds by the period's end. A logistic regression with these weights
@@ -167,10 +176,9 @@ class Timing:
         return Steps.of(self.moment[chosen], self.mass[chosen] * weight / entering[stratum[chosen]])
 
     @cached_property
-    def events(self) -> Steps:
-        """Aalen-Johansen's chance of the event since the period's start."""
-        return self._incidence(Exit.EVENT)
-
-    @cached_property
-    def competing_events(self) -> Steps:
-        return self._incidence(Exit.COMPETING)
+    def incidence(self) -> Incidence:
+        events, middles = self._incidence(Exit.EVENT), _step_middles(self.strata)
+        whole = events.whole(np.arange(self.strata))
+        evenly = np.tile((np.arange(STEPS) + 0.5) / STEPS, (self.strata, 1))
+        spread = np.divide(events.before(middles), whole[:, None], out=evenly, where=whole[:, None] > 0)
+        return Incidence(whole, spread, self._incidence(Exit.COMPETING).before(middles))

@@ -1,55 +1,54 @@
-"""Turns any learner's predictions into chains, keeping only the links with weight and the nodes that they read."""
+"""Turns anyone's predictions into chains, keeping only the links with weight and the nodes that they read."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from dltmle.errors import InputError
-from dltmle.estimand.block import Block, Predictions
-from dltmle.estimand.links import build_links
-from dltmle.estimators.weights import Weights
+from dltmle.arrays import Floats, Ints
+from dltmle.estimand.links import NONE, Slot, build_links
+from dltmle.estimand.paths import Paths
 from dltmle.logistic import LOGIT_LIMIT
 from dltmle.native import Chains
-from dltmle.native.tables import Array
+
+
+@dataclass(frozen=True)
+class PolicyChains:
+    """One policy's chains for a block of patients."""
+
+    chains: Chains[np.ndarray]
+    outcome_links: Ints  # the links that end at an observed outcome
 
 
 def stage_count(periods: int, stops: bool) -> int:
-    return periods * (1 + stops) - stops
+    """A stage is a node's position in time: each period's Q, and where rows can stop the U between each two."""
+    return 2 * periods - 1 if stops else periods
 
 
-def check_predictions(block: Block, predictions: Predictions) -> None:
-    task = block.task
-    expected = {"values": (block.nodes, len(task.policies), len(task.horizons))}
-    expected_mechanisms = {m.name: (len(block.examples[m.name].row), m.columns) for m in task.mechanisms}
-    given = {"values": predictions.values, **predictions.mechanisms}
-    for name, shape in {**expected, **expected_mechanisms}.items():
-        if name not in given or given[name].shape != shape:
-            raise InputError(f"The learner's predictions for '{name}' must have the shape {shape}.")
-        if np.isnan(given[name].sum()) and np.isnan(given[name]).any():
-            raise InputError(
-                f"The learner's predictions for '{name}' hold NaN. If training diverged, lower the learning rate."
-            )
+def _stages(paths: Paths) -> Ints:
+    of_q = paths.period[paths.candidate_row]
+    return np.append(2 * of_q, 2 * paths.period + 1) if paths.stops else of_q
 
 
-def build_chains(block: Block, values: Array, weights: Weights) -> Chains:
-    """`values` is one policy's (nodes, horizons) logits."""
-    links = build_links(block, weights.share, weights.link != 0)
-    used = np.zeros(block.nodes + 1, bool)  # the spare entry takes the start links' -1
-    used[links.node], used[links.term_node] = True, True
-    number = np.append(used[:-1].cumsum() - 1, -1).astype(np.int32)
-    kept = np.flatnonzero(used[:-1])
-    depth = 1 + block.task.stops
-    stage = np.append(depth * block.period[block.candidate_row], depth * block.period + 1)[kept]
-    return Chains(
-        odds=np.exp(values[kept].clip(-LOGIT_LIMIT, LOGIT_LIMIT)).astype(np.float32, copy=False),
-        stage=stage.astype(np.int32),
-        offsets=np.searchsorted(links.row, block.offsets).astype(np.int64),
-        node=number[links.node],
+def build_chains(paths: Paths, logits: Floats, probability: Floats, link_weight: Floats) -> PolicyChains:
+    """From one policy's (nodes, horizons) logits, its (rows, options) probabilities and its (rows, slots) weights."""
+    links = build_links(paths, probability, link_weight != 0)
+    used = np.zeros(paths.nodes, bool)
+    used[links.node[links.node != NONE]] = True
+    used[links.terms.node] = True
+    number = (used.cumsum() - 1).astype(np.int32)  # of each node among those that are kept
+    chains = Chains(
+        odds=np.exp(logits[used].clip(-LOGIT_LIMIT, LOGIT_LIMIT)).astype(np.float32, copy=False),
+        stage=_stages(paths)[used].astype(np.int32),
+        offsets=np.searchsorted(links.row, paths.offsets).astype(np.int64),
+        node=np.where(links.node == NONE, NONE, number[links.node]).astype(np.int32),
         first=links.first.astype(np.int32),
         last=links.last.astype(np.int32),
-        weight=weights.link[links.row, links.slot],
+        weight=link_weight[links.row, links.slot],
         constant=links.constant,
-        term_offsets=links.term_offsets,
-        term_node=number[links.term_node],
-        term_coefficient=links.term_coefficient,
+        term_offsets=links.terms.offsets,
+        term_node=number[links.terms.node],
+        term_coefficient=links.terms.coefficient,
     )
+    return PolicyChains(chains, np.flatnonzero(links.slot == Slot.OUTCOME).astype(np.int32))

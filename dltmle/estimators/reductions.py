@@ -6,16 +6,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dltmle.arrays import Floats, Ints
 from dltmle.native import Chains, _cpu
-from dltmle.native.tables import Array
 from dltmle.runtime.backend import Backend
 
 
 class Reductions(Protocol):
     def bind(self, chains: Chains) -> Any: ...
-    def score(self, bound: Any, epsilon: Array, mass: Array, stage: int) -> Array: ...
-    def influence(self, bound: Any, epsilon: Array) -> Array: ...
-    def cumulate(self, ratios: Array, offsets: Array) -> Array: ...
+    def score(self, bound: Any, epsilon: Floats, mass: Floats, stage: int) -> Floats: ...
+    def influence(self, bound: Any, epsilon: Floats) -> Floats: ...
+    def cumulate(self, ratios: Floats, offsets: Ints) -> Floats: ...
 
 
 class CpuReductions:
@@ -25,13 +25,13 @@ class CpuReductions:
     def bind(self, chains: Chains) -> _cpu.Chains:
         return _cpu.Chains(chains)
 
-    def score(self, bound: _cpu.Chains, epsilon: Array, mass: Array, stage: int) -> Array:
+    def score(self, bound: _cpu.Chains, epsilon: Floats, mass: Floats, stage: int) -> Floats:
         return bound.score(np.exp(epsilon), stage, mass, self.threads)
 
-    def influence(self, bound: _cpu.Chains, epsilon: Array) -> Array:
+    def influence(self, bound: _cpu.Chains, epsilon: Floats) -> Floats:
         return bound.influence(np.exp(epsilon), self.threads)
 
-    def cumulate(self, ratios: Array, offsets: Array) -> Array:
+    def cumulate(self, ratios: Floats, offsets: Ints) -> Floats:
         return _cpu.cumulative_weights(ratios, offsets, np.inf, self.threads)
 
 
@@ -48,13 +48,13 @@ class TorchReductions:
     def bind(self, chains: Chains) -> Chains:
         return Chains(**{name: self.tensor(array) for name, array in vars(chains).items()})
 
-    def score(self, bound: Chains, epsilon: Array, mass: Array, stage: int) -> Array:
+    def score(self, bound: Chains, epsilon: Floats, mass: Floats, stage: int) -> Floats:
         return self.ops.chain_score(bound, self.tensor(epsilon), self.tensor(mass), stage).cpu().numpy()
 
-    def influence(self, bound: Chains, epsilon: Array) -> Array:
+    def influence(self, bound: Chains, epsilon: Floats) -> Floats:
         return self.ops.chain_influence(bound, self.tensor(epsilon)).cpu().numpy()
 
-    def cumulate(self, ratios: Array, offsets: Array) -> Array:
+    def cumulate(self, ratios: Floats, offsets: Ints) -> Floats:
         return self.ops.cumulative_weights(self.tensor(ratios), self.tensor(offsets)).cpu().numpy()
 
 

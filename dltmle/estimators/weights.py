@@ -1,114 +1,121 @@
-"""From predicted mechanisms to each link's cumulative weight."""
+"""From predicted mechanisms to each link's cumulative weight. With the product over a patient's periods s up to t,
+
+    I_t = product of  r_s * (1{uncensored in s} / its probability) * (1{a row follows s - 1} / its probability)
+
+where r_s is the policy's probability of the observed action over the treatment mechanism's. Row t's links then have
+
+    ONWARD    I_t
+    OUTCOME   I_t / (the probability that a measured outcome is not blank)
+    BRIDGE    I_t * 1{a row follows t} / (its probability)
+    TILT      I_{t-1} * delta * (A_t - pi) / (delta * pi + 1 - pi)^2,   for an odds multiplier delta
+
+and each of these cumulative weights is cut at the bound. within_period.py has what changes where follow-up ends inside
+periods. tests/statistics/one_patient.py says the same in a plain loop.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from dltmle.arrays import Floats, Ints
 from dltmle.data.trajectories import Exit
-from dltmle.estimand import links
-from dltmle.estimand.block import Block
-from dltmle.estimand.exposure import odds_so_far, weight_through_period
-from dltmle.estimand.mechanisms import TREATMENT, UNSEEN, ratio_name
-from dltmle.estimand.timing import Baselines
-from dltmle.logistic import LOGIT_LIMIT, class_probabilities, expit
+from dltmle.estimand.block import Block, MechanismLogits
+from dltmle.estimand.law import policy_probabilities, treatment_law
+from dltmle.estimand.links import Slot, Weights, regression_slots
+from dltmle.estimand.mechanisms import Kind
+from dltmle.estimand.timing import LossHazards
+from dltmle.estimators.within_period import WithinPeriod
+from dltmle.logistic import LOGIT_LIMIT, class_probabilities
 from dltmle.native import _cpu
-from dltmle.native.tables import Array
 
-Cumulate = Callable[[Array, Array], Array]
-
-
-@dataclass(frozen=True)
-class Weights:
-    share: Array  # (rows, options), final even where the policy depends on the treatment mechanism
-    link: Array  # (rows, SLOTS), bounded; zero where there is no link
-    before: Array  # (rows,) bounded, on entering the period
-    after: Array  # (rows,) unbounded, once treatment and censoring have happened
+Cumulate = Callable[[Floats, Ints], Floats]  # running products within each patient
 
 
-def treatment_law(block: Block, mechanisms: dict[str, Array]) -> Array:
-    """(rows, levels): the probability of each level. One that nobody had in a period has none there."""
-    counts = np.array(block.task.schema.level_counts)
-    law = np.eye(counts.shape[1])[block.level]
-    if TREATMENT in mechanisms:
-        rows = block.examples[TREATMENT].row
-        fitted = class_probabilities(mechanisms[TREATMENT]) * (counts > 0)[block.period[rows]]
-        law[rows] = fitted / fitted.sum(1, keepdims=True)
-    return law
+def default_bound(patients: int) -> float:
+    """It grows with the sample, so that the bias of bounding vanishes, and it never bites hard in a small one."""
+    return max(50.0, math.sqrt(patients) * math.log(patients) / 5)
 
 
-def final_shares(block: Block, mechanisms: dict[str, Array]) -> list[Array]:
-    shares = list(block.shares)
-    for index, policy in enumerate(block.task.policies):
-        if policy.odds is not None:
-            tilted = treatment_law(block, mechanisms) * [1, policy.odds]
-            shares[index] = tilted / tilted.sum(1, keepdims=True)
-    return shares
-
-
-def _native_cumulate(ratios: Array, offsets: Array) -> Array:
+def _native_cumulate(ratios: Floats, offsets: Ints) -> Floats:
     return _cpu.cumulative_weights(ratios, offsets, np.inf, 1)
 
 
-def _own_period_risk(block: Block, values: Array | None, policy: int) -> Array:
-    """Each row's predicted chance of the event in its own period, or NaN where that period is no horizon."""
-    task, risk = block.task, np.full(block.rows, np.nan)
-    if values is not None and task.schema.survival and not task.competing_value:
-        rows = np.flatnonzero((task.horizon_from < task.horizon_after)[block.period])
-        risk[rows] = expit(values[rows, policy, task.horizon_from[block.period[rows]]].astype(float))
-    return risk
+def _over_chance_of_staying(block: Block, mechanisms: MechanismLogits, kind: Kind, stays: Floats) -> Floats:
+    """`stays`, divided by the chance of escaping each mechanism of this kind."""
+    factor = stays.copy()
+    for mechanism in block.estimand.mechanisms:
+        if mechanism.kind is kind:
+            factor[block.examples[mechanism.name].row] /= class_probabilities(mechanisms[mechanism.name])[:, 0]
+    return factor
 
 
-def link_weights(
-    block: Block,
-    mechanisms: dict[str, Array],
-    bound: float,
-    cumulate: Cumulate = _native_cumulate,
-    values: Array | None = None,
-    baselines: Baselines | None = None,
-) -> list[Weights]:
-    """The predicted `values` and the `baselines` of loss serve only where follow-up ends inside periods."""
-    task, rows = block.task, np.arange(block.rows)
-    through = weight_through_period(block, mechanisms, baselines) if task.timing else None
-    factors = {
-        "action": block.uncensored * 1.0 if through is None else through[:, -1],
-        "outcome": (block.exit == Exit.CONTINUES) * 1.0,
-        UNSEEN: np.ones(block.rows),
-    }
-    for mechanism in task.mechanisms:
-        if mechanism.censors and (through is None or mechanism.exit is None):
-            stays = class_probabilities(mechanisms[mechanism.name])[:, 0]
-            factors[UNSEEN if mechanism.name == UNSEEN else mechanism.sees][block.examples[mechanism.name].row] /= stays
-    law = None if task.schema.continuous else treatment_law(block, mechanisms)
-    filled, weights, shares = links.filled_slots(block), [], final_shares(block, mechanisms)
-    for index, (policy, share, inflow) in enumerate(zip(task.policies, shares, block.inflows, strict=True)):
-        ratio = np.ones(block.rows)
-        if law is not None and not policy.natural:
-            ratio = (share[rows, block.level] if inflow is None else (inflow * law).sum(1)) / law[rows, block.level]
-        elif ratio_name(policy) in mechanisms:
-            examples = block.examples[ratio_name(policy)]
+def _level_ratio(block: Block, law: Floats, probability: Floats, inflow: Floats | None) -> Floats:
+    """A modified policy gives the observed level with probability  sum over natural levels a of  pi(a) * inflow(a)."""
+    observed = np.arange(block.rows), block.level
+    under_policy = probability[observed] if inflow is None else (inflow * law).sum(1)
+    return under_policy / law[observed]
+
+
+def _dose_ratio(block: Block, mechanisms: MechanismLogits, policy: int) -> Floats:
+    """The odds, at the observed dose, of the classifier that tells the policy's doses from the observed ones."""
+    ratio = np.ones(block.rows)
+    for mechanism in block.estimand.mechanisms:
+        if mechanism.kind is Kind.DOSE_RATIO and mechanism.policy == policy:
+            examples = block.examples[mechanism.name]
             observed = examples.label == 0
-            ratio[examples.row[observed]] = np.exp(
-                mechanisms[ratio_name(policy)][observed, 0].clip(-LOGIT_LIMIT, LOGIT_LIMIT)
-            )
-        steps = np.stack([ratio * factors["action"], factors["outcome"]], 1)
-        after, onward = cumulate(steps.ravel(), 2 * block.offsets).reshape(-1, 2).T
-        entering = np.where(block.period == 0, 1.0, np.roll(onward, 1))
-        before = np.minimum(entering, bound)
-        link = np.zeros((block.rows, links.SLOTS))
-        link[:, links.OUTCOME], link[:, links.ONWARD], link[:, links.BRIDGE] = after * factors[UNSEEN], after, onward
-        link = np.minimum(link, bound) * filled
-        link[:, links.START] = block.period == 0
-        if law is not None and policy.odds is not None:
-            p = law[:, 1]
-            link[:, links.TILT] = before * policy.odds * (block.level - p) / (policy.odds * p + 1 - p) ** 2
-        if through is not None:
-            # The sum over steps of (the change in the weight) * (Q - the value of a patient who has lived so far).
-            change = np.diff(np.minimum((entering * ratio)[:, None] * through, bound), axis=1)
-            event, competing = odds_so_far(block, _own_period_risk(block, values, index))
-            link[:, links.PART_EVENT] = (change * event).sum(1)
-            link[:, links.PART_COMPETING] = (change * competing).sum(1)
-        weights.append(Weights(share, link, before, after))
-    return weights
+            logits = mechanisms[mechanism.name][observed, 0]
+            ratio[examples.row[observed]] = np.exp(logits.clip(-LOGIT_LIMIT, LOGIT_LIMIT))
+    return ratio
+
+
+@dataclass(frozen=True)
+class Weigher:
+    bound: float
+    cumulate: Cumulate = _native_cumulate
+    hazards: LossHazards | None = None  # of loss inside periods. Without them the predicted chances stand as they are.
+
+    def __call__(self, block: Block, mechanisms: MechanismLogits, values: Floats | None = None) -> list[Weights]:
+        """Each policy's weights. The predicted `values` serve only where follow-up ends inside periods."""
+        within = WithinPeriod.of(block, block.endings, mechanisms, self.hazards) if block.endings else None
+        if within:
+            uncensored = within.at_the_end
+        else:
+            uncensored = _over_chance_of_staying(block, mechanisms, Kind.LOSS, block.uncensored * 1.0)
+        measured = _over_chance_of_staying(block, mechanisms, Kind.UNMEASURED, np.ones(block.rows))
+        goes_on = _over_chance_of_staying(block, mechanisms, Kind.STOP, (block.exit == Exit.CONTINUES) * 1.0)
+        law = None if block.estimand.schema.continuous else treatment_law(block, mechanisms)
+        filled, weights = regression_slots(block), []
+
+        for index, probability in enumerate(policy_probabilities(block, mechanisms)):
+            policy = block.estimand.policies[index]
+            if law is None:
+                ratio = _dose_ratio(block, mechanisms, index)
+            elif policy.natural:
+                ratio = np.ones(block.rows)
+            else:
+                ratio = _level_ratio(block, law, probability, block.inflows[index])
+
+            # Each row has two factors: one up to its outcome, and one for going on from there.
+            factors = np.column_stack([ratio * uncensored, goes_on])
+            products = self.cumulate(factors.ravel(), 2 * block.offsets).reshape(block.rows, 2)
+            after, leaving = products[:, 0], products[:, 1]
+            entering = np.where(block.period == 0, 1.0, np.roll(leaving, 1))
+            before = np.minimum(entering, self.bound)
+
+            link = np.zeros((block.rows, len(Slot)))
+            link[:, Slot.START] = block.period == 0
+            for slot, weight in ((Slot.OUTCOME, after * measured), (Slot.ONWARD, after), (Slot.BRIDGE, leaving)):
+                link[:, slot] = np.minimum(weight, self.bound) * filled[:, slot]
+            if law is not None and policy.odds is not None and block.known_probability is None:
+                pi = law[:, 1]
+                link[:, Slot.TILT] = before * policy.odds * (block.level - pi) / (policy.odds * pi + 1 - pi) ** 2
+            if within:
+                own_values = None if values is None else values[:, index]
+                parts = within.part_weights(entering * ratio, self.bound, own_values)
+                link[:, Slot.PART_EVENT], link[:, Slot.PART_COMPETING] = parts
+            weights.append(Weights(probability, link, before, after))
+        return weights

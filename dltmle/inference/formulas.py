@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from dltmle.arrays import Floats, Ints
 from dltmle.data.schema import Column
-from dltmle.errors import InputError, listed
+from dltmle.errors import InputError, OptionError, listed
 from dltmle.estimand.policy.parsing import parse
 from dltmle.estimand.policy.sql import Compiler
-from dltmle.inference.curves import Question
-from dltmle.native.tables import Array
+from dltmle.inference.question import Question
 
 LINKS = ("logit", "identity")
 # A minus is a sign, and a point starts a number, only where no letter or digit comes before it: over-130 holds 130.
@@ -30,8 +30,8 @@ _AS_FACTOR = re.compile(r"(?:factor|C)\(\s*(.+?)\s*\)")
 @dataclass(frozen=True)
 class Design:
     terms: list[str]
-    matrix: Array  # (cells, terms)
-    cells: Array  # which of the flattened estimates are projected
+    matrix: Floats  # (cells, terms)
+    cells: Ints  # which of the flattened estimates are projected
     logit: bool
 
 
@@ -54,12 +54,12 @@ def _restored(text: str, expressions: dict[str, str]) -> str:
     return re.sub(r" ?(dltmle_\d+_) ?", lambda match: expressions.get(match[1], match[1]), text)
 
 
-def _policy_numbers(question: Question, variable: str) -> Array:
+def _policy_numbers(question: Question, variable: str) -> Floats:
     numbers = []
     for name, member in zip(question.policies, question.numbers or [None] * len(question.policies), strict=True):
         found = _NUMBER.findall(name)
         if member is None and not found:
-            raise InputError(
+            raise OptionError(
                 f"uses '{variable}', which stands for the number in each policy's name, but '{name}' has none. Name them like over_0.5 and over_1"
             )
         numbers.append(float(found[-1]) if member is None else member)
@@ -69,11 +69,11 @@ def _policy_numbers(question: Question, variable: str) -> Array:
 class _Cells:
     """The policy and horizon of each estimate that is projected."""
 
-    def __init__(self, question: Question, cells: Array) -> None:
+    def __init__(self, question: Question, cells: Ints) -> None:
         self.question = question
         self.policy, self.horizon = np.divmod(cells, len(question.horizons))
 
-    def numbers(self, expression: str) -> Array:
+    def numbers(self, expression: str) -> Floats:
         from sqlglot import exp
 
         question = self.question
@@ -90,7 +90,7 @@ class _Cells:
         value = compiler.number(tree)
         return compiler.evaluate(pl.DataFrame(values | {"dltmle:cell": self.policy}), value).to_series().to_numpy()
 
-    def levels(self, name: str) -> tuple[Array, list[str]]:
+    def levels(self, name: str) -> tuple[Ints, list[str]]:
         """Each cell's level of a factor, and the levels' labels."""
         if name == "policy":
             return self.policy, self.question.policies
@@ -100,7 +100,7 @@ class _Cells:
         return index, [f"{value:g}" for value in values]
 
 
-def _matrix(right: str, cells: _Cells) -> tuple[list[str], Array]:
+def _matrix(right: str, cells: _Cells) -> tuple[list[str], Floats]:
     import pandas as pd
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
@@ -109,16 +109,16 @@ def _matrix(right: str, cells: _Cells) -> tuple[list[str], Array]:
     try:
         formula = Formula(text, _ordering="none")
     except (FormulaicError, SyntaxError, ValueError) as error:
-        raise InputError(
+        raise OptionError(
             "does not parse. Terms join with +, : and *, as in threshold * horizon + I(threshold^2)"
         ) from error
     if not isinstance(formula, SimpleFormula) or not len(formula):
-        raise InputError("must be one sum of terms")
+        raise OptionError("must be one sum of terms")
     columns: dict[str, object] = {}
     shown: dict[str, str] = {"Intercept": "intercept"}
     for factor in (factor for term in formula for factor in term.factors if factor.eval_method.value != "literal"):
         if factor.eval_method.value != "lookup":
-            raise InputError(f"uses {factor.expr!r}, which formulas do not support")
+            raise OptionError(f"uses {factor.expr!r}, which formulas do not support")
         expression = expressions.get(factor.expr, factor.expr)
         if coded := _AS_FACTOR.fullmatch("C(policy)" if expression == "policy" else expression):
             index, labels = cells.levels(coded[1])
@@ -135,9 +135,9 @@ def _matrix(right: str, cells: _Cells) -> tuple[list[str], Array]:
 
 def _uses_logit(link: str, question: Question) -> bool:
     if link not in ("", *LINKS):
-        raise InputError(f"names the link '{link}'. Before ~ may stand only {' or '.join(LINKS)}, or nothing")
+        raise OptionError(f"names the link '{link}'. Before ~ may stand only {' or '.join(LINKS)}, or nothing")
     if link == "logit" and not question.is_risk:
-        raise InputError(f"names the logit link, but '{question.outcome}' is not a risk")
+        raise OptionError(f"names the logit link, but '{question.outcome}' is not a risk")
     return question.is_risk and link != "identity"
 
 
@@ -151,11 +151,11 @@ def design(formula: str, question: Question) -> Design:
         logit = _uses_logit(link.strip(), question)
         terms, matrix = _matrix(right, _Cells(question, cells))
         if not np.isfinite(matrix).all():
-            raise InputError("has a term with no value for some policy or horizon, such as the logarithm of zero")
+            raise OptionError("has a term with no value for some policy or horizon, such as the logarithm of zero")
         if np.linalg.matrix_rank(matrix / np.abs(matrix).max(0).clip(1e-300)) < len(terms):
-            raise InputError(
+            raise OptionError(
                 f"has terms ({listed(terms)}) that these policies and horizons cannot tell apart. Add policies, or drop a term"
             )
     except InputError as error:
-        raise InputError(f"--msm '{formula}' {error}.") from error
+        raise OptionError(f"--msm '{formula}' {error}.") from error
     return Design(terms, matrix, cells, logit)

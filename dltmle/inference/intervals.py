@@ -1,42 +1,81 @@
-"""95% intervals and simultaneous bands."""
+"""Intervals, simultaneous bands and p-values."""
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
 from functools import lru_cache
+from numbers import Real
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
-from dltmle.native.tables import Array
+from dltmle.arrays import Flags, Floats
+from dltmle.errors import OptionError
 
-Z = NormalDist().inv_cdf(0.975)
 _DRAWS = 20_000
 
 
-def pointwise_quantile(clusters: int | None) -> float:
-    if clusters is None:
-        return Z
-    from scipy.special import stdtrit
+def checked_level(level: Any) -> float:
+    if isinstance(level, bool) or not isinstance(level, Real) or not 1e-6 <= float(level) <= 1 - 1e-9:
+        raise OptionError(f"--level must lie between 0 and 1, such as 0.9 for 90% intervals, and not {level!r}.")
+    return float(level)
 
-    return float(stdtrit(max(clusters - 1, 1), 0.975))
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+@dataclass(frozen=True)
+class Confidence:
+    level: float = 0.95
+    clusters: int | None = None  # with these, Student's t takes the place of the normal distribution
+
+    @property
+    def tail(self) -> float:
+        """The chance of missing on each side."""
+        return round((1 - self.level) / 2, 14)
+
+    @property
+    def normal_quantile(self) -> float:
+        return NormalDist().inv_cdf(1 - self.tail)
+
+    @property
+    def quantile(self) -> float:
+        if self.clusters is None:
+            return self.normal_quantile
+        from scipy.special import stdtrit
+
+        return float(stdtrit(max(self.clusters - 1, 1), 1 - self.tail))
+
+    def two_sided(self, statistic: Floats) -> Floats:
+        if self.clusters is None:
+            return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic])
+        from scipy.special import stdtr
+
+        return 2 * stdtr(max(self.clusters - 1, 1), -np.abs(statistic))
 
 
 @lru_cache(maxsize=2)
-def _normals(size: int) -> Array:
+def _normals(size: int) -> Floats:
     return np.random.default_rng(0).standard_normal((size, _DRAWS if size <= 256 else _DRAWS // 10), np.float32)
 
 
-def band_quantile(covariance: Array) -> float:
-    """The 95% quantile of the largest |Z|, drawn from the estimates' correlation alone."""
-    se = np.sqrt(np.diag(covariance))
+def band_quantile(covariance: Floats, level: float = 0.95) -> float:
+    """The quantile of the largest |Z|, drawn from the estimates' correlation alone."""
+    se, pointwise = np.sqrt(np.diag(covariance)), Confidence(level).normal_quantile
     if len(se) < 2:
-        return Z
+        return pointwise
+    normals = _normals(len(se))
+    if (1 - level) * normals.shape[1] < 20:  # too far out for the draws; Sidak's quantile is never too small
+        return Confidence(level ** (1 / len(se))).normal_quantile
     strength, basis = np.linalg.eigh(covariance / np.outer(se, se))
     root = ((basis * np.sqrt(strength.clip(0))) @ basis.T).astype(np.float32)
-    return max(Z, float(np.quantile(np.abs(root @ _normals(len(se))).max(0), 0.95)))
+    return max(pointwise, float(np.quantile(np.abs(root @ normals).max(0), level)))
 
 
-def interval(estimate: Array, se: Array, quantile: float, scale: str) -> tuple[Array, Array]:
+def interval(estimate: Floats, se: Floats, quantile: float, scale: str) -> tuple[Floats, Floats]:
     """Symmetric on the `linear`, `log` or `logit` scale, wherever that scale can hold the estimate."""
     half = quantile * se
     lower, upper = estimate - half, estimate + half
@@ -53,18 +92,28 @@ def interval(estimate: Array, se: Array, quantile: float, scale: str) -> tuple[A
     return lower, upper
 
 
-def summary(estimate: Array, covariance: Array, known: Array, scale: str, clusters: int | None) -> dict[str, Array]:
+def p_value(estimate: Floats, se: Floats, scale: str, confidence: Confidence) -> Floats:
+    """Two-sided, against 0 on the `linear` scale and 1 on the `log`. It is below 1 - level where the interval excludes that."""
+    with np.errstate(all="ignore"):
+        if scale == "log":
+            return confidence.two_sided(np.where(estimate > 0, np.log(estimate) * estimate, estimate - 1) / se)
+        return confidence.two_sided(estimate / se)
+
+
+def summary(
+    estimate: Floats, covariance: Floats, known: Flags, scale: str, confidence: Confidence
+) -> dict[str, Floats]:
     """The six columns of one curve, with NaN for whatever is unknowable."""
     variance = np.diag(covariance)
     known = known & np.isfinite(estimate) & np.isfinite(variance) & (variance > 1e-24 * np.square(estimate))
-    se, quantile = np.sqrt(np.where(known, variance, np.nan)), pointwise_quantile(clusters)
-    lower, upper = interval(estimate, se, quantile, scale)
+    se = np.sqrt(np.where(known, variance, np.nan))
+    simultaneous = band_quantile(covariance[np.ix_(known, known)], confidence.level)
+    lower, upper = interval(estimate, se, confidence.quantile, scale)
     band_lower, band_upper = interval(
-        estimate, se, band_quantile(covariance[np.ix_(known, known)]) * quantile / Z, scale
+        estimate, se, simultaneous * confidence.quantile / confidence.normal_quantile, scale
     )
-    estimate = np.where(np.isfinite(estimate), estimate, np.nan)
     return {
-        "estimate": estimate,
+        "estimate": np.where(np.isfinite(estimate), estimate, np.nan),
         "se": se,
         "lower": lower,
         "upper": upper,

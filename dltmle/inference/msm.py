@@ -5,24 +5,35 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from dltmle.inference.curves import Curves, Question
+from dltmle.arrays import Floats
+from dltmle.inference.curves import Curves, confidence
 from dltmle.inference.formulas import Design
-from dltmle.inference.intervals import summary
+from dltmle.inference.intervals import p_value, summary
+from dltmle.inference.question import Question
 from dltmle.logistic import expit, logit
 
 
-def project(model: Design, question: Question, curves: Curves) -> pl.DataFrame:
-    """Every cell counts alike: by least squares for a mean, and by the logistic likelihood for a risk."""
-    x, y = model.matrix, curves.estimate.ravel()[model.cells]
-    beta, curvature = np.linalg.lstsq(x, logit(y, 1e-3) if model.logit else y)[0], np.ones(len(y))
+def _coefficients(model: Design, y: Floats) -> tuple[Floats, Floats]:
+    """They, and their derivatives in the estimates y."""
+    x, curvature = model.matrix, np.ones(len(y))
+    beta = np.linalg.lstsq(x, logit(y, 1e-3) if model.logit else y)[0]
     for _ in range(50 if model.logit else 0):
         p = expit(x @ beta)
         curvature = p * (1 - p)
         beta += np.linalg.lstsq(x * np.sqrt(curvature)[:, None], (y - p) / np.sqrt(curvature))[0]
-    slope = np.linalg.pinv(x * np.sqrt(curvature)[:, None]) / np.sqrt(curvature)
+    return beta, np.linalg.pinv(x * np.sqrt(curvature)[:, None]) / np.sqrt(curvature)
+
+
+def project(model: Design, question: Question, curves: Curves) -> pl.DataFrame:
+    """Every cell counts alike: by least squares for a mean, and by the logistic likelihood for a risk."""
+    y = curves.estimate.ravel()[model.cells]
+    beta, slope = _coefficients(model, np.nan_to_num(y))
+    if np.isnan(y).any():
+        beta = np.full(len(beta), np.nan)
     covariance = slope @ curves.covariance[np.ix_(model.cells, model.cells)] @ slope.T
     known = np.full(len(beta), (curves.known & curves.followed).ravel()[model.cells].all())
-    columns = summary(beta, covariance, known, "linear", curves.units if question.clustered else None)
+    columns = summary(beta, covariance, known, "linear", confidence(question, curves))
+    columns["p_value"] = p_value(beta, columns["se"], "linear", confidence(question, curves))
     table = pl.DataFrame(
         {"term": model.terms, "link": "logit" if model.logit else "identity"} | columns, nan_to_null=True
     )

@@ -6,28 +6,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from dltmle.errors import InputError
-from dltmle.inference.curves import Curves, Question
-from dltmle.native.tables import Array
+from dltmle.arrays import Floats
+from dltmle.errors import OptionError
+from dltmle.inference.curves import Curves
+from dltmle.inference.question import Question
 
 
 def check_restricted_mean(question: Question) -> None:
     if not question.survival:
-        raise InputError(f"--rmst needs a survival outcome, and '{question.outcome}' is a measured one.")
+        raise OptionError(f"--rmst needs a survival outcome, and '{question.outcome}' is a measured one.")
     if len(question.horizons) != len(question.times):
-        raise InputError("The restricted mean needs the risk in every period. Fit again with --rmst.")
+        raise OptionError("The restricted mean needs the risk in every period. Fit again with --rmst.")
 
 
-def _areas(question: Question, curves: Curves, widths: Array, lived: Array, noise: Array) -> tuple[Question, Curves]:
+def _areas(question: Question, curves: Curves, widths: Floats, lived: Floats, noise: Floats) -> tuple[Question, Curves]:
     """Up to each horizon, the sum over periods of  width * (1 - lived * F_before - (1 - lived) * F).
 
-    F is the risk at the period's end, and F_before that at its start. `lived`, (policies, periods), is the share of the
-    period that those with an event in it have lived through, and `noise` is that share's variance.
+    F is the risk at the period's end, and F_before that at its start. `lived`, (policies, periods), is the fraction of the
+    period that those with an event in it have lived through, and `noise` is that fraction's variance.
     """
     check_restricted_mean(question)
     policies, periods = curves.estimate.shape
 
-    def time_lost(risk: Array) -> Array:
+    def time_lost(risk: Floats) -> Floats:
         """Linear in the risks, which are the last two axes: (..., policies, periods)."""
         before = np.concatenate([np.zeros_like(risk[..., :1]), risk[..., :-1]], axis=-1)
         return (widths * (lived * before + (1 - lived) * risk)).cumsum(-1)

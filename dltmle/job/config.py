@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dltmle.errors import InputError
+from dltmle.errors import OptionError
 from dltmle.runtime.ownership import STUDY_FILE
 
 FORMAT = 1
@@ -21,14 +21,14 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {error}.") from error
+        raise OptionError(f"Cannot read {path}: {error}.") from error
 
 
 def read_config(path: Path) -> dict[str, Any]:
     """Options by their names with underscores. Paths are taken from the file's own folder."""
     options = {name.replace("-", "_"): value for name, value in read_toml(path).items()}
     if options.pop("format", FORMAT) not in range(1, FORMAT + 1):
-        raise InputError(f"{path} has a study format that this dltmle does not know. Upgrade.")
+        raise OptionError(f"{path} has a study format that this dltmle does not know. Upgrade.")
     if "policies" in options:
         options["policy"] = options.pop("policies")
     return options | {
@@ -38,11 +38,12 @@ def read_config(path: Path) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
+    """The value as TOML and JSON can hold it, or a TypeError."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray | range):
-        return [_plain(item) for item in value]
+        return [plain_value(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     if not isinstance(value, str | int | float):
         raise TypeError(f"{value!r} has no form in TOML")
@@ -54,7 +55,9 @@ def config_text(options: Mapping[str, Any]) -> str | None:
     import tomli_w
 
     try:
-        given = {name: _plain(value) for name, value in options.items() if value is not None and value is not False}
+        given = {
+            name: plain_value(value) for name, value in options.items() if value is not None and value is not False
+        }
     except TypeError:
         return None
     given = {name: value for name, value in given.items() if value not in ([], {})}

@@ -1,159 +1,182 @@
-"""Fits a model for each fold, and turns its predictions for that fold's patients into chains."""
+"""A model for each fold, and passes over the patients with each predicted by the model that never saw them."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from dltmle.diagnostics import tally
-from dltmle.estimand.block import Block, Predictions
-from dltmle.estimand.exposure import RateSums
-from dltmle.estimand.task import Task
-from dltmle.estimand.timing import Baselines
+from dltmle.arrays import Floats, Ints
+from dltmle.data.population import Subgroups
+from dltmle.diagnostics.tally import Tally
+from dltmle.errors import FitError
+from dltmle.estimand.block import Block, MechanismLogits, Predictions
+from dltmle.estimand.links import Weights
+from dltmle.estimand.timing import LossHazards
 from dltmle.estimators.chain_store import ChainStore
-from dltmle.estimators.chains import build_chains, check_predictions, stage_count
-from dltmle.estimators.reductions import make_reductions
-from dltmle.estimators.weights import link_weights
-from dltmle.job.infer import Evidence
-from dltmle.learners.protocol import FitContext, Learner, Model
-from dltmle.native.tables import Array
+from dltmle.estimators.chains import PolicyChains, build_chains, stage_count
+from dltmle.estimators.reductions import Reductions, make_reductions
+from dltmle.estimators.weights import Weigher
+from dltmle.estimators.within_period import RateSums
+from dltmle.job.plan import Plan
+from dltmle.learners.protocol import FitContext, Model, predict_mechanisms, restored_or_fitted
 from dltmle.runtime.checkpoint import Checkpoint
 from dltmle.runtime.progress import Progress
+from dltmle.runtime.threads import in_waves
 
 Output = TypeVar("Output")
 
 
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def workers(plan: Plan) -> int:
+    """Folds are independent, so each gets a thread of its own before any gets a second."""
+    context = plan.context
+    return min(plan.folds, context.threads) if context.backend.name == "cpu" and context.team.size == 1 else 1
 
 
-@contextmanager
-def limited_threads(context: FitContext) -> Iterator[None]:
-    """BLAS keeps to one thread, where it repeats bit for bit and does not spin against the kernels' threads."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        if context.backend.name == "cpu":
-            yield
-            return
-        import torch
-
-        before = torch.get_num_threads()
-        torch.set_num_threads(context.threads)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(before)
+def fold_context(plan: Plan, fold: int, folder: Path | None) -> FitContext:
+    context = plan.context
+    return replace(
+        context,
+        seed=int(np.random.SeedSequence([context.seed, fold]).generate_state(1)[0]),
+        threads=context.threads // workers(plan),
+        checkpoint=Checkpoint.of_fold(folder, fold, context.team),
+    )
 
 
-def _in_waves(jobs: Sequence[Callable[[], Output]], workers: int, progress: Progress) -> Iterator[Output]:
-    """The jobs' outputs in order, with no more than `workers` of them running or waiting to be taken."""
-    if workers == 1:
-        yield from (job() for job in jobs)
-        return
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            running = [pool.submit(job) for job in jobs[:workers]]
-            for index in range(len(jobs)):
-                while not wait(running[:1], timeout=0.1).done:
-                    pass  # polars' signal handler restarts a wait with no limit, which would hold Ctrl-C back
-                output = running.pop(0).result()
-                running += [pool.submit(job) for job in jobs[index + workers : index + workers + 1]]
-                yield output
-        except BaseException:
-            progress.cancelled.set()
-            raise
+def fit_folds(plan: Plan, folder: Path | None, progress: Progress) -> list[Model]:
+    """With a `folder`, each fold resumes from its checkpoint there."""
+    task, fold_of = plan.task, plan.task.population.folds(plan.folds, plan.context.seed)
+    with progress.stage("Fitting", plan.folds) as reports:
+        jobs = []
+        for fold, report in enumerate(reports):
+            patients = np.flatnonzero(fold_of != fold) if plan.folds > 1 else np.arange(len(fold_of))
+            context = replace(fold_context(plan, fold, folder), report=report)
+            jobs.append(partial(restored_or_fitted, plan.learner, task, patients, context))
+        return list(in_waves(jobs, workers(plan), progress))
+
+
+def _check(name: str, logits: Floats | None, shape: tuple[int, ...]) -> None:
+    if not isinstance(logits, np.ndarray) or logits.shape != shape:
+        raise FitError(f"The learner's predictions for '{name}' must have the shape {shape}, in a numpy array.")
+    with np.errstate(invalid="ignore"):
+        if np.isnan(logits.sum()) and np.isnan(logits).any():
+            raise FitError(
+                f"The learner's predictions for '{name}' hold NaN. If training diverged, lower the learning rate."
+            )
+
+
+def _check_mechanisms(block: Block, logits: MechanismLogits) -> None:
+    for mechanism in block.estimand.mechanisms:
+        _check(mechanism.name, logits.get(mechanism.name), (len(block.examples[mechanism.name].row), mechanism.columns))
+
+
+def checked_predictions(model: Model, block: Block) -> Predictions:
+    predictions = model.predict(block)
+    _check("values", predictions.values, (block.nodes, len(block.estimand.policies), len(block.horizons)))
+    _check_mechanisms(block, predictions.mechanisms)
+    return predictions
+
+
+def checked_mechanisms(model: Model, block: Block) -> MechanismLogits:
+    logits = predict_mechanisms(model, block)
+    _check_mechanisms(block, logits)
+    return logits
 
 
 @dataclass(frozen=True)
+class Weighted:
+    """A block with its out-of-fold mechanisms, and each policy's weights."""
+
+    block: Block
+    mechanisms: MechanismLogits
+    weights: list[Weights]
+
+
 class CrossFit:
-    task: Task
-    folds: int
-    context: FitContext
-    progress: Progress
+    def __init__(self, plan: Plan, models: list[Model]) -> None:
+        self.plan, self.models = plan, models
+        self._hazards: LossHazards | None = None
 
-    @functools.cached_property
-    def _fold(self) -> Array:
-        return self.task.population.folds(self.folds, self.context.seed)
+    @cached_property
+    def fold(self) -> Ints:
+        return self.plan.task.population.folds(self.plan.folds, self.plan.context.seed)
 
-    @property
-    def _workers(self) -> int:
-        """Folds are independent, so each gets a thread of its own before any gets a second."""
-        context = self.context
-        return min(self.folds, context.threads) if context.backend.name == "cpu" and context.team.size == 1 else 1
+    @cached_property
+    def _reductions(self) -> Reductions:
+        return make_reductions(self.plan.context.backend, self.plan.context.threads)
 
-    def fit(self, learner: Learner, folder: Path | None) -> list[Model]:
-        context, jobs = self.context, []
-        with self.progress.stage("Fitting", self.folds) as reports:
-            for fold, report in enumerate(reports):
-                own = replace(
-                    context,
-                    seed=int(np.random.SeedSequence([context.seed, fold]).generate_state(1)[0]),
-                    threads=context.threads // self._workers,
-                    report=report,
-                    checkpoint=Checkpoint(folder / f"fold-{fold + 1}.safetensors" if folder else None, context.team),
-                )
-                jobs.append(
-                    functools.partial(
-                        learner.fit, self.task, np.flatnonzero((self._fold != fold) | (self.folds == 1)), own
-                    )
-                )
-            return list(_in_waves(jobs, self._workers, self.progress))
+    def _over_blocks(self, title: str, work: Callable[[Model, Block], Output], progress: Progress) -> Iterator[Output]:
+        """The work's output for each of this rank's blocks, always in the same order."""
+        task, team = self.plan.task, self.plan.context.team
 
-    def _over_blocks(
-        self, title: str, models: Sequence[Model], use: Callable[[Block, Predictions], Callable[[], None]]
-    ) -> None:
-        """Predicts each of this rank's blocks by its fold's model. `use` runs on any thread, and what it returns on this one."""
-        task, team = self.task, self.context.team
-
-        def predict(model: Model, patients: Array) -> Callable[[], None]:
-            block = task.block(patients)
-            predictions = model.predict(block)
-            check_predictions(block, predictions)
-            return use(block, predictions)
+        def job(model: Model, patients: Ints) -> Output:
+            return work(model, task.block(patients))
 
         jobs = [
-            functools.partial(predict, model, piece)
-            for fold, model in enumerate(models)
-            for piece in task.pieces(np.array_split(np.flatnonzero(self._fold == fold), team.size)[team.rank])
+            partial(job, model, piece)
+            for fold, model in enumerate(self.models)
+            for piece in task.pieces(np.array_split(np.flatnonzero(self.fold == fold), team.size)[team.rank])
         ]
-        with self.progress.stage(title) as (report,):
-            # Blocks are recorded in order, so that sums do not depend on which thread finished first.
-            for index, record in enumerate(_in_waves(jobs, self._workers, self.progress)):
-                record()
+        with progress.stage(title) as (report,):
+            for index, output in enumerate(in_waves(jobs, workers(self.plan), progress)):
+                yield output
                 report((index + 1) / len(jobs))
 
-    def _baselines(self, models: Sequence[Model]) -> Baselines:
-        """When in each period patients are lost, given the predicted rates of loss of all of them."""
-        rates = RateSums.zeros(self.task)
-        self._over_blocks("Timing losses", models, lambda block, own: lambda: rates.add(block, own.mechanisms))
-        return rates.baselines(self.context.team)
+    def _weigher(self, bound: float, progress: Progress) -> Weigher:
+        """Where follow-up ends inside periods, the weights first need everyone's predicted rates of loss."""
+        task = self.plan.task
+        if task.timing and self._hazards is None:
+            rates = RateSums(task.timing, task.cohort.patients)
+            for block, logits in self._over_blocks(
+                "Timing losses", lambda model, block: (block, checked_mechanisms(model, block)), progress
+            ):
+                rates.add(block, logits)
+            self._hazards = rates.hazards(self.plan.context.team)
+        return Weigher(bound, self._reductions.cumulate, self._hazards)
 
-    def predict(self, models: Sequence[Model], impossible: Array | None = None) -> Evidence:
-        task, context, team = self.task, self.context, self.context.team
-        reductions = make_reductions(context.backend, context.threads)
-        store = ChainStore(reductions, len(task.policies), len(task.horizons), stage_count(task.periods, task.stops))
-        sums, baselines = tally.empty_sums(task), self._baselines(models) if task.timing else None
+    def weighted(self, bound: float, progress: Progress) -> Iterator[Weighted]:
+        """A pass that predicts no values."""
+        weigh = self._weigher(bound, progress)
 
-        def to_chains(block: Block, predictions: Predictions) -> Callable[[], None]:
-            weights = link_weights(
-                block, predictions.mechanisms, context.weight_bound, reductions.cumulate, predictions.values, baselines
-            )
-            chains = [build_chains(block, predictions.values[:, index], own) for index, own in enumerate(weights)]
+        def work(model: Model, block: Block) -> Weighted:
+            mechanisms = checked_mechanisms(model, block)
+            return Weighted(block, mechanisms, weigh(block, mechanisms))
 
-            def record() -> None:
-                store.add(block.patients, chains)
-                tally.add_block(sums, block, predictions, weights, context.weight_bound)
+        return self._over_blocks("Weighting", work, progress)
 
-            return record
+    def _empty_tally(self, subgroups: Subgroups, bound: float) -> Tally:
+        task = self.plan.task
+        mechanisms = [mechanism.name for mechanism in task.mechanisms]
+        return Tally(subgroups, bound, len(task.policies), task.periods, task.features.names, mechanisms)
 
-        self._over_blocks("Predicting", models, to_chains)
-        sums.share_out(team)
-        return Evidence(store, sums, task.population, impossible)
+    def tally(self, subgroups: Subgroups, bound: float, progress: Progress) -> Tally:
+        tally = self._empty_tally(subgroups, bound)
+        for own in self.weighted(bound, progress):
+            tally.add(own.block, own.mechanisms, own.weights)
+        tally.sum_over_ranks(self.plan.context.team)
+        return tally
+
+    def chains_and_tally(self, subgroups: Subgroups, bound: float, progress: Progress) -> tuple[ChainStore, Tally]:
+        task, weigh, tally = self.plan.task, self._weigher(bound, progress), self._empty_tally(subgroups, bound)
+        store = ChainStore(
+            self._reductions, len(task.policies), len(task.horizons), stage_count(task.periods, task.stops)
+        )
+
+        def work(model: Model, block: Block) -> tuple[Weighted, list[PolicyChains]]:
+            predictions = checked_predictions(model, block)
+            weights = weigh(block, predictions.mechanisms, predictions.values)
+            chains = [
+                build_chains(block, predictions.values[:, policy], own.probability, own.link)
+                for policy, own in enumerate(weights)
+            ]
+            return Weighted(block, predictions.mechanisms, weights), chains
+
+        for own, chains in self._over_blocks("Predicting", work, progress):
+            store.add(own.block.patients, chains)
+            tally.add(own.block, own.mechanisms, own.weights)
+        tally.sum_over_ranks(self.plan.context.team)
+        return store, tally

@@ -7,18 +7,25 @@ from typing import Any
 import numpy as np
 
 from dltmle._version import __version__
-from dltmle.data.population import Population
-from dltmle.diagnostics.sums import Followed, Sums
-from dltmle.errors import InputError
+from dltmle.arrays import Flags, Floats, Ints, offsets_of
+from dltmle.data.population import Population, Subgroups
+from dltmle.data.trajectories import Exit
+from dltmle.diagnostics.followers import Outcomes
+from dltmle.diagnostics.tally import Tally
+from dltmle.errors import DataError, OptionError
+from dltmle.estimand.links import Slot, regression_slots
+from dltmle.estimand.paths import Paths
 from dltmle.estimators.chain_store import ChainStore
+from dltmle.estimators.chains import PolicyChains, build_chains
 from dltmle.estimators.reductions import CpuReductions
-from dltmle.estimators.tmle import METHODS
-from dltmle.inference.curves import Question
-from dltmle.job.infer import Evidence, default_bound, infer
-from dltmle.job.result import Reported, Result, warn
+from dltmle.estimators.weights import default_bound
+from dltmle.inference.question import Question
+from dltmle.job import record
+from dltmle.job.infer import Evidence, infer
+from dltmle.job.options import Request
+from dltmle.job.result import Result, warn
+from dltmle.job.result_file import Reported, Stored
 from dltmle.logistic import logit
-from dltmle.native import Chains
-from dltmle.native.tables import Array, gather_runs, offsets_of
 from dltmle.runtime.forks import refuse_if_forked
 from dltmle.runtime.team import Team
 
@@ -27,38 +34,51 @@ def _require(holds: Any, message: str) -> None:
     """`holds` may be an array whose first axis is patients, to name the first at fault."""
     if not np.all(holds):
         place = np.argwhere(~np.asarray(holds))[0] if np.ndim(holds) else ()
-        raise InputError(
-            message
-            + "".join(f" ({axis} index {index})" for axis, index in zip(("patient", "period"), place, strict=False))
-            + "."
-        )
+        where = "".join(f" ({axis} index {index})" for axis, index in zip(("patient", "period"), place, strict=False))
+        raise DataError(f"{message}{where}.")
 
 
-def _chains(
-    q: Array, options: Array, shares: Array, weight: Array, outcome: Array, offsets: Array, period: Array
-) -> Chains:
-    """Every argument but `outcome` and `offsets` has one entry for each row."""
-    rows, count = options.shape
-    last = np.arange(rows) == np.repeat(offsets[1:] - 1, np.diff(offsets))
-    # A start link, then a link for each row. Each reads one row's value, or after the last row nothing.
-    row = np.insert(np.arange(rows), offsets[:-1], -1)
-    reads = np.insert(np.where(last, rows, np.arange(rows) + 1), offsets[:-1], offsets[:-1])
-    terms, term_offsets = gather_runs(offsets_of(np.append(np.full(rows, count), 0)), reads)
-    constant = np.zeros(rows)
-    constant[last] = np.nan_to_num(outcome)
-    return Chains(
-        odds=np.exp(logit(np.append(q, options), 1e-10)).astype(np.float32)[:, None],
-        stage=np.append(period, np.repeat(period, count)).astype(np.int32),
-        offsets=offsets + np.arange(len(offsets)),
-        node=row.astype(np.int32),
-        first=np.zeros(len(row), np.int32),
-        last=np.ones(len(row), np.int32),
-        weight=np.where(row < 0, 1.0, weight[row]),
-        constant=np.where(row < 0, 0.0, constant[row]),
-        term_offsets=term_offsets,
-        term_node=(rows + terms).astype(np.int32),
-        term_coefficient=shares.ravel()[terms],
+def _paths(final: Floats, lengths: Ints, periods: int, survival: bool, actions: int) -> Paths:
+    """Each row has a branch for each of the policy's actions. `final` is the outcome that each trajectory ends on."""
+    offsets = offsets_of(lengths)
+    rows, last = np.arange(offsets[-1]), offsets[1:] - 1
+    exit, outcome = np.full(len(rows), Exit.CONTINUES), np.full(len(rows), 0.0 if survival else np.nan)
+    ends_early = lengths < periods
+    if survival:
+        endings = np.select([final == 1, ends_early], [Exit.EVENT, Exit.COMPETING], Exit.ENDS_AFTER)
+    else:
+        endings = np.where(ends_early, Exit.EVENT, Exit.ENDS_AFTER)
+    exit[last], outcome[last] = np.where(np.isnan(final), Exit.LOST, endings), final
+    return Paths(
+        offsets=offsets,
+        period=rows - np.repeat(offsets[:-1], lengths),
+        exit=exit,
+        outcome=outcome,
+        candidate_row=np.append(rows, np.repeat(rows, actions)),
+        options=len(rows) + np.arange(len(rows) * actions).reshape(len(rows), actions),
+        horizons=np.array([periods - 1]),
+        stops=False,
+        competing_value=0.0,
     )
+
+
+def _chains(paths: Paths, q: Floats, q_policy: Floats, probability: Floats, weight: Floats) -> PolicyChains:
+    link = regression_slots(paths) * weight[:, None]
+    link[:, Slot.START] = paths.period == 0
+    return build_chains(paths, logit(np.append(q, q_policy), 1e-10)[:, None], probability, link)
+
+
+def _check_policy(name: str, live: Flags, q: Floats, q_policy: Floats, probability: Floats, ratio: Floats) -> None:
+    _require(
+        q_policy.shape[:2] == ratio.shape == live.shape and probability.shape == q_policy.shape,
+        f"The arrays of '{name}' differ in shape, or lack probabilities",
+    )
+    _require(q.shape == live.shape, f"q_observed of '{name}' must be (patients, periods)")
+    inside = (q >= 0) & (q <= 1) & ((q_policy >= 0) & (q_policy <= 1)).all(2)
+    _require(inside | ~live, f"A prediction for '{name}' lies outside bounds")
+    is_law = (probability >= 0).all(2) & (np.abs(probability.sum(2) - 1) < 1e-6)
+    _require(is_law | ~live, f"The probabilities of '{name}' do not sum to 1")
+    _require((np.isfinite(ratio) & (ratio >= 0)) | ~live, f"A ratio of '{name}' is negative or not finite")
 
 
 def target(
@@ -72,8 +92,11 @@ def target(
     bounds: tuple[float, float] = (0.0, 1.0),
     weights: Any = None,
     clusters: Any = None,
+    estimator: str = "tmle",
+    compare: bool = False,
     targeting: str = "td",
     weight_bound: float | None = None,
+    level: float = 0.95,
 ) -> Result:
     """Targets predictions of the outcome at the last period. Each dict has an array for each policy's name.
 
@@ -86,14 +109,16 @@ def target(
       by the probability of staying uncensored; 0 in the period of censoring.
     """
     refuse_if_forked()
-    _require(targeting in METHODS, f"targeting must be one of {', '.join(METHODS)}")
+    request = Request(estimator=estimator, compare=compare, targeting=targeting, weight_bound=weight_bound, level=level)
+    if not bounds[0] < bounds[1]:
+        raise OptionError("bounds must rise.")
     _require(bool(q_policy) and q_policy.keys() == ratios.keys(), "q_policy and ratios must name the same policies")
-    _require(
-        bounds[0] < bounds[1] and (weight_bound is None or weight_bound >= 1),
-        "bounds must rise, and weight_bound be at least 1",
-    )
-    shape, (low, span) = np.shape(next(iter(ratios.values()))), (bounds[0], bounds[1] - bounds[0])
-    final = (np.asarray(outcome, float) - low) / span
+    low, span = bounds[0], bounds[1] - bounds[0]
+
+    def scaled(values: Any) -> Floats:
+        return (np.asarray(values, float) - low) / span
+
+    shape, final = np.shape(next(iter(ratios.values()))), scaled(outcome)
     _require(
         len(shape) == 2 and final.shape == shape[:1], "ratios must be (patients, periods), and outcome (patients,)"
     )
@@ -104,79 +129,46 @@ def target(
         f"lengths must be one count from 1 to {periods} for each patient",
     )
     _require(~((final < 0) | (final > 1)), "outcome lies outside bounds")
-    live, offsets = np.arange(periods) < counts[:, None], offsets_of(counts.astype(int))
-    patient, period = np.nonzero(live)
-    last, survival = (
-        period == counts[patient] - 1,
-        bool(np.isin(final[~np.isnan(final)], (0, 1)).all()) and bounds == (0, 1),
-    )
+    live = np.arange(periods) < counts[:, None]
+    survival = bool(np.isin(final[~np.isnan(final)], (0, 1)).all()) and bounds == (0, 1)
 
     population, bound = (
         Population.of(patients, weights=weights, clusters=clusters),
         weight_bound or default_bound(patients),
     )
-    store, sums, chains = (
-        ChainStore(CpuReductions(1), len(ratios), 1, periods),
-        Sums.zeros(1, len(ratios), periods, [], []),
-        [],
-    )
+    store, chains = ChainStore(CpuReductions(1), len(ratios), 1, periods), []
+    tally = Tally(Subgroups.none(patients), bound, len(ratios), periods, [], [])
     for index, name in enumerate(q_policy):
-        options, ratio = (
-            np.atleast_3d((np.asarray(q_policy[name], float) - low) / span),
-            np.asarray(ratios[name], float),
-        )
-        shares = np.atleast_3d(np.asarray((probabilities or {}).get(name, np.ones(shape)), float))
+        at_actions, ratio = np.atleast_3d(scaled(q_policy[name])), np.asarray(ratios[name], float)
+        probability = np.atleast_3d(np.asarray((probabilities or {}).get(name, np.ones(shape)), float))
+        q = scaled(q_observed[name]) if q_observed and name in q_observed else at_actions[..., 0]
+        _check_policy(name, live, q, at_actions, probability, ratio)
         _require(
-            options.shape[:2] == ratio.shape == shape and shares.shape == options.shape,
-            f"The arrays of '{name}' differ in shape, or lack probabilities",
+            name in (q_observed or {}) or at_actions.shape[2] == 1, f"The stochastic policy '{name}' needs q_observed"
         )
-        _require(
-            name in (q_observed or {}) or options.shape[2] == 1, f"The stochastic policy '{name}' needs q_observed"
-        )
-        q = (np.asarray(q_observed[name], float) - low) / span if q_observed and name in q_observed else options[..., 0]
-        _require(q.shape == shape, f"q_observed of '{name}' must be (patients, periods)")
-        _require(
-            ((q >= 0) & (q <= 1) & ((options >= 0) & (options <= 1)).all(2)) | ~live,
-            f"A prediction for '{name}' lies outside bounds",
-        )
-        _require(
-            ((shares >= 0).all(2) & (np.abs(shares.sum(2) - 1) < 1e-6)) | ~live,
-            f"The probabilities of '{name}' do not sum to 1",
-        )
-        _require((np.isfinite(ratio) & (ratio >= 0)) | ~live, f"A ratio of '{name}' is negative or not finite")
-        weight = store.reductions.cumulate(ratio[live], offsets)
-        _require(~np.isnan(final) | (weight[last] == 0), f"A censored patient's last ratio for '{name}' must be 0")
-        chains.append(_chains(q[live], options[live], shares[live], np.minimum(weight, bound), final, offsets, period))
-        value = np.nan_to_num(final)[patient] * last
-        ends = last & ((period < periods - 1) | ((value == 1) & survival))
-        rows = Followed(
-            0 * period,
-            period,
-            population.mass[patient],
-            last | survival,
-            ends,
-            value,
-            value > 0,
-            np.ones(len(period)),
-            np.full(len(period), 0.5),
-        )
-        sums.add_followers(index, rows, weight, bound)
+        paths = _paths(final, counts.astype(int), periods, survival, at_actions.shape[2])
+        weight = store.reductions.cumulate(ratio[live], paths.offsets)
+        at_the_end = weight[paths.offsets[1:] - 1]
+        _require(~np.isnan(final) | (at_the_end == 0), f"A censored patient's last ratio for '{name}' must be 0")
+        chains.append(_chains(paths, q[live], at_actions[live], probability[live], np.minimum(weight, bound)))
+        outcomes = Outcomes.of(paths, survival, np.zeros(paths.rows, int), population.mass[paths.patient])
+        tally.followers.add(index, outcomes, weight, bound)
     store.add(np.arange(patients), chains)
+
     names = [str(name) for name in q_policy]
     question = Question(
-        names,
-        names,
-        list(range(1, periods + 1)),
-        [periods - 1],
-        survival=survival,
-        low=low,
-        span=span,
-        clustered=clusters is not None,
-    )
-    result = infer(question, Evidence(store, sums, population), Reported(names[0], [periods - 1]), targeting, Team())
-    result.run.update(
-        backend="cpu", patients=patients, seed=None, version=__version__, periods=periods, learner="outside",
-        treatment_type="given", outcome_type="survival" if survival else "measured", targeting=targeting,
-        weight_bound=bound if np.isfinite(bound) else None,
+        names, names, list(range(1, periods + 1)), [periods - 1], survival=survival, low=low, span=span,
+        clustered=clusters is not None, level=float(level),
     )  # fmt: skip
-    return warn(result)
+    evidence = Evidence(store, tally, population, np.zeros((len(names), periods), bool), Team())
+    answers, warnings = infer(question, request, dict.fromkeys(request.estimators, evidence))
+    run = {
+        "backend": "cpu", "patients": patients, "seed": None, "version": __version__, "periods": periods,
+        "learner": "outside", "treatment_type": "given", "outcome_type": "survival" if survival else "measured",
+        **record.estimation_record(request, bound),
+    }  # fmt: skip
+    reported, diagnostics = Reported(names[0], [periods - 1], compare=bool(compare)), evidence.diagnostics(question)
+    warn(warnings)
+    return Result(
+        Stored(question, estimator, answers, reported, diagnostics, warnings, record.caveat_notes(request), run)
+    )

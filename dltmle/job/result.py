@@ -2,58 +2,58 @@
 
 from __future__ import annotations
 
-import json
 import uuid
 import warnings
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from dltmle.arrays import Floats
 from dltmle.data.decisions import find_period
-from dltmle.errors import DltmleWarning, InputError, Notice, listed, optional
+from dltmle.errors import DltmleWarning, Notice, OptionError, listed, optional
 from dltmle.inference import restricted, tables
-from dltmle.inference.curves import Curves, Question
+from dltmle.inference.curves import Curves, at_level, confidence
 from dltmle.inference.delta import Estimate
-from dltmle.job.migration import result_of_format_1
-from dltmle.native.tables import Array
-from dltmle.runtime.files import PathLike, arrays_file, read_arrays, to_json, write_atomically
+from dltmle.inference.intervals import checked_level
+from dltmle.inference.question import Question
+from dltmle.inference.variance import joint_covariance
+from dltmle.job import result_file
+from dltmle.job.result_file import Answer, Stored
+from dltmle.report.contents import Contents
+from dltmle.runtime.files import PathLike, to_json, write_atomically
 from dltmle.runtime.forks import refuse_if_forked
 from dltmle.runtime.outputs import OutputFolder
 from dltmle.runtime.ownership import RESULT_FILE, check_replaceable, is_our_json
 
-FORMAT = 2  # of the stored result
-JSON_FORMAT = 1  # which only ever gains keys
-_ARRAYS = ("estimate", "covariance", "known", "followed", "event_fraction", "event_fraction_variance")
+Derive = Callable[[Question, Curves], tuple[Question, Curves]]
 
 
-@dataclass(frozen=True)
-class Reported:
-    """Which derived tables a result shows."""
-
-    reference: str
-    horizons: list[int]  # periods
-    rmst: bool = False
-    msm: str | None = None
-
-
-@dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """Tables are polars frames with the JSON's columns. With subgroups they gain `group`, which is null for everyone."""
 
-    _question: Question
-    _curves: list[tuple[Any, Curves]]  # everyone's, under None, and then each subgroup's
-    _reported: Reported
-    diagnostics: dict[str, pl.DataFrame]
-    warnings: list[Notice]
-    notes: list[Notice]
-    run: dict[str, Any]
-    _influence: Array | None = None
-    _identity: str = field(default_factory=lambda: uuid.uuid4().hex)
+    def __init__(self, stored: Stored, identity: str | None = None) -> None:
+        self._stored, self._identity = stored, identity or uuid.uuid4().hex
+
+    @property
+    def diagnostics(self) -> dict[str, pl.DataFrame]:
+        return self._stored.diagnostics
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return self._stored.warnings
+
+    @property
+    def notes(self) -> list[Notice]:
+        return self._stored.notes
+
+    @property
+    def run(self) -> dict[str, Any]:
+        return self._stored.run
 
     @cached_property
     def estimates(self) -> pl.DataFrame:
@@ -61,27 +61,45 @@ class Result:
 
     @cached_property
     def contrasts(self) -> pl.DataFrame:
-        return self._table(lambda question, curves: tables.contrasts_table(question, curves, self._reported.reference))
+        return self._table(self._contrasts_table)
+
+    @cached_property
+    def comparison(self) -> pl.DataFrame:
+        """The rows of `estimates`, with `estimator`, for each one that was run: all of them under `compare=True`."""
+        return pl.concat(
+            self._table(tables.estimates_table, answer=answer).select(pl.lit(name).alias("estimator"), pl.all())
+            for name, answer in self._stored.answers.items()
+        )
 
     def against(self, reference: str) -> Result:
         """The same result, with contrasts against another policy."""
-        self._policy(reference)
-        return replace(self, _reported=replace(self._reported, reference=reference))
+        self._stored.question.position_of(reference)
+        return self._reporting(reference=reference)
+
+    def at_level(self, level: float) -> Result:
+        """The same result, with intervals and bands at another level."""
+        stored, old, new = self._stored, self._stored.question.level, checked_level(level)
+        answers = {
+            name: replace(answer, curves=[(group, at_level(curves, old, new)) for group, curves in answer.curves])
+            for name, answer in stored.answers.items()
+        }
+        return Result(
+            replace(
+                stored, question=replace(stored.question, level=new), answers=answers, run=self.run | {"level": new}
+            )
+        )
 
     def rmst(self, whole_periods: bool = False) -> pl.DataFrame:
         """The restricted mean time free of the event up to each horizon: the area under the curve of 1 - risk.
 
         With `whole_periods` it is the periods completed without the event, times their width.
         """
-        return self._table(
-            tables.estimates_table, restricted.whole_periods if whole_periods else restricted.restricted_means
-        )
+        derive = restricted.whole_periods if whole_periods else restricted.restricted_means
+        return self._table(tables.estimates_table, derive)
 
     def rmst_contrasts(self, whole_periods: bool = False) -> pl.DataFrame:
-        return self._table(
-            lambda question, curves: tables.contrasts_table(question, curves, self._reported.reference),
-            restricted.whole_periods if whole_periods else restricted.restricted_means,
-        )
+        derive = restricted.whole_periods if whole_periods else restricted.restricted_means
+        return self._table(self._contrasts_table, derive)
 
     def msm(self, formula: str) -> pl.DataFrame:
         """The coefficients of a working marginal structural model, such as `threshold + horizon`."""
@@ -90,59 +108,57 @@ class Result:
 
         return self._table(lambda question, curves: project(design(formula, question), question, curves))
 
+    def covariance(self) -> Floats:
+        """Of the rows of `estimates`, in their order. A row with no standard error has NaN."""
+        question, answer = self._stored.question, self._answer
+        shown = np.flatnonzero(
+            np.tile(np.isin(question.horizons, self._stored.reported.horizons), len(question.policies))
+        )
+        cells = np.ix_(shown, shown)
+        within = [curves.covariance[cells] for _, curves in answer.curves]
+        joint = joint_covariance(within, {pair: own[cells] for pair, own in answer.between.items()}, question.clustered)
+        unknown = self.estimates["se"].is_null().to_numpy()
+        joint[unknown], joint[:, unknown] = np.nan, np.nan
+        return joint
+
     def __getitem__(self, key: str | tuple[Any, ...]) -> Estimate:
         """`result[policy]` at the last horizon, `result[policy, horizon]`, or `result[policy, horizon, group]`."""
         name, horizon, group = (*(key if isinstance(key, tuple) else (key,)), None, None)[:3]
-        question, groups = self._question, dict(self._curves)
+        question, groups = self._stored.question, dict(self._answer.curves)
         if group not in groups:
-            raise InputError(
+            raise OptionError(
                 f"There is no subgroup {group!r}. The subgroups are: {listed(list(groups)[1:]) or 'none'}."
             )
-        curves, labels = groups[group], question.horizon_labels
-        at = len(labels) - 1 if horizon is None else find_period(labels, horizon, "horizon", question.time_name)
-        policy = self._policy(str(name))
+        curves, labels, policy = groups[group], question.horizon_labels, question.position_of(str(name))
+        if horizon is None:
+            at = question.horizons.index(self._stored.reported.horizons[-1])
+        else:
+            at = find_period(labels, horizon, "horizon", question.time_name)
         strength, basis = np.linalg.eigh(curves.covariance)
-        loading = (
-            basis[policy * len(labels) + at] * np.sqrt(strength.clip(0)) * (1 if curves.known[policy, at] else np.nan)
-        )
-        # Subgroups are independent of each other unless clusters span them.
-        family = self._identity, group is None, group if question.clustered else None
-        scale, clusters = "logit" if question.is_risk else "linear", curves.units if question.clustered else None
+        loading = basis[policy * len(labels) + at] * np.sqrt(strength.clip(0))
         return Estimate(
             float(curves.estimate[policy, at]),
-            {group: loading},
-            family,
-            scale,
-            clusters,
-            bool(curves.followed[policy, at]),
+            _loadings={group: loading if curves.known[policy, at] else np.nan * loading},
+            # Subgroups are independent of each other unless clusters span them.
+            _family=(self._identity, group is None, group if question.clustered else None),
+            _scale="logit" if question.is_risk else "linear",
+            _confidence=confidence(question, curves),
+            _followed=bool(curves.followed[policy, at]),
         )
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """Every table that the JSON holds, by its key there, and then the diagnostics."""
-        return self._answers() | self.diagnostics
+        return self._contents.answers | self.diagnostics
 
     def to_pandas(self, table: str = "estimates") -> Any:
         optional("pandas", "pandas", "to_pandas")
         found = self.tables()
         if table not in found:
-            raise InputError(f"There is no table '{table}'. Choose from {listed(found, 12)}.")
+            raise OptionError(f"There is no table '{table}'. Choose from {listed(found, 12)}.")
         return found[table].to_pandas()
 
     def to_dict(self) -> dict[str, Any]:
-        def rows(table: pl.DataFrame) -> list[dict[str, Any]]:
-            return [
-                {key: value for key, value in row.items() if key != "group" or value is not None}
-                for row in table.to_dicts()
-            ]
-
-        return {
-            "format": JSON_FORMAT,
-            **{name: rows(table) for name, table in self._answers().items()},
-            "warnings": [asdict(notice) for notice in self.warnings],
-            "notes": [asdict(notice) for notice in self.notes],
-            "run": self.run,
-            "diagnostics": {name: rows(table) for name, table in self.diagnostics.items()},
-        }
+        return self._contents.document()
 
     def to_json(self, path: PathLike | None = None) -> str:
         text = to_json(self.to_dict())
@@ -154,62 +170,19 @@ class Result:
     def save(self, folder: PathLike) -> None:
         """Writes the one file that `load` needs."""
         with OutputFolder.opened(folder) as output:
-            output.write({RESULT_FILE: self._stored()})
-
-    def _stored(self) -> bytes:
-        arrays = {
-            f"{index}.{name}": getattr(curves, name)
-            for index, (_, curves) in enumerate(self._curves)
-            for name in _ARRAYS
-        }
-        # A safetensors header has a size limit, so the tables go in the body.
-        columns = {name: table.to_dict(as_series=False) for name, table in self.diagnostics.items()}
-        arrays["diagnostics"] = np.frombuffer(json.dumps(columns).encode(), np.uint8)
-        document = {
-            "kind": "result",
-            "format": FORMAT,
-            "question": asdict(self._question),
-            "groups": [[group, curves.units] for group, curves in self._curves],
-            "reported": asdict(self._reported),
-            "warnings": [asdict(notice) for notice in self.warnings],
-            "notes": [asdict(notice) for notice in self.notes],
-            "run": self.run,
-        }
-        return arrays_file(arrays, document)
+            output.write({RESULT_FILE: result_file.to_bytes(self._stored)})
 
     @staticmethod
     def load(folder: PathLike) -> Result:
         refuse_if_forked()
-        arrays, document = read_arrays(
-            Path(folder) / RESULT_FILE if Path(folder).is_dir() else folder, "result", FORMAT
-        )
-        if document["format"] == 1:
-            arrays, document = result_of_format_1(arrays, document)
-        curves = [
-            (group, Curves(**{name: arrays[f"{index}.{name}"] for name in _ARRAYS}, units=units))
-            for index, (group, units) in enumerate(document["groups"])
-        ]
-        diagnostics = {
-            name: pl.DataFrame(columns, strict=False)
-            for name, columns in json.loads(arrays["diagnostics"].tobytes()).items()
-        }
-        cautions, notes = ([Notice(**item) for item in document[key]] for key in ("warnings", "notes"))
-        return Result(
-            Question(**document["question"]),
-            curves,
-            Reported(**document["reported"]),
-            diagnostics,
-            cautions,
-            notes,
-            document["run"],
-        )
+        return Result(result_file.read(Path(folder) / RESULT_FILE if Path(folder).is_dir() else folder))
 
     def report(self, folder: PathLike) -> None:
         """Writes the HTML report, the figures, the CSV tables and the JSON."""
         from dltmle.report.folder import write_report
 
         with OutputFolder.opened(folder) as output:
-            write_report(self, output)
+            write_report(replace(self._contents), output)  # a copy, whose JSON has any change made to `run` since
 
     def plot(self) -> Any:
         """A matplotlib figure of the curves with their bands, and the numbers at risk."""
@@ -217,60 +190,65 @@ class Result:
 
         from dltmle.report.figures import curves_figure
 
-        return curves_figure(self, pyplot.figure())
+        return curves_figure(self._contents, pyplot.figure())
 
     def __repr__(self) -> str:
         from dltmle.report.terminal import as_text
 
-        return as_text(self)
+        return as_text(self._contents)
 
     def _repr_html_(self) -> str:
         from dltmle.report.page import notebook_html
 
-        return notebook_html(self)
+        return notebook_html(self._contents)
 
-    def _policy(self, name: str) -> int:
-        if name not in self._question.policies:
-            raise InputError(f"There is no policy '{name}'. The policies are {listed(self._question.policies)}.")
-        return self._question.policies.index(name)
+    @property
+    def _answer(self) -> Answer:
+        return self._stored.answers[self._stored.estimator]
 
-    def _answers(self) -> dict[str, pl.DataFrame]:
-        found = {"estimates": self.estimates, "contrasts": self.contrasts}
-        if self._reported.rmst:
-            found |= {
-                "rmst": self.rmst(),
-                "rmst_contrasts": self.rmst_contrasts(),
-                "rmst_whole_periods": self.rmst(whole_periods=True),
-                "rmst_whole_periods_contrasts": self.rmst_contrasts(whole_periods=True),
-            }
-        if self._reported.msm:
-            found["msm"] = self.msm(self._reported.msm)
-        return found
+    @cached_property
+    def _contents(self) -> Contents:
+        stored = self._stored
+        makers: dict[str, Callable[[], pl.DataFrame]] = {
+            "estimates": lambda: self.estimates,
+            "contrasts": lambda: self.contrasts,
+            "comparison": lambda: self.comparison,
+            "rmst": self.rmst,
+            "rmst_contrasts": self.rmst_contrasts,
+            "rmst_whole_periods": partial(self.rmst, whole_periods=True),
+            "rmst_whole_periods_contrasts": partial(self.rmst_contrasts, whole_periods=True),
+            "msm": lambda: self.msm(stored.reported.msm or ""),
+        }
+        answers = {name: makers[name]() for name in stored.reported.tables}
+        subgroups = [group for group, _ in self._answer.curves[1:]]
+        return Contents(stored.question, subgroups, answers, self.diagnostics, self.warnings, self.notes, self.run)
+
+    def _reporting(self, **changes: Any) -> Result:
+        return Result(replace(self._stored, reported=replace(self._stored.reported, **changes)), self._identity)
+
+    def _saying(self, warnings: Iterable[Notice] = (), notes: Iterable[Notice] = ()) -> Result:
+        stored = replace(self._stored, warnings=[*self.warnings, *warnings], notes=[*self.notes, *notes])
+        return Result(stored, self._identity)
+
+    def _contrasts_table(self, question: Question, curves: Curves) -> pl.DataFrame:
+        return tables.contrasts_table(question, curves, self._stored.reported.reference)
 
     def _table(
         self,
         build: Callable[[Question, Curves], pl.DataFrame],
-        derive: Callable[[Question, Curves], tuple[Question, Curves]] = lambda question, curves: (question, curves),
+        derive: Derive = lambda question, curves: (question, curves),
+        answer: Answer | None = None,
     ) -> pl.DataFrame:
         refuse_if_forked()
+        question, horizons = self._stored.question, self._stored.reported.horizons
         parts = [
-            (group, build(*tables.at_horizons(*derive(self._question, curves), self._reported.horizons)))
-            for group, curves in self._curves
+            (group, build(*tables.at_horizons(*derive(question, curves), horizons)))
+            for group, curves in (answer or self._answer).curves
         ]
-        return with_groups(parts)
+        return tables.with_groups(parts)
 
 
-def with_groups(parts: list[tuple[Any, pl.DataFrame]]) -> pl.DataFrame:
-    if len(parts) == 1:
-        return parts[0][1]
-    labels = pl.Series(
-        "group", [group for group, table in parts for _ in range(table.height)], pl.Series([parts[1][0]]).dtype
-    )
-    return pl.concat([table for _, table in parts]).insert_column(0, labels)
-
-
-def warn(result: Result) -> Result:
-    """Raises the result's warnings at the user's call."""
-    for notice in result.warnings:
+def warn(notices: Iterable[Notice]) -> None:
+    """Raises warnings at the user's call of the function that calls this."""
+    for notice in notices:
         warnings.warn(f"{notice.code}: {notice.message}", DltmleWarning, stacklevel=3)
-    return result

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from dltmle.arrays import Floats, Ints
 from dltmle.logistic import cross_entropy, expit, logit
-from dltmle.native.tables import Array
 
 FIXED = -1  # the group of coefficients whose prior is weak and not learned
 _WEAK_VARIANCE = 50.0
@@ -15,16 +15,17 @@ _WEAK_VARIANCE = 50.0
 _POOLING = 2.0
 
 
-def maximum_likelihood(x: Array, y: Array, weight: Array) -> Array:
+def maximum_likelihood(x: Floats, y: Floats, weight: Floats) -> Floats:
     """Unpenalized Newton steps, stopped as R's glm stops them. Collinear columns share their coefficient."""
     fitted = logit((y + 0.5) / 2)
-    beta, deviance = np.zeros(x.shape[1]), np.inf
+    beta: Floats = np.zeros(x.shape[1])
+    deviance = np.inf
     for step in range(25):
         p = expit(fitted)
         curvature = weight * p * (1 - p)
         proposal = np.linalg.lstsq((x.T * curvature) @ x, x.T @ (curvature * fitted + weight * (y - p)), rcond=1e-13)[0]
         for _ in range(20):
-            new = 2 * weight @ cross_entropy(x @ proposal, y)
+            new = float(2 * weight @ cross_entropy(x @ proposal, y))
             if step == 0 or new <= deviance * (1 + 1e-12):
                 break
             proposal = (proposal + beta) / 2
@@ -34,7 +35,7 @@ def maximum_likelihood(x: Array, y: Array, weight: Array) -> Array:
     return beta
 
 
-def empirical_bayes(x: Array, y: Array, weight: Array, groups: Array) -> Array:
+def empirical_bayes(x: Floats, y: Floats, weight: Floats, groups: Ints) -> Floats:
     """A ridge fit whose penalties maximize the evidence, so that it needs no tuning. Column 0 is the intercept.
 
     Each group of columns has a learned prior variance, and each column's own is drawn toward it: interactions that the
@@ -83,14 +84,14 @@ def empirical_bayes(x: Array, y: Array, weight: Array, groups: Array) -> Array:
     return beta
 
 
-def class_splits(label: Array, classes: int) -> Iterator[tuple[Array, Array]]:
+def class_splits(label: Ints, classes: int) -> Iterator[tuple[Ints, Floats]]:
     """For each class but the last: the examples in it or above it, and whether each is above it."""
     for split in range(classes - 1):
         members = np.flatnonzero(label >= split)
         yield members, (label[members] > split) * 1.0
 
 
-def joined_splits(above: Sequence[Array]) -> Array:
+def joined_splits(above: Sequence[Floats]) -> Floats:
     """Class logits from the logits of `class_splits`."""
     splits = np.stack(above, 1)
     if len(above) == 1:

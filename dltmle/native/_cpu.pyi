@@ -1,6 +1,7 @@
+from dltmle.arrays import Floats, Ints
 from dltmle.native import tables
 from dltmle.native.architecture import Architecture
-from dltmle.native.tables import Array, HeadTable, Tokens
+from dltmle.native.tables import HeadTable, Tokens
 
 SLACK: int
 COMPILER: str
@@ -15,11 +16,11 @@ class Dataset:
     def __init__(self, architecture: Architecture, tokens: Tokens, table: HeadTable | None, /) -> None: ...
     def run(
         self,
-        parameters: Array,
-        patients: Array,
-        logits: Array | None,
-        losses: Array | None,
-        gradient: Array | None,
+        parameters: Floats,
+        patients: Ints,
+        logits: Floats | None,
+        losses: Floats | None,
+        gradient: Floats | None,
         dropout: float,
         seed: int,
         threads: int,
@@ -28,15 +29,15 @@ class Dataset:
 
 class Chains:
     def __init__(self, chains: tables.Chains, /) -> None: ...
-    def score(self, factor: Array, stage: int, mass: Array, threads: int, /) -> Array: ...
-    def influence(self, factor: Array, threads: int, /) -> Array: ...
+    def score(self, factor: Floats, stage: int, mass: Floats, threads: int, /) -> Floats: ...
+    def influence(self, factor: Floats, threads: int, /) -> Floats: ...
 
 def adam(
-    parameters: Array,
-    gradient: Array,
-    mean: Array,
-    square: Array,
-    average: Array,
+    parameters: Floats,
+    gradient: Floats,
+    mean: Floats,
+    square: Floats,
+    average: Floats,
     step: int,
     rate: float,
     gradient_scale: float,
@@ -46,28 +47,28 @@ def adam(
     /,
 ) -> None: ...
 def attention(
-    q: Array,
-    k: Array,
-    v: Array,
-    offsets: Array,
-    visible: Array | None,
+    q: Floats,
+    k: Floats,
+    v: Floats,
+    offsets: Ints,
+    visible: Floats | None,
     dropout: float,
     seed: int,
-    out: Array,
-    stats: Array,
-    gradients: list[Array] | None,
+    out: Floats,
+    stats: Floats,
+    gradients: list[Floats] | None,
     threads: int,
     /,
 ) -> None: ...
 def project(
-    values: Array,
-    weight: Array,
-    bias: Array,
-    index: Array,
-    tokens: Array,
-    gradients: list[Array] | None,
+    values: Floats,
+    weight: Floats,
+    bias: Floats,
+    index: Floats,
+    tokens: Floats,
+    gradients: list[Floats] | None,
     threads: int,
     /,
 ) -> None: ...
-def td_loss(logits: Array, table: HeadTable, gradient: Array, losses: Array, /) -> None: ...
-def cumulative_weights(ratios: Array, offsets: Array, bound: float, threads: int, /) -> Array: ...
+def td_loss(logits: Floats, table: HeadTable, gradient: Floats, losses: Floats, /) -> None: ...
+def cumulative_weights(ratios: Floats, offsets: Ints, bound: float, threads: int, /) -> Floats: ...

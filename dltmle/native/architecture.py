@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from dltmle.arrays import Floats
 from dltmle.native import _cpu
-from dltmle.native.tables import Array
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,14 @@ class Architecture:
         """The flat vector's length, with the spare floats that the vector kernels read past its end."""
         return sum(math.prod(shape) for shape in self.shapes.values()) + _cpu.SLACK
 
-    def split(self, flat: Array) -> dict[str, Array]:
+    def split(self, flat: Any) -> dict[str, Any]:
         """Views of a flat array or tensor, by parameter name."""
         return {
             name: flat[self.positions[name] : self.positions[name] + math.prod(shape)].reshape(shape)
             for name, shape in self.shapes.items()
         }
 
-    def initialize(self, rng: np.random.Generator) -> Array:
+    def initialize(self, rng: np.random.Generator) -> Floats:
         """Flat starting weights, from the distributions that torch's own layers use."""
         flat = np.zeros(self.size, np.float32)
         for name, values in self.split(flat).items():

@@ -3,28 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
-import numpy as np
-
-Array = Any
+Array = TypeVar("Array")  # numpy.ndarray or torch.Tensor; each field's comment gives its dtype
 BCE, SOFTMAX, SQUARED = 0, 1, 2
 EVERY_STAGE = -1
-
-
-def offsets_of(counts: Array) -> Array:
-    """The int64 starts of runs with these lengths, and the end of the last."""
-    offsets = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=offsets[1:])
-    return offsets
-
-
-def gather_runs(offsets: Array, chosen: Array) -> tuple[Array, Array]:
-    """The indices of the chosen runs' items, and the offsets of the runs among them."""
-    starts = offsets[chosen]
-    counts = offsets[chosen + 1] - starts
-    packed = offsets_of(counts)
-    return np.arange(packed[-1]) + np.repeat(starts - packed[:-1], counts), packed
 
 
 @dataclass(frozen=True)
@@ -47,7 +30,7 @@ class _Table:
 
 
 @dataclass(frozen=True)
-class Tokens(_Table):
+class Tokens(_Table, Generic[Array]):
     """Packed trajectories. A token attends to the first `visible` tokens of its patient, and to itself."""
 
     offsets: Array  # (patients + 1,) int64
@@ -57,11 +40,11 @@ class Tokens(_Table):
     row: Array  # (tokens,) int32: the token's row in values[kind]
     visible: Array  # (tokens,) int32
     values: tuple[Array, ...]  # for each kind, (rows, features) float32
-    baseline: Array | None = None  # (tokens, columns) float32, added to the network's logits
+    baseline: Array | None = None  # (tokens, columns) float32: an offset to the logits, not the baseline columns
 
 
 @dataclass(frozen=True)
-class HeadTable(_Table):
+class HeadTable(_Table, Generic[Array]):
     """What the network is trained to predict, ordered by patient.
 
     An entry scores `logits[token, column : column + count]` against the target
@@ -82,7 +65,7 @@ class HeadTable(_Table):
 
 
 @dataclass(frozen=True)
-class Chains(_Table):
+class Chains(_Table, Generic[Array]):
     """One policy's predictions for a block of patients, as targeting reads them.
 
     A node is a prediction Q for every horizon. For horizons `first <= h < last` a link adds `weight * (V' - Q[node])`

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from dltmle import ops
+from dltmle.arrays import Floats
 from dltmle.native import Architecture, Tokens
-from dltmle.native.tables import Array
 from dltmle.ops import _add_norm
 from dltmle.ops._dropout import site_seed
 
@@ -83,11 +83,11 @@ class Transformer(nn.Module):
         logits = self.encode(tokens, seed) @ self.head_weight + self.head_bias
         return logits if tokens.baseline is None else logits + tokens.baseline
 
-    def flat(self) -> Array:
+    def flat(self) -> Floats:
         flat = np.zeros(self.architecture.size, np.float32)
         for name, values in self.architecture.split(flat).items():
             values[...] = self.get_parameter(name).detach().float().cpu().numpy()
         return flat
 
-    def load_flat(self, flat: Array) -> None:
+    def load_flat(self, flat: Floats) -> None:
         self.load_state_dict(self.architecture.split(torch.tensor(flat)))

@@ -6,11 +6,11 @@ import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
-
-from dltmle.native.tables import Array
 
 _FLOATS = (torch.float32, torch.float16, torch.bfloat16)
 _interpreting = False
@@ -40,7 +40,7 @@ def triton_kernels(name: str) -> ModuleType:
         raise ImportError("dltmle's GPU kernels need Triton: pip install triton") from error
 
 
-def host(tensor: Tensor, dtype: torch.dtype = torch.float32) -> Array:
+def host(tensor: Tensor, dtype: torch.dtype = torch.float32) -> NDArray[Any]:
     """A contiguous numpy view of a CPU tensor, copied only if it has to be."""
     return tensor.detach().to(dtype).contiguous().numpy()
 

@@ -100,34 +100,47 @@ def cumulative_weights(ratios: Tensor, offsets: Tensor, bound: float = torch.inf
     return padded.index_put((patient, position), ratios).cumprod(1)[patient, position].clamp(max=bound)
 
 
-def _links(chains: Chains, epsilon: Tensor, stage: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For each link: its patient, whether it is a start, its weighted residual, and that residual's slope."""
-    q = (chains.odds.double().log() + epsilon[chains.stage.long()]).sigmoid()
-    moving = (chains.stage == stage) | (stage == EVERY_STAGE)
-    slope = q * (1 - q) * moving[:, None]
-    node, starts = chains.node.long().clamp(min=0), chains.node < 0
-    link = torch.repeat_interleave(chains.term_offsets.diff())
-    horizon = torch.arange(q.shape[1], device=q.device)
-    counted = torch.where(starts, stage == EVERY_STAGE, moving[node])[:, None]
-    weight = chains.weight[:, None] * ((horizon >= chains.first[:, None]) & (horizon < chains.last[:, None]) & counted)
+def _predictions(chains: Chains, epsilon: Tensor) -> Tensor:
+    """(nodes, horizons): Q, with its stage's epsilon added to its logit."""
+    return (chains.odds.double().log() + epsilon[chains.stage.long()]).sigmoid()
 
-    def next_minus_own(x: Tensor) -> Tensor:
-        return (-x[node] * ~starts[:, None]).index_add(
-            0, link, chains.term_coefficient[:, None] * x[chains.term_node.long()]
-        )
 
-    residual = weight * (chains.constant[:, None] + next_minus_own(q))
-    return torch.repeat_interleave(chains.offsets.diff()), starts, residual, weight * next_minus_own(slope)
+def _sum_of_terms(chains: Chains, of_node: Tensor) -> Tensor:
+    """(links, horizons): the sum over each link's terms of  coefficient * of_node[the term's node]."""
+    link_of_term = torch.repeat_interleave(chains.term_offsets.diff())
+    terms = chains.term_coefficient[:, None] * of_node[chains.term_node.long()]
+    return terms.new_zeros(len(chains.node), terms.shape[1]).index_add(0, link_of_term, terms)
+
+
+def _sum_over_links(chains: Chains, of_link: Tensor, counted: Tensor) -> Tensor:
+    """(patients, horizons): the sum of  weight * of_link  over each patient's counted links that serve the horizon."""
+    horizon = torch.arange(of_link.shape[1], device=of_link.device)
+    serves = (horizon >= chains.first[:, None]) & (horizon < chains.last[:, None])
+    patient_of_link = torch.repeat_interleave(chains.offsets.diff())
+    weighted = chains.weight[:, None] * serves * counted[:, None] * of_link
+    return weighted.new_zeros(len(chains.offsets) - 1, weighted.shape[1]).index_add(0, patient_of_link, weighted)
+
+
+def _by_patient(chains: Chains, epsilon: Tensor, stage: int) -> tuple[Tensor, Tensor, Tensor]:
+    """V_1, the score  sum of I * (V' - Q),  and the score's derivative in the epsilon of `stage`."""
+    q = _predictions(chains, epsilon)
+    is_start, node = chains.node < 0, chains.node.long().clamp(min=0)  # a start link has no prediction of its own
+    in_stage = (chains.stage == stage) | (stage == EVERY_STAGE)
+    counted = ~is_start & in_stage[node]
+
+    next_value = chains.constant[:, None] + _sum_of_terms(chains, q)
+    first_value = _sum_over_links(chains, next_value, is_start & (stage == EVERY_STAGE))
+    score = _sum_over_links(chains, next_value - q[node], counted)
+
+    derivative = q * (1 - q) * in_stage[:, None]
+    slope = _sum_over_links(chains, _sum_of_terms(chains, derivative) - derivative[node], counted)
+    return first_value, score, slope
 
 
 def chain_score(chains: Chains, epsilon: Tensor, mass: Tensor, stage: int = EVERY_STAGE) -> Tensor:
-    patient, starts, residual, slope = _links(chains, epsilon, stage)
-    first, later = mass[patient] * starts, mass[patient] * ~starts
-    return torch.stack([first @ residual, later @ residual, later @ slope])
+    return torch.stack([mass @ own for own in _by_patient(chains, epsilon, stage)])
 
 
 def chain_influence(chains: Chains, epsilon: Tensor) -> Tensor:
-    patient, starts, residual, _ = _links(chains, epsilon, EVERY_STAGE)
-    patients = len(chains.offsets) - 1
-    sums = residual.new_zeros(2 * patients, residual.shape[1]).index_add(0, patient + patients * ~starts, residual)
-    return sums.view(2, patients, residual.shape[1])
+    first_value, score, _ = _by_patient(chains, epsilon, EVERY_STAGE)
+    return torch.stack([first_value, score])

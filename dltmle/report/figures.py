@@ -13,8 +13,8 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dltmle.job.result import Result
 from dltmle.report import words
+from dltmle.report.contents import Contents
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -29,8 +29,8 @@ def _text(label: Any) -> str:
 
 
 class _Drawing:
-    def __init__(self, result: Result, figure: Figure | None = None) -> None:
-        self.result, self.question = result, result._question
+    def __init__(self, contents: Contents, figure: Figure | None = None) -> None:
+        self.contents, self.question = contents, contents.question
         self.figure = figure or Figure()
         self.figure.set_layout_engine("constrained")
         times = self.question.times
@@ -79,17 +79,17 @@ class _Drawing:
                 )
 
     def by_period(self, policy: str) -> pl.DataFrame:
-        return words.everyone(self.result.diagnostics["weights"]).filter(pl.col("policy") == policy)
+        return words.everyone(self.contents.diagnostics["weights"]).filter(pl.col("policy") == policy)
 
 
-def curves_figure(result: Result, figure: Figure | None = None) -> Figure:
-    d = _Drawing(result, figure)
+def curves_figure(contents: Contents, figure: Figure | None = None) -> Figure:
+    d = _Drawing(contents, figure)
     strip = 0.3 + 0.22 * len(d.policies)
     main, counts = d.axes(2, 1, 4 + strip, height_ratios=[3.4, strip])
-    d.curves(main, words.everyone(result.estimates))
+    d.curves(main, words.everyone(contents.estimates))
     d.time_axis(main)
     d.legend(main, d.policies)
-    main.set_ylabel(_text(words.quantity(result)))
+    main.set_ylabel(_text(words.quantity(contents)))
     if d.question.survival:
         main.set_ylim(bottom=0)
     counts.set(xlim=main.get_xlim(), ylim=(len(d.policies) - 0.5, -0.5), xticks=[])
@@ -113,8 +113,8 @@ def curves_figure(result: Result, figure: Figure | None = None) -> Figure:
     return d.figure
 
 
-def _contrasts(result: Result) -> Figure | None:
-    d, table = _Drawing(result), words.everyone(result.contrasts)
+def _contrasts(contents: Contents) -> Figure | None:
+    d, table = _Drawing(contents), words.everyone(contents.contrasts)
     if not table.height:
         return None
     for axes, kind, null in zip(d.axes(1, 2), ("difference", "ratio"), (0, 1), strict=True):
@@ -130,15 +130,15 @@ def _contrasts(result: Result) -> Figure | None:
     return d.figure
 
 
-def _subgroups(result: Result) -> Figure | None:
-    d, groups = _Drawing(result), [group for group, _ in result._curves[1 : _MOST_GROUPS + 1]]
+def _subgroups(contents: Contents) -> Figure | None:
+    d, groups = _Drawing(contents), contents.subgroups[:_MOST_GROUPS]
     if not groups:
         return None
     columns = min(3, len(groups))
     rows = -(-len(groups) // columns)
     grid = d.axes(rows, columns, 2.8 * rows, sharey=True)
     for axes, group in zip(grid, groups, strict=False):
-        d.curves(axes, result.estimates.filter(pl.col("group") == group))
+        d.curves(axes, contents.estimates.filter(pl.col("group") == group))
         d.time_axis(axes, 4)
         axes.set_title(_text(f"{d.question.by} = {group}"), fontsize="medium")
     for axes in grid[len(groups) :]:
@@ -147,21 +147,21 @@ def _subgroups(result: Result) -> Figure | None:
     return d.figure
 
 
-def _crude(result: Result) -> Figure:
-    d = _Drawing(result)
+def _crude(contents: Contents) -> Figure:
+    d = _Drawing(contents)
     (axes,) = d.axes()
-    d.curves(axes, words.everyone(result.estimates), bands=False)
+    d.curves(axes, words.everyone(contents.estimates), bands=False)
     for policy in d.policies:
         rows = d.by_period(policy).drop_nulls("crude")
         axes.plot(d.x(rows["time"]), rows["crude"].to_numpy(), linestyle="--", **d.style(policy) | {"marker": "x"})
     d.time_axis(axes)
     d.legend(axes, d.policies)
-    axes.set_ylabel(_text(words.quantity(result)))
+    axes.set_ylabel(_text(words.quantity(contents)))
     return d.figure
 
 
-def _weights(result: Result) -> Figure:
-    d = _Drawing(result)
+def _weights(contents: Contents) -> Figure:
+    d = _Drawing(contents)
     titles = {
         "effective_sample_size": "Effective sample size",
         "largest_weight": "Largest weight",
@@ -178,11 +178,11 @@ def _weights(result: Result) -> Figure:
     return d.figure
 
 
-def _balance(result: Result) -> Figure | None:
-    d, sizes = _Drawing(result), pl.col("unweighted", "weighted").abs().mean()
-    if not result.diagnostics["balance"].height:
+def _balance(contents: Contents) -> Figure | None:
+    d, sizes = _Drawing(contents), pl.col("unweighted", "weighted").abs().mean()
+    if not contents.diagnostics["balance"].height:
         return None
-    table = result.diagnostics["balance"].group_by("policy", "covariate", maintain_order=True).agg(sizes)
+    table = contents.diagnostics["balance"].group_by("policy", "covariate", maintain_order=True).agg(sizes)
     worst = (
         table.group_by("covariate", maintain_order=True)
         .agg(pl.col("unweighted").max())
@@ -201,8 +201,8 @@ def _balance(result: Result) -> Figure | None:
     return d.figure
 
 
-def _calibration(result: Result) -> Figure | None:
-    d, table = _Drawing(result), result.diagnostics["calibration"].filter(pl.col("count") >= _SMALLEST_BIN)
+def _calibration(contents: Contents) -> Figure | None:
+    d, table = _Drawing(contents), contents.diagnostics["calibration"].filter(pl.col("count") >= _SMALLEST_BIN)
     if not table.height:
         return None
     mechanisms = table["mechanism"].unique(maintain_order=True).to_list()[:4]
@@ -224,8 +224,8 @@ def _calibration(result: Result) -> Figure | None:
     return d.figure
 
 
-def _training(result: Result) -> Figure | None:
-    d, table = _Drawing(result), result.diagnostics.get("training", pl.DataFrame())
+def _training(contents: Contents) -> Figure | None:
+    d, table = _Drawing(contents), contents.diagnostics.get("training", pl.DataFrame())
     if not table.height:
         return None
     titles = {"loss": "Training loss per patient", "validation_gain": "Held-out gain over the linear path"}
@@ -246,9 +246,9 @@ def _training(result: Result) -> Figure | None:
 
 
 # For each figure: what draws it, its title and its caption.
-FIGURES: dict[str, tuple[Callable[[Result], Figure | None], str, str]] = {
-    "curves": (curves_figure, "Curves", "Dark shading is the 95% interval at each horizon. Light shading is the band that holds over all of them at once."),
-    "contrasts": (_contrasts, "Contrasts over time", "With 95% intervals and simultaneous bands."),
+FIGURES: dict[str, tuple[Callable[[Contents], Figure | None], str, str]] = {
+    "curves": (curves_figure, "Curves", "Dark shading is the {level} interval at each horizon. Light shading is the band that holds over all of them at once."),
+    "contrasts": (_contrasts, "Contrasts over time", "With {level} intervals and simultaneous bands."),
     "subgroups": (_subgroups, "Subgroups", "Each is targeted on its own, from the same fit."),
     "crude": (_crude, "Crude beside adjusted", "Dashed lines are the outcomes of those who happened to follow each policy, with no adjustment."),
     "weights": (_weights, "Weights", "Total weight stays near 1 when the treatment and censoring models are right and every kind of patient can follow the policy."),

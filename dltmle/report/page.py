@@ -7,8 +7,8 @@ from typing import Any
 
 import jinja2
 
-from dltmle.job.result import Result
 from dltmle.report import words
+from dltmle.report.contents import Contents
 from dltmle.report.figures import FIGURES, curves_figure, rendered
 
 _TEMPLATES = jinja2.Environment(
@@ -16,30 +16,30 @@ _TEMPLATES = jinja2.Environment(
 )
 
 
-def _context(result: Result, drawings: dict[str, bytes]) -> dict[str, Any]:
+def _context(contents: Contents, drawings: dict[str, bytes]) -> dict[str, Any]:
     tables = []
-    for name, table in words.shown_answers(result).items():
+    for name, table in words.shown_answers(contents).items():
         last = words.at_last_horizon(table) if "horizon" in table.columns else table
         if table.height:
-            whole = words.readable(table, bands=True) if table.height > last.height else None
-            tables.append({"title": words.TITLES[name], "last": words.readable(last), "whole": whole})
+            whole = words.readable(contents, table, bands=True) if table.height > last.height else None
+            tables.append({"title": words.TITLES[name], "last": words.readable(contents, last), "whole": whole})
     # As images the figures cannot run anything, whatever their labels hold.
     figures = {
         name: {
             "source": "data:image/svg+xml;base64," + base64.b64encode(svg).decode(),
             "title": FIGURES[name][1],
-            "caption": FIGURES[name][2],
+            "caption": FIGURES[name][2].format(level=words.level(contents)),
         }
         for name, svg in drawings.items()
     }
-    return {"result": result, "words": words, "tables": tables, "figures": figures}
+    return {"contents": contents, "words": words, "tables": tables, "figures": figures}
 
 
-def page_html(result: Result, drawings: dict[str, bytes]) -> str:
-    return _TEMPLATES.get_template("page.html").render(_context(result, drawings))
+def page_html(contents: Contents, drawings: dict[str, bytes]) -> str:
+    return _TEMPLATES.get_template("page.html").render(_context(contents, drawings))
 
 
-def notebook_html(result: Result) -> str:
+def notebook_html(contents: Contents) -> str:
     return _TEMPLATES.get_template("answer.html").render(
-        _context(result, {"curves": rendered(curves_figure(result), "svg")})
+        _context(contents, {"curves": rendered(curves_figure(contents), "svg")})
     )

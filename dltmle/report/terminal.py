@@ -12,11 +12,11 @@ import polars as pl
 from rich.cells import cell_len
 
 from dltmle.errors import printable
-from dltmle.job.result import Result
 from dltmle.report import words
+from dltmle.report.contents import Contents
 
 _SHOWN_HORIZONS = 10
-_NUMERIC = re.compile(r"[-\d.,e+%]+( to \S+)?|unknown|")
+_NUMERIC = re.compile(r"[-\d.,e+%<]+( to \S+)?|unknown|")
 
 
 def text_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
@@ -36,26 +36,27 @@ def paragraph(text: str) -> str:
     return textwrap.fill(printable(text), 100, break_on_hyphens=False)
 
 
-def as_text(result: Result) -> str:
-    parts = [paragraph(words.question_text(result)), paragraph(" ".join(words.answer_text(result)))]
-    horizons = result.estimates["horizon"].unique(maintain_order=True)
+def as_text(contents: Contents) -> str:
+    parts = [paragraph(words.question_text(contents)), paragraph(" ".join(words.answer_text(contents)))]
+    horizons = contents.estimates["horizon"].unique(maintain_order=True)
     step = -(-len(horizons) // _SHOWN_HORIZONS)
     shown = horizons.gather(np.arange(len(horizons) - 1, -1, -step)).to_list()
-    for name, table in words.shown_answers(result).items():
+    for name, table in words.shown_answers(contents).items():
         if "horizon" in table.columns:
             table = (
                 table.filter(pl.col("horizon").is_in(shown)) if name == "estimates" else words.at_last_horizon(table)
             )
-            table = table.rename({"horizon": f"horizon ({result._question.time_name})"})
+            table = table.rename({"horizon": f"horizon ({contents.question.time_name})"})
         if table.height:
-            parts.append(f"{words.TITLES[name]}\n{text_table(*words.readable(table))}")
+            parts.append(f"{words.TITLES[name]}\n{text_table(*words.readable(contents, table))}")
+    parts += map(paragraph, words.caveats(contents))
     if len(horizons) > 1:
         parts.append(f"All {len(horizons)} horizons, with simultaneous bands, are in the JSON and the report.")
-    if result.warnings:
+    if contents.warnings:
         parts.append(
             "Read the warnings before you use these numbers: "
-            + ", ".join(dict.fromkeys(w.code for w in result.warnings))
+            + ", ".join(dict.fromkeys(w.code for w in contents.warnings))
             + "."
         )
-    accounting = words.accounting_text(result.diagnostics.get("accounting"))
-    return "\n\n".join([*parts, paragraph(f"{words.data_text(result)} {accounting}")])
+    accounting = words.accounting_text(contents.diagnostics.get("accounting"))
+    return "\n\n".join([*parts, paragraph(f"{words.data_text(contents)} {accounting}")])

@@ -8,7 +8,9 @@ from typing import Any
 import polars as pl
 
 from dltmle.errors import counted, listed
-from dltmle.job.result import Result
+from dltmle.estimators.table import Estimator, choose_estimator
+from dltmle.inference.intervals import percent
+from dltmle.report.contents import Contents
 
 CITATION = (
     "Shirakawa T, Li Y, Wu Y, Qiu S, Li Y, Zhao M, Iso H, van der Laan M. Longitudinal Targeted Minimum Loss-based "
@@ -18,11 +20,6 @@ ASSUMPTIONS = (
     "These are causal effects only if the recorded history holds every common cause of the outcome and of treatment or "
     "loss, and every kind of patient had some chance of following each policy."
 )
-_TARGETING = {
-    "td": "targeted with one fluctuation for all periods",
-    "sequential": "targeted period by period, from the last",
-    "none": "not targeted, so the intervals may not cover",
-}
 
 
 def number(value: float | None, se: float | None = None) -> str:
@@ -40,19 +37,32 @@ def span(row: dict[str, Any], lower: str = "lower", upper: str = "upper") -> str
     return f"{number(row[lower], row['se'])} to {number(row[upper], row['se'])}"
 
 
-def quantity(result: Result) -> str:
-    question = result._question
+def level(contents: Contents) -> str:
+    return percent(contents.question.level)
+
+
+def _estimator(contents: Contents) -> Estimator:
+    return choose_estimator(contents.run.get("estimator", "tmle"), contents.run["targeting"])
+
+
+def caveats(contents: Contents) -> list[str]:
+    """What the intervals do not allow for, where the job's notes say so."""
+    return [notice.message for notice in contents.notes if notice.code == "interval_caveat"]
+
+
+def quantity(contents: Contents) -> str:
+    question = contents.question
     if question.survival:
         return f"{'cumulative incidence' if question.competing else 'risk'} of {question.outcome}"
     return f"mean {question.outcome}"
 
 
-def question_text(result: Result) -> str:
-    question = result._question
+def question_text(contents: Contents) -> str:
+    question = contents.question
     lost = " and nobody been lost to follow-up" if question.censored else ""
     competing = f" Patients can still have the competing event, {question.competing}." if question.competing else ""
     return (
-        f"What would the {quantity(result)} have been among these {result.run['patients']:,} patients, had everyone "
+        f"What would the {quantity(contents)} have been among these {contents.run['patients']:,} patients, had everyone "
         f"followed each policy for {question.treatment}{lost}?{competing}"
     )
 
@@ -65,21 +75,25 @@ def at_last_horizon(table: pl.DataFrame) -> pl.DataFrame:
     return table.filter(pl.col("horizon") == pl.col("horizon").last())
 
 
-def answer_text(result: Result) -> list[str]:
-    question, estimates = result._question, at_last_horizon(everyone(result.estimates)).to_dicts()
-    parts = [f"{number(row['estimate'], row['se'])} under {row['policy']} (95% CI {span(row)})" for row in estimates]
+def answer_text(contents: Contents) -> list[str]:
+    question, estimates = contents.question, at_last_horizon(everyone(contents.estimates)).to_dicts()
+    parts = [
+        f"{number(row['estimate'], row['se'])} under {row['policy']} ({level(contents)} CI {span(row)})"
+        for row in estimates
+    ]
     when = f"{'By' if question.survival else 'At'} {question.time_name} = {estimates[0]['horizon']}"
-    sentences = [f"{when}, the {quantity(result)} would be {listed(parts, 6)}."]
-    for row in at_last_horizon(everyone(result.contrasts)).filter(pl.col("kind") == "difference").to_dicts()[:5]:
+    sentences = [f"{when}, the {quantity(contents)} would be {listed(parts, 6)}."]
+    differences = at_last_horizon(everyone(contents.contrasts)).filter(pl.col("kind") == "difference")
+    for row in differences.drop_nulls("estimate").to_dicts()[:5]:
         change = f"{number(abs(row['estimate']), row['se'])} {'lower' if row['estimate'] < 0 else 'higher'}"
         sentences.append(
-            f"Under {row['policy']} it is {change} than under {row['reference']} (difference, 95% CI {span(row)})."
+            f"Under {row['policy']} it is {change} than under {row['reference']} (difference, {level(contents)} CI {span(row)})."
         )
     return sentences
 
 
-def data_text(result: Result) -> str:
-    run = result.run
+def data_text(contents: Contents) -> str:
+    run = contents.run
     return (
         f"{counted(run['patients'], 'patient')} over {counted(run['periods'], 'period')}; {run['treatment_type']} "
         f"treatment, {run['outcome_type']} outcome; {run['learner']} learner on the {run['backend']} back end."
@@ -105,44 +119,63 @@ def accounting_text(table: pl.DataFrame | None) -> str:
     return f"The table's {whole}: {'; '.join(fates)}."
 
 
-def shown_answers(result: Result) -> dict[str, pl.DataFrame]:
+def shown_answers(contents: Contents) -> dict[str, pl.DataFrame]:
     """The tables that people read. Whole periods free of the event are only in the JSON and the CSV files."""
-    return {name: table for name, table in result._answers().items() if "whole_periods" not in name}
+    return {name: table for name, table in contents.answers.items() if "whole_periods" not in name}
 
 
-def methods_text(result: Result) -> str:
-    run, question = result.run, result._question
-    learner = f"the {run['learner']} learner"
+def _learner_text(name: str, hyperparameters: list[dict[str, Any]], preset: str) -> str:
+    if name != "transformer" or not hyperparameters:
+        return f"the {name} learner"
+    h = hyperparameters[0]
+    return (
+        f"a causal transformer ({counted(h['num_layers'], 'layer')}, {counted(h['nhead'], 'head')}, width "
+        f"{h['dim_emb'] + h['dim_emb_time'] + h['dim_emb_type']}) trained by temporal-difference learning"
+    ) + ("" if preset == "paper" else " to correct regularized linear models, with early stopping")
+
+
+def _models_text(run: dict[str, Any]) -> str:
+    known, apart = run.get("treatment_probability"), run.get("mechanism_learner")
+    mechanisms = "censoring" if known else "treatment and censoring"
+    learner = _learner_text(run["learner"], run["hyperparameters"], run["preset"])
+    if apart:
+        source = f"Outcome models came from {learner}, and {mechanisms} models from {_learner_text(apart, run['hyperparameters'], run['preset'])}"
+    else:
+        source = f"Outcome{' and' if known else ','} {mechanisms} models came from {learner}"
+    folds = f"with {run['folds']}-fold cross-fitting" if run["folds"] > 1 else "fitted and applied to the same patients"
+    return f"{source}, {folds}." + (
+        f" The probability of each treatment was taken as known ({known if isinstance(known, str) else f'{known:.4g}'})."
+        if known
+        else ""
+    )
+
+
+def methods_text(contents: Contents) -> str:
+    run, question, estimator = contents.run, contents.question, _estimator(contents)
     if "hyperparameters" not in run:
-        return f"Predictions from an outside model were {_TARGETING[run['targeting']]}, with dltmle {run['version']}."
-    if run["hyperparameters"]:
-        h = run["hyperparameters"][0]
-        learner = (
-            f"a causal transformer ({counted(h['num_layers'], 'layer')}, {counted(h['nhead'], 'head')}, width "
-            f"{h['dim_emb'] + h['dim_emb_time'] + h['dim_emb_type']}) trained by temporal-difference learning"
-        )
-        learner += "" if run["preset"] == "paper" else " to correct regularized linear models, with early stopping"
+        return f"Estimates from an outside model's predictions were {estimator.method}, with dltmle {run['version']}. {estimator.caveat}"
     sentences = [
-        f"We estimated the {quantity(result)} under each policy ({'; '.join(f'{n}: {r}' for n, r in run['policies'].items())}) "
-        f"by longitudinal targeted minimum loss-based estimation, in {counted(run['patients'], 'patient')} over {counted(run['periods'], 'period')}.",
+        f"We estimated the {quantity(contents)} under each policy ({'; '.join(f'{n}: {r}' for n, r in run['policies'].items())}) "
+        f"by {estimator.title}, in {counted(run['patients'], 'patient')} over {counted(run['periods'], 'period')}.",
         f"We adjusted for the history of treatment, for {listed(run['baseline'], 50) or 'nothing'} at baseline, and for {listed(run['covariates'], 50) or 'nothing'} over time.",
-        f"Outcome, treatment and censoring models came from {learner}, "
-        + (f"with {run['folds']}-fold cross-fitting." if run["folds"] > 1 else "fitted and applied to the same patients."),
+        _models_text(run),
         "Follow-up that ended inside a period was weighted for by the time at which it ended." if run.get("loss_inside_periods") else "",
-        f"Estimates were {_TARGETING[run['targeting']]}"
+        f"Estimates were {estimator.method}"
         + (f", with cumulative weights bounded at {run['weight_bound']:.4g}." if run["weight_bound"] else "."),
         f"Patients were weighted by {run['weights']}." if run["weights"] else "",
-        "Standard errors come from the efficient influence function" + (f", summed within {run['cluster']}." if run["cluster"] else "."),
-        "Intervals are 95%" + (", formed on the logit scale for risks and the log scale for ratios" if question.is_risk else "") + "; bands hold over all horizons at once.",
+        f"Standard errors come from {estimator.errors}" + (f", summed within {run['cluster']}." if run["cluster"] else "."),
+        f"Intervals are {level(contents)}" + (", formed on the logit scale for risks and the log scale for ratios" if question.is_risk else "") + "; bands hold over all horizons at once.",
+        estimator.caveat,
         f"We used dltmle {run['version']} ({', '.join(f'{name} {version}' for name, version in run['versions'].items())}) with seed {run['seed']}.",
     ]  # fmt: skip
     return " ".join(filter(None, sentences))
 
 
-def readable(table: pl.DataFrame, bands: bool = False) -> tuple[list[str], list[list[str]]]:
+def readable(contents: Contents, table: pl.DataFrame, bands: bool = False) -> tuple[list[str], list[list[str]]]:
     """A table of estimates as headings and rows of text."""
     keys = table.columns[: table.columns.index("estimate")]
     bands = bands and "band_lower" in table.columns
+    tests = "p_value" in table.columns
     rows = [
         [
             *[
@@ -152,16 +185,23 @@ def readable(table: pl.DataFrame, bands: bool = False) -> tuple[list[str], list[
             number(row["estimate"], row["se"]),
             number(row["se"], row["se"]),
             span(row),
-            *[span(row, "band_lower", "band_upper") for _ in range(bands)],
+            *([span(row, "band_lower", "band_upper")] if bands else []),
+            *([_p_value(row["p_value"])] if tests else []),
         ]
         for row in table.to_dicts()
     ]
-    return [*keys, "estimate", "SE", "95% CI", *["95% band"] * bands], rows
+    headings = [*keys, "estimate", "SE", f"{level(contents)} CI"]
+    return headings + ([f"{level(contents)} band"] if bands else []) + (["p"] if tests else []), rows
+
+
+def _p_value(p: float | None) -> str:
+    return "unknown" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 TITLES = {
     "estimates": "Estimates",
     "contrasts": "Contrasts",
+    "comparison": "The estimators side by side",
     "rmst": "Restricted mean time free of the event",
     "rmst_contrasts": "Contrasts of restricted means",
     "rmst_whole_periods": "Whole periods free of the event, times their width",

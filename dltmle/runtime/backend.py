@@ -7,7 +7,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from dltmle.errors import InputError, Notice
+from dltmle.errors import Notice, OptionError
 from dltmle.native import _cpu
 
 BACKENDS = ("auto", "cpu", "cuda", "reference")
@@ -40,11 +40,11 @@ def has_gpu() -> bool:
 
 def choose_backend(name: str) -> Backend:
     if name not in BACKENDS:
-        raise InputError(f"'{name}' is not a back end. Choose from {', '.join(BACKENDS)}.")
+        raise OptionError(f"'{name}' is not a back end. Choose from {', '.join(BACKENDS)}.")
     try:
         _cpu.instruction_set()
     except ValueError as error:
-        raise InputError(f"DLTMLE_ISA: {error}.") from error
+        raise OptionError(f"DLTMLE_ISA: {error}.") from error
     if name == "reference":
         return Backend("reference", reference_ops=True)
     if name != "cpu" and has_gpu():
@@ -53,7 +53,7 @@ def choose_backend(name: str) -> Backend:
         return Backend()
     if os.environ.get("TRITON_INTERPRET") == "1":
         return _checked("cpu")
-    raise InputError("--backend cuda needs a GPU that torch can use, and none was found. `dltmle doctor` shows more.")
+    raise OptionError("--backend cuda needs a GPU that torch can use, and none was found. `dltmle doctor` shows more.")
 
 
 def _checked(device: str) -> Backend:

@@ -1,54 +1,45 @@
-"""A fit's folder: the settings that it belongs to, and each fold's latest state."""
+"""One fold's file: a model's latest state while it trains, and the model itself once it has."""
 
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import safetensors.numpy
+from numpy.typing import NDArray
 
-from dltmle.errors import InputError, listed
-from dltmle.native.tables import Array
-from dltmle.runtime.files import arrays_file, explained, read_arrays, read_document, to_json, write_atomically
+from dltmle.runtime.files import arrays_file, read_arrays, write_atomically
 from dltmle.runtime.team import Team
 
-FIT_FORMAT = 2
-FORMAT = 1  # of a fold's file
-State = tuple[dict[str, Array], dict[str, Any]]
-_MANIFEST = "fit.json"
+FORMAT = 2
 
 
-def read_fit(folder: Path) -> dict[str, Any] | None:
-    """What the fit in this folder is from, or None if there is none."""
-    return read_document(folder / _MANIFEST, "fit", FIT_FORMAT) if (folder / _MANIFEST).exists() else None
-
-
-def start_fit(folder: Path, settings: dict[str, Any], earlier: dict[str, Any] | None) -> None:
-    """Makes the folder this fit's own. Of what is in it, only the `earlier` fit's files are removed."""
-    own = [folder / f"fold-{fold + 1}.safetensors" for fold in range(earlier["settings"]["folds"] if earlier else 0)]
-    needed = [folder / f"fold-{fold + 1}.safetensors" for fold in range(settings["folds"])]
-    if strangers := [file.name for file in needed if file.exists() and file not in own]:
-        raise InputError(
-            f"{folder} holds {listed(strangers)}, which no {_MANIFEST} accounts for. Use another --out, or remove it yourself."
-        )
-    with explained(folder):
-        for file in own:
-            file.unlink(missing_ok=True)
-    write_atomically(folder / _MANIFEST, to_json({"kind": "fit", "format": FIT_FORMAT, "settings": settings}))
+@dataclass(frozen=True)
+class State:
+    arrays: dict[str, NDArray[Any]]
+    facts: dict[str, Any]  # anything that JSON can hold
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """One fold's file. Rank 0 writes it, and hands it to the others."""
+    """Rank 0 writes the file, and hands it to the others. With no path nothing is kept."""
 
     path: Path | None = None
     team: Team = field(default_factory=Team)
 
-    def save(self, arrays: dict[str, Array], state: dict[str, Any]) -> None:
+    @staticmethod
+    def of_fold(folder: Path | None, fold: int, team: Team) -> Checkpoint:
+        return Checkpoint(folder / f"fold-{fold + 1}.safetensors" if folder else None, team)
+
+    def of_mechanisms(self) -> Checkpoint:
+        """The file beside this one, for mechanisms that have a learner of their own."""
+        return replace(self, path=self.path.with_stem(f"{self.path.stem}-mechanisms") if self.path else None)
+
+    def save(self, arrays: dict[str, NDArray[Any]], facts: dict[str, Any]) -> None:
         if self.path and self.team.leads:
-            write_atomically(self.path, arrays_file(arrays, {"kind": "checkpoint", "format": FORMAT, "state": state}))
+            write_atomically(self.path, arrays_file(arrays, {"kind": "checkpoint", "format": FORMAT, "state": facts}))
 
     def load(self) -> State | None:
         def read() -> bytes:
@@ -57,5 +48,5 @@ class Checkpoint:
             arrays, document = read_arrays(self.path, "checkpoint", FORMAT)
             return json.dumps(document["state"]).encode() + b"\n" + safetensors.numpy.save(arrays)
 
-        state, _, arrays = self.team.from_leader(read).partition(b"\n")
-        return (safetensors.numpy.load(arrays), json.loads(state)) if state else None
+        facts, _, arrays = self.team.from_leader(read).partition(b"\n")
+        return State(safetensors.numpy.load(arrays), json.loads(facts)) if facts else None

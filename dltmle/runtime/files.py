@@ -18,9 +18,9 @@ from typing import Any, BinaryIO
 import numpy as np
 import safetensors
 import safetensors.numpy
+from numpy.typing import NDArray
 
-from dltmle.errors import InputError
-from dltmle.native.tables import Array
+from dltmle.errors import DiskFullError, StorageError
 
 PathLike = str | os.PathLike[str]
 _PARTIAL = ".dltmle-partial"
@@ -44,9 +44,12 @@ def explained(path: PathLike) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        reason = "the disk is full. Free some space and run the same command again" if full else error.strerror or error
-        raise InputError(f"Cannot write {path}: {reason}. Files written earlier are whole.") from error
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            advice = "Free some space and run the same command again. Files written earlier are whole"
+            raise DiskFullError(f"Cannot write {path}: the disk is full. {advice}.") from error
+        raise StorageError(
+            f"Cannot write {path}: {error.strerror or error}. Files written earlier are whole."
+        ) from error
 
 
 @contextmanager
@@ -107,9 +110,9 @@ def to_json(document: Any) -> str:
 
 def _versioned(document: Any, path: PathLike, kind: str, version: int) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("kind") != kind or not isinstance(document.get("format"), int):
-        raise InputError(f"{path} is not a dltmle {kind}.")
+        raise StorageError(f"{path} is not a dltmle {kind}.")
     if document["format"] > version:
-        raise InputError(
+        raise StorageError(
             f"{path} has {kind} format {document['format']}, and this dltmle reads up to {version}. Upgrade."
         )
     return document
@@ -119,23 +122,23 @@ def read_document(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     try:
         document = json.loads(Path(path).read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read the {kind} in {path}: {error}.") from error
+        raise StorageError(f"Cannot read the {kind} in {path}: {error}.") from error
     return _versioned(document, path, kind, version)
 
 
-def arrays_file(arrays: dict[str, Array], document: dict[str, Any]) -> bytes:
+def arrays_file(arrays: dict[str, NDArray[Any]], document: dict[str, Any]) -> bytes:
     """The content of one safetensors file, with a JSON document in its header."""
     contiguous = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
     return safetensors.numpy.save(contiguous, {"dltmle": json.dumps(document)})
 
 
-def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, Array], dict[str, Any]]:
+def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, NDArray[Any]], dict[str, Any]]:
     try:
         with safetensors.safe_open(os.fspath(path), "numpy") as file:
             document = json.loads((file.metadata() or {}).get("dltmle", "null"))
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (OSError, ValueError, safetensors.SafetensorError) as error:
-        raise InputError(f"Cannot read the {kind} in {path}: {error}.") from error
+        raise StorageError(f"Cannot read the {kind} in {path}: {error}.") from error
     return arrays, _versioned(document, path, kind, version)
 
 

@@ -7,7 +7,7 @@ import sys
 import threading
 from pathlib import Path
 
-from dltmle.errors import InputError
+from dltmle.errors import OptionError
 
 _POOL_THREADS = ("async-executor", "tokio-", "rayon", "polars-0")
 _FORKED_WITHOUT_EXEC = 0x40  # a flag of Linux's /proc/self/stat
@@ -63,7 +63,7 @@ def refuse_if_forked() -> None:
     if _INHERITANCE.dead_pools is None:
         _INHERITANCE.dead_pools = _polars_hangs()
     if _INHERITANCE.dead_pools:
-        raise InputError(
+        raise OptionError(
             "This process was forked from one that had started threads, so it would hang. Start workers with spawn, as in "
             "multiprocessing.get_context('spawn').Pool() or ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
         )

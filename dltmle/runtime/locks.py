@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
-from dltmle.errors import InputError
+from dltmle.errors import StorageError
 from dltmle.runtime.files import explained
 
 
@@ -25,7 +25,7 @@ def _locked(folder: Path, file: Path) -> Iterator[None]:
     if second.is_locked or not lock.is_locked:
         second.release()
         lock.release()
-        raise InputError(
+        raise StorageError(
             f"{folder} is in use by another run of dltmle, which holds its lock. Wait for that run, or choose another folder."
         )
     try:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from dltmle.errors import InputError, listed
+from dltmle.errors import StorageError, listed
 from dltmle.runtime import ownership
 from dltmle.runtime.files import PathLike, explained, read_document, remove_partial_files, to_json, write_atomically
 from dltmle.runtime.forks import refuse_if_forked
@@ -68,7 +68,7 @@ class OutputFolder:
 
     def check(self, names: Iterable[str]) -> None:
         if foreign := [name for name in names if not self.may_write(name)]:
-            raise InputError(
+            raise StorageError(
                 f"Cannot write {listed(foreign)} in {self.path}: what is there is an input, or dltmle did not write it, or it has been edited since. Nothing was replaced. Choose another folder, or move it yourself."
             )
 

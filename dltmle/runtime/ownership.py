@@ -16,7 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dltmle.errors import InputError
+from dltmle.errors import InputError, StorageError
 from dltmle.runtime.files import PathLike, check_writable, read_arrays
 
 RESULT_FILE, JSON_FILE, STUDY_FILE, PAGE_FILE = "result.safetensors", "result.json", "study.toml", "report.html"
@@ -102,13 +102,13 @@ def check_replaceable(path: PathLike, option: str, is_ours: Callable[[Path], boo
     """Refuses now, and not after the work, if this one file cannot be written. An empty file holds nothing to lose."""
     file = Path(path)
     if file.is_dir() or (file.is_file() and is_input(file, inputs)):
-        raise InputError(f"{option} {file} is a folder, or the data itself or another input. Name a file to write.")
+        raise StorageError(f"{option} {file} is a folder, or the data itself or another input. Name a file to write.")
     try:
         foreign = file.is_file() and file.stat().st_size and not is_ours(file)
     except OSError:
         foreign = True
     if foreign:
-        raise InputError(
+        raise StorageError(
             f"{option} {file} exists, and is not such a file from dltmle. It is left as it is. Name another, or remove it yourself."
         )
     if not file.exists():

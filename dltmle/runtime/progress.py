@@ -17,7 +17,7 @@ class Progress:
 
     @contextmanager
     def stage(self, title: str, parts: int = 1) -> Iterator[list[Report]]:
-        """Yields a function for each part of the stage, to be called with the share of that part which is done.
+        """Yields a function for each part of the stage, to be called with how much of that part is done, from 0 to 1.
 
         Once the job is cancelled those calls raise, which is how Ctrl-C reaches folds on other threads.
         """
@@ -25,10 +25,10 @@ class Progress:
         with self._display(title) as show:
 
             def reporter(part: int) -> Report:
-                def report(share: float) -> None:
+                def report(fraction: float) -> None:
                     if self.cancelled.is_set():
                         raise KeyboardInterrupt
-                    done[part] = share
+                    done[part] = fraction
                     show(sum(done) / parts)
 
                 return report
@@ -40,7 +40,7 @@ class Progress:
         if not (self.shown and sys.stderr.isatty()):
             if self.shown:
                 print(f"{title} ...", file=sys.stderr, flush=True)
-            yield lambda share: None
+            yield lambda fraction: None
             return
         from rich import progress
         from rich.console import Console
@@ -48,4 +48,4 @@ class Progress:
         columns = progress.TextColumn(title), progress.BarColumn(), progress.TimeElapsedColumn()
         with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
             task = bar.add_task(title, total=1)
-            yield lambda share: bar.update(task, completed=share)
+            yield lambda fraction: bar.update(task, completed=fraction)

@@ -6,12 +6,15 @@ import json
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dltmle.errors import InputError, LostRankError
-from dltmle.native.tables import Array
+from dltmle import errors
+from dltmle.errors import InputError, LostRankError, OptionError
+
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Team:
                 f"Rank {self.rank} lost touch with another rank. Run the same command again to resume from --out."
             ) from error
 
-    def sum(self, array: Array, operation: str = "SUM") -> Array:
+    def sum(self, array: NDArray[Scalar], operation: str = "SUM") -> NDArray[Scalar]:
         """The array reduced over all ranks. It may be overwritten."""
         if self.size == 1:
             return array
@@ -76,12 +79,15 @@ class Team:
             try:
                 content = produce()
             except InputError as error:
-                refusal = str(error).encode()
+                refusal = f"{type(error).__name__} {error}".encode()
         if refusal := self._spread(refusal):
-            raise InputError(refusal.decode())
+            kind, _, message = refusal.decode().partition(" ")
+            raise getattr(errors, kind)(message)
         return self._spread(content)
 
     def agree(self, what: str, value: Any) -> None:
         own = json.dumps(value, sort_keys=True).encode()
         if self.sum(np.array([int(self.from_leader(lambda: own) != own)]))[0]:
-            raise InputError(f"The ranks were given different {what}. Start every one with the same command and files.")
+            raise OptionError(
+                f"The ranks were given different {what}. Start every one with the same command and files."
+            )

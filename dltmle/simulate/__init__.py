@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dltmle.errors import InputError
+from dltmle.errors import OptionError
 from dltmle.simulate import dosing, paper, registry, semi_synthetic
 from dltmle.simulate.world import World
 
@@ -23,5 +23,5 @@ def names() -> list[str]:
 
 def world(name: str) -> World:
     if name not in _WORLDS:
-        raise InputError(f"There is no world '{name}'. Choose from {', '.join(_WORLDS)}.")
+        raise OptionError(f"There is no world '{name}'. Choose from {', '.join(_WORLDS)}.")
     return _WORLDS[name]

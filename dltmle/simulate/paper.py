@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dltmle.arrays import Ints
 from dltmle.logistic import expit
 from dltmle.simulate.world import Period, World, draw
 
@@ -14,7 +15,8 @@ _COVARIATES = [f"L{index}" for index in range(1, 6)]
 
 
 def simple_periods(rng: np.random.Generator, n: int, tau: int, policy: str | None) -> Iterator[Period]:
-    w, a = rng.normal(size=n), np.zeros(n)
+    w = rng.normal(size=n)
+    a: Ints = np.zeros(n, np.int8)
     for t in range(tau):
         covariate = rng.normal(0.1 * w - 0.1 * a, 1)
         a = draw(rng, expit(-3.1 + 0.3 * w + 0.3 * covariate + 6.5 * a if t else -0.5 * w + covariate))

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.logistic import expit
-from dltmle.native.tables import Array
 from dltmle.simulate.world import Period, World, draw
 
 
-def _assign(policy: str | None, rng: np.random.Generator, usual: Array, sbp: Array, previous: Array) -> Array:
-    chances = {
+def _assign(policy: str | None, rng: np.random.Generator, usual: Floats, sbp: Floats, previous: Ints) -> Ints:
+    chances: dict[str, Floats | Flags] = {
         "always": np.ones(len(sbp)),
         "never": np.zeros(len(sbp)),
         "threshold": (sbp > 1) | (previous == 1),
@@ -29,7 +29,8 @@ def _periods(
 ) -> Iterator[Period]:
     """`slower` lowers the log odds of switching, censoring and the event."""
     age, sex = rng.normal(size=n), rng.integers(0, 2, n, np.int8)
-    sbp, marker, burden, treated = rng.normal(0.3 * age, 1), rng.normal(size=n), np.zeros(n), np.zeros(n)
+    sbp, marker, burden = rng.normal(0.3 * age, 1), rng.normal(size=n), np.zeros(n)
+    treated: Ints = np.zeros(n, np.int8)
     for t in range(tau):
         sbp = 0.7 * sbp + 0.2 * age - 0.3 * treated + rng.normal(0, 0.7, n)
         marker = 0.9 * marker + rng.normal(0, 0.44, n)

@@ -10,9 +10,9 @@ import numpy as np
 import polars as pl
 
 from dltmle import limits
+from dltmle.arrays import Flags, Floats, Ints, Numbers
 from dltmle.data.cohort import Cohort
-from dltmle.errors import InputError
-from dltmle.native.tables import Array
+from dltmle.errors import OptionError
 from dltmle.runtime.forks import refuse_if_forked
 
 
@@ -20,12 +20,12 @@ from dltmle.runtime.forks import refuse_if_forked
 class Period:
     """One period for every patient, whether or not they are still at risk. Each array is (patients,)."""
 
-    columns: dict[str, Array]  # what is recorded, apart from exits and the outcome
-    hazard: Array  # of the event; for a measured outcome, its mean
-    measured: Array | None = None
-    censoring: Array | float = 0.0
-    competing: Array | float = 0.0
-    leaving: Array | float = 0.0  # after the outcome, with no record of it
+    columns: dict[str, Numbers]  # what is recorded, apart from exits and the outcome
+    hazard: Floats  # of the event; for a measured outcome, its mean
+    measured: Floats | None = None
+    censoring: Floats | float = 0.0
+    competing: Floats | float = 0.0
+    leaving: Floats | float = 0.0  # after the outcome, with no record of it
 
 
 # (rng, patients, periods, the name of the policy in force or None)
@@ -33,7 +33,7 @@ Dynamics = Callable[[np.random.Generator, int, int, str | None], Iterator[Period
 _CHUNK = 50_000
 
 
-def draw(rng: np.random.Generator, probability: Array) -> Array:
+def draw(rng: np.random.Generator, probability: Floats | Flags) -> Ints:
     return (rng.random(len(probability)) < probability).astype(np.int8)
 
 
@@ -54,11 +54,11 @@ class World:
     def cohort(self, patients: int | None = None, periods: int | None = None, seed: int = 0) -> Cohort:
         return Cohort.from_long(self.sample(patients, periods, seed), **self.columns)
 
-    def truth(self, periods: int | None = None, draws: int = 400_000, seed: int = 0) -> dict[str, Array]:
+    def truth(self, periods: int | None = None, draws: int = 400_000, seed: int = 0) -> dict[str, Floats]:
         """Each policy's risk or mean in every period, by Monte Carlo over the hazards themselves."""
         periods = periods or self.periods
         limits.enforce(periods, limits.PERIODS, "Periods to simulate", "Choose fewer.")
-        curves = {name: np.zeros(periods) for name in self.policies}
+        curves: dict[str, Floats] = {name: np.zeros(periods) for name in self.policies}
         for name, curve in curves.items():
             for start in range(0, draws, _CHUNK):
                 count = min(_CHUNK, draws - start)
@@ -67,7 +67,7 @@ class World:
                     self._dynamics(np.random.default_rng([seed, start, 1]), count, periods, name)
                 ):
                     free = free * (1 - period.competing)
-                    risk += free @ period.hazard
+                    risk += float(free @ period.hazard)
                     free = free * (1 - period.hazard)
                     curve[t] += (risk if period.measured is None else period.hazard.sum()) / draws
         return curves
@@ -78,7 +78,7 @@ class World:
             self.periods if periods is None else periods,
         )
         if patients < 1 or periods < 1 or seed < 0:
-            raise InputError("A simulation needs at least one patient and one period, and a seed of zero or more.")
+            raise OptionError("A simulation needs at least one patient and one period, and a seed of zero or more.")
         limits.enforce(periods, limits.PERIODS, "Periods to simulate", "Choose fewer.")
         limits.enforce(patients * periods, limits.ROWS, "Patients times periods to simulate", "Choose fewer.")
         for start in range(0, patients, _CHUNK):
@@ -92,7 +92,11 @@ class World:
                 event &= ~lost & ~competing & (period.measured is None)
                 exits = {self.columns.get("censoring"): lost, self.columns.get("competing"): competing}
                 outcome = event.astype(np.int8) if period.measured is None else np.where(lost, np.nan, period.measured)
-                row = {"id": start + np.arange(count), "t": np.full(count, t + 1, np.int32), **period.columns}
+                row: dict[str, Numbers] = {
+                    "id": start + np.arange(count),
+                    "t": np.full(count, t + 1, np.int32),
+                    **period.columns,
+                }
                 row |= {name: flag.astype(np.int8) for name, flag in exits.items() if name} | {
                     self.columns["outcome"]: outcome
                 }

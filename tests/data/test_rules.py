@@ -1,9 +1,9 @@
 import numpy as np
 import polars as pl
 import pytest
+from cohorts import assigned
 
 from dltmle import Cohort, InputError
-from dltmle.learners import Task
 
 TABLE = pl.DataFrame(
     {
@@ -17,10 +17,6 @@ TABLE = pl.DataFrame(
     }
 )
 COHORT = Cohort.from_long(TABLE, id="id", time="t", treatment="a", outcome="y", covariates=["x", "ward"])
-
-
-def assigned(rule):
-    return Task(COHORT, {"p": rule}).assignments(np.arange(2))[3][0]
 
 
 @pytest.mark.parametrize(
@@ -49,13 +45,13 @@ def assigned(rule):
     ],
 )
 def test_a_rule_assigns_what_it_says(rule, treated):
-    np.testing.assert_allclose(assigned(rule).share[:, 1], treated)
+    np.testing.assert_allclose(assigned(COHORT, rule).probability[:, 1], treated)
 
 
 def test_a_modified_rule_replaces_only_the_current_treatment():
     previous = pl.col("a").shift(fill_value=0).over("id")
     sql, *others = (
-        assigned(rule)
+        assigned(COHORT, rule)
         for rule in (
             "a = 1 or lag(a) = 1",
             "ever(a = 1) and (a = 1 or lag(a) = 1)",
@@ -107,12 +103,12 @@ def test_a_modified_rule_replaces_only_the_current_treatment():
 )
 def test_a_bad_rule_is_refused_with_its_policys_name(rule, message):
     with pytest.raises(InputError, match=f"policy 'p'.*{message}"):
-        assigned(rule)
+        assigned(COHORT, rule)
 
 
 def test_columns_may_be_named_like_sql_keywords():
     table = TABLE.rename({"a": "union", "x": "order", "ward": "group"})
     cohort = Cohort.from_long(table, id="id", time="t", treatment="union", outcome="y", covariates=["order", "group"])
     rule = "order > 1 or lag(union) = 1 and group = 'general care'"
-    share = Task(cohort, {"p": rule}).assignments(np.arange(2))[3][0].share
+    share = assigned(cohort, rule).probability
     np.testing.assert_array_equal(share[:, 1], [0, 1, 0, 1, 1, 0, 1, 1])

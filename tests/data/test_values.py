@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pyreadstat
 import pytest
-from cohorts import assert_agrees, fates, quick, warned
+from cohorts import assert_agrees, assigned, fates, quick, warned
 from polars.testing import assert_frame_equal
 
 import dltmle
@@ -119,7 +119,7 @@ def test_a_merge_is_a_warning_and_categorical_prevents_it():
 
 def test_a_rule_tells_levels_apart_by_case():
     cohort = Cohort.from_wide(confounded(0.5, np.array(["AA", "Aa", "aa"])[KIND]), **ROLES)
-    share = dltmle.learners.Task(cohort, {"p": "X = 'Aa'"}).assignments(np.arange(PATIENTS))[3][0].share
+    share = assigned(cohort, "X = 'Aa'").probability
     np.testing.assert_array_equal(share[:, 1], KIND == 1)
     with pytest.raises(InputError, match="only takes the values"):
         dltmle.learners.Task(cohort, {"p": "X = 'aA'"})

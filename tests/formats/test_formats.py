@@ -29,9 +29,10 @@ def test_a_stored_result_gives_the_numbers_that_it_was_saved_with(sample):
         json.loads((HERE / sample / "result.json").read_text()),
         dltmle.Result.load(HERE / sample).to_dict(),
     )
-    for key in {"estimates", "contrasts", "rmst", "rmst_contrasts", "msm"} & set(written):
-        name = key.replace("rmst", "rmst_whole_periods") if sample != "2" else key
-        assert_frame_equal(pl.DataFrame(opened[name]), pl.DataFrame(written[key]), rel_tol=1e-4)
+    for key in {"estimates", "contrasts", "comparison", "rmst", "rmst_contrasts", "msm"} & set(written):
+        name = key.replace("rmst", "rmst_whole_periods") if sample.startswith("1") else key
+        expected = pl.DataFrame(written[key])
+        assert_frame_equal(pl.DataFrame(opened[name]).select(expected.columns), expected, rel_tol=1e-4)
     assert all(opened[key] == written[key] for key in ("diagnostics", "warnings", "run"))
 
 
@@ -51,6 +52,18 @@ def test_a_stored_cohort_fit_and_study_file_give_that_result_with_no_training(sa
     result = dltmle.estimate(dltmle.Cohort.open(options.pop("data")), options.pop("policy"), out=tmp_path, **options)
     assert_frame_equal(result.estimates, dltmle.Result.load(folder).estimates, abs_tol=1e-4)
     assert ({"old_fit", "old_store"} <= codes(result)) == (sample == "1/intervals")
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_a_stored_fit_loads_and_is_the_same_fit_once_saved_again(sample, tmp_path):
+    folder, cohort = HERE / sample, dltmle.Cohort.open(HERE / sample / "cohort")
+    before = {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+    fit, stored = dltmle.Fit.load(folder, cohort), dltmle.Result.load(folder)
+    options = {"estimator": stored.run.get("estimator", "tmle"), "level": stored.run.get("level", 0.95)}
+    assert_frame_equal(fit.estimate(**options).estimates, stored.estimates, abs_tol=1e-4)
+    fit.save(tmp_path)
+    assert dltmle.Fit.load(tmp_path, cohort).estimate().estimates.equals(fit.estimate().estimates)
+    assert {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()} == before
 
 
 def test_a_store_of_format_1_gains_the_coding_of_its_skewed_column_and_says_what_it_lacks():

@@ -8,7 +8,7 @@ import torch
 from kernel_cases import attention_case, compare_op, embed_case, random_table
 
 from dltmle import ops
-from dltmle.native.tables import offsets_of
+from dltmle.arrays import offsets_of
 from dltmle.ops import _add_norm
 
 LENGTHS = [0, 1, 15, 16, 17, 0, 2, 33, 3]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from kernel_cases import TILE_EDGES, attention_case, compare_op, embed_case, random_chains, random_table
 
 from dltmle import ops
-from dltmle.native.tables import offsets_of
+from dltmle.arrays import offsets_of
 
 pytestmark = pytest.mark.native
 

@@ -28,7 +28,7 @@ def test_the_json_keeps_its_contract_and_the_table_says_what_was_estimated(visit
         "run"
     ].items()
     assert set(document["estimates"][0]) == {"policy", "horizon"} | SIX
-    assert set(document["contrasts"][-1]) == {"group", "policy", "reference", "kind", "horizon"} | SIX
+    assert set(document["contrasts"][-1]) == {"group", "policy", "reference", "kind", "horizon", "p_value"} | SIX
     assert [(row["policy"], row["horizon"]) for row in document["estimates"][:4]] == [
         ("never", 2),
         ("never", 4),

@@ -15,14 +15,15 @@ import polars as pl
 import pytest
 from cohorts import OPTIONS, POLICIES, quick, read, registry
 
-from dltmle import InputError, Result
+from dltmle import DiskFullError, InputError
 from dltmle.runtime.files import read_arrays
 
 # A checkpoint at every chance, and slow enough steps that a signal lands in the middle.
 SLOWED = """
 import time, dltmle.cli, dltmle.learners.network.training as training
-training.CHECKPOINT_SECONDS, save = 0, training.Checkpoint.save
-training.Checkpoint.save = lambda *arguments: (save(*arguments), time.sleep(0.3))
+from dltmle.runtime.checkpoint import Checkpoint
+training.CHECKPOINT_SECONDS, save = 0, Checkpoint.save
+Checkpoint.save = lambda *arguments: (save(*arguments), time.sleep(0.3))
 dltmle.cli.main()
 """
 
@@ -76,7 +77,7 @@ def stop_midway(process, how):
         time.sleep(0.01)
     process.send_signal(how)
     message = process.communicate(timeout=60)[1]
-    assert not read_arrays(path, "checkpoint", 1)[1]["state"]["course"]["finished"]
+    assert not read_arrays(path, "checkpoint", 2)[1]["state"]["course"]["finished"]
     return message
 
 
@@ -89,7 +90,7 @@ def test_the_same_command_resumes_and_gives_the_same_bits(job, how):
 
 
 def test_a_finished_fit_is_reused_and_one_from_other_data_or_settings_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(Result, "report", lambda *_: None)
+    monkeypatch.setattr("dltmle.report.folder.write_report", lambda *_, **__: None)
     table = registry()
     first = quick(read(table), out=tmp_path)
     with pytest.raises(InputError, match="other settings: seed was 0, and is now 1"):
@@ -112,7 +113,7 @@ def test_a_full_disk_gives_a_clear_error_and_leaves_earlier_files_whole(tmp_path
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(InputError, match=r"result\.safetensors: the disk is full"):
+    with pytest.raises(DiskFullError, match=r"result\.safetensors: the disk is full"):
         result.against("always").save(tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 

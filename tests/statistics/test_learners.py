@@ -135,5 +135,29 @@ def test_a_script_for_the_authors_package_runs():
     assert psi_1.ic.shape == (1500,) and abs(psi_1.ic.mean()) < 1e-12
     assert (psi_1 - psi_0).se == pytest.approx((psi_1.ic - psi_0.ic).std(ddof=1) / 1500**0.5)
     assert (psi_1 / psi_0).est == pytest.approx(psi_1.est / psi_0.est)
+    assert psi_1.n == (psi_1 / psi_0).n == 1500
     with pytest.raises(InputError, match="a must have the shape"):
         dltmle.fit(0, hparams, W, L, A, C, Y, A[:, 1:])
+
+
+def test_the_authors_names_for_arguments_and_their_log(caplog):
+    arrays = dict(zip("WLACY", dltmle.example_dgp(np.random.default_rng(0), 200, 2), strict=True))
+    always = np.ones_like(arrays["A"])
+    assert (
+        dltmle.fit(rng_seed=3, hparams=TINY, **arrays, a=always).est
+        == dltmle.fit(3, TINY, *arrays.values(), always).est
+    )
+    with pytest.raises(TypeError, match="seed or rng_seed"):
+        dltmle.fit(3, TINY, **arrays, a=always, rng_seed=4)
+    candidates = {name: [value] for name, value in TINY.items()}
+    with caplog.at_level("INFO", "dltmle"):
+        for log in (False, True):
+            dltmle.tune(rng_seed=0, hparam_candidates=candidates, **arrays, n_trials=1, log_hparams=log)
+            assert len(caplog.records) == log
+
+
+@pytest.mark.parametrize(("arm", "policy"), [(0, "never"), (1, "always")])
+def test_the_example_under_a_fixed_treatment_has_its_true_risk(arm, policy):
+    _, _, A, C, Y = dltmle.example_dgp(np.random.default_rng(0), 200_000, 5, a_cf=arm)
+    assert (arm == A).all() and not C.any()
+    assert Y[:, -1].mean() == pytest.approx(SIMPLE.truth(5, 100_000)[policy][-1], abs=0.0025)

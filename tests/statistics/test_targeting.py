@@ -6,14 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dltmle
+from dltmle.estimand import task
 from dltmle.estimators import chain_store
-from dltmle.estimators.tmle import nearest_root, target_chains
+from dltmle.estimators.solution import Sample
+from dltmle.estimators.table import TARGETING
 from dltmle.inference.intervals import band_quantile
-from dltmle.job.crossfit import CrossFit
-from dltmle.job.plan import Plan
-from dltmle.job.settings import Settings
-from dltmle.runtime.progress import Progress
-from dltmle.runtime.team import Team
+from dltmle.roots import nearest_root
 
 
 def limit(rule, wrong, targeting):
@@ -42,10 +40,13 @@ def test_without_targeting_wrong_values_give_a_wrong_answer():
 
 def test_the_odds_multipliers_influence_value_is_the_derivative_of_its_truth():
     """In one period the estimand is a closed form of the cell counts, which can be differentiated directly."""
-    plan = Plan.of(world.COHORT, {"p": "odds(3)"}, Settings(world.Oracle(), folds=1, weight_bound=np.inf), horizons=[1])
-    mass, first = plan.task.population.mass, world.TABLE.filter(t=1)
-    x, a, lost, y = (first[name].to_numpy() for name in ("x", "a", "lost", "y"))
-    influence = target_chains(evidence_of(plan).chains, mass, None, "td", Team(), True).influence[:, 0] / mass
+    fit = dltmle.train(
+        world.COHORT, {"p": "odds(3)"}, learner=world.Oracle(), folds=1, weight_bound=np.inf, horizons=[1]
+    )
+    first = world.TABLE.filter(t=1)
+    x, a, lost, y, p = (first[name].to_numpy() for name in ("x", "a", "lost", "y", "p"))
+    mass = p / p.mean()
+    influence = fit.influence("p")["influence"].to_numpy() / mass
 
     def estimand(w):
         total = 0
@@ -60,33 +61,29 @@ def test_the_odds_multipliers_influence_value_is_the_derivative_of_its_truth():
         assert influence[patient] == pytest.approx((estimand(nudged) - estimand(mass)) / 1e-6, abs=1e-3)
 
 
-def evidence_of(plan):
-    crossfit = CrossFit(plan.task, plan.folds, plan.context, Progress(False))
-    return crossfit.predict(crossfit.fit(plan.learner, None))
+def small_fit():
+    options = {"preset": "paper", "hyperparameters": {"max_epochs": 1, "num_layers": 1}, "threads": 1}
+    return dltmle.train(read(registry(900, 6)), {"never": 0, "coin": "bernoulli(0.5)", "odds": "odds(2)"}, **options)
 
 
-def small_plan():
-    settings = Settings(preset="paper", hyperparameters={"max_epochs": 1, "num_layers": 1}, threads=1)
-    return Plan.of(read(registry(900, 6)), {"never": 0, "coin": "bernoulli(0.5)", "odds": "odds(2)"}, settings)
-
-
-@pytest.mark.parametrize("method", ["td", "sequential"])
-def test_targeting_solves_its_equation_to_rounding_error(method):
-    chains, mass = evidence_of(small_plan()).chains, np.ones(900)
-    assert np.abs(target_chains(chains, mass, None, "none", Team()).score).min() > 1e-2
-    assert np.abs(target_chains(chains, mass, None, method, Team()).score).max() < 1e-12
+@pytest.mark.parametrize("targeting", ["td", "sequential"])
+def test_targeting_solves_its_equation_to_rounding_error(targeting):
+    evidence = small_fit()._kept[True]
+    for policy in range(3):
+        sample = Sample(evidence.chains, policy, np.ones(900), evidence.team)
+        assert np.abs(sample.means(sample.no_fluctuation()).score).min() > 1e-2
+        assert np.abs(sample.means(TARGETING[targeting].solve(sample).epsilon).score).max() < 1e-12
 
 
 def test_small_blocks_spilled_to_disk_give_the_same_answer(monkeypatch):
-    plan = small_plan()
-    whole = evidence_of(plan).chains
+    whole = small_fit()
     monkeypatch.setattr(chain_store, "MEMORY_BUDGET", 0)
-    plan.task.block_rows = 500
-    spilled = evidence_of(plan).chains
-    assert len(spilled.blocks) > 5 and spilled._spill
-    first, second = (target_chains(chains, np.ones(900), None, "td", Team()) for chains in (whole, spilled))
-    np.testing.assert_allclose(second.estimate, first.estimate, rtol=1e-12)
-    np.testing.assert_allclose(second.covariance, first.covariance, rtol=1e-9, atol=1e-18)
+    monkeypatch.setattr(task, "BLOCK_CELLS", 60_000)
+    spilled = small_fit()
+    assert len(spilled._kept[True].chains.blocks) > 5 and spilled._kept[True].chains._spill
+    first, second = (fit.estimate(compare=True) for fit in (whole, spilled))
+    np.testing.assert_allclose(second.comparison["estimate"], first.comparison["estimate"], rtol=1e-12)
+    np.testing.assert_allclose(second.covariance(), first.covariance(), rtol=1e-9, atol=1e-18)
 
 
 @given(st.floats(0.05, 0.9), st.floats(1.0, 3.0), st.floats(3.5, 6.0), st.sampled_from([-1, 1]))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dltmle.arrays import Flags, Floats
 from dltmle.data.clock import Clock
 from dltmle.data.layouts.ruler import months_later, resolution
-from dltmle.native.tables import Array
 
 _SECOND = 1 / 86400
 
@@ -20,14 +20,14 @@ class Step:
     length: float
     months: int = 0
 
-    def after(self, time: Array) -> Array:
+    def after(self, time: Floats) -> Floats:
         return months_later(time, np.full(len(time), self.months)) if self.months else time + self.length
 
-    def separates(self, stop: Array, start: Array) -> Array:
+    def separates(self, stop: Floats, start: Floats) -> Flags:
         return np.abs(self.after(stop) - start) < self.length / 20
 
 
-def step_between_rows(clock: Clock, start: Array, stop: Array, continues: Array) -> tuple[Step, float]:
+def step_between_rows(clock: Clock, start: Floats, stop: Floats, continues: Flags) -> tuple[Step, float]:
     """The step that most often lies between a row and the next, and the share of such pairs that it lies between."""
     if clock.months:
         steps = [Step(30.0 * clock.months, clock.months)]

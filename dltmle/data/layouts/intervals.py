@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from dltmle import limits
+from dltmle.arrays import Floats
 from dltmle.data import trajectories
 from dltmle.data.complaints import date_label, tidy_number
 from dltmle.data.layouts.base import Calendar, Layout, sample_of
@@ -20,8 +21,7 @@ from dltmle.data.ledger import EVENTS, ROWS
 from dltmle.data.roles import COMPETING, ENDED, FRACTION, ID, LOST, PERIOD, TIME, Roles
 from dltmle.data.runs import FIRST, LAST, after, at_entry, carried_forward, from_here_on, in_order
 from dltmle.data.shards import Shards
-from dltmle.errors import InputError
-from dltmle.native.tables import Array
+from dltmle.errors import DataError
 
 # A row's stop on the scale of TIME, which is its start. Then both in periods since entry, and where the next row begins.
 _STOP, _BEGIN, _END, _UNTIL = (f"dltmle:{name}" for name in ("stop", "begin", "end", "until"))
@@ -42,7 +42,7 @@ class IntervalLayout(Layout):
         roles = self.roles
         start_stop = roles.start and roles.stop and not roles.follow_up
         if roles.time or not roles.period or not (start_stop or not (roles.start or roles.stop)):
-            raise InputError("Intervals need --period, with either --start and --stop or --follow-up, and no --time.")
+            raise DataError("Intervals need --period, with either --start and --stop or --follow-up, and no --time.")
         self.name = "start-stop" if start_stop else "one row a patient"
         self.time_columns = [column for column in (roles.start, roles.stop, roles.follow_up) if column]
         self.locate(roles.named())
@@ -53,7 +53,7 @@ class IntervalLayout(Layout):
             bad = pl.col(column).is_null() if frame.schema[column] != pl.String else pl.col(column).is_not_null()
             self.complaints.refuse(unplaced, bad, f"'{column}' is", "Every row needs a number or a date there.", column)
         if roles.follow_up and self.clock.kind == "date":
-            raise InputError(
+            raise DataError(
                 f"{self.table.name}: '{roles.follow_up}' (--follow-up) holds dates, not lengths of time. Name the date of entry with --start, and this one with --stop."
             )
         stop = self.clock.time(pl.col(self.time_columns[-1]))
@@ -69,7 +69,7 @@ class IntervalLayout(Layout):
     def _start(self) -> pl.Expr:
         return pl.col(TIME) if self.roles.start else pl.col(TIME) * 0
 
-    def survey(self, shards: Shards) -> int:
+    def find_periods(self, shards: Shards) -> int:
         start, stop, named = self._start(), pl.col(_STOP), self.time_columns[-1]
         origins: set[float] = set()
         for frame in shards:
@@ -96,7 +96,7 @@ class IntervalLayout(Layout):
         )
         return periods
 
-    def _fit_ruler(self, entry: Array, start: Array, stop: Array, not_last: Array) -> None:
+    def _fit_ruler(self, entry: Floats, start: Floats, stop: Floats, not_last: Floats) -> None:
         period, continues = self.roles.period, not_last == 1
         assert period
         self._ruler = fit_ruler(period, self.clock, entry, stop)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.clock import STEP_SLACK, advice_for_labels, evenly_spaced, period_ends
 from dltmle.data.complaints import tidy_number
 from dltmle.data.layouts.base import Calendar, Layout, sample_of
@@ -15,8 +16,7 @@ from dltmle.data.names import plain
 from dltmle.data.roles import ENDED, ID, PERIOD, TIME, Roles
 from dltmle.data.runs import FIRST, LAST, at_entry, so_far
 from dltmle.data.shards import Shards
-from dltmle.errors import InputError, listed
-from dltmle.native.tables import Array
+from dltmle.errors import DataError, listed
 
 _STEP = pl.when(~FIRST).then(pl.col(TIME).diff())
 
@@ -25,7 +25,7 @@ class LongLayout(Layout):
     name = "long"
     labels: tuple[Any, ...] = ()  # of the periods, in order, where the times are text
     # A period is one of the times in `_grid`, or a width on `_ruler`, or else the usual step between rows.
-    _grid: Array | None = None
+    _grid: Floats | Ints | None = None
     _ruler: Ruler | None = None
     _step = 0.0
 
@@ -35,7 +35,7 @@ class LongLayout(Layout):
 
     def prepare(self) -> None:
         if not (self.roles.id and self.roles.time):
-            raise InputError(
+            raise DataError(
                 "A long table needs --id and --time. For a wide one put {t} in the column names; for intervals give "
                 "--start and --stop, or --follow-up, with --period."
             )
@@ -73,7 +73,7 @@ class LongLayout(Layout):
         self.complaints.ledger.enter("blank", int(before) - int(after))
         return kept
 
-    def survey(self, shards: Shards) -> int:
+    def find_periods(self, shards: Shards) -> int:
         for frame in shards:
             self.complaints.refuse(
                 frame,
@@ -102,7 +102,7 @@ class LongLayout(Layout):
             self._step = float(np.nanmedian([frame.select(_STEP.median()).item() or np.nan for frame in shards]))
         return sum(frame.height for frame in shards)
 
-    def _refuse_stray_visits(self, schedule: Array, shards: Shards) -> None:
+    def _refuse_stray_visits(self, schedule: Floats, shards: Shards) -> None:
         """Where nearly all rows keep one uneven schedule, the others are at fault, and no usual step can place them."""
         stray = ~pl.col(TIME).is_in(schedule.tolist())
         if evenly_spaced(schedule) or np.mean([frame.select(stray.mean()).item() for frame in shards]) > 0.1:
@@ -164,7 +164,7 @@ class LongLayout(Layout):
             )
         return Calendar("period", numbers.tolist(), ends)
 
-    def _ends(self, times: Array, labels: list[Any]) -> list[float]:
+    def _ends(self, times: Floats, labels: list[Any]) -> list[float]:
         if self.labels:
             numbers = pl.Series([str(label) for label in labels]).cast(pl.Float64, strict=False).to_numpy()
             return period_ends(numbers if np.isfinite(numbers).all() and (np.diff(numbers) > 0).all() else times)
@@ -174,7 +174,7 @@ class LongLayout(Layout):
         return period_ends(times, may_count_from_zero=self.clock.kind != "date")
 
 
-def _shared(times: Array, shards: Shards) -> Array:
+def _shared(times: Floats, shards: Shards) -> Flags:
     """For each of the times, whether more patients have a row than pass it by."""
     present, skipped = np.zeros(len(times)), np.zeros(len(times) + 1)
     for frame in shards:

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.clock import Clock
 from dltmle.data.complaints import Complaints
 from dltmle.data.widths import width_and_months
-from dltmle.errors import InputError, counted
-from dltmle.native.tables import Array
+from dltmle.errors import DataError, counted
 
 _SINGLE_PRECISION = 2.4e-7  # two roundings of a float32
 _HOUR = 1 / 24
@@ -22,22 +22,22 @@ _MONTH = 365.25 / 12
 _SMALLEST_PILE = 10
 
 
-def _month_of(days: Array) -> Array:
+def _month_of(days: Floats) -> Ints:
     return np.floor(days).astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
 
 
-def _first_day(month: Array) -> Array:
+def _first_day(month: Ints) -> Floats:
     return month.astype("datetime64[M]").astype("datetime64[D]").astype(float)
 
 
-def months_later(days: Array, months: Array) -> Array:
+def months_later(days: Floats, months: Ints) -> Floats:
     """The same day of the month, or the last day of a month that is too short for it."""
     month, target = _month_of(days), _month_of(days) + months
     day, length = np.floor(days) - _first_day(month), _first_day(target + 1) - _first_day(target)
     return _first_day(target) + np.minimum(day, length - 1) + days % 1
 
 
-def months_between(entry: Array, time: Array) -> Array:
+def months_between(entry: Floats, time: Floats) -> Floats:
     """Whole calendar months, and the share of the next. From one month's last day to another's is a whole number."""
     apart = _month_of(time) - _month_of(entry)
     whole = apart - (months_later(entry, apart) > time + 1e-9)
@@ -46,7 +46,7 @@ def months_between(entry: Array, time: Array) -> Array:
     return np.where(both_last & (entry % 1 == time % 1), apart, whole + (time - before) / (after - before))
 
 
-def resolution(times: Array) -> float:
+def resolution(times: Floats) -> float:
     """1, 0.1, 0.01 and so on: the last decimal place that the times are written to. 0 if they are not rounded."""
     single = _in_single_precision(times)
     for places in range(7):
@@ -57,7 +57,7 @@ def resolution(times: Array) -> float:
     return 0.0
 
 
-def _in_single_precision(times: Array) -> bool:
+def _in_single_precision(times: Floats) -> bool:
     """Whether the times are float32 values, or the shortest decimals of such values."""
     with np.errstate(over="ignore"):
         single = times[:2000].astype(np.float32)
@@ -73,9 +73,9 @@ class Ruler:
     whole_days: bool = False  # times are dates, which daylight saving has moved by an hour
     single: bool = False  # times have float32's rounding
     slack: float = 0.0  # how far from a boundary a rounded time may be
-    piles: Array | None = field(default=None, repr=False)  # if given, only these positions are taken for rounded
+    piles: Floats | None = field(default=None, repr=False)  # if given, only these positions are taken for rounded
 
-    def periods(self, entry: Array, time: Array) -> Array:
+    def periods(self, entry: Floats, time: Floats) -> Floats:
         """The periods from `entry` to `time`: a whole number exactly at a period's end."""
         position = self._unrounded(entry, time)
         size = np.maximum(np.abs(time), np.abs(entry)) / self.length
@@ -84,17 +84,17 @@ class Ruler:
         near = np.abs(position - position.round()) <= np.minimum(noise, 0.01) + rounded * self.slack / self.length
         return np.where(near, position.round(), position)
 
-    def ends(self, origin: float, periods: Array) -> Array:
+    def ends(self, origin: float, periods: Ints) -> Floats:
         """The time at which each of these periods ends, counting periods from 1."""
         if self.months:
             return months_later(np.full(len(periods), origin), periods * self.months)
         return origin + periods * self.length
 
-    def share_on_boundaries(self, entry: Array, time: Array) -> float:
+    def share_on_boundaries(self, entry: Floats, time: Floats) -> float:
         later = time > entry
         return float((self.periods(entry[later], time[later]) % 1 == 0).mean()) if later.any() else 0.0
 
-    def _unrounded(self, entry: Array, time: Array) -> Array:
+    def _unrounded(self, entry: Floats, time: Floats) -> Floats:
         if self.whole_days:
             entry, time = entry.round(), entry.round() + (time - entry).round()
         with np.errstate(over="ignore"):
@@ -102,21 +102,21 @@ class Ruler:
         return np.minimum(position, 1e15)
 
 
-def _near_misses(ruler: Ruler, entry: Array, time: Array) -> tuple[Array, Array, Array]:
+def _near_misses(ruler: Ruler, entry: Floats, time: Floats) -> tuple[Floats, Ints, Floats]:
     """The positions that are on no boundary, how often each occurs, and its distance from the nearest in the table's unit."""
     position = ruler.periods(entry, time)
     values, counts = np.unique(position[(position % 1 != 0) & (position > 0.5)].round(7), return_counts=True)
     return values, counts, np.abs(values - values.round()) * ruler.length
 
 
-def _stand_out(counts: Array, near: Array, beside: Array) -> Array:
+def _stand_out(counts: Ints, near: Flags, beside: Flags) -> Flags:
     """Which of the times `near` a boundary are more common than chance makes those `beside` them."""
     if near.all() or (not beside.any() and counts[near].sum() >= 4):
         return near
     return near & (counts >= max(_SMALLEST_PILE, 5 * counts[beside].max(initial=1)))
 
 
-def _allowing_for_rounding(ruler: Ruler, entry: Array, time: Array, step: float) -> Ruler:
+def _allowing_for_rounding(ruler: Ruler, entry: Floats, time: Floats, step: float) -> Ruler:
     """`step` is the last decimal place of the times."""
     slack = next((slack for slack in (0.999 * step, 0.501 * step) if slack <= 0.2 * ruler.length), 0.0)
     values, counts, distance = _near_misses(ruler, entry, time)
@@ -129,7 +129,7 @@ def _allowing_for_rounding(ruler: Ruler, entry: Array, time: Array, step: float)
     return replace(ruler, slack=slack, piles=values[meant]) if meant.any() else ruler
 
 
-def _allowing_for_summer_time(ruler: Ruler, entry: Array, time: Array) -> Ruler:
+def _allowing_for_summer_time(ruler: Ruler, entry: Floats, time: Floats) -> Ruler:
     """For times that miss a boundary by exactly an hour."""
     values, counts, distance = _near_misses(ruler, entry, time)
     hours = distance / _HOUR
@@ -138,7 +138,7 @@ def _allowing_for_summer_time(ruler: Ruler, entry: Array, time: Array) -> Ruler:
     return replace(ruler, slack=1.01 * _HOUR, piles=values[meant]) if meant.any() and ruler.length >= 1 else ruler
 
 
-def _calendar_ruler(ruler: Ruler, entry: Array, time: Array, clock: Clock) -> Ruler | None:
+def _calendar_ruler(ruler: Ruler, entry: Floats, time: Floats, clock: Clock) -> Ruler | None:
     """A period of calendar months, where --period is a number but the dates go by months."""
     if clock.months and ruler.width < 28 and (ruler.width * clock.months) % 1 == 0:
         months = int(ruler.width * clock.months)
@@ -151,11 +151,11 @@ def _calendar_ruler(ruler: Ruler, entry: Array, time: Array, clock: Clock) -> Ru
     return None
 
 
-def fit_ruler(period: float | str, clock: Clock, entry: Array, time: Array) -> Ruler:
+def fit_ruler(period: float | str, clock: Clock, entry: Floats, time: Floats) -> Ruler:
     """`time` holds the table's times, or a sample of them, and `entry` the patient's first time beside each."""
     width, months = width_and_months(period)
     if isinstance(period, str) and clock.kind != "date":
-        raise InputError(f"--period '{period}' needs dates. These times are numbers, so give the width in their unit.")
+        raise DataError(f"--period '{period}' needs dates. These times are numbers, so give the width in their unit.")
     both = np.concatenate([time, entry])
     if clock.kind == "date":
         off = np.abs((time - entry) - (time - entry).round())

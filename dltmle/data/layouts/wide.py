@@ -16,10 +16,11 @@ from dltmle.data.names import is_pattern, name_pattern, numbered_ahead, plain, s
 from dltmle.data.roles import ID, ROW, TIME, Roles, flag
 from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
-from dltmle.errors import InputError, listed
+from dltmle.errors import DataError, listed
 
 _NUMBER = re.compile(r"\d+(\.\d+)?")
 _VARYING = ("treatment", "outcome", "covariates", "censoring", "observed", "competing", "end_of_study")
+_PATTERNED = (*_VARYING, "treatment_probability")  # with no {t}, the same probability holds in every period
 
 
 def _as_written(label: str) -> Any:
@@ -36,8 +37,8 @@ class WideLayout(LongLayout):
     def prepare(self) -> None:
         roles, named = self.roles, [pair for pair in self.roles.named() if pair[0] != "time"]
         for option, name in named:
-            if option in ("start", "stop", "follow_up") or (is_pattern(name) and option not in _VARYING):
-                raise InputError(f"{flag(option)} '{name}' cannot be used that way in a wide table.")
+            if option in ("start", "stop", "follow_up") or (is_pattern(name) and option not in _PATTERNED):
+                raise DataError(f"{flag(option)} '{name}' cannot be used that way in a wide table.")
         fixed = [pair for pair in named if not is_pattern(pair[1])]
         self.locate(fixed)
         patterns = {name: self._pattern(option, name) for option, name in named if is_pattern(name)}
@@ -63,12 +64,16 @@ class WideLayout(LongLayout):
                 self._cells[periods.index(period)][short_name(family.name)] = source
 
         def shortened(value: Any) -> Any:
-            return tuple(map(short_name, value)) if isinstance(value, tuple) else value and short_name(value)
+            if isinstance(value, tuple):
+                return tuple(map(short_name, value))
+            return short_name(value) if isinstance(value, str) else value
 
-        changes = {option: shortened(getattr(roles, option)) for option in (*_VARYING, "categorical")}
+        changes = {option: shortened(getattr(roles, option)) for option in (*_PATTERNED, "categorical")}
         self.roles = replace(roles, time=None, period=None, **changes)
         self.outcome_at_end = len(periods) > 1 and not any(self.roles.outcome in cells for cells in self._cells[:-1])
-        warn_of_order(self._families, self.table.columns, self.complaints)
+        warn_of_order(
+            [family for family in self._families if family.option in _VARYING], self.table.columns, self.complaints
+        )
 
     def _pattern(self, option: str, name: str) -> str:
         """The name itself, or the column of the condition that it is."""
@@ -106,7 +111,7 @@ class WideLayout(LongLayout):
                 if labelled
                 else f"Its columns are {listed(self.table.columns, 20)}."
             )
-            raise InputError(
+            raise DataError(
                 f"{self.table.name} has no single column for each period that matches '{pattern}' ({flag(option)}). {hint}"
             )
         taken = {*dict(usable).values(), *self.sources.values()}
@@ -144,7 +149,7 @@ class WideLayout(LongLayout):
                     conditional = all(short_name(each.name) in self.conditions for each in (owner, family))
                     other = None if conditional else f"{flag(owner.option)} '{owner.name}'"
                 if other:
-                    raise InputError(
+                    raise DataError(
                         f"{self.table.name}: '{self.table.columns[at]}' matches {flag(family.option)} '{family.name}', and is also given as {other}. It can have only one of those roles."
                     )
         return rest
@@ -153,7 +158,7 @@ class WideLayout(LongLayout):
         """Covariates that come after the last treatment and the last outcome make no period of their own."""
         if any(not family.positions for family in families):
             empty = next(family for family in families if not family.positions)
-            raise InputError(f"{self.table.name}: every column that matches '{empty.name}' has another role.")
+            raise DataError(f"{self.table.name}: every column that matches '{empty.name}' has another role.")
         others = [max(family.positions) for family in families if family.option != "covariates"]
         settled = []
         for family in families:
@@ -185,7 +190,7 @@ class WideLayout(LongLayout):
     def table_rows(self) -> pl.Expr:
         return FIRST
 
-    def survey(self, shards: Shards) -> int:
+    def find_periods(self, shards: Shards) -> int:
         for frame in shards:
             repeated = ~FIRST & (pl.col(ROW).diff() != 0)
             self.complaints.refuse(
@@ -194,10 +199,10 @@ class WideLayout(LongLayout):
                 f"'{self.roles.id}' repeats: there is a second row",
                 "A wide table has one row for each patient.",
             )
-        return super().survey(shards)
+        return super().find_periods(shards)
 
     def to_periods(self, frame: pl.DataFrame, survival: bool, unexplained_loss: int) -> pl.DataFrame:
         outcome = next((family for family in self._families if family.option == "outcome"), None)
         if survival and outcome and (problem := misnumbered(outcome, self._families, self.table.columns)):
-            raise InputError(f"{self.table.name}: {problem}")
+            raise DataError(f"{self.table.name}: {problem}")
         return super().to_periods(frame, survival, unexplained_loss)

@@ -20,7 +20,7 @@ from dltmle.data.readers.sources import Source
 from dltmle.data.readers.statistical import by_readstat
 from dltmle.data.readers.table import Request, Table, reading
 from dltmle.data.roles import Roles
-from dltmle.errors import InputError
+from dltmle.errors import DataError
 
 Reader = Callable[[Source, Request], Table]
 _READERS: dict[str, Reader] = {
@@ -66,11 +66,11 @@ def _find(path: Path) -> Source:
     if str(path) == "-":
         return sources.standard_input()
     if not path.exists():
-        raise InputError(f"{path} does not exist.")
+        raise DataError(f"{path} does not exist.")
     if path.is_fifo():
         return replace(Source.at(path), path=None).on_disk()
     if not path.is_dir() and not path.is_file():
-        raise InputError(f"{path} is a device, not a table.")
+        raise DataError(f"{path} is a device, not a table.")
     return Source.at(path)
 
 
@@ -79,7 +79,7 @@ def _unwrapped(source: Source, roles: Roles) -> tuple[Source, Reader]:
         if source.path and source.path.is_dir():
             return source, read_parquet
         if not source.head(1):
-            raise InputError(f"{source.name} is empty.")
+            raise DataError(f"{source.name} is empty.")
         if _READERS.get(source.suffix) is read_excel:  # a workbook is a zip, but not one to unpack
             return source, read_excel
         if sources.is_archive(source):
@@ -90,7 +90,7 @@ def _unwrapped(source: Source, roles: Roles) -> tuple[Source, Reader]:
             head = source.head()
             suffix = next((suffix for start, suffix in _SIGNATURES.items() if head.startswith(start)), source.suffix)
             return source, _READERS.get(suffix, read_delimited)
-    raise InputError(f"{source.name} is an archive within archives. Unpack it first.")
+    raise DataError(f"{source.name} is an archive within archives. Unpack it first.")
 
 
 def open_table(source: Any, roles: Roles) -> tuple[Table, Complaints]:

@@ -17,7 +17,7 @@ import polars as pl
 from dltmle.data.readers.quotes import QuoteMender
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import HEADER_SEARCH_ROWS, Request, Table, account_for_title, find_header
-from dltmle.errors import InputError
+from dltmle.errors import DataError
 
 CHUNK = 1 << 24  # characters
 _DELIMITERS = ",;\t| "
@@ -63,13 +63,13 @@ class _Text:
                 while chunk := text.read(CHUNK):
                     rest = text.readline(1 << 26)
                     if len(rest) == 1 << 26:
-                        raise InputError(f"{self.source.name} has a line of over 64 MB, so it is no text table.")
+                        raise DataError(f"{self.source.name} has a line of over 64 MB, so it is no text table.")
                     chunk = (chunk + rest).replace("\0", "")
                     if not chunk.isascii() and _NOT_UTF8.search(chunk):
                         chunk, self.beyond_utf8 = chunk.translate(_WINDOWS), True
                     yield chunk if chunk.endswith("\n") else chunk + "\n"
         except UnicodeError as error:
-            raise InputError(
+            raise DataError(
                 f"{self.source.name} is not text in {self.encoding}: {error}. Name its encoding with --encoding, or save it as CSV in UTF-8."
             ) from error
 
@@ -140,7 +140,7 @@ def _parse(text: str, first_line: int, header: _Header, width: int, positions: l
             raise
         line, fields = ragged[0]
         number = first_line + text.count("\n", 0, max(0, f"\n{text}".find(f"\n{line}\n")))
-        raise InputError(
+        raise DataError(
             f"{name}: line {number} has {fields} fields where the header has {width}: {line[:80]!r}. Mend or remove that line."
         ) from error
     return pl.DataFrame(parsed)
@@ -151,7 +151,7 @@ def read_delimited(source: Source, request: Request) -> Table:
     text = _Text(source, request)
     lines = [line.removeprefix("\ufeff") for line in itertools.islice(text.lines(), HEADER_SEARCH_ROWS)]
     if not any(line.strip() for line in lines):
-        raise InputError(f"{source.name} is empty.")
+        raise DataError(f"{source.name} is empty.")
     header = max(_headers(lines, request), key=lambda header: header.merit)
     if header.merit[0]:
         account_for_title(header.rows, header.index, request.complaints)

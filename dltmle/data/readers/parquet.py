@@ -12,7 +12,7 @@ import polars as pl
 from dltmle.data.readers import table
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Request, Table, reading
-from dltmle.errors import InputError, counted, listed
+from dltmle.errors import DataError, counted, listed
 
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _HIDDEN = (".", "_")  # as in _temporary, _SUCCESS and .part-0.crc
@@ -25,7 +25,7 @@ def _is_parquet(file: Path) -> bool:
 
 def _parts(folder: Path, request: Request) -> list[Path]:
     def refuse(error: OSError) -> None:
-        raise InputError(f"Cannot read {error.filename}: {error.strerror}.")
+        raise DataError(f"Cannot read {error.filename}: {error.strerror}.")
 
     files = []
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
@@ -33,7 +33,7 @@ def _parts(folder: Path, request: Request) -> list[Path]:
         files += [Path(parent, name) for name in names if not name.startswith(_HIDDEN)]
     parts = sorted(filter(_is_parquet, files))
     if not parts:
-        raise InputError(f"{folder} is a folder with no Parquet files in it, and is not a cohort store.")
+        raise DataError(f"{folder} is a folder with no Parquet files in it, and is not a cohort store.")
     if others := sorted(set(files) - set(parts)):
         ignored = listed(file.relative_to(folder) for file in others)
         request.complaints.say("files_ignored", f"These files are not Parquet, and are not read: {ignored}.", warn=True)

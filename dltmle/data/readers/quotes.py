@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 
 from dltmle.data.complaints import Complaints
-from dltmle.errors import InputError, counted, listed
+from dltmle.errors import DataError, counted, listed
 
 _LONGEST_CELL = 2_000  # lines
 _QUOTED = r'"(?:[^"]|"")*"'
@@ -79,7 +79,7 @@ class QuoteMender:
             if len(cells) == self.width:
                 self._strays += [number] * (line.count('"') % 2)
                 return cells, 1
-        raise InputError(
+        raise DataError(
             f"{self.complaints.source}: line {number} has a quote out of place, and not the header's {self.width} fields: {line[:80]!r}. Mend that line."
         )
 

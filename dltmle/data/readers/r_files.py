@@ -14,7 +14,7 @@ import polars as pl
 
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Request, Table, in_batches
-from dltmle.errors import InputError, listed, optional
+from dltmle.errors import DataError, listed, optional
 
 
 class _Objects:
@@ -61,7 +61,7 @@ class _Objects:
         if kind == "STR":
             return pl.Series(name, [self._text(item) for item in column.value], pl.String)
         if kind not in ("INT", "REAL", "LGL") or (shape and np.prod(shape.value[1:]) > 1):
-            raise InputError(f"{self.name}: '{name}' holds a list or a matrix. dltmle reads numbers, dates and text.")
+            raise DataError(f"{self.name}: '{name}' holds a list or a matrix. dltmle reads numbers, dates and text.")
         if "integer64" in classes:  # bit64 keeps its integers in the bits of doubles, and the least of them is NA
             integers = pl.Series(name, np.ascontiguousarray(column.value, float).view(np.int64))
             return integers.replace(np.iinfo(np.int64).min, None)
@@ -81,13 +81,13 @@ def read_r(source: Source, request: Request) -> Table:
     objects = _Objects(source, request.roles.encoding)
     frames, chosen = objects.data_frames(), request.roles.sheet
     if not frames:
-        raise InputError(f"{source.name} holds no data frame.")
+        raise DataError(f"{source.name} holds no data frame.")
     if chosen not in (None, source.file_name, *frames):
-        raise InputError(f"{source.name} has no data frame '{chosen}'. It holds {listed(frames)}.")
+        raise DataError(f"{source.name} has no data frame '{chosen}'. It holds {listed(frames)}.")
     merits = {name: sum(map(request.wanted, objects.words(frame, "names"))) for name, frame in frames.items()}
     best = [chosen] if chosen in frames else [name for name, merit in merits.items() if merit == max(merits.values())]
     if len(best) > 1 and merits[best[0]]:
-        raise InputError(
+        raise DataError(
             f"{source.name}: the data frames {listed(best)} all hold these columns. Choose one with --sheet {best[0]}"
         )
     columns, names = frames[best[0]].value, objects.words(frames[best[0]], "names")

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from dltmle.errors import InputError, listed
+from dltmle.errors import DataError, listed
 from dltmle.runtime.files import explained
 
 
@@ -81,7 +81,7 @@ def _copy(original: IO[bytes], path: Path) -> None:
 
 def standard_input() -> Source:
     if sys.stdin is None or sys.stdin.isatty():
-        raise InputError("'-' reads the table from standard input, but nothing is piped in.")
+        raise DataError("'-' reads the table from standard input, but nothing is piped in.")
     return Source("standard input", "", lambda: sys.stdin.buffer).on_disk()
 
 
@@ -123,7 +123,7 @@ def unpacked(source: Source, chosen: str | None, suffixes: Collection[str]) -> S
     if chosen in files:
         tables = [chosen]
     if not tables:
-        raise InputError(f"{source.name} is an archive with no file in it.")
+        raise DataError(f"{source.name} is an archive with no file in it.")
     if len(tables) == 1:
         member = tables[0]
         return replace(
@@ -136,4 +136,4 @@ def unpacked(source: Source, chosen: str | None, suffixes: Collection[str]) -> S
             with open_member(name) as part:
                 _copy(part, folder / name)
         return replace(source, path=folder)
-    raise InputError(f"{source.name} holds several tables: {listed(tables)}. Choose one with --sheet '{tables[0]}'.")
+    raise DataError(f"{source.name} holds several tables: {listed(tables)}. Choose one with --sheet '{tables[0]}'.")

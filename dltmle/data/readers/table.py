@@ -12,7 +12,7 @@ import polars as pl
 from dltmle.data.complaints import Complaints
 from dltmle.data.names import plain
 from dltmle.data.roles import Roles
-from dltmle.errors import InputError, listed
+from dltmle.errors import DataError, InputError, listed
 
 BATCH_CELLS = 1 << 23
 HEADER_SEARCH_ROWS = 200
@@ -42,11 +42,11 @@ class Table:
     def find(self, name: str, option: str) -> int:
         matches = self.matches(name)
         if len(matches) > 1:
-            raise InputError(f"{self.name} has {len(matches)} columns named '{name}' ({option}). Rename all but one.")
+            raise DataError(f"{self.name} has {len(matches)} columns named '{name}' ({option}). Rename all but one.")
         if not matches:
             close = difflib.get_close_matches(name, self.columns, 1)
             hint = f"Did you mean '{close[0]}'?" if close else f"Its columns are {listed(self.columns, 20)}."
-            raise InputError(f"{self.name} has no column '{name}' ({option}). {hint}")
+            raise DataError(f"{self.name} has no column '{name}' ({option}). {hint}")
         return matches[0]
 
     def batches(self, sources: dict[str, int]) -> Iterator[pl.DataFrame]:
@@ -66,7 +66,7 @@ def reading(name: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except (Exception, pl.exceptions.PanicException) as error:
-        raise InputError(f"Cannot read {name}: {str(error).splitlines()[0] if str(error) else repr(error)}") from error
+        raise DataError(f"Cannot read {name}: {str(error).splitlines()[0] if str(error) else repr(error)}") from error
 
 
 def in_batches(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
@@ -94,7 +94,7 @@ def account_for_title(rows: Sequence[Sequence[str]], header: int, complaints: Co
             and shape(row) in below
             and not all(cell.strip() == str(i) for i, cell in enumerate(row, 1))
         ):
-            raise InputError(
+            raise DataError(
                 f"{complaints.source}: line {number} looks like data, but stands above the column names in line {header + 1}. Move the names to the top."
             )
     if title:

@@ -8,7 +8,7 @@ from typing import Any
 
 from dltmle import limits
 from dltmle.data.schema import Schema
-from dltmle.errors import InputError
+from dltmle.errors import PolicyError
 from dltmle.estimand.policy.assignment import Policy
 
 _FAMILY = re.compile(r"\{([^{}]*,[^{}]*)\}")
@@ -21,7 +21,7 @@ def _number(text: str) -> float | None:
 def read_policies(rules: Mapping[str, Any], schema: Schema) -> list[Policy]:
     """A name such as `over_{1,2}` gives one policy for each value, put where its rule has `{}`."""
     if not isinstance(rules, Mapping) or not rules:
-        raise InputError("Give at least one policy, as --policy NAME=RULE or a dict from names to rules.")
+        raise PolicyError("Give at least one policy, as --policy NAME=RULE or a dict from names to rules.")
     named: list[tuple[str, Any, float | None]] = []
     for key, rule in rules.items():
         name, family = str(key), _FAMILY.search(str(key))
@@ -33,5 +33,5 @@ def read_policies(rules: Mapping[str, Any], schema: Schema) -> list[Policy]:
     limits.enforce(len(named), limits.ESTIMATES, "Policies", "Choose fewer.")
     names = [name for name, *_ in named]
     if repeated := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"Two policies are named '{repeated[0]}'. Give each its own name.")
+        raise PolicyError(f"Two policies are named '{repeated[0]}'. Give each its own name.")
     return [Policy(name, rule, schema, number) for name, rule, number in named]

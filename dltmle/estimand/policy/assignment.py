@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from dltmle.arrays import Flags, Floats, Ints, Numbers
 from dltmle.data.roles import ID, PERIOD
 from dltmle.data.schema import Column, Schema, level_index
-from dltmle.errors import InputError, counted, listed
+from dltmle.errors import InputError, PolicyError, counted, listed
 from dltmle.estimand.policy.choices import Choice, read_choices
 from dltmle.estimand.policy.sql import now
-from dltmle.native.tables import Array
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """For a discrete treatment `share` is set, and for a continuous one `dose`."""
+    """For a discrete treatment `probability` is set, and for a continuous one `dose`."""
 
-    overruled: Array  # (rows,): the rule would change the treatment, in a period where none is decided
-    share: Array | None = None  # (rows, levels): the probability of assigning each level
+    overruled: Flags  # (rows,): the rule would change the treatment, in a period where none is decided
+    probability: Floats | None = None  # (rows, levels): the probability of assigning each level
     # (rows, levels), for a modified policy: the probability of assigning the observed level, had each been natural.
-    inflow: Array | None = None
+    inflow: Floats | None = None
     dose: pl.DataFrame | None = None  # the treatment columns as the policy sets them
 
 
@@ -39,13 +39,13 @@ class Policy:
             self.choices = read_choices(rule, schema)
             for choice, column in zip(self.choices, schema.treatments, strict=True):
                 if column.levels is None and not (choice.modifies or choice.density):
-                    raise InputError(
+                    raise PolicyError(
                         f"sets the continuous treatment '{column.name}' to a fixed value. Nobody has exactly that "
                         f"value, so the data cannot tell its effect. Shift the dose instead, as in {column.name} + 1, "
                         "or use --treatment-type categorical if it comes in a few steps"
                     )
                 if schema.continuous and choice.random:
-                    raise InputError("draws a level at random beside a continuous treatment, which is not supported")
+                    raise PolicyError("draws a level at random beside a continuous treatment, which is not supported")
         self.natural = all(choice.natural for choice in self.choices)
         self.modifies = any(choice.modifies for choice in self.choices)
         self.random = any(choice.random or choice.density for choice in self.choices)
@@ -57,18 +57,18 @@ class Policy:
         try:
             yield
         except InputError as error:
-            raise InputError(f"The rule for policy '{self.name}' ({self.text}) {error}.") from error
+            raise PolicyError(f"The rule for policy '{self.name}' ({self.text}) {error}.") from error
         except pl.exceptions.ColumnNotFoundError as error:
             advice = "List it in --covariates or --baseline, but only if it is known before treatment"
-            raise InputError(
+            raise PolicyError(
                 f"The rule for policy '{self.name}' reads a column that is not in the history: {str(error).splitlines()[0]}. {advice}."
             ) from error
         except (pl.exceptions.PolarsError, RecursionError) as error:
-            raise InputError(
+            raise PolicyError(
                 f"The rule for policy '{self.name}' ({self.text}) fails: {str(error).splitlines()[0]}"
             ) from error
 
-    def assign(self, frame: pl.DataFrame, level: Array) -> Assignment:
+    def assign(self, frame: pl.DataFrame, level: Ints) -> Assignment:
         """`frame` has covariates carried forward, and `level` is each row's joint treatment level."""
         columns = self.schema.treatments
         frame = frame.with_columns(pl.col(column.name).alias(now(column.name)) for column in columns)
@@ -77,19 +77,19 @@ class Policy:
                 doses = [self._dose(frame, *pair) for pair in zip(self.choices, columns, strict=True)]
                 overruled = np.any([own for _, own in doses], axis=0)
                 return Assignment(overruled, dose=pl.DataFrame([dose for dose, _ in doses]))
-            share, overruled = self._shares(frame, checked=True)
+            probability, overruled = self._probabilities(frame, checked=True)
             if self.natural or not self.modifies:
-                return Assignment(overruled, share)
-            inflow, rows = np.empty_like(share), np.arange(frame.height)
+                return Assignment(overruled, probability)
+            inflow, rows = np.empty_like(probability), np.arange(frame.height)
             for index, values in enumerate(itertools.product(*[column.levels or () for column in columns])):
                 natural = [pl.lit(value).alias(now(column.name)) for value, column in zip(values, columns, strict=True)]
-                inflow[:, index] = self._shares(frame.with_columns(natural), checked=False)[0][rows, level]
-            return Assignment(overruled, share, inflow)
+                inflow[:, index] = self._probabilities(frame.with_columns(natural), checked=False)[0][rows, level]
+            return Assignment(overruled, probability, inflow)
 
-    def _decided(self, frame: pl.DataFrame, column: Column) -> Array:
+    def _decided(self, frame: pl.DataFrame, column: Column) -> Flags:
         return np.isin(np.arange(len(self.schema.times)), self.schema.decided[column.name])[frame[PERIOD].to_numpy()]
 
-    def _refuse(self, frame: pl.DataFrame, bad: Array, values: pl.Series, advice: str) -> None:
+    def _refuse(self, frame: pl.DataFrame, bad: Flags, values: pl.Series, advice: str) -> None:
         if not bad.any():
             return
         row, schema = int(bad.argmax()), self.schema
@@ -100,7 +100,7 @@ class Policy:
         where = (
             f"patient {frame[ID][row]} at {schema.time_name} = {schema.times[frame[PERIOD][row]]} in {schema.source}"
         )
-        raise InputError(f"yields {'null' if value is None else repr(value)} for {where}{more}. {advice}")
+        raise PolicyError(f"yields {'null' if value is None else repr(value)} for {where}{more}. {advice}")
 
     def _unseen(self, column: Column) -> str:
         return f"That is outside the support of '{column.name}', which takes the values {listed(column.levels or ())}"
@@ -111,7 +111,7 @@ class Policy:
         once = len(schema.decided[column.name]) == 1 and not schema.roles.treatment_times
         return once and (column.name in schema.unchanging or choice.timed)
 
-    def _dose(self, frame: pl.DataFrame, choice: Choice, column: Column) -> tuple[pl.Series, Array]:
+    def _dose(self, frame: pl.DataFrame, choice: Choice, column: Column) -> tuple[pl.Series, Flags]:
         """The doses, and the rows in which the rule is overruled."""
         values, decided = choice.evaluate(frame).to_series(), self._decided(frame, column)
         numbers = level_index(values, column.levels) if column.levels else values.to_numpy()
@@ -127,10 +127,10 @@ class Policy:
             self._refuse(frame, changes, values, advice)
         return values.zip_with(pl.Series(decided), frame[column.name]).alias(column.name), changes
 
-    def _shares(self, frame: pl.DataFrame, checked: bool) -> tuple[Array, Array]:
+    def _probabilities(self, frame: pl.DataFrame, checked: bool) -> tuple[Floats, Flags]:
         """Each joint level's probability, and the rows in which the rule is overruled.
 
-        Unless `checked`, a value that is not a level gets no share: nobody with that history has to be refused.
+        Unless `checked`, a value that is not a level gets no probability: nobody with that history has to be refused.
         """
         joint, overruled = None, np.zeros(frame.height, bool)
         for choice, column in zip(self.choices, self.schema.treatments, strict=True):
@@ -138,27 +138,32 @@ class Policy:
             answer, decided = choice.evaluate(frame), self._decided(frame, column)
             indicators = np.eye(len(column.levels) + 1, len(column.levels))
             if choice.random:
-                share = answer.to_numpy().astype(float)
-                bad = ~((share >= 0).all(1) & (np.abs(share.sum(1) - 1) < 1e-6))
+                probability = answer.to_numpy().astype(float)
+                bad = ~((probability >= 0).all(1) & (np.abs(probability.sum(1) - 1) < 1e-6))
                 advice = "Probabilities must lie between 0 and 1, and sum to 1"
             else:
                 index = level_index(answer.to_series(), column.levels)
-                share, bad, advice = indicators[index], index < 0, self._unseen(column)
-            share[bad] = 0
+                probability, bad, advice = indicators[index], index < 0, self._unseen(column)
+            probability[bad] = 0
             acts = decided
             if not decided.all():
-                changes = _changes_between_decisions(share, decided, frame[PERIOD].to_numpy())
+                changes = _changes_between_decisions(probability, decided, frame[PERIOD].to_numpy())
                 acts = decided | (changes & self._is_fixed_by_the_data(choice, column))
                 kept = indicators[level_index(frame[now(column.name)], column.levels).clip(0)]
-                overruled |= ~acts & (changes | choice.random) & (share != kept).any(1)
-                share[~acts] = kept[~acts]
+                overruled |= ~acts & (changes | choice.random) & (probability != kept).any(1)
+                probability[~acts] = kept[~acts]
             if checked:
                 self._refuse(frame, bad & acts, answer.to_series(-1), advice)
-            joint = share if joint is None else (joint[:, :, None] * share[:, None, :]).reshape(frame.height, -1)
+            joint = (
+                probability
+                if joint is None
+                else (joint[:, :, None] * probability[:, None, :]).reshape(frame.height, -1)
+            )
+        assert joint is not None
         return joint, overruled
 
 
-def _changes_between_decisions(answer: Array, decided: Array, period: Array) -> Array:
+def _changes_between_decisions(answer: Numbers, decided: Flags, period: Ints) -> Flags:
     """The rows with no decision in which a rule's answer, (rows, any), is not the one that it gave at the last decision."""
     rows = np.arange(len(period))
     last_decision = np.maximum.accumulate(np.where(decided, rows, -1))

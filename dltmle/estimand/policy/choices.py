@@ -17,7 +17,7 @@ from dltmle.data.hashing import hash_text, mixed
 from dltmle.data.names import plain
 from dltmle.data.roles import ID, PERIOD
 from dltmle.data.schema import Column, Schema
-from dltmle.errors import InputError, listed
+from dltmle.errors import PolicyError, listed
 from dltmle.estimand.policy.parsing import parse
 from dltmle.estimand.policy.sql import Compiler, now
 from dltmle.estimand.policy.values import Value
@@ -60,7 +60,7 @@ def _value(value: Value, column: Column) -> pl.Expr:
 
 def _need_two_levels(kind: str, column: Column) -> None:
     if len(column.levels or ()) != 2:
-        raise InputError(f"uses {kind}(), which needs a binary treatment, and '{column.name}' is not")
+        raise PolicyError(f"uses {kind}(), which needs a binary treatment, and '{column.name}' is not")
 
 
 def _bernoulli(compiler: Compiler, column: Column, probability: Any) -> Choice:
@@ -71,7 +71,7 @@ def _bernoulli(compiler: Compiler, column: Column, probability: Any) -> Choice:
 
 def _categorical(compiler: Compiler, column: Column, *probabilities: Any) -> Choice:
     if len(probabilities) != len(column.levels or ()):
-        raise InputError(
+        raise PolicyError(
             f"needs one probability for each level of '{column.name}', in order: {listed(column.levels or ())}"
         )
     return Choice(_selecting(compiler, *[compiler.compile(p).number() for p in probabilities]), random=True)
@@ -80,7 +80,7 @@ def _categorical(compiler: Compiler, column: Column, *probabilities: Any) -> Cho
 def _grace(compiler: Compiler, column: Column, condition: Any, periods: Any) -> Choice:
     """Starts in one of the `periods + 1` periods from the first in which the condition holds, each as likely."""
     if column.levels != [0, 1]:
-        raise InputError(f"uses grace(), which needs a 0/1 treatment, and '{column.name}' is not")
+        raise PolicyError(f"uses grace(), which needs a 0/1 treatment, and '{column.name}' is not")
     since = compiler.compile(exp.Anonymous(this="since", expressions=[condition]))
     elapsed = since.number()
     left = (compiler.compile(periods).number() + 1 - elapsed).clip(1)
@@ -95,14 +95,14 @@ def _odds(compiler: Compiler, column: Column, multiplier: Any) -> Choice:
     constant = not multiplier.find(exp.Column, exp.Anonymous, exp.Lag)
     factor = compiler.evaluate(pl.DataFrame({"row": [0]}), compiler.number(multiplier)).item() if constant else None
     if factor is None or not 0 < factor < np.inf or len(compiler.treatments) > 1:
-        raise InputError("needs a positive number in odds(), and a single treatment column")
+        raise PolicyError("needs a positive number in odds(), and a single treatment column")
     return Choice(_selecting(compiler, pl.lit(0.5), pl.lit(0.5)), random=True, odds=factor)
 
 
 def _normal(compiler: Compiler, column: Column, mean: Any, sd: Any) -> Choice:
     """One Monte Carlo draw for each row, fixed by the patient and the period."""
     if column.levels is not None:
-        raise InputError(f"uses normal(), which needs a continuous treatment, and '{column.name}' is not")
+        raise PolicyError(f"uses normal(), which needs a continuous treatment, and '{column.name}' is not")
     centre, spread = compiler.number(mean), compiler.number(sd)
     salt = hash_text(pl.Series([column.name]))
 
@@ -142,7 +142,7 @@ def _from_sql(tree: Any, column: Column, schema: Schema) -> Choice:
         build, count = _KINDS[name]
         arguments = tree.expressions if isinstance(tree, exp.Anonymous) else list(tree.iter_expressions())
         if count not in (None, len(arguments)):
-            raise InputError(f"gives {name.removeprefix('draw_')}() {len(arguments)} arguments, and it takes {count}")
+            raise PolicyError(f"gives {name.removeprefix('draw_')}() {len(arguments)} arguments, and it takes {count}")
         choice = build(compiler, column, *arguments)
     else:
         choice = Choice(_selecting(compiler, _value(compiler.compile(tree, column), column)))
@@ -177,7 +177,7 @@ def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
         ).item():
             for early in (period <= last for last in {0, period.max() // 2, max(period.max() - 1, 0)}):
                 if not apply(frame.filter(early)).equals(values.filter(early)):
-                    raise InputError(
+                    raise PolicyError(
                         "gives other values when later periods are left out. It may use only the patient's own past"
                     )
         elif not apply(frame.with_columns(pl.col(now(name)).alias(name) for name in treatments)).equals(values):
@@ -204,7 +204,7 @@ def _tree(rule: Any, levels: set[str], names: set[str]) -> Any:
     if not isinstance(rule, str):
         return rule
     if not rule.strip():
-        raise InputError("is empty")
+        raise PolicyError("is empty")
     return exp.Literal.string(rule) if plain(rule) in levels else parse(f"({rule}\n)" if "," in rule else rule, names)
 
 
@@ -215,7 +215,7 @@ def read_choices(rule: Any, schema: Schema) -> list[Choice]:
     names = {plain(name) for name in schema.roles.columns}
     if isinstance(rule, dict):
         if unknown := set(rule) - {column.name for column in columns}:
-            raise InputError(f"names {listed(sorted(unknown))}, which is not a treatment column")
+            raise PolicyError(f"names {listed(sorted(unknown))}, which is not a treatment column")
         rule = [rule.get(column.name, "natural") for column in columns]
     if isinstance(rule, tuple | list):
         parts = [_tree(part, levels, names) for part in rule]
@@ -224,7 +224,7 @@ def read_choices(rule: Any, schema: Schema) -> list[Choice]:
         tree = tree.unnest() if isinstance(tree, exp.Paren) else tree
         parts = tree.expressions if isinstance(tree, exp.Tuple) else [tree] * len(columns)
     if len(parts) != len(columns):
-        raise InputError(
+        raise PolicyError(
             f"has {len(parts)} parts, and needs one for each treatment column: {listed(c.name for c in columns)}"
         )
     choices = []
@@ -236,5 +236,5 @@ def read_choices(rule: Any, schema: Schema) -> list[Choice]:
         elif hasattr(part, "sql"):
             choices.append(_from_sql(part, column, schema))
         else:
-            raise InputError("must be a treatment value, an SQL expression, a polars expression or a function")
+            raise PolicyError("must be a treatment value, an SQL expression, a polars expression or a function")
     return choices

@@ -8,7 +8,7 @@ from typing import Any
 import sqlglot
 
 from dltmle.data.names import plain
-from dltmle.errors import InputError
+from dltmle.errors import PolicyError
 
 _GRAMMAR = {"case", "when", "then", "else", "end", "and", "or", "not", "in", "is", "null", "between", "as"}
 
@@ -33,9 +33,9 @@ def parse(text: str, columns: Collection[str] = ()) -> Any:
     except sqlglot.errors.ParseError as error:
         detail = error.errors[0] if error.errors else {}
         where = f" near '{detail['highlight']}'" if detail.get("highlight") else ""
-        raise InputError(
+        raise PolicyError(
             f"does not parse{where}. A rule is an SQL expression, such as sbp > 1 or lag(treated) = 1"
         ) from error
     except (sqlglot.errors.SqlglotError, RecursionError) as error:
-        raise InputError("does not parse. Check its quotes and brackets") from error
+        raise PolicyError("does not parse. Check its quotes and brackets") from error
     return tree

@@ -14,7 +14,7 @@ from dltmle.data.names import plain
 from dltmle.data.roles import PERIOD
 from dltmle.data.runs import after
 from dltmle.data.schema import Column
-from dltmle.errors import InputError, listed
+from dltmle.errors import PolicyError, listed
 from dltmle.estimand.policy.values import Value, aligned
 
 
@@ -180,7 +180,7 @@ class Compiler:
             return self._history(node.name.lower(), node.expressions[0])
         if kind is exp.Anonymous and node.name.lower() == "expit" and len(node.expressions) == 1:
             return Value(1 / (1 + (-self.number(node.expressions[0])).exp()), "number")
-        raise InputError(
+        raise PolicyError(
             f"uses {node.sql(dialect='duckdb')!r}, which rules do not support. docs/policies.md lists what they do"
         )
 
@@ -189,7 +189,7 @@ class Compiler:
 
     def _whole(self, node: Any, default: int) -> int:
         if node is not None and not (isinstance(node, exp.Literal) and node.is_int and int(node.this) <= 10**6):
-            raise InputError(f"needs a whole number, zero or more, where it has {node.sql()}")
+            raise PolicyError(f"needs a whole number, zero or more, where it has {node.sql()}")
         return default if node is None else int(node.this)
 
     def _column(self, name: str) -> Value:
@@ -203,13 +203,13 @@ class Compiler:
             if plain(name) in levels or plain(name) in ("yes", "no"):
                 return Value(pl.lit(name), "text", name)
             readable = listed([column.name for column in self.columns if column is not self.outcome])
-            raise InputError(
+            raise PolicyError(
                 f"reads '{name}', which is not in the history ({readable}). List it in --covariates or --baseline, "
                 "but only if it is known before treatment"
             )
         column = matches[0]
         if column is self.outcome and not self._lagged:
-            raise InputError(
+            raise PolicyError(
                 f"reads the outcome '{name}' of the current period, which comes after treatment. Use lag({name})"
             )
         current = column in self.treatments and not self._lagged and not self._observed

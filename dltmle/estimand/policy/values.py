@@ -9,7 +9,7 @@ import polars as pl
 from dltmle.data.cells import TRUTH
 from dltmle.data.names import plain
 from dltmle.data.schema import Column
-from dltmle.errors import InputError, listed
+from dltmle.errors import PolicyError, listed
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,13 @@ class Value:
         if self.type != "text":
             return self.expr.cast(pl.Float64)
         if self.word is None:
-            raise InputError(f"uses the text {f'column {self.column.name!r}' if self.column else 'value'} as a number")
+            raise PolicyError(f"uses the text {f'column {self.column.name!r}' if self.column else 'value'} as a number")
         if plain(self.word) in TRUTH:
             return pl.lit(TRUTH[plain(self.word)])
         try:
             return pl.lit(float(self.word))
         except ValueError:
-            raise InputError(f"uses '{self.word}' where a number is needed") from None
+            raise PolicyError(f"uses '{self.word}' where a number is needed") from None
 
     def truth(self) -> pl.Expr:
         return self.expr if self.type == "bool" else self.number() != 0
@@ -48,7 +48,7 @@ class Value:
         levels = column.levels or []
         meant = [self.word] if self.word in levels else [level for level in levels if plain(level) == plain(self.word)]
         if len(meant) != 1:
-            raise InputError(f"names '{self.word}', but '{column.name}' only takes the values {listed(levels)}")
+            raise PolicyError(f"names '{self.word}', but '{column.name}' only takes the values {listed(levels)}")
         return Value(pl.lit(meant[0]), "text")
 
 

@@ -1,168 +1,122 @@
-"""The linear path: regularized regressions that the network only has to correct.
+"""A fitted linear path, and its predictions.
 
-Mechanisms and the one-period outcome are pooled over periods. Q is then built backward as
-`hazard + (1 - hazard) * rest`, where `rest` regresses the next period's value for every policy and horizon at once.
-Information so crosses all periods in one sweep, where temporal-difference steps would move it one period at a time.
+Mechanisms and the one-period outcome are logistic regressions pooled over periods. For a horizon after its period,
+
+    Q = hazard + (1 - hazard) * rest        for a survival outcome
+    Q = rest                                for a measured one
+
+where `rest` is that period's regression of the next period's V, for every policy and horizon at once. A competing event
+with chance d then gives  d * (its value) + (1 - d) * Q.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dltmle.data.trajectories import Exit
-from dltmle.estimand.block import Block, Predictions
-from dltmle.estimand.exposure import event_exposure, outcome_weight
-from dltmle.estimators.weights import final_shares
-from dltmle.learners.binary import class_splits, empirical_bayes, joined_splits
-from dltmle.learners.linear.terms import LinearTerms, curvature_scores
+from dltmle.arrays import Floats
+from dltmle.estimand.block import Block, MechanismLogits, Predictions
+from dltmle.learners.binary import joined_splits
+from dltmle.learners.linear.terms import Form, Terms
 from dltmle.logistic import expit, logit
-from dltmle.native.tables import Array
 
-_PENALTIES = 10.0 ** np.arange(-2, 5.1, 0.5)
-# A feature that is curved in any one model enters every model as a curve, as its confounding needs both sides. Chance
-# gives this chi-squared once in 100,000 tries, so a straight truth keeps its straight fit.
-_CURVE_EVIDENCE, _MOST_CURVES = 33.0, 12
-_SCORED_CELLS = 20_000_000
-
-
-def _ridge(x: Array, target: Array, weight: Array) -> tuple[Array, Array]:
-    """Slopes and intercepts of logit(target), with one penalty chosen by generalized cross-validation.
-
-    The intercepts then move until the fitted probabilities have the targets' mean.
-    """
-    share = (weight / weight.sum()).astype(np.float32)
-    y, root = logit(target, 1e-5), np.sqrt(share * len(x))[:, None]
-    x_mean, y_mean = share @ x, share @ y
-    left, right = ((x - x_mean) * root).astype(float), (y - y_mean) * root
-    strength, basis = np.linalg.eigh(left.T @ left)
-    rotated = basis.T @ (left.T @ right)
-    inverse = 1 / (strength.clip(0) + _PENALTIES[:, None])
-    residual = np.square(right).sum(dtype=float) - (inverse * (2 - strength * inverse)) @ np.square(rotated).sum(1)
-    spare = np.maximum(len(x) - 1 - 1.4 * inverse @ strength, 1e-6)
-    slopes = (basis @ (inverse[np.argmin(residual.clip(1e-12) / spare**2)][:, None] * rotated)).astype(np.float32)
-    intercept, linear, wanted = y_mean - x_mean @ slopes, x @ slopes, logit(share @ target)
-    for _ in range(3):
-        intercept += wanted - logit(share @ expit(linear + intercept))
-    return slopes, intercept
+# The form of every fit that stores none. It must not follow a change of Form's defaults.
+_FIRST_FORM: dict[str, Any] = {
+    "knots": [-2.2, -1.4, -0.7, 0.0, 0.7, 1.4, 2.2], "memory": 0.7, "most_remembered": 80, "most_products": 160,
+    "period_bins": 16, "few_periods": 5,
+}  # fmt: skip
 
 
-def _pooled_fits(terms: LinearTerms) -> tuple[dict[str, Array], Array]:
-    """The mechanisms' and the one-period outcome's coefficients, and each feature's strongest sign of a curve in any."""
-    block, arrays, scores = terms.block, {}, np.zeros(terms.core.shape[1])
+@dataclass(frozen=True)
+class Pooled:
+    """The coefficients of the regressions over all periods."""
 
-    def fit(x: Array, groups: Array, y: Array, row: Array, weight: Array) -> Array:
-        beta = empirical_bayes(x, y, weight, groups).astype(np.float32)
-        if not terms.curves.shape[1]:
-            some = slice(None, None, 1 + terms.core[:1].size * len(row) // _SCORED_CELLS)
-            found = curvature_scores(terms.core[row[some]], y[some], expit(x[some] @ beta), weight[some])
-            np.maximum(scores, found, out=scores)
-        return beta
+    mechanisms: list[Floats]  # each (classes - 1, terms)
+    outcome: Floats
+    competing: Floats | None
 
-    logits: dict[str, Array] = {}
-    for index, mechanism in enumerate(block.task.mechanisms):
-        examples = block.examples[mechanism.name]
-        (x, groups), splits = (
-            terms.pooled(examples.node, mechanism.sees),
-            class_splits(examples.label, mechanism.classes),
-        )
-        weight = block.mass[examples.row] * examples.exposure
-        betas = np.array([fit(x[rows], groups, y, examples.row[rows], weight[rows]) for rows, y in splits])
-        arrays[f"mechanism.{index}"], logits[mechanism.name] = betas, joined_splits(list(betas @ x.T))
-    weight = block.mass * outcome_weight(block, logits)
-    x, groups = terms.pooled(np.arange(block.rows), "action")
-    seen, present = np.flatnonzero(~np.isnan(block.outcome)), np.flatnonzero(block.uncensored)
-    arrays["outcome"] = fit(x[seen], groups, block.outcome[seen], seen, weight[seen])
-    if block.task.timing and block.task.schema.survival:  # again, with those who were event-free for part of a period
-        rows, exposed = (
-            np.flatnonzero(block.exit != Exit.COMPETING),
-            block.mass * event_exposure(block, x @ arrays["outcome"]),
-        )
-        arrays["outcome"] = fit(x[rows], groups, np.nan_to_num(block.outcome[rows]), rows, exposed[rows])
-    if (competing := block.exit == Exit.COMPETING).any():
-        arrays["competing"] = fit(x[present], groups, competing[present] * 1.0, present, weight[present])
-    return arrays, scores
+    def predict_mechanisms(self, terms: Terms) -> MechanismLogits:
+        logits = {}
+        for mechanism, coefficients in zip(terms.block.estimand.mechanisms, self.mechanisms, strict=True):
+            x, _ = terms.pooled(terms.block.examples[mechanism.name].node, mechanism.sees)
+            logits[mechanism.name] = joined_splits(list(coefficients @ x.T))
+        return logits
+
+
+class Period:
+    """One period's candidates, with what the pooled regressions say of them."""
+
+    def __init__(self, terms: Terms, pooled: Pooled, period: int) -> None:
+        block = self.block = terms.block
+        self.rows, self.nodes = block.rows_by_period[period], block.candidates_by_period[period]
+        self.first, self.later = block.horizon_from[period], block.horizon_after[period]
+        x, _ = terms.pooled(self.nodes, "action")
+        self.outcome = expit(x @ pooled.outcome)  # the hazard, or a measured outcome's mean
+        self.competing = None if pooled.competing is None else expit(x @ pooled.competing)
+        # The regressors of `rest`: for the candidates, and for the rows once their outcome has been seen.
+        if block.stops and not block.estimand.schema.survival:
+            seen = block.outcome[self.rows]
+            self.before_outcome = terms.per_period(self.nodes, self.outcome)
+            self.after_outcome = terms.per_period(self.rows, np.where(np.isnan(seen), self.outcome[: len(seen)], seen))
+        else:
+            self.before_outcome = terms.per_period(self.nodes)
+            self.after_outcome = self.before_outcome[: len(self.rows)]
+
+    def fill(self, logits: Floats, rest: Floats | None) -> None:
+        """Puts this period's Q and U into `logits`. The last period has no `rest`."""
+        block, (_, policies, horizons) = self.block, logits.shape
+        outcome, own_horizons = self.outcome[:, None, None], self.later - self.first
+        q = np.empty((len(self.nodes), policies, horizons - self.first), np.float32)
+        q[:, :, :own_horizons] = outcome
+        if rest is not None:
+            intercepts, slopes, shape = rest[0], rest[1:], (-1, policies, horizons - self.later)
+            onward = expit(self.before_outcome @ slopes + intercepts).reshape(shape)
+            q[:, :, own_horizons:] = onward + outcome * (1 - onward) if block.estimand.schema.survival else onward
+            if block.stops:
+                u = (self.after_outcome @ slopes + intercepts).reshape(shape)
+                logits[block.after_outcome(self.rows), :, self.later :] = u
+        if self.competing is not None:
+            q += self.competing[:, None, None] * (np.float32(block.competing_value) - q)
+        logits[self.nodes, :, self.first :] = logit(q)
+
+
+def zero_values(block: Block) -> Floats:
+    return np.zeros((block.nodes, len(block.estimand.policies), len(block.horizons)), np.float32)
 
 
 @dataclass(frozen=True)
 class LinearPath:
-    arrays: dict[str, Array]
-
-    @staticmethod
-    def fit(block: Block) -> LinearPath:
-        terms = LinearTerms(block, np.zeros(0, np.int64))
-        arrays, scores = _pooled_fits(terms)
-        bent = np.sort(np.argsort(-scores)[: min(_MOST_CURVES, int((scores > _CURVE_EVIDENCE).sum()))])
-        if len(bent):
-            terms = LinearTerms(block, bent)
-            arrays, _ = _pooled_fits(terms)
-        arrays["bent"] = bent
-        path = LinearPath(arrays)
-        path._values(terms, final_shares(block, path._mechanisms(terms)))
-        return path
+    form: Form
+    pooled: Pooled
+    rest: dict[int, Floats]  # by period, (1 + terms, policies * later horizons): intercepts, and then slopes
 
     def predict(self, block: Block) -> Predictions:
-        terms = LinearTerms(block, self.arrays["bent"])
-        return Predictions(self._mechanisms(terms), self._values(terms))
+        terms, values = Terms(block, self.form), zero_values(block)
+        for period in range(block.periods):
+            Period(terms, self.pooled, period).fill(values, self.rest.get(period))
+        return Predictions(self.pooled.predict_mechanisms(terms), values)
 
-    def _mechanisms(self, terms: LinearTerms) -> dict[str, Array]:
-        logits = {}
-        for index, mechanism in enumerate(terms.block.task.mechanisms):
-            x, _ = terms.pooled(terms.block.examples[mechanism.name].node, mechanism.sees)
-            logits[mechanism.name] = joined_splits(list(self.arrays[f"mechanism.{index}"] @ x.T))
-        return logits
+    def predict_mechanisms(self, block: Block) -> MechanismLogits:
+        return self.pooled.predict_mechanisms(Terms(block, self.form))
 
-    def _values(self, terms: LinearTerms, shares: list[Array] | None = None) -> Array:
-        """Every node's logits. Given the policies' shares, it also fits each period's regression on the way back."""
-        block, task = terms.block, terms.block.task
-        policies, horizons = len(task.policies), len(task.horizons)
-        values = np.zeros((block.nodes, policies, horizons), np.float32)
-        sees_outcome = task.stops and not task.schema.survival
-        level = np.full((policies, horizons), self.arrays["outcome"][0])  # stands in where a fold has nobody left
-        for period in reversed(range(task.periods)):
-            nodes, rows = block.candidates_by_period[period], block.rows_by_period[period]
-            first, later = task.horizon_from[period], task.horizon_after[period]
-            pooled, _ = terms.pooled(nodes, "action")
-            outcome = expit(pooled @ self.arrays["outcome"])
-            q = np.empty((len(nodes), policies, horizons - first), np.float32)
-            q[:, :, : later - first] = outcome[:, None, None]
-            if later < horizons:
-                x = known = terms.per_period(nodes, outcome if sees_outcome else None)
-                if sees_outcome:
-                    known = terms.per_period(
-                        rows, np.where(np.isnan(block.outcome[rows]), outcome[: len(rows)], block.outcome[rows])
-                    )
-                if shares is not None:
-                    going = np.flatnonzero((block.exit[rows] == Exit.CONTINUES) & (block.mass[rows] > 0))
-                    slopes = np.zeros((x.shape[1], level[:, later:].size), np.float32)
-                    if len(going):
-                        target = next_values(block, values, shares, rows[going] + 1, later)
-                        slopes, intercept = _ridge(
-                            known[going], target.reshape(len(going), -1), block.mass[rows[going]]
-                        )
-                        level[:, later:] = intercept.reshape(policies, -1)
-                    self.arrays[f"rest.{period}"] = np.vstack([level[:, later:].ravel(), slopes], dtype=np.float32)
-                rest, shape = self.arrays[f"rest.{period}"], (-1, policies, horizons - later)
-                q[:, :, later - first :] = expit(x @ rest[1:] + rest[0]).reshape(shape)
-                if task.stops:
-                    values[block.candidates + rows, :, later:] = (known[: len(rows)] @ rest[1:] + rest[0]).reshape(
-                        shape
-                    )
-                if task.schema.survival:
-                    q[:, :, later - first :] += outcome[:, None, None] * (1 - q[:, :, later - first :])
-            if "competing" in self.arrays:
-                q += expit(pooled @ self.arrays["competing"])[:, None, None] * (np.float32(task.competing_value) - q)
-            values[nodes, :, first:] = logit(q)
-        return values
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        arrays = {f"mechanism.{index}": own for index, own in enumerate(self.pooled.mechanisms)}
+        arrays |= {f"rest.{period}": own for period, own in self.rest.items()}
+        arrays["outcome"] = self.pooled.outcome
+        if self.pooled.competing is not None:
+            arrays["competing"] = self.pooled.competing
+        return arrays
 
+    @staticmethod
+    def from_stored(arrays: dict[str, NDArray[Any]], form: dict[str, Any] | None) -> LinearPath:
+        def numbered(prefix: str) -> dict[int, Floats]:
+            return {int(name.removeprefix(prefix)): own for name, own in arrays.items() if name.startswith(prefix)}
 
-def next_values(block: Block, values: Array, shares: list[Array], rows: Array, first: int) -> Array:
-    """V in these rows, (rows, policies, horizons from `first`), from their candidates' logits."""
-    mixed = np.zeros((len(rows), len(shares), values.shape[2] - first), values.dtype)
-    for policy, share in enumerate(shares):
-        for option in range(share.shape[1]):
-            taking = np.flatnonzero(share[rows, option])
-            chosen = expit(values[block.options[rows[taking], option], policy, first:])
-            mixed[taking, policy] += share[rows[taking], option][:, None].astype(values.dtype) * chosen
-    return mixed
+        form = form or _FIRST_FORM | {"bent": arrays["bent"].tolist()}
+        tuples: dict[str, Any] = {name: tuple(form[name]) for name in ("bent", "knots")}
+        mechanisms = [own for _, own in sorted(numbered("mechanism.").items())]
+        pooled = Pooled(mechanisms, arrays["outcome"], arrays.get("competing"))
+        return LinearPath(Form(**form | tuples), pooled, numbered("rest."))

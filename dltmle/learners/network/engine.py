@@ -8,9 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dltmle.arrays import Floats, Ints
 from dltmle.native import Architecture, HeadTable, Tokens, _cpu
-from dltmle.native.tables import Array
-from dltmle.runtime.backend import Backend
 from dltmle.runtime.team import Team
 
 # The flat vectors that make up an optimizer's state.
@@ -20,7 +19,7 @@ STATE = ("parameters", "mean", "square", "average")
 @dataclass(frozen=True)
 class Step:
     number: int  # from 1
-    patients: Array  # this rank's part of the batch
+    patients: Ints  # this rank's part of the batch
     scale: float  # turns the gradient's sum over all ranks into a mean
     seed: int
     rate: float
@@ -40,12 +39,12 @@ class Engine(Protocol):
     def train(self, data: Any, steps: Sequence[Step]) -> float:
         """Takes the steps, and returns the sum of this rank's scaled losses."""
 
-    def predict(self, tokens: Tokens, parameters: Array) -> Array:
+    def predict(self, tokens: Tokens, parameters: Floats) -> Floats:
         """Logits without dropout, (tokens, columns)."""
 
-    def state(self) -> dict[str, Array]: ...
+    def state(self) -> dict[str, Floats]: ...
 
-    def restore(self, state: dict[str, Array]) -> None: ...
+    def restore(self, state: dict[str, Floats]) -> None: ...
 
 
 class CpuEngine:
@@ -70,24 +69,14 @@ class CpuEngine:
             )  # fmt: skip
         return float(losses.sum(1) @ [step.scale for step in steps])
 
-    def predict(self, tokens: Tokens, parameters: Array) -> Array:
+    def predict(self, tokens: Tokens, parameters: Floats) -> Floats:
         logits = np.empty((len(tokens.kind), self.architecture.columns), np.float32)
         data = _cpu.Dataset(self.architecture, tokens, None)
         data.run(parameters, np.arange(len(tokens.trained)), logits, None, None, 0.0, 0, self.threads)
         return logits
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> dict[str, Floats]:
         return {name: vector.copy() for name, vector in self.vectors.items()}
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: dict[str, Floats]) -> None:
         self.vectors = {name: state[name].copy() for name in STATE}
-
-
-def make_engine(
-    architecture: Architecture, regularization: Regularization, backend: Backend, threads: int, team: Team
-) -> Engine:
-    if backend.name == "cpu":
-        return CpuEngine(architecture, regularization, threads, team)
-    from dltmle.learners.network.torch_engine import TorchEngine
-
-    return TorchEngine(architecture, regularization, backend, team)

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from dltmle.errors import InputError, listed
+from dltmle.errors import OptionError, listed
 
-PRESETS = ("default", "paper")
 # Far beyond any use, and short of what would run for ever or exhaust memory.
 _LARGEST = {
     "dim_emb": 2048, "dim_emb_time": 2048, "dim_emb_type": 2048, "hidden_size": 8192, "num_layers": 128, "nhead": 512,
@@ -43,22 +42,22 @@ class Hyperparameters:
         values = {}
         for name, value in changes.items():
             if name not in kinds:
-                raise InputError(f"'{name}' is not a hyperparameter. They are {listed(kinds, 20)}.")
+                raise OptionError(f"'{name}' is not a hyperparameter. They are {listed(kinds, 20)}.")
             least = 1 if kinds[name] is int and name not in ("dim_emb_time", "dim_emb_type") else 0
             number = isinstance(value, int | float | np.number | np.bool_) and -math.inf < value < math.inf
             if number and value > _LARGEST.get(name, 1):
-                raise InputError(
+                raise OptionError(
                     f"The hyperparameter {name} cannot be {value!r}. The most is {_LARGEST.get(name, 1):,}."
                 )
             if not number or value < least or kinds[name](value) != value or (name == "dropout" and value >= 1):
-                raise InputError(f"The hyperparameter {name} cannot be {value!r}.")
+                raise OptionError(f"The hyperparameter {name} cannot be {value!r}.")
             values[name] = kinds[name](value)
         return replace(self, **values)
 
     def check(self) -> None:
         width = self.dim_emb + self.dim_emb_time + self.dim_emb_type
         if width % self.nhead:
-            raise InputError(f"nhead = {self.nhead} must divide dim_emb + dim_emb_time + dim_emb_type = {width}.")
+            raise OptionError(f"nhead = {self.nhead} must divide dim_emb + dim_emb_time + dim_emb_type = {width}.")
 
 
 def sized_for(patients: int, rows: int) -> Hyperparameters:
@@ -77,3 +76,17 @@ def sized_for(patients: int, rows: int) -> Hyperparameters:
         batch_size=batch,
         weight_decay=0.05,
     )
+
+
+@dataclass(frozen=True)
+class Preset:
+    hyperparameters: Callable[[int, int], Hyperparameters]  # for this many patients and rows
+    corrects: bool  # the linear path, and stops early. If not, the network stands alone and runs every epoch.
+    cross_fits: bool
+    weight_bound: float | None  # if it does not grow with the cohort
+
+
+PRESETS = {
+    "default": Preset(sized_for, corrects=True, cross_fits=True, weight_bound=None),
+    "paper": Preset(lambda patients, rows: Hyperparameters(), corrects=False, cross_fits=False, weight_bound=100.0),
+}

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from dltmle import ops
+from dltmle.arrays import Floats, Ints, gather_runs
 from dltmle.learners.network.engine import STATE, Regularization, Step
 from dltmle.native import Architecture, HeadTable, Tokens
-from dltmle.native.tables import Array, gather_runs
 from dltmle.nn.transformer import Transformer
 from dltmle.ops._dispatch import interpreted
 from dltmle.runtime.backend import Backend
@@ -27,7 +27,7 @@ _PADDED_PAIRS = 1 << 23
 _PACKED_TOKENS = 1 << 19
 
 
-def take_tokens(tokens: Tokens, patients: Array) -> Tokens:
+def take_tokens(tokens: Tokens, patients: Ints) -> Tokens:
     index, offsets = gather_runs(tokens.offsets, patients)
     kind, row = tokens.kind[index], tokens.row[index]
     values = tuple(table[row[kind == number]] for number, table in enumerate(tokens.values))
@@ -43,9 +43,9 @@ def take_tokens(tokens: Tokens, patients: Array) -> Tokens:
 class _Data:
     tokens: Tokens
     table: HeadTable
-    entry_offsets: Array
+    entry_offsets: Ints
 
-    def take(self, patients: Array) -> tuple[Tokens, HeadTable]:
+    def take(self, patients: Ints) -> tuple[Tokens, HeadTable]:
         tokens, table = take_tokens(self.tokens, patients), self.table
         entries, entry_offsets = gather_runs(self.entry_offsets, patients)
         terms, term_offsets = gather_runs(table.term_offsets, entries)
@@ -124,7 +124,7 @@ class TorchEngine:
         parameters.addcdiv_(mean, spread, value=-step.rate / (1 - 0.9**step.number))
         average.lerp_(parameters, step.average_rate)
 
-    def predict(self, tokens: Tokens, parameters: Array) -> Array:
+    def predict(self, tokens: Tokens, parameters: Floats) -> Floats:
         count, longest = len(tokens.trained), int(np.diff(tokens.offsets).max(initial=1))
         size = max(1, _PADDED_PAIRS // longest**2 if self.reference else _PACKED_TOKENS // longest)
         batches = [np.arange(first, min(count, first + size)) for first in range(0, count, size)]
@@ -136,9 +136,9 @@ class TorchEngine:
                 parts.append(torch.func.functional_call(self.module, weights, (batch,)).cpu().numpy())
         return np.concatenate(parts)
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> dict[str, Floats]:
         return {name: vector.cpu().numpy().copy() for name, vector in self.vectors.items()}
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: dict[str, Floats]) -> None:
         for name, vector in self.vectors.items():
             vector.copy_(torch.tensor(state[name]))

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from dltmle.arrays import Floats, Ints
 from dltmle.learners.network.engine import STATE, Engine, Step
-from dltmle.native.tables import Array
-from dltmle.runtime.checkpoint import Checkpoint
-from dltmle.runtime.progress import Report
+from dltmle.learners.protocol import FitContext
+from dltmle.runtime.checkpoint import State
 from dltmle.runtime.team import Team
 
 CHECKPOINT_SECONDS = 2.0
@@ -42,88 +42,89 @@ class Course:
     finished: bool = False
     history: list[list[Any]] = field(default_factory=list)
 
+    @property
+    def losses(self) -> list[float]:
+        return [loss for _, loss, _ in self.history]
 
-# Given averaged weights: the validation gain over the starting point, and the weights as they should be kept.
-Validate = Callable[[Array], tuple[float, Array]]
+    def note(self, gain: float) -> bool:
+        """Takes in a validation, slows down if it shows no progress, and says whether it is the best so far."""
+        stalled, best = gain < self.best_gain * 1.005 + _LEAST_GAIN, gain > self.best_gain
+        self.stalls = self.stalls + 1 if stalled else 0
+        if stalled and self.best_gain > 0:
+            self.slowdown /= 2
+        if best:
+            self.best_gain = gain
+        return best
 
 
-def _batches(sizes: Sequence[int], batch: int, seed: int) -> Iterator[tuple[int, Array]]:
+@dataclass(frozen=True)
+class Plan:
+    """What to train on. Patients come in chunks, of which one is in memory at a time."""
+
+    sizes: Sequence[int]  # patients in each chunk
+    load: Callable[[int], Any]  # binds this rank's patients of a chunk: every `team.size`-th, from `team.rank`
+    schedule: Schedule
+    # Given averaged weights: the validation gain over the starting point, and the weights as they should be kept.
+    validate: Callable[[Floats], tuple[float, Floats]] | None
+
+
+def _batches(sizes: Sequence[int], batch: int, seed: int) -> Iterator[tuple[int, Ints]]:
     for epoch in itertools.count():
         for chunk, size in enumerate(sizes):
             order = np.random.default_rng([seed, epoch, chunk]).permutation(size)
             yield from ((chunk, order[first : first + batch]) for first in range(0, size, batch))
 
 
-def train(
-    engine: Engine,
-    start: Array,
-    sizes: Sequence[int],
-    load: Callable[[int], Any],
-    schedule: Schedule,
-    validate: Validate | None,
-    *,
-    seed: int,
-    team: Team,
-    checkpoint: Checkpoint,
-    saved: tuple[dict[str, Array], dict[str, Any]] | None,
-    keep: tuple[dict[str, Array], dict[str, Any]],
-    report: Report,
-) -> tuple[Array, Course]:
-    """Trains on chunks of `sizes` patients, one in memory at a time, and returns the weights to predict with.
-
-    `load(chunk)` binds this rank's patients of a chunk: every `team.size`-th, from `team.rank`. `saved` is the
-    checkpoint to resume from, and `keep` is stored with each new one.
-    """
-    zeros = np.zeros_like(start)
-    arrays = (
-        saved[0] if saved else {"parameters": start, "mean": zeros, "square": zeros, "average": start, "best": start}
+def _step(schedule: Schedule, course: Course, batch: Ints, seed: int, team: Team) -> Step:
+    number = course.step
+    return Step(
+        number=number,
+        patients=batch if team.size == 1 else batch[batch % team.size == team.rank] // team.size,
+        scale=1 / len(batch),
+        seed=(seed * 1_000_003 + number * team.size + team.rank) % 2**32,
+        rate=schedule.rate * course.slowdown * min(1.0, number / (schedule.warm_up + 1)),
+        average_rate=max(4 / (number + 3), 2 / max(schedule.interval, 2)),
     )
-    course, best = Course(**saved[1]["course"]) if saved else Course(), arrays["best"]
+
+
+def train(
+    engine: Engine, start: Floats, plan: Plan, description: State, saved: State | None, context: FitContext
+) -> tuple[Floats, Course]:
+    """The weights to predict with. It resumes from `saved`, and stores `description` with each new checkpoint."""
+    schedule, team, zeros = plan.schedule, context.team, np.zeros_like(start)
+    arrays = {"parameters": start, "mean": zeros, "square": zeros, "average": start, "best": start}
+    course = Course()
+    if saved:
+        arrays, course = saved.arrays, Course(**saved.facts["course"])
+    best = arrays["best"]
     if course.finished:
         return best, course
     engine.restore({name: arrays[name] for name in STATE})
-    batches = itertools.islice(_batches(sizes, schedule.batch, seed), course.step, None)
+    batches = itertools.islice(_batches(plan.sizes, schedule.batch, context.seed), course.step, None)
     loaded, data, last_saved = -1, None, time.monotonic()
     while not course.finished:
         count, loss = min(schedule.interval, schedule.steps - course.step), 0.0
         for chunk, group in itertools.groupby(itertools.islice(batches, count), key=lambda item: item[0]):
             if chunk != loaded:
                 data = None  # the last chunk's memory is given back before the next is built
-                loaded, data = chunk, load(chunk)
+                loaded, data = chunk, plan.load(chunk)
             steps = []
             for _, batch in group:
-                number = course.step = course.step + 1
-                own = batch if team.size == 1 else batch[batch % team.size == team.rank] // team.size
-                rate = schedule.rate * course.slowdown * min(1.0, number / (schedule.warm_up + 1))
-                average_rate = max(4 / (number + 3), 2 / max(schedule.interval, 2))
-                steps.append(
-                    Step(
-                        number,
-                        own,
-                        1 / len(batch),
-                        (seed * 1_000_003 + number * team.size + team.rank) % 2**32,
-                        rate,
-                        average_rate,
-                    )
-                )
+                course.step += 1
+                steps.append(_step(schedule, course, batch, context.seed, team))
             loss += engine.train(data, steps)
         state, gain = engine.state(), None
-        if validate is None:
+        if plan.validate is None:
             best = state["parameters"]
         else:
-            gain, candidate = validate(state["average"])
-            stalled = gain < course.best_gain * 1.005 + _LEAST_GAIN
-            course.stalls = course.stalls + 1 if stalled else 0
-            if stalled and course.best_gain > 0:
-                course.slowdown /= 2
-            if gain > course.best_gain:
-                course.best_gain, best = gain, candidate
+            gain, candidate = plan.validate(state["average"])
+            best = candidate if course.note(gain) else best
         course.history.append([course.step, float(team.sum(np.array([loss]))[0]) / count, gain])
-        course.finished = course.step >= schedule.steps or (
-            course.stalls >= _PATIENCE and course.step >= schedule.least_steps
-        )
+        out_of_patience = course.stalls >= _PATIENCE and course.step >= schedule.least_steps
+        course.finished = course.step >= schedule.steps or out_of_patience
         if course.finished or time.monotonic() - last_saved > CHECKPOINT_SECONDS:
-            checkpoint.save(keep[0] | state | {"best": best}, keep[1] | {"course": asdict(course)})
+            facts = description.facts | {"course": asdict(course)}
+            context.checkpoint.save(description.arrays | state | {"best": best}, facts)
             last_saved = time.monotonic()
-        report(1.0 if course.finished else course.step / schedule.steps)
+        context.report(1.0 if course.finished else course.step / schedule.steps)
     return best, course

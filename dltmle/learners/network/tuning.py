@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from dltmle import limits
-from dltmle.errors import InputError, optional
+from dltmle.arrays import Ints
+from dltmle.errors import FitError, InputError, OptionError, optional
 from dltmle.estimand.task import Task
+from dltmle.learners.network.heads import LossWeights
 from dltmle.learners.network.hyperparameters import Hyperparameters
-from dltmle.learners.network.learner import TransformerLearner, TransformerModel, split_off
-from dltmle.learners.network.tokens import LossWeights
+from dltmle.learners.network.learner import TransformerLearner
+from dltmle.learners.network.model import TransformerModel
 from dltmle.learners.protocol import FitContext
-from dltmle.native.tables import Array
+from dltmle.learners.splits import split_off
 from dltmle.runtime.checkpoint import Checkpoint
 
 Candidates = Mapping[str, Sequence[Any]]
@@ -32,22 +34,23 @@ CANDIDATES: dict[str, Candidates] = {
         "beta": [0.01, 0.05, 0.1],
     },
 }  # fmt: skip
-_VALIDATION_SHARE, _VALIDATION_ROWS = 0.3, 500_000
+_HELD_OUT, _HELD_OUT_ROWS = 0.3, 500_000
 
 
-def validation_loss(model: TransformerModel, task: Task, patients: Array) -> float:
+def validation_loss(model: TransformerModel, task: Task, patients: Ints) -> float:
     """Per patient, with each loss weighted alike whatever alpha and beta are."""
-    weights = LossWeights(1.0, 1.0, 1 / task.estimates)
+    weights = LossWeights(1.0, 1.0, 1 / task.estimand.estimates)
     return sum(model.loss(task.block(piece), weights) for piece in task.pieces(patients)) / len(patients)
 
 
 def search(
     learner: TransformerLearner,
     task: Task,
-    patients: Array,
+    patients: Ints,
     context: FitContext,
     trials: int,
     candidates: Candidates | None = None,
+    log: Callable[[Hyperparameters, float], None] | None = None,
 ) -> tuple[dict[str, Any], float]:
     """The best hyperparameters and their loss. Those that the learner already fixes are not searched."""
     optuna = optional("optuna", "tune", "Tuning")
@@ -59,15 +62,15 @@ def search(
     for name, values in options.items():
         for value in values or [None]:
             Hyperparameters().updated({name: value})
-    held, rest = split_off(task, patients, _VALIDATION_SHARE, np.random.default_rng(context.seed), _VALIDATION_ROWS)
+    held, rest = split_off(task, patients, _HELD_OUT, np.random.default_rng(context.seed), _HELD_OUT_ROWS)
     limits.enforce(trials, limits.TRIALS, "Trials", "Choose fewer.")
     if trials < 1 or not len(held):
-        raise InputError("Tuning needs at least one trial, and enough patients to hold some out.")
+        raise OptionError("Tuning needs at least one trial, and enough patients to hold some out.")
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=context.seed % 2**32))
     losses: dict[Hyperparameters, float] = {}
 
-    def report(number: int, share: float) -> None:
-        context.report((number + share) / trials)
+    def report(number: int, fraction: float) -> None:
+        context.report((number + fraction) / trials)
 
     for number in range(trials):
         trial = study.ask()
@@ -91,9 +94,11 @@ def search(
             )
             loss = validation_loss(chosen.fit(task, np.sort(rest), inner), task, held)
             losses[key] = loss if math.isfinite(loss) else math.inf
+            if log:
+                log(key, losses[key])
         study.tell(trial, losses[key])
     if not losses or math.isinf(min(losses.values())):
-        raise InputError("No trial gave a finite loss. nhead must divide dim_emb + dim_emb_time + dim_emb_type.")
+        raise FitError("No trial gave a finite loss. nhead must divide dim_emb + dim_emb_time + dim_emb_type.")
     best = min(losses, key=losses.__getitem__)
     return {
         name: value for name, value in asdict(best).items() if name in options or name in learner.overrides
@@ -101,13 +106,12 @@ def search(
 
 
 @dataclass(frozen=True)
-class TunedLearner:
+class TunedLearner(TransformerLearner):
     """Searches within each fold's own training patients, so that the search never sees those it will predict."""
 
-    learner: TransformerLearner
-    trials: int
+    trials: int = 20
 
-    def fit(self, task: Task, patients: Array, context: FitContext) -> TransformerModel:
-        saved = context.checkpoint.load()
-        best = saved[1]["hyperparameters"] if saved else search(self.learner, task, patients, context, self.trials)[0]
-        return replace(self.learner, overrides=best).fit(task, patients, context)
+    def fit(self, task: Task, patients: Ints, context: FitContext) -> TransformerModel:
+        untuned, saved = TransformerLearner(self.preset, self.overrides), context.checkpoint.load()
+        best = saved.facts["hyperparameters"] if saved else search(untuned, task, patients, context, self.trials)[0]
+        return replace(untuned, overrides=best).fit(task, patients, context)

@@ -1,0 +1,90 @@
+"""Whole jobs, from Parquet to JSON, against another commit's in the same run: `make bench-against COMMIT=...`.
+
+The two take turns, and each keeps its quickest time. Finished cases are kept.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import polars as pl
+from scale import Case, write
+
+ROOT = Path(__file__).resolve().parents[1]
+LONG = "--id id --time t --censoring lost"
+REST = "--treatment treated --outcome event --baseline age,sex --policy never=0 --policy always=1 --quiet"
+# For each: the data, its options, and how often to run it.
+CASES = {
+    "5k": (Case(5_000, 20), LONG, 5),
+    "5k, report": (Case(5_000, 20), f"{LONG} --out {{out}} --overwrite", 3),
+    "5k, glm": (Case(5_000, 20), f"{LONG} --learner glm", 3),
+    "5k, glm, sequential": (Case(5_000, 20), f"{LONG} --learner glm --targeting sequential", 3),
+    "1k, paper": (Case(1_000, 10), f"{LONG} --preset paper", 3),
+    "1k, super learner": (Case(1_000, 5), f"{LONG} --learner superlearner", 3),
+    "20k, rows stop, subgroups": (Case(20_000, 12, "registry-stops"), f"{LONG} --by sex --rmst", 3),
+    "20k, intervals": (Case(20_000, 24), "--id id --start start --stop t --period 2", 3),
+    "10k, 100 covariates": (Case(10_000, 12, noise=98), LONG, 3),
+    "100k": (Case(100_000), LONG, 2),
+    "1m": (Case(1_000_000), LONG, 1),
+}
+
+
+def install(commit: str, folder: Path) -> Path:
+    """That commit's package, with its own native build, to put on the path."""
+    target = folder / commit
+    if not (target / "dltmle").exists():
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
+        environment = os.environ | {"CMAKE_ARGS": "-DDLTMLE_CUDA=OFF"}
+        subprocess.run([*pip, "--target", str(target), f"git+{ROOT.as_uri()}@{commit}"], check=True, env=environment)
+    return target
+
+
+def measure(name: str, packages: dict[str, Path], folder: Path) -> dict[str, float]:
+    (case, options, runs), data = CASES[name], folder / "data.parquet"
+    write(case, data, 100_000)
+    if "--start" in options:
+        pl.read_parquet(data).with_columns(start=pl.col("t") - 1).write_parquet(data)
+    covariates = ",".join(["sbp", "marker", *[f"x{i}" for i in range(case.noise)]])
+    seconds = dict.fromkeys(packages, float("inf"))
+    for _ in range(runs):
+        for version, package in packages.items():
+            words = f"{options.format(out=f'out-{version}')} {REST} --covariates {covariates} --json -".split()
+            started = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-m", "dltmle", "estimate", str(data), *words],
+                check=True, capture_output=True, cwd=folder, env=os.environ | {"PYTHONPATH": str(package)},
+            )  # fmt: skip
+            seconds[version] = min(seconds[version], time.perf_counter() - started)
+    data.unlink()
+    return seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
+    parser.add_argument("--out", type=Path, default=Path("build/against"))
+    arguments = parser.parse_args()
+    folder = arguments.out.resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    packages = {"then": install(arguments.commit, folder), "now": ROOT}
+    now = subprocess.check_output(["git", "describe", "--always", "--dirty"], cwd=ROOT, text=True).strip()
+    for name in arguments.cases:
+        path = folder / f"{arguments.commit} to {now}, {name}.json"
+        if not path.exists() or now.endswith("dirty"):
+            path.write_text(json.dumps(measure(name, packages, folder)))
+        seconds = json.loads(path.read_text())
+        print(
+            f"{name:28}{seconds['then']:8.1f} s{seconds['now']:8.1f} s{seconds['now'] / seconds['then']:7.2f}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,229 @@
+"""Reads the first row of each new patient, with every column in the form that a cohort has it in."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import polars as pl
+
+from dltmle.data.cells import Reading, typed_ids
+from dltmle.data.cohort import Cohort
+from dltmle.data.columns import ColumnReader
+from dltmle.data.complaints import Complaints, tidy_number
+from dltmle.data.conditions import Condition, column_in
+from dltmle.data.named import NamedColumns
+from dltmle.data.names import as_number, is_pattern, name_pattern, numbered_ahead, plain, short_name
+from dltmle.data.readers import open_table
+from dltmle.data.readers.table import Table
+from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, ROW, Roles
+from dltmle.data.runs import FIRST, in_order
+from dltmle.data.schema import Column, Schema
+from dltmle.data.shards import Shards, scatter, shard_count
+from dltmle.data.trajectories import Exit
+from dltmle.errors import DataError, Notice, OptionError, listed
+
+_READING = ("sheet", "encoding", "decimal", "date_format")
+_ORDER = "dltmle:order"
+_FAR = 0.25  # of a column's range in the cohort: a value this far outside it is worth a warning
+
+
+@dataclass(frozen=True)
+class FirstRows:
+    source: str
+    shards: Shards  # a row for each patient, with the columns that the cohort stores
+    ids: pl.Series  # in the order of those rows
+    absent: list[str]  # of the columns that were wanted but not required, which hold stand-ins
+    warnings: list[Notice]
+
+
+def _first_period_column(table: Table, pattern: str, first: Any) -> int | None:
+    """Among those that a wide name stands for. `first` is the first period's label."""
+    matches = [(name_pattern(plain(pattern)).fullmatch(plain(name)), at) for at, name in enumerate(table.columns)]
+    labels, ahead, start = {match[1]: at for match, at in matches if match}, numbered_ahead(pattern), as_number(first)
+    if start is None:
+        return None if ahead else labels.get(plain(str(first)))
+    numbered = {number: at for label, at in labels.items() if (number := as_number(label)) is not None}
+    # Where periods are not numbered one apart, the next number on that side stands for one ahead or one behind.
+    beside = sorted((number for number in numbered if (number - start) * ahead > 0), key=lambda own: abs(own - start))
+    return numbered.get(start + ahead, numbered[beside[0]] if beside and abs(ahead) == 1 else None)
+
+
+def _locate(named: NamedColumns, schema: Schema, given: Roles, name: str) -> bool:
+    """Finds the column that the cohort knows by this name, and says whether there is one."""
+    written = next((own for _, own in given.named() if short_name(own) == name), name)
+    table, column = named.table, name
+    if name in schema.roles.treatment and not table.matches(name) and (inside := column_in(written)):
+        named.conditions[name], column, written = Condition.parse(written, "--treatment"), short_name(inside), inside
+    position = _first_period_column(table, written, schema.times[0]) if is_pattern(written) else None
+    if position is None and table.matches(column):
+        position = table.find(column, "as in the cohort")
+    if position is not None:
+        named.sources[name] = position
+    return position is not None
+
+
+def _as_levels(reader: ColumnReader, column: Column) -> Reading:
+    cells, levels = reader.cells[column.name], column.levels or []
+    spellings = {}
+    for label in cells.levels():
+        alike = [label] if label in levels else [level for level in levels if plain(level) == plain(label)]
+        if len(alike) != 1:
+            advice = f"The cohort had only {listed(levels)}, so the models know nothing of it."
+            for frame in cells.shards:
+                cells.complaints.refuse(frame, cells.label() == label, f"'{column.name}' is", advice, column.name)
+        spellings[label] = alike[0]
+    return Reading("text", lambda _: cells.label().replace(spellings))
+
+
+def _reading(reader: ColumnReader, named: NamedColumns, schema: Schema, column: Column) -> Reading:
+    """The cohort says what a column holds. A few new rows could be taken for something else."""
+    name, cells = column.name, reader.cells[column.name]
+    if name in named.conditions:
+        return reader.read_condition(name, named.conditions[name], named.value_labels().get(name, {}))
+    if column.is_text:
+        return _as_levels(reader, column)
+    if column.kind == "yes/no":
+        return reader.read_yes_no(name)
+    reading = reader.read_times(name) if name == schema.roles.time else reader.read(name)
+    if reading.kind != column.kind and cells.count(pl.Expr.is_not_null)[0]:
+        wanted = "dates" if column.kind == "date" else "numbers"
+        cells.refuse(lambda text: text.is_not_null(), f"holds {wanted} in the cohort, but here it is", "Correct it.")
+    return Reading(column.kind, lambda values: reading.convert(values).cast(pl.Float64))
+
+
+def _check_values(frame: pl.DataFrame, column: Column, complaints: Complaints) -> None:
+    name, value = column.name, pl.col(column.name)
+    if not column.blanks:
+        advice = "It was never blank in the cohort, so the models cannot do without it. Fill it in."
+        complaints.refuse(frame, value.is_null(), f"'{name}' is blank", advice)
+    if column.is_text:
+        return
+    complaints.refuse(frame, ~value.is_finite(), f"'{name}' is infinite", "Correct it.")
+    if column.levels:
+        advice = f"The cohort had only {listed(map(tidy_number, column.levels))}, so the models know nothing of it."
+        complaints.refuse(frame, ~value.is_in(column.levels), f"'{name}' is", advice, name)
+    margin = _FAR * (column.high - column.low)
+    complaints.tally(
+        frame,
+        ~value.is_between(column.low - margin, column.high + margin),
+        "outside_range",
+        f"'{name}' is far outside what the cohort had, {column.low:.6g} to {column.high:.6g}, for {{patients}} (first: {{first}}). Their predictions extrapolate. Check its unit.",
+    )
+
+
+def _order_in_time(reader: ColumnReader, schema: Schema, clock: str | None) -> pl.Expr:
+    if clock is None:
+        return pl.lit(0.0)
+    reading = reader.read_times(clock)
+    if reading.kind != "text":
+        return reading.convert(pl.col(clock)).cast(pl.Float64)
+    positions = {plain(label): float(index) for index, label in enumerate(schema.roles.times)}
+    cells = reader.cells[clock]
+    return cells.label().replace_strict(
+        {label: positions.get(plain(label)) for label in cells.levels()}, return_dtype=pl.Float64
+    )
+
+
+def _stand_ins(cohort: Cohort, present: list[str]) -> list[pl.Expr]:
+    """What a cohort stores and a first row need not have. No prediction of V_1 reads these, but a rule may read the time."""
+    schema, example = cohort._schema, next(iter(cohort._shards))
+    fixed = {PERIOD: 0, EXIT: Exit.ENDS_AFTER.value, FRACTION: 1.0, schema.outcome.name: None}
+    fixed |= {column.name: column.mean for column in schema.treatments if column.levels is None}
+    blank = [column.name for column in schema.covariates]
+    return [
+        pl.lit(fixed.get(name, None if name in blank else example[name][0]), dtype).alias(name)
+        for name, dtype in example.schema.items()
+        if name not in (ID, *present)
+    ]
+
+
+def _find_columns(
+    source: Any, schema: Schema, required: list[Column], wanted: list[str], reading: Mapping[str, str]
+) -> tuple[NamedColumns, str | None]:
+    """The table with its columns found, and the one that orders a patient's rows, if it has that."""
+    if unknown := [name for name in reading if name not in _READING]:
+        raise OptionError(
+            f"'{unknown[0]}' is no option of predict. A table is read as the cohort was, but for {listed(_READING)}."
+        )
+    options: dict[str, Any] = {**schema.options, "sheet": None, **reading}
+    given = Roles(**options)
+    table, complaints = open_table(source, given)
+    roles = replace(schema.roles, decimal=given.decimal, date_format=given.date_format, cluster=None)
+    named = NamedColumns(table, roles, complaints)
+    for column in required:
+        # A wide table's covariate may start after the first period.
+        may_start_later = schema.layout == "wide" and column in schema.covariates and column.blanks
+        if not _locate(named, schema, given, column.name) and not may_start_later:
+            raise DataError(
+                f"{table.name} has no column '{column.name}' for the first period, which the models adjust for. Its columns are {listed(table.columns, 20)}."
+            )
+    for name in wanted:
+        _locate(named, schema, given, name)
+    patient, clock = (
+        name if name and _locate(named, schema, given, name) else None for name in (roles.id, roles.time or roles.start)
+    )
+    codes = tuple(item for item in roles.missing if named.sources_named(item.rpartition("=")[0].strip()))
+    named.roles = replace(roles, id=patient, missing=codes)
+    return named, clock
+
+
+def read_first_rows(source: Any, cohort: Cohort, wanted: list[str], reading: Mapping[str, str]) -> FirstRows:
+    """The baseline columns and covariates are required, and `wanted` names others to read if they are all there.
+
+    With no id, each row is a patient, numbered from 1.
+    """
+    schema = cohort._schema
+    required = [*schema.baseline, *schema.covariates]
+    named, clock = _find_columns(source, schema, required, wanted, reading)
+    table, complaints, absent = named.table, named.complaints, [name for name in wanted if name not in named.sources]
+    if not named.sources:
+        raise DataError(f"{table.name} has none of the cohort's columns, not even its id.")
+    shards = scatter(named.rows(), shard_count(table.rows, len(named.sources)))
+    if not len(shards):
+        raise DataError(f"{table.name} is empty: it has column names but no rows.")
+    order = _order_in_time(ColumnReader(shards, named.roles, complaints, table.delimiter), schema, clock)
+    if clock and schema.roles.id and not named.roles.id and any(frame[clock].n_unique() > 1 for frame in shards):
+        raise DataError(f"{table.name} has rows at several times, and no '{schema.roles.id}' to tell whose each is.")
+
+    def first_rows(frame: pl.DataFrame) -> pl.DataFrame:
+        frame = in_order(frame.with_columns(order.alias(_ORDER)), _ORDER, ROW)
+        complaints.refuse(
+            frame, pl.col(_ORDER).is_null(), f"'{clock}' is blank, or no time of the cohort's,", "Correct it."
+        )
+        advice = (
+            f"Keep one, or tell them apart by '{schema.roles.time or schema.roles.start}'."
+            if schema.layout == "long"
+            else "Keep one."
+        )
+        complaints.refuse(
+            frame, FIRST.shift() & ~FIRST & (pl.col(_ORDER).diff() == 0), "there is a second first row", advice
+        )
+        return frame.filter(FIRST)
+
+    # The first rows alone are read, so that nothing later in a patient's rows can be refused.
+    shards = shards.map(first_rows)
+    shards = replace(shards, schemas=[frame.schema for frame in shards])
+    described = {column.name: column for column in (*schema.treatments, *required)}
+    columns = [column for column in required if column.name in named.sources]
+    if not absent:
+        columns += [
+            described.get(name, Column(name, "number", high=1.0))
+            for name in wanted
+            if described.get(name) not in required
+        ]
+    reader = ColumnReader(shards, named.roles, complaints, table.delimiter)
+    readings = {column.name: _reading(reader, named, schema, column) for column in columns}
+    if clock and clock == schema.roles.time and clock not in readings:
+        readings[clock] = reader.read_times(clock)
+
+    def converted(frame: pl.DataFrame) -> pl.DataFrame:
+        frame = frame.select(ID, ROW, *[own.convert(pl.col(name)).alias(name) for name, own in readings.items()])
+        for column in columns:
+            _check_values(frame, column, complaints)
+        return frame.drop(ROW).with_columns(_stand_ins(cohort, list(readings)))
+
+    shards = shards.map(converted)
+    ids = typed_ids(pl.concat([frame[ID] for frame in shards]), named.ids_are_text)
+    return FirstRows(table.name, shards, ids, absent, complaints.notices(warn=True))

@@ -1,0 +1,141 @@
+"""Sums over each policy's followers, by subgroup and period, and the `Support` that they give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from dltmle.arrays import Flags, Floats, Ints
+from dltmle.data.trajectories import Exit
+from dltmle.diagnostics.grids import grid_table, ratio
+from dltmle.estimand.paths import Paths
+from dltmle.inference.question import Question
+from dltmle.inference.support import Support
+from dltmle.runtime.team import Team
+
+# "Mass" is sampling weight, "weight" that times the bounded cumulative weight, and "ended" an event of any kind.
+_SUMS = (
+    "followers", "events", "seen", "seen_mass", "outcome_mass", "ended_mass", "ended_outcome_mass", "weight",
+    "weight_squared", "ended_weight", "bounded", "event_weight", "event_weight_squared", "event_fraction", "event_fraction_squared",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """What happened in each row."""
+
+    group: Ints
+    period: Ints
+    mass: Floats
+    seen: Flags  # the outcome is known
+    ends: Flags  # in an event of any kind
+    outcome: Floats
+    event: Flags
+    known: (
+        Floats  # the row's weight among those with a known outcome: below 1 for an event that came before some losses
+    )
+    fraction: Floats  # of its period that had passed at the event
+
+    @staticmethod
+    def of(
+        paths: Paths,
+        survival: bool,
+        group: Ints,
+        mass: Floats,
+        known: Floats | None = None,
+        fraction: Floats | None = None,
+    ) -> Outcomes:
+        """With no `fraction`, the middle of the period is the best guess at when an event came."""
+        ends = paths.uncensored & ~paths.survives
+        seen = ends | (paths.uncensored & ~np.isnan(paths.outcome))
+        return Outcomes(
+            group=group,
+            period=paths.period,
+            mass=mass,
+            seen=seen,
+            ends=ends,
+            outcome=paths.final_value,
+            event=paths.exit == Exit.EVENT if survival else seen & (paths.final_value > 0),
+            known=np.ones(paths.rows) if known is None else known,
+            fraction=np.full(paths.rows, 0.5) if fraction is None else fraction,
+        )
+
+
+class FollowerSums:
+    def __init__(self, groups: int, policies: int, periods: int) -> None:
+        self._sums = {name: np.zeros((groups, policies, periods)) for name in _SUMS}
+        self._largest = np.zeros((groups, policies, periods))
+
+    def add(self, policy: int, outcomes: Outcomes, unbounded: Floats, bound: float) -> None:
+        rows = np.flatnonzero((unbounded > 0) & (outcomes.mass > 0))
+        row, bounded = Outcomes(*[array[rows] for array in vars(outcomes).values()]), np.minimum(unbounded[rows], bound)
+        weight, known = row.mass * bounded, row.mass * row.known
+        terms: dict[str, Floats | Flags] = {
+            "followers": np.ones(len(rows)),
+            "events": row.event,
+            "seen": row.seen,
+            "seen_mass": known * row.seen,
+            "outcome_mass": known * row.outcome * row.seen,
+            "ended_mass": known * row.ends,
+            "ended_outcome_mass": known * row.outcome * row.ends,
+            "weight": weight,
+            "weight_squared": weight**2,
+            "ended_weight": weight * row.ends,
+            "bounded": unbounded[rows] > bound,
+            "event_weight": weight * row.event,
+            "event_weight_squared": weight**2 * row.event,
+            "event_fraction": weight * row.event * row.fraction,
+            "event_fraction_squared": weight * row.event * row.fraction**2,
+        }
+        for name, values in terms.items():
+            total = self._sums[name][:, policy]
+            total += np.bincount(row.group * total.shape[1] + row.period, values, total.size).reshape(total.shape)
+        np.maximum.at(self._largest[:, policy], (row.group, row.period), bounded)
+
+    def sum_over_ranks(self, team: Team) -> None:
+        self._sums = {name: team.sum(array) for name, array in self._sums.items()}
+        self._largest = team.sum(self._largest, "MAX")
+
+    def support(self, group: int | None, mass: float, impossible: Flags) -> Support:
+        """For one subgroup, or for everyone. `mass` is the sum of its patients' sampling weights."""
+        chosen = slice(None) if group is None else slice(group, group + 1)
+        s = {name: array[chosen].sum(0) for name, array in self._sums.items()}
+
+        def earlier(array: Floats) -> Floats:
+            return array.cumsum(1) - array
+
+        # Kaplan-Meier among followers, with no adjustment: those who ended earlier keep the value that they ended on.
+        remaining = np.cumprod(1 - np.nan_to_num(ratio(s["ended_mass"], s["seen_mass"])), axis=1)
+        entering = np.hstack([np.ones((len(remaining), 1)), remaining[:, :-1]])
+        settled = earlier(entering * np.nan_to_num(ratio(s["ended_outcome_mass"], s["seen_mass"])))
+        fraction = np.nan_to_num(ratio(s["event_fraction"], s["event_weight"]), nan=0.5)
+        spread = (ratio(s["event_fraction_squared"], s["event_weight"]) - fraction**2).clip(0)
+        return Support(
+            followers=s["followers"].astype(int),
+            seen=s["seen"].astype(int),
+            events=s["events"].astype(int),
+            effective=np.nan_to_num(ratio(s["weight"] ** 2, s["weight_squared"])),
+            largest=self._largest[chosen].max(0),
+            bounded=np.nan_to_num(ratio(s["bounded"], s["followers"])),
+            total_weight=(s["weight"] + earlier(s["ended_weight"])) / mass,
+            total_weight_se=np.sqrt(s["weight_squared"]) / mass,
+            crude=settled + entering * ratio(s["outcome_mass"], s["seen_mass"]),
+            event_fraction=fraction,
+            event_fraction_variance=np.nan_to_num(spread * ratio(s["event_weight_squared"], s["event_weight"] ** 2)),
+            impossible=impossible,
+        )
+
+
+def weights_table(question: Question, support: Support) -> pl.DataFrame:
+    columns: dict[str, Floats | Ints] = {
+        "followers": support.followers,
+        "events": support.events,
+        "effective_sample_size": support.effective,
+        "largest_weight": support.largest,
+        "share_bounded": support.bounded,
+        "total_weight": support.total_weight,
+        "crude": question.low + question.span * support.crude,
+    }
+    return grid_table({"policy": question.policies, "time": question.times}, columns)

@@ -1,0 +1,42 @@
+"""The law of a discrete treatment, and each policy's probabilities once that law is at hand."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dltmle.arrays import Flags, Floats
+from dltmle.estimand.block import Block, MechanismLogits
+from dltmle.estimand.definition import Estimand
+from dltmle.estimand.mechanisms import TREATMENT, varied_periods
+from dltmle.logistic import class_probabilities
+
+
+def treatment_law(block: Block, mechanisms: MechanismLogits) -> Floats:
+    """(rows, levels): the probability of each level. One that nobody had in a period has none there."""
+    occurs = np.array(block.estimand.schema.level_counts) > 0
+    law = np.eye(occurs.shape[1])[block.level]
+    if block.known_probability is not None:
+        # What is left goes evenly to the other levels, which is exact for two levels or for equal arms.
+        others, known = occurs[block.period] & (law == 0), block.known_probability[:, None]
+        return law * known + others * (1 - known) / others.sum(1, keepdims=True).clip(1)
+    if TREATMENT in mechanisms:
+        rows = block.examples[TREATMENT].row
+        fitted = class_probabilities(mechanisms[TREATMENT]) * occurs[block.period[rows]]
+        law[rows] = fitted / fitted.sum(1, keepdims=True)
+    return law
+
+
+def policy_probabilities(block: Block, mechanisms: MechanismLogits) -> list[Floats]:
+    """The block's `probabilities`, with g(1) = delta * pi / (delta * pi + 1 - pi) for each odds multiplier delta."""
+    probabilities = list(block.probabilities)
+    for index, policy in enumerate(block.estimand.policies):
+        if policy.odds is not None:
+            tilted = treatment_law(block, mechanisms) * [1, policy.odds]
+            probabilities[index] = tilted / tilted.sum(1, keepdims=True)
+    return probabilities
+
+
+def is_law_known(estimand: Estimand) -> Flags:
+    """(periods,): where `treatment_law` is fitted, given or certain. No model is fitted for the natural course alone."""
+    given = estimand.treatment_probability is not None or any(own.name == TREATMENT for own in estimand.mechanisms)
+    return ~varied_periods(estimand.schema) | given

@@ -1,0 +1,98 @@
+"""Patients' trajectories as the recursion for Q sees them: how each row ends, and which predictions stand in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dltmle.arrays import Flags, Floats, Ints
+from dltmle.data.trajectories import Exit, is_event, is_loss
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Rows are patient-periods at risk, patient after patient.
+
+    A *candidate* is a row with an action: first every row with its observed one, then the *branches*, which are other
+    actions that some policy would take. *Nodes* are the candidates, followed, when rows can just stop, by one for each
+    row that stands for the moment after its outcome. A candidate's prediction is called Q, and that later node's U.
+    """
+
+    offsets: Ints  # (patients + 1,) into the rows
+    period: Ints  # (rows,) from 0
+    exit: Ints  # (rows,) codes of Exit
+    outcome: Floats  # (rows,) scaled to [0, 1]; NaN where unseen
+    candidate_row: Ints  # (candidates,)
+    options: Ints  # (rows, options) the candidate for each action that a policy may take, or -1
+    horizons: Ints  # periods
+    stops: bool  # whether rows can just stop
+    competing_value: float  # the scaled outcome after a competing event
+
+    @property
+    def periods(self) -> int:
+        return int(self.horizons[-1]) + 1
+
+    @property
+    def rows(self) -> int:
+        return len(self.period)
+
+    @property
+    def candidates(self) -> int:
+        return len(self.candidate_row)
+
+    @property
+    def nodes(self) -> int:
+        return self.candidates + self.rows * self.stops
+
+    def after_outcome(self, rows: Ints) -> Ints:
+        """The nodes that hold these rows' U."""
+        return self.candidates + rows
+
+    @cached_property
+    def patient(self) -> Ints:
+        """Each row's patient, counted within the block."""
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    @cached_property
+    def uncensored(self) -> Flags:
+        return ~is_loss(self.exit)
+
+    @cached_property
+    def survives(self) -> Flags:
+        return self.uncensored & ~is_event(self.exit)
+
+    @cached_property
+    def final_value(self) -> Floats:
+        """The outcome at which each row's chain ends, if it ends there."""
+        return np.where(self.exit == Exit.COMPETING, self.competing_value, np.nan_to_num(self.outcome))
+
+    @cached_property
+    def horizon_from(self) -> Ints:
+        """(periods,): the position of the first horizon that is not before each period."""
+        return np.searchsorted(self.horizons, np.arange(self.periods), "left")
+
+    @cached_property
+    def horizon_after(self) -> Ints:
+        """(periods,): the position of the first horizon that is after each period."""
+        return np.searchsorted(self.horizons, np.arange(self.periods), "right")
+
+    @cached_property
+    def at_horizon(self) -> Flags:
+        """(rows,): whether the row's period is a horizon."""
+        return (self.horizon_from < self.horizon_after)[self.period]
+
+    @cached_property
+    def rows_by_period(self) -> list[Ints]:
+        return _grouped(self.period, self.periods)
+
+    @cached_property
+    def candidates_by_period(self) -> list[Ints]:
+        """In each period the rows come first, in order, and then the branches."""
+        return _grouped(self.period[self.candidate_row], self.periods)
+
+
+def _grouped(period: Ints, periods: int) -> list[Ints]:
+    order = np.argsort(period.astype(np.int16), kind="stable")
+    return list(np.split(order, np.bincount(period, minlength=periods).cumsum()[:-1]))

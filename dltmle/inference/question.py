@@ -1,0 +1,45 @@
+"""What a result answers, in the terms that its tables and its report use."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from dltmle.errors import OptionError, listed
+
+
+@dataclass(frozen=True)
+class Question:
+    """What was estimated. Results store it."""
+
+    policies: list[str]
+    rules: list[str]
+    times: list[Any]  # every period's label, up to the last horizon
+    horizons: list[int]  # periods, from 0
+    time_name: str = "period"
+    outcome: str = "outcome"
+    treatment: str = "treatment"
+    survival: bool = True
+    competing: str | None = None  # an event that ends follow-up and is not censoring
+    censored: bool = False
+    low: float = 0.0  # the outcome is low + span * (the scale that was fitted)
+    span: float = 1.0
+    period_width: float = 1.0
+    by: str | None = None
+    clustered: bool = False
+    ends: list[float] | None = None  # the time from entry to the end of every period; by default 1, 2 and so on
+    numbers: list[float | None] | None = None  # the value that each member of a family of policies was made with
+    level: float = 0.95  # of intervals and bands
+
+    @property
+    def is_risk(self) -> bool:
+        return (self.low, self.span) == (0, 1)
+
+    @property
+    def horizon_labels(self) -> list[Any]:
+        return [self.times[period] for period in self.horizons]
+
+    def position_of(self, policy: str) -> int:
+        if policy not in self.policies:
+            raise OptionError(f"There is no policy '{policy}'. The policies are {listed(self.policies)}.")
+        return self.policies.index(policy)

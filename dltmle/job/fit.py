@@ -1,0 +1,298 @@
+"""A `Fit`: the fitted models and their out-of-fold predictions. Everything after training reads it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from dltmle.data.cohort import Cohort
+from dltmle.data.first_rows import read_first_rows
+from dltmle.diagnostics.accounting import accounting_table
+from dltmle.errors import Notice, OptionError, counted, listed
+from dltmle.estimand.definition import Horizons
+from dltmle.estimators.table import Estimator
+from dltmle.job import fit_folder, record
+from dltmle.job.crossfit import CrossFit, fit_folds
+from dltmle.job.infer import Evidence, infer
+from dltmle.job.options import learner_name
+from dltmle.job.output import claimed
+from dltmle.job.patients import influence_table, weights_table
+from dltmle.job.plan import Asked, Plan
+from dltmle.job.predict import columns_beyond_history, prediction_table
+from dltmle.job.result import Result, warn
+from dltmle.job.result_file import Stored
+from dltmle.learners.protocol import Model, Weighting, can_store, dependence
+from dltmle.runtime.files import PathLike
+from dltmle.runtime.forks import refuse_if_forked
+from dltmle.runtime.outputs import OutputFolder
+from dltmle.runtime.progress import Progress
+from dltmle.runtime.threads import limited_threads
+
+_REFITTED = Notice(
+    "fitted_again",
+    "Under sequential targeting these regressions are each fitted to the targeted one after it. The other estimators need them untargeted, so they were fitted once more.",
+)
+_NOT_AS_TRAINED = Notice(
+    "trained_otherwise",
+    "This learner uses the targeting and the weight bound as it fits, and was trained with others. The estimates are valid, but giving these to train() gives slightly different ones.",
+)
+
+
+class Fit:
+    """What `dltmle.train` returns. A keyword that is left out of a method is as it was in `train`."""
+
+    def __init__(self, plan: Plan, models: list[Model], warnings: Sequence[Notice] = ()) -> None:
+        self._plan, self._crossfit, self._networks = plan, CrossFit(plan, models), record.networks_of(models)
+        self._found_warnings = list(warnings)  # about the stored fit that it came from
+        self._seconds = 0.0
+        self._kept: dict[bool, Evidence] = {}  # under True for what `train` was given, and False for the latest other
+
+    @staticmethod
+    def _trained(plan: Plan, checkpoints: Path | None, progress: Progress, warnings: Sequence[Notice] = ()) -> Fit:
+        started = time.perf_counter()
+        with limited_threads(plan.context.backend, plan.context.threads):
+            fit = Fit(plan, fit_folds(plan, checkpoints, progress), warnings)
+            fit._evidence(plan.asked, progress)
+        fit._seconds = time.perf_counter() - started
+        return fit
+
+    @property
+    def policies(self) -> list[str]:
+        return list(self._plan.asked.question.policies)
+
+    @property
+    def horizons(self) -> list[Any]:
+        """Those that were fitted, as times."""
+        return self._plan.asked.question.horizon_labels
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """About the data, the policies and the training. A `Result` has these, and those of its own estimates."""
+        return [*self._warnings_before_fitting, *record.divergence_warnings(self._networks), *self._found_warnings]
+
+    def __repr__(self) -> str:
+        plan = self._plan
+        return (
+            f"<Fit of the {learner_name(plan.training.learner)} learner in {counted(plan.folds, 'fold')}, for "
+            f"{listed(self.policies)} at {counted(len(self.horizons), 'horizon')}: {plan.task.cohort}>"
+        )
+
+    def estimate(
+        self,
+        *,
+        horizons: Horizons = None,
+        reference: str | None = None,
+        by: str | None = None,
+        rmst: bool | None = None,
+        msm: str | None = None,
+        estimator: str = "tmle",
+        compare: bool = False,
+        targeting: str | None = None,
+        weight_bound: float | None = None,
+        level: float = 0.95,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> Result:
+        """The estimates, with no refit. Another `weight_bound` or `by` predicts the patients again."""
+        asked = self._plan.ask(
+            horizons, reference=reference, by=by, rmst=rmst, msm=msm, estimator=estimator, compare=compare,
+            targeting=targeting, weight_bound=weight_bound, level=level,
+        )  # fmt: skip
+        with claimed(self._plan, out, overwrite, asked.reported) as output:
+            result = self._result(asked, Progress(progress and self._plan.context.team.leads))
+            if output.folder and output.checkpoints and can_store(self._plan.learner):
+                fit_folder.store_models(self._plan, self._crossfit.models, output.checkpoints)
+            result = output.write(result)
+        warn(result.warnings)
+        return result
+
+    def influence(
+        self,
+        policy: str,
+        horizon: Any = None,
+        *,
+        estimator: str = "tmle",
+        targeting: str | None = None,
+        weight_bound: float | None = None,
+    ) -> pl.DataFrame:
+        """`id, influence`, at the last horizon by default. They have mean 0, and sd / sqrt(n) is the plain standard error.
+
+        Each includes its patient's sampling weight. With clusters, sum them within each cluster first.
+        """
+        horizons = None if horizon is None else [horizon]
+        asked = self._plan.ask(horizons, estimator=estimator, targeting=targeting, weight_bound=weight_bound)
+        question, chosen = asked.question, asked.request.estimators[estimator]
+        position, period = question.position_of(str(policy)), asked.reported.horizons[-1]
+        with self._working():
+            evidence = self._serving(chosen)._evidence(asked, Progress(False))
+            solution = evidence.solution(chosen, position)
+            table = influence_table(self._plan.task, evidence, solution, question.horizons.index(period))
+        if chosen.uses_values or evidence.groups[0].support.seen[position, period]:
+            return table
+        return table.with_columns(pl.lit(None, pl.Float64).alias("influence"))
+
+    def weights(self, policy: str, *, weight_bound: float | None = None) -> pl.DataFrame:
+        """`id, period, fold, probability, weight` for each period at risk. Periods and folds count from 1.
+
+        `probability` is the out-of-fold chance of the treatment that was observed. `weight` is the bounded cumulative
+        weight for treatment and censoring through that period, without any sampling weight.
+        """
+        asked = self._plan.ask(weight_bound=weight_bound)
+        with self._working():
+            return weights_table(self._crossfit, asked.question.position_of(str(policy)), asked.bound, Progress(False))
+
+    def predict(
+        self,
+        table: Any,
+        *,
+        policies: str | Sequence[str] | None = None,
+        horizons: Horizons = None,
+        targeting: str | None = None,
+        **reading: str,
+    ) -> pl.DataFrame:
+        """`id, policy, horizon, estimate`: each new patient's expected outcome, given their first row of this table.
+
+        The table is a frame or a path, with the cohort's baseline columns and covariates. `reading` may set `sheet`,
+        `encoding`, `decimal` or `date_format`. Predictions are targeted as the estimates are, unless `targeting="none"`.
+        """
+        task, asked = self._plan.task, self._plan.ask(horizons, targeting=targeting)
+        question, tmle = asked.question, asked.request.estimators["tmle"]
+        names = self.policies if policies is None else [policies] if isinstance(policies, str) else list(policies)
+        positions = [question.position_of(str(name)) for name in names]
+        if not positions:
+            raise OptionError("policies is empty. Name at least one, or leave it out for all.")
+        with self._working():
+            first = read_first_rows(table, task.cohort, columns_beyond_history(task), reading)
+            fit, epsilon = self._serving(tmle), np.zeros((len(question.policies), len(question.horizons)))
+            for position in positions if tmle.uses_weights else ():
+                epsilon[position] = fit._evidence(asked, Progress(False)).solution(tmle, position).epsilon[0]
+            shown = [question.horizons.index(period) for period in asked.reported.horizons]
+            predictions = prediction_table(fit._crossfit, question, first, epsilon, positions, shown)
+        warn(first.warnings)
+        return predictions
+
+    def save(self, folder: PathLike) -> None:
+        """Writes the models and their settings to `folder/fit`, in place of any fit there. No patient's rows are written."""
+        plan = self._plan
+        if not can_store(plan.learner):
+            raise OptionError(
+                "Only dltmle's own learners can be saved, as a stored fit holds numbers and never code. Keep the Result with result.save(), or train again when you need the fit."
+            )
+
+        def write() -> bytes:
+            with OutputFolder.opened(folder):
+                fit_folder.replace_with(plan, self._crossfit.models, Path(folder) / fit_folder.FOLDER)
+            return b""
+
+        plan.context.team.from_leader(write)
+
+    @staticmethod
+    def load(
+        folder: PathLike,
+        cohort: Cohort,
+        *,
+        policies: Mapping[str, Any] | None = None,
+        threads: int | None = None,
+        backend: str = "auto",
+    ) -> Fit:
+        """A fit that `save` or `--out` wrote, with the cohort that it was trained on.
+
+        `policies` gives again those rules that were Python functions or polars expressions.
+        """
+        fit = Fit(*fit_folder.load(Path(folder), cohort, policies or {}, threads, backend))
+        warn(fit.warnings)
+        return fit
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        refuse_if_forked()
+        with limited_threads(self._plan.context.backend, self._plan.context.threads):
+            yield
+
+    @property
+    def _warnings_before_fitting(self) -> list[Notice]:
+        plan = self._plan
+        return [*plan.context.backend.notices, *plan.task.estimand.schema.warnings, *plan.adherence.warnings]
+
+    def _evidence(self, asked: Asked, progress: Progress) -> Evidence:
+        """Chains depend on the bound, and the tallies on the subgroups too."""
+        plan, same_bound = self._plan, None
+        for evidence in self._kept.values():
+            if evidence.tally.bound == asked.bound:
+                if evidence.tally.subgroups.column == asked.subgroups.column:
+                    return evidence
+                same_bound = evidence
+        as_trained = (asked.bound, asked.subgroups.column) == (plan.asked.bound, plan.asked.subgroups.column)
+        self._kept.pop(as_trained, None)  # its memory is given back first
+        if same_bound:
+            evidence = replace(same_bound, tally=self._crossfit.tally(asked.subgroups, asked.bound, progress))
+        else:
+            chains, tally = self._crossfit.chains_and_tally(asked.subgroups, asked.bound, progress)
+            evidence = Evidence(chains, tally, plan.task.population, plan.adherence.impossible, plan.context.team)
+        self._kept[as_trained] = evidence
+        return evidence
+
+    def _is_as_if_trained_with(self, weighting: Weighting) -> bool:
+        return dependence(self._plan.learner, weighting) == dependence(self._plan.learner, self._plan.asked.weighting)
+
+    @cached_property
+    def _untargeted(self) -> Fit:
+        """This fit, unless its learner targeted each regression as it went. That is the one case of fitting again."""
+        plan = self._plan
+        weighting = replace(plan.asked.weighting, sequential=False)
+        if self._is_as_if_trained_with(weighting):
+            return self
+        plan = replace(plan, context=replace(plan.context, weighting=weighting))
+        return Fit(plan, fit_folds(plan, None, Progress(False)))
+
+    def _serving(self, estimator: Estimator) -> Fit:
+        return self._untargeted if estimator.uses_values and not estimator.sequential else self
+
+    def _result(self, asked: Asked, progress: Progress) -> Result:
+        plan, question, request, started = self._plan, asked.question, asked.request, time.perf_counter()
+        schema = plan.task.estimand.schema
+        with self._working():
+            fits = {name: self._serving(estimator) for name, estimator in request.estimators.items()}
+            evidence = {name: fit._evidence(asked, progress) for name, fit in fits.items()}
+            with progress.stage("Targeting"):
+                answers, warnings = infer(question, request, evidence)
+        own, notes = evidence[request.estimator], [*schema.notes, *record.caveat_notes(request)]
+        if any(fit is not self for fit in fits.values()):
+            notes.append(_REFITTED)
+        repeatable = self not in fits.values() or self._is_as_if_trained_with(asked.weighting)
+        if not repeatable:
+            notes.append(_NOT_AS_TRAINED)
+        stored = Stored(
+            question=question,
+            estimator=request.estimator,
+            answers=answers,
+            reported=asked.reported,
+            diagnostics=own.diagnostics(question)
+            | {
+                "training": record.training_table(self._networks),
+                "accounting": accounting_table(schema, plan.task.periods),
+            },
+            warnings=[
+                *self._warnings_before_fitting,
+                *warnings,
+                *record.divergence_warnings(self._networks),
+                *(record.rmst_origin(schema) if request.rmst else ()),
+                *self._found_warnings,
+            ],
+            notes=notes,
+            run=record.run_record(plan, asked, self._networks)
+            | {
+                "config": record.study_file(plan, asked) if repeatable else None,
+                "seconds": round(self._seconds + time.perf_counter() - started, 2),
+            },
+        )
+        return Result(stored)

@@ -1,0 +1,130 @@
+"""A job's options, checked: those that bear on fitting, and those that only ask something of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+from dltmle import limits
+from dltmle.errors import OptionError
+from dltmle.estimand.definition import Horizons
+from dltmle.estimand.task import Task
+from dltmle.estimators.table import ESTIMATORS, Estimator, choose_estimator
+from dltmle.inference.intervals import checked_level
+from dltmle.learners.apart import Apart
+from dltmle.learners.classical.scikit import is_bare_estimator
+from dltmle.learners.network.hyperparameters import PRESETS, Hyperparameters
+from dltmle.learners.protocol import Learner
+from dltmle.learners.table import LEARNERS, NetworkOptions
+
+_TWO_FOLDS_FROM = 1_000_000  # rows
+_WHOLE_NUMBERS = {"tune": (0, limits.TRIALS), "folds": (1, 1000), "seed": (0, 2**63 - 1), "threads": (1, 1024)}
+
+
+def _check_learner(option: str, learner: Any) -> None:
+    if is_bare_estimator(learner):
+        name = getattr(learner, "__name__", type(learner).__name__)
+        wrapped = f"regressor, classifier={name}(...)" if hasattr(learner, "predict_proba") else f"{name}(...)"
+        raise OptionError(
+            f"{name} is a scikit-learn estimator, which fits one table, and a learner fits every period. Wrap it: dltmle.learners.SklearnLearner({wrapped})."
+        )
+    if isinstance(learner, type):
+        raise OptionError(f"--{option} is the class {learner.__name__}. Give an object of it: {learner.__name__}(...).")
+    if not hasattr(learner, "fit") and not (isinstance(learner, str) and learner in LEARNERS):
+        raise OptionError(f"--{option} must be one of {', '.join(LEARNERS)}, not {learner!r}.")
+
+
+def learner_name(learner: str | Learner | None) -> str | None:
+    return learner if isinstance(learner, str | None) else type(learner).__name__
+
+
+@dataclass(frozen=True)
+class Training:
+    learner: str | Learner = "transformer"
+    mechanism_learner: str | Learner | None = None
+    preset: str = "default"
+    hyperparameters: Mapping[str, Any] = field(default_factory=dict)
+    tune: int = 0
+    treatment_probability: str | float | None = None
+    horizons: Horizons = None
+    folds: int | None = None
+    seed: int = 0
+    threads: int | None = None
+    backend: str = "auto"
+
+    def __post_init__(self) -> None:
+        _check_learner("learner", self.learner)
+        if self.mechanism_learner is not None:
+            _check_learner("mechanism-learner", self.mechanism_learner)
+        if self.preset not in list(PRESETS):
+            raise OptionError(f"--preset must be one of {', '.join(PRESETS)}, not {self.preset!r}.")
+        for name, (least, most) in _WHOLE_NUMBERS.items():
+            value = getattr(self, name)
+            has_default = value is None and name in ("folds", "threads")
+            if not has_default and not (isinstance(value, Integral) and least <= int(value) <= most):
+                raise OptionError(f"--{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+        given = {"tune": self.tune, "preset": self.preset != "default", "hyperparameters": self.hyperparameters}
+        taken = {option for learner in self._learners if isinstance(learner, str) for option in LEARNERS[learner].takes}
+        if any(value and option not in taken for option, value in given.items()):
+            raise OptionError("--tune, --preset and --hyperparameters apply to the transformer learner.")
+        Hyperparameters().updated(self.hyperparameters)
+
+    @property
+    def _learners(self) -> list[str | Learner]:
+        """The mechanisms' first, if they have their own."""
+        if self.mechanism_learner is None or self.mechanism_learner == self.learner:
+            return [self.learner]
+        return [self.mechanism_learner, self.learner]
+
+    @property
+    def mechanism_learner_name(self) -> str | None:
+        return learner_name(self.mechanism_learner) if len(self._learners) == 2 else None
+
+    def make_learner(self, task: Task) -> Learner:
+        options = NetworkOptions(self.preset, self.hyperparameters, self.tune)
+        learners = [LEARNERS[own].make(options) if isinstance(own, str) else own for own in self._learners]
+        for learner in learners:
+            if hasattr(learner, "check"):
+                learner.check(task)
+        return Apart(*learners) if len(learners) == 2 else learners[0]
+
+    def fold_count(self, task: Task) -> int:
+        units = task.population.units
+        if self.folds is not None:
+            if self.folds > units:
+                raise OptionError(
+                    f"--folds {self.folds} is more than the {units} patients or clusters to share among them."
+                )
+            return int(self.folds)
+        cross_fits = any(LEARNERS[own].cross_fits if isinstance(own, str) else True for own in self._learners)
+        if not (cross_fits and PRESETS[self.preset].cross_fits):
+            return 1
+        return min(units, 2 if task.lengths.sum() >= _TWO_FOLDS_FROM else 4)
+
+
+@dataclass(frozen=True)
+class Request:
+    reference: str | None = None
+    by: str | None = None
+    rmst: bool = False
+    msm: str | None = None
+    estimator: str = "tmle"
+    compare: bool = False
+    targeting: str = "td"
+    weight_bound: float | None = None
+    level: float = 0.95
+
+    def __post_init__(self) -> None:
+        choose_estimator(self.estimator, self.targeting)
+        checked_level(self.level)
+        if self.weight_bound is not None and not (isinstance(self.weight_bound, Real) and self.weight_bound >= 1):
+            raise OptionError(f"--weight-bound must be at least 1, not {self.weight_bound}.")
+
+    @property
+    def estimators(self) -> dict[str, Estimator]:
+        """Those that are to be run, by name."""
+        return {
+            name: choose_estimator(name, self.targeting) for name in (ESTIMATORS if self.compare else [self.estimator])
+        }

@@ -1,0 +1,54 @@
+"""Tables about the cohort's single patients. Each is filled a block at a time, in the order of their ids."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from dltmle.arrays import Floats, gather_runs, offsets_of
+from dltmle.estimand.block import Block, MechanismLogits
+from dltmle.estimand.law import is_law_known, treatment_law
+from dltmle.estimand.task import Task
+from dltmle.estimators.solution import Solution
+from dltmle.job.crossfit import CrossFit
+from dltmle.job.infer import Evidence
+from dltmle.runtime.progress import Progress
+
+
+def influence_table(task: Task, evidence: Evidence, solution: Solution, horizon: int) -> pl.DataFrame:
+    """On the outcome's own scale, and times each patient's sampling weight. `horizon` is a position among the fitted."""
+    influence, ids = np.zeros(task.cohort.patients), task.cohort._ids
+    for block in evidence.chains.blocks:
+        influence[block.patients] = solution.influence(block)[:, horizon]
+    influence = evidence.team.sum(influence) * task.population.mass * task.estimand.span
+    return pl.DataFrame({"id": ids, "influence": influence})[ids.arg_sort()]
+
+
+def _of_observed_treatment(block: Block, mechanisms: MechanismLogits) -> Floats:
+    """NaN for a dose, which has only a density ratio, and where no policy needed the treatment to be modelled."""
+    if block.estimand.schema.continuous:
+        return np.full(block.rows, np.nan)
+    probability = treatment_law(block, mechanisms)[np.arange(block.rows), block.level]
+    return np.where(is_law_known(block.estimand)[block.period], probability, np.nan)
+
+
+def weights_table(crossfit: CrossFit, policy: int, bound: float, progress: Progress) -> pl.DataFrame:
+    task, team = crossfit.plan.task, crossfit.plan.context.team
+    ids = task.cohort._ids
+    order = ids.arg_sort().to_numpy()
+    lengths, position = task.lengths[order], order.argsort()
+    offsets = offsets_of(lengths)
+    probability, weight, period = np.zeros(offsets[-1]), np.zeros(offsets[-1]), np.zeros(offsets[-1], np.int32)
+    for own in crossfit.weighted(bound, progress):
+        rows, _ = gather_runs(offsets, position[own.block.patients])
+        period[rows] = own.block.period + 1
+        probability[rows] = _of_observed_treatment(own.block, own.mechanisms)
+        weight[rows] = np.minimum(own.weights[policy].after, bound)
+    columns = {
+        "id": ids.gather(np.repeat(order, lengths)),
+        "period": team.sum(period),
+        "fold": np.repeat(crossfit.fold[order].astype(np.int32) + 1, lengths),
+        "probability": pl.Series(team.sum(probability), nan_to_null=True),
+        "weight": team.sum(weight),
+    }
+    return pl.DataFrame(columns)

@@ -1,0 +1,142 @@
+"""What a result holds, and its one file in every format."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from dltmle.data.migration import ends_of_format_1
+from dltmle.errors import Notice
+from dltmle.inference.curves import BY_HORIZON, Curves
+from dltmle.inference.question import Question
+from dltmle.inference.variance import Between
+from dltmle.runtime.files import PathLike, arrays_file, read_arrays
+
+FORMAT = 3
+Arrays = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Reported:
+    """Which derived tables a result shows."""
+
+    reference: str
+    horizons: list[int]  # periods
+    rmst: bool = False
+    msm: str | None = None
+    compare: bool = False
+
+    @property
+    def tables(self) -> list[str]:
+        """Their keys in the JSON."""
+        names = ["estimates", "contrasts"]
+        if self.compare:
+            names.append("comparison")
+        if self.rmst:
+            names += ["rmst", "rmst_contrasts", "rmst_whole_periods", "rmst_whole_periods_contrasts"]
+        if self.msm:
+            names.append("msm")
+        return names
+
+
+@dataclass(frozen=True)
+class Answer:
+    """One estimator's."""
+
+    curves: list[tuple[Any, Curves]]  # everyone's, under None, and then each subgroup's
+    between: Between  # the covariances of different groups' estimates
+
+
+@dataclass(frozen=True)
+class Stored:
+    question: Question
+    estimator: str
+    answers: dict[str, Answer]  # by estimator: that one's, and those of any that it is compared with
+    reported: Reported
+    diagnostics: dict[str, pl.DataFrame]
+    warnings: list[Notice]
+    notes: list[Notice]
+    run: dict[str, Any]
+
+
+def to_bytes(stored: Stored) -> bytes:
+    arrays: Arrays = {}
+    for name, answer in stored.answers.items():
+        for index, (_, curves) in enumerate(answer.curves):
+            arrays |= {f"{name}.{index}.{field}": getattr(curves, field) for field in (*BY_HORIZON, "covariance")}
+        arrays |= {f"{name}.between.{a}.{b}": own for (a, b), own in answer.between.items()}
+    # A safetensors header has a size limit, so the tables go in the body.
+    columns = {name: table.to_dict(as_series=False) for name, table in stored.diagnostics.items()}
+    arrays["diagnostics"] = np.frombuffer(json.dumps(columns).encode(), np.uint8)
+    document = {
+        "kind": "result",
+        "format": FORMAT,
+        "question": asdict(stored.question),
+        "estimator": stored.estimator,
+        "estimators": list(stored.answers),
+        "groups": [[group, curves.units] for group, curves in stored.answers[stored.estimator].curves],
+        "reported": asdict(stored.reported),
+        "warnings": [asdict(notice) for notice in stored.warnings],
+        "notes": [asdict(notice) for notice in stored.notes],
+        "run": stored.run,
+    }
+    return arrays_file(arrays, document)
+
+
+def _from_format_1(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """It kept no times of events within periods, so they are taken to fall in the middle."""
+    question, reported = document["question"], dict(document["reported"])
+    added: Arrays = {}
+    # A width of 1 also stood for "none in common".
+    width = question["period_width"] if question["period_width"] != 1 else None
+    for index in range(len(document["groups"])):
+        shape = arrays[f"{index}.estimate"].shape
+        added |= {f"{index}.event_fraction": np.full(shape, 0.5), f"{index}.event_fraction_variance": np.zeros(shape)}
+    if reported["msm"]:  # any word but identity meant the outcome's usual link
+        link, _, terms = reported["msm"].rpartition("~")
+        reported["msm"] = reported["msm"] if link.strip() in ("", "identity") else terms.strip()
+    question = question | {"ends": ends_of_format_1(question["times"], width)}
+    return arrays | added, document | {"question": question, "reported": reported}
+
+
+def _from_format_2(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """It had one estimator and one level, and kept neither the sizes behind binomial limits nor covariances between groups."""
+    renamed = {name if name == "diagnostics" else f"tmle.{name}": array for name, array in arrays.items()}
+    for index in range(len(document["groups"])):
+        renamed[f"tmle.{index}.binomial_size"] = np.zeros(arrays[f"{index}.estimate"].shape)
+    return renamed, document | {"estimator": "tmle", "estimators": ["tmle"]}
+
+
+def _answer(arrays: Arrays, name: str, groups: list[list[Any]]) -> Answer:
+    curves = []
+    for index, (group, units) in enumerate(groups):
+        fields = {field: arrays[f"{name}.{index}.{field}"] for field in (*BY_HORIZON, "covariance")}
+        curves.append((group, Curves(**fields, units=units)))
+    between = {}
+    for key in arrays:
+        if key.startswith(f"{name}.between."):
+            a, b = key.split(".")[2:]
+            between[int(a), int(b)] = arrays[key]
+    return Answer(curves, between)
+
+
+def read(path: PathLike) -> Stored:
+    arrays, document = read_arrays(path, "result", FORMAT)
+    for migrate in (_from_format_1, _from_format_2)[document["format"] - 1 :]:
+        arrays, document = migrate(arrays, document)
+    tables = json.loads(arrays["diagnostics"].tobytes())
+    return Stored(
+        question=Question(**document["question"]),
+        estimator=document["estimator"],
+        answers={name: _answer(arrays, name, document["groups"]) for name in document["estimators"]},
+        reported=Reported(**document["reported"]),
+        diagnostics={name: pl.DataFrame(columns, strict=False) for name, columns in tables.items()},
+        warnings=[Notice(**item) for item in document["warnings"]],
+        notes=[Notice(**item) for item in document["notes"]],
+        run=document["run"],
+    )

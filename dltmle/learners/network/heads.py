@@ -1,0 +1,122 @@
+"""The head table: the training loss as rows that the kernels read.
+
+    loss = the sum over mechanisms and their examples of    weight * cross-entropy(logits, observed class)
+         + the sum over policies, links and horizons of     weight * cross-entropy(logit of Q or U, V')
+
+The links are those of estimand/links.py, and V' takes no gradient.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from dltmle.arrays import Floats, Ints, gather_runs, offsets_of
+from dltmle.estimand.block import MechanismLogits
+from dltmle.estimand.exposure import outcome_weight
+from dltmle.estimand.links import Links, Slot, build_links, regression_slots
+from dltmle.estimand.mechanisms import Mechanism
+from dltmle.learners.network.tokens import TokenLayout
+from dltmle.native import BCE, SOFTMAX, HeadTable
+
+
+@dataclass(frozen=True)
+class LossWeights:
+    treatment: float
+    censoring: float
+    values: float
+
+
+@dataclass(frozen=True)
+class _Entries:
+    """Some of a `HeadTable`'s entries, with its fields, each one's row of the block, and how many terms each has."""
+
+    row: Ints
+    token: Ints
+    column: Ints
+    count: Ints
+    loss: Ints
+    weight: Floats
+    constant: Floats | Ints
+    terms: Ints
+    term_token: Ints
+    term_column: Ints
+    term_coefficient: Floats
+
+
+def _of_mechanism(layout: TokenLayout, mechanism: Mechanism, weight: float) -> _Entries:
+    examples = layout.block.examples[mechanism.name]
+    size = len(examples.row)
+    return _Entries(
+        row=examples.row,
+        token=layout.example_tokens(mechanism),
+        column=np.full(size, layout.columns.mechanisms[mechanism.name].start),
+        count=np.full(size, mechanism.columns),
+        loss=np.full(size, BCE if mechanism.classes == 2 else SOFTMAX),
+        weight=np.full(size, weight) * examples.exposure,
+        constant=examples.label,
+        terms=np.zeros(size, np.int64),
+        term_token=np.zeros(0, np.int64),
+        term_column=np.zeros(0, np.int64),
+        term_coefficient=np.zeros(0),
+    )
+
+
+def _of_links(layout: TokenLayout, policy: int, links: Links, weight: Floats) -> _Entries:
+    block, columns = layout.block, layout.columns
+    node_token, terms = np.append(layout.candidate_token, layout.outcome_token), np.diff(links.terms.offsets)
+
+    def column(node: Ints, horizon: Ints) -> Ints:
+        return (
+            np.where(node < block.candidates, columns.q.start, columns.u.start) + policy * len(block.horizons) + horizon
+        )
+
+    return _Entries(
+        row=links.row,
+        token=node_token[links.node],
+        column=column(links.node, links.first),
+        count=links.last - links.first,
+        loss=np.full(len(links.row), BCE),
+        weight=weight,
+        constant=links.constant,
+        terms=terms,
+        term_token=node_token[links.terms.node],
+        term_column=column(links.terms.node, np.repeat(links.first, terms)),
+        term_coefficient=links.terms.coefficient,
+    )
+
+
+def _in_order_of_rows(groups: list[_Entries], mass: Floats) -> HeadTable[np.ndarray]:
+    whole = _Entries(*[np.concatenate([getattr(group, field.name) for group in groups]) for field in fields(_Entries)])
+    order = np.argsort(whole.row, kind="stable")
+    terms, term_offsets = gather_runs(offsets_of(whole.terms), order)
+    return HeadTable(
+        token=whole.token[order].astype(np.int32),
+        column=whole.column[order].astype(np.int32),
+        count=whole.count[order].astype(np.int32),
+        loss=whole.loss[order].astype(np.int32),
+        weight=(whole.weight * mass[whole.row])[order].astype(np.float32),
+        constant=whole.constant[order].astype(np.float32),
+        term_offsets=term_offsets,
+        term_token=whole.term_token[terms].astype(np.int32),
+        term_column=whole.term_column[terms].astype(np.int32),
+        term_coefficient=whole.term_coefficient[terms].astype(np.float32),
+    )
+
+
+def head_table(
+    layout: TokenLayout, probabilities: list[Floats], weights: LossWeights, pilot: MechanismLogits | None = None
+) -> HeadTable[np.ndarray]:
+    """`probabilities` are the policies'. A `pilot` model's logits refine the weights of events inside periods."""
+    block = layout.block
+    groups = [
+        _of_mechanism(layout, mechanism, weights.censoring if mechanism.censors else weights.treatment)
+        for mechanism in block.estimand.mechanisms
+    ]
+    filled, of_outcome = regression_slots(block), outcome_weight(block, pilot)
+    for policy, probability in enumerate(probabilities):
+        links = build_links(block, probability, filled)
+        weight = weights.values * np.where(links.slot == Slot.BRIDGE, 1.0, of_outcome[links.row])
+        groups.append(_of_links(layout, policy, links, weight))
+    return _in_order_of_rows(groups, block.mass)

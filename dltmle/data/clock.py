@@ -14,7 +14,7 @@ import polars as pl
 
 from dltmle.data.cells import Convert, Reading
 from dltmle.data.complaints import Complaints, date_label, tidy_number
-from dltmle.data.dates import MONTH_NAMES, days_since_1970
+from dltmle.data.dates import MONTH_NAMES, days_since_1970, digits_in
 from dltmle.data.names import plain
 from dltmle.data.shards import Shards
 from dltmle.errors import DataError, listed
@@ -52,7 +52,7 @@ def on_one_clock(shards: Shards, readings: dict[str, Reading]) -> dict[str, Read
 
 def _as_dates(values: set[float], form: str) -> dict[float, float]:
     """The days since 1970 of those numbers whose digits are a date of this form."""
-    days, digits = {}, len(datetime(2000, 1, 1).strftime(form))
+    days, digits = {}, digits_in(form)
     for value in values:
         text = str(int(value)) if abs(value) < 1e15 and value % 1 == 0 else ""
         try:

@@ -55,6 +55,11 @@ _LABELS = [
 _MONTH_AND_TWO_DIGITS = re.compile(rf"{_MONTH}(?P<mark>[-/ ]?)\d\d", re.IGNORECASE)
 
 
+def digits_in(form: str) -> int:
+    """How long a date is in a form that is all digits."""
+    return len(datetime(2000, 1, 1).strftime(form))
+
+
 def days_since_1970(moment: date) -> float:
     moment = moment if isinstance(moment, datetime) else datetime(moment.year, moment.month, moment.day)
     return (moment.replace(tzinfo=None) - datetime(1970, 1, 1)).total_seconds() / 86400
@@ -73,7 +78,7 @@ def read_moments(cells: Cells) -> Reading:
 def _whole(text: pl.Expr, form: str) -> pl.Expr:
     if re.fullmatch("(%[a-zA-Z])+", form):  # all digits, of which a column of numbers has lost the leading zero
         text = text.cast(pl.String).str.replace(r"\.0+$", "")
-        digits = len(datetime(2000, 1, 1).strftime(form))
+        digits = digits_in(form)
         text = pl.when(text.str.len_chars() >= digits - 3).then(text.str.zfill(digits))
     moment = text.str.to_datetime(form, time_unit="us", strict=False)
     if "%y" in form:

@@ -56,7 +56,9 @@ def from_arrow_file(mapped: Any) -> pl.DataFrame:
     """Reads a mapped file without copying it."""
     import pyarrow as pa
 
-    return pl.DataFrame(pa.ipc.open_file(pa.py_buffer(mapped)).read_all())
+    frame = pl.from_arrow(pa.ipc.open_file(pa.py_buffer(mapped)).read_all(), rechunk=False)
+    assert isinstance(frame, pl.DataFrame)
+    return frame
 
 
 def _loader(spill: Spill, places: list[tuple[int, int]]) -> Callable[[], pl.DataFrame]:

@@ -40,7 +40,7 @@ def learner_name(learner: str | Learner | None) -> str | None:
     return learner if isinstance(learner, str | None) else type(learner).__name__
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Training:
     learner: str | Learner = "transformer"
     mechanism_learner: str | Learner | None = None
@@ -104,7 +104,7 @@ class Training:
         return min(units, 2 if task.lengths.sum() >= _TWO_FOLDS_FROM else 4)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
     reference: str | None = None
     by: str | None = None

@@ -74,8 +74,9 @@ def train(
     `by`, `rmst`, `targeting` and `weight_bound` become the fit's defaults. `out` keeps checkpoints, and then the fit.
     """
     training = Training(
-        learner, mechanism_learner, preset, hyperparameters or {}, tune, treatment_probability, horizons, folds, seed,
-        threads, backend,
+        learner=learner, mechanism_learner=mechanism_learner, treatment_probability=treatment_probability,
+        preset=preset, hyperparameters=hyperparameters or {}, tune=tune, horizons=horizons, folds=folds, seed=seed,
+        threads=threads, backend=backend,
     )  # fmt: skip
     request = Request(by=by, rmst=rmst, targeting=targeting, weight_bound=weight_bound)
     plan = plan_job(cohort, policies, training, request, out, overwrite)
@@ -119,10 +120,14 @@ def estimate(
     are the options of `dltmle estimate`; docs/api.md explains each. This is `train`, and then the fit's `estimate`.
     """
     training = Training(
-        learner, mechanism_learner, preset, hyperparameters or {}, tune, treatment_probability, horizons, folds, seed,
-        threads, backend,
+        learner=learner, mechanism_learner=mechanism_learner, treatment_probability=treatment_probability,
+        preset=preset, hyperparameters=hyperparameters or {}, tune=tune, horizons=horizons, folds=folds, seed=seed,
+        threads=threads, backend=backend,
     )  # fmt: skip
-    request = Request(reference, by, rmst, msm, estimator, compare, targeting, weight_bound, level)
+    request = Request(
+        reference=reference, by=by, rmst=rmst, msm=msm, estimator=estimator, compare=compare, targeting=targeting,
+        weight_bound=weight_bound, level=level,
+    )  # fmt: skip
     result = run(plan_job(cohort, policies, training, request, out, overwrite), out, overwrite, progress)
     warn(result.warnings)
     return result

@@ -109,3 +109,24 @@ def weighted_outcome(periods, horizon, bound=math.inf, competing_value=0.0):
         if t == horizon and period.exit != "lost" and period.outcome is not None:
             return min(after / period.measured, bound), period.outcome
     return 0.0, 0.0
+
+
+def weight_inside_period(u, end, lost, staying):
+    """W(u), for a patient whose period ends at the fraction `end`. `staying(u)` is G(u), the chance of no loss before u."""
+    if u < end:
+        return 1 / staying(u)
+    return 0.0 if lost else 1 / staying(end)
+
+
+def links_inside_period(q, entering, weight_at, chances_at, competing_value=0.0, bound=math.inf, steps=16):
+    """The two further links of a period in which follow-up can end at any time.
+
+    `weight_at(u)` is W(u), and `chances_at(u)` gives the chances of the event and of a competing event by u.
+    """
+    to_event = to_competing = 0.0
+    for step in range(steps):
+        change = min(entering * weight_at((step + 1) / steps), bound) - min(entering * weight_at(step / steps), bound)
+        a, b = chances_at((step + 0.5) / steps)
+        to_event += change * a / (1 - a - b)
+        to_competing += change * b / (1 - a - b)
+    return [Link(to_event, q, 1.0, 0), Link(to_competing, q, competing_value, 0)]

@@ -1,5 +1,6 @@
 """The arrays and kernels against one_patient.py, on random tables with random predictions."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -193,3 +194,34 @@ def test_onestep_and_ipw_are_their_plain_formulas(world, policy, horizon):
     assert ipw.estimate[horizon] == pytest.approx(np.average(y, weights=weight) if weight.any() else 0)
     expected = weight * (y - ipw.estimate[horizon]) / (weight.mean() or 1)
     np.testing.assert_allclose(ipw.influence(evidence.chains.blocks[0])[:, horizon], expected, atol=1e-12)
+
+
+@given(st.integers(0, 2**32))
+@settings(max_examples=5)
+def test_influence_values_with_loss_inside_the_period_are_those_of_the_plain_loop(seed):
+    """With no covariates G is the Kaplan-Meier curve of loss, and the chances of events are Aalen-Johansen's."""
+    rng, patients = np.random.default_rng(seed), 120
+    times = rng.exponential([[1.5], [2], [5]], (3, patients))
+    end, status = np.minimum(times.min(0), 1), np.where(times.min(0) < 1, times.argmin(0), 3)  # 0 is lost, 3 completes
+    table = pl.DataFrame({"arm": 1, "time": end, "status": status})
+    roles = {"treatment": "arm", "outcome": "status = 1", "competing": "status = 2"}
+    cohort = dltmle.Cohort.from_follow_up(table, follow_up="time", period=1, **roles)
+    found = dltmle.train(cohort, {"all": 1}, learner="glm").influence("all", estimator="onestep")["influence"]
+
+    @functools.cache
+    def staying(u):
+        return np.prod([1 - 1 / (end >= time).sum() for time in end[status == 0] if time < u])
+
+    @functools.cache
+    def chances_at(u):
+        return [sum(1 / staying(time) for time in end[status == kind] if time < u) / patients for kind in (1, 2)]
+
+    q, expected = chances_at(1)[0], []
+    for own_end, own_status in zip(end, status, strict=True):
+        weight_at = functools.partial(plain.weight_inside_period, end=own_end, lost=own_status == 0, staying=staying)
+        chain = [
+            plain.Link(weight_at(1), q, own_status == 1, 0),
+            *plain.links_inside_period(q, 1, weight_at, chances_at),
+        ]
+        expected.append(plain.score(chain))
+    np.testing.assert_allclose(found, np.array(expected) - np.mean(expected), atol=1e-5)

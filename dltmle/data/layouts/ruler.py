@@ -38,7 +38,7 @@ def months_later(days: Floats, months: Ints) -> Floats:
 
 
 def months_between(entry: Floats, time: Floats) -> Floats:
-    """Whole calendar months, and the share of the next. From one month's last day to another's is a whole number."""
+    """Whole calendar months, and the fraction of the next. From one month's last day to another's is a whole number."""
     apart = _month_of(time) - _month_of(entry)
     whole = apart - (months_later(entry, apart) > time + 1e-9)
     before, after = months_later(entry, whole), months_later(entry, whole + 1)

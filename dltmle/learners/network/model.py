@@ -37,17 +37,27 @@ class TransformerModel(OwnModel):
         layout = TokenLayout(block, skips=self.corrects)
         return layout.gather(self.engine.predict(layout.tokens, self.parameters))
 
+    @property
+    def _is_idle(self) -> bool:
+        """Whether held-out patients kept none of the correction, so that the network would only add zeros."""
+        views = self.architecture.split(self.parameters)
+        return not (views["head_weight"].any() or views["head_bias"].any())
+
     def predict(self, block: Block) -> Predictions:
-        network = self._network(block)
         if not (self.corrects and self.linear):
-            return network
+            return self._network(block)
         linear = self.linear.predict(block)
+        if self._is_idle:
+            return linear
+        network = self._network(block)
         values = np.add(network.values, linear.values, out=linear.values)
         return Predictions(_added(network.mechanisms, linear.mechanisms), values)
 
     def predict_mechanisms(self, block: Block) -> MechanismLogits:
-        network = self._network(block).mechanisms
-        return _added(network, self.linear.predict_mechanisms(block)) if self.corrects and self.linear else network
+        if not (self.corrects and self.linear):
+            return self._network(block).mechanisms
+        linear = self.linear.predict_mechanisms(block)
+        return linear if self._is_idle else _added(self._network(block).mechanisms, linear)
 
     def training_data(
         self, block: Block, weights: LossWeights, mechanisms: PredictMechanisms | None = None

@@ -33,9 +33,9 @@ def take_tokens(tokens: Tokens, patients: Ints) -> Tokens:
     values = tuple(table[row[kind == number]] for number, table in enumerate(tokens.values))
     for number, table in enumerate(values):
         row[kind == number] = np.arange(len(table))
-    baseline = None if tokens.baseline is None else tokens.baseline[index]
+    logit_offset = None if tokens.baseline is None else tokens.baseline[index]
     return Tokens(
-        offsets, tokens.trained[patients], kind, tokens.period[index], row, tokens.visible[index], values, baseline
+        offsets, tokens.trained[patients], kind, tokens.period[index], row, tokens.visible[index], values, logit_offset
     )
 
 

@@ -103,8 +103,8 @@ def _tile_gradients(
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """The weights that multiplied the values, and the gradient of the dot products."""
     top = tl.load(_stats(stats, query, HEADS), query < tokens, 0.0)
-    share = tl.load(_stats(stats, query, HEADS) + 1, query < tokens, 0.0)
-    weights = tl.exp(_scores(q, k, table, query, key, tokens, DIM) - top[:, None]) * share[:, None]
+    inverse_total = tl.load(_stats(stats, query, HEADS) + 1, query < tokens, 0.0)
+    weights = tl.exp(_scores(q, k, table, query, key, tokens, DIM) - top[:, None]) * inverse_total[:, None]
     used = weights
     if DROPOUT:
         used = weights * _survival(table, query, key, tokens, seed, cutoff, scale)

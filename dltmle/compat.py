@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import logging
+import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -15,7 +16,7 @@ from dltmle.arrays import Floats
 from dltmle.data.cohort import Cohort
 from dltmle.errors import DataError, OptionError
 from dltmle.estimand.policy.choices import Given
-from dltmle.inference.delta import Estimate
+from dltmle.inference.delta import Errors, Estimate
 from dltmle.job.fit import Fit
 from dltmle.job.options import Request, Training
 from dltmle.job.plan import Plan
@@ -55,7 +56,7 @@ def example_dgp(
     """The paper's simple world with some censoring: W is (n, 1), and L, A, C and Y are (n, tau, 1).
 
     After an event or censoring (C = 1) every node is carried forward. With `a_cf`, 0 or 1, everyone has that treatment
-    and nobody is censored, so the mean of Y is the true risk under it.
+    and nobody is censored, so the mean of each period's Y is the true risk under it.
     """
     if a_cf is not None and (np.ndim(a_cf) or a_cf not in (0, 1)):
         raise OptionError(f"a_cf must be 0 or 1, the treatment to give everyone, and not {a_cf!r:.60}.")
@@ -154,9 +155,9 @@ def fit(
     # A binomial limit, or the lack of any interval, is no patient's doing. It is an error of its own, shared with nothing.
     beyond = estimate.se**2 - np.square(loadings["patients"]).sum()
     if not beyond < 1e-3 * estimate.se**2:
-        loadings[result._identity] = np.array([np.sqrt(beyond)])
+        loadings[uuid.uuid4()] = np.array([np.sqrt(beyond)])
     family = _patients_digest(W, L, A, C, Y)
-    return Psi(estimate.estimate, loadings, family, estimate._scale, _followed=estimate._followed)
+    return Psi(estimate.estimate, loadings, Errors(family), estimate._scale, _followed=estimate._followed)
 
 
 def _log_trial(hyperparameters: Hyperparameters, loss: float) -> None:

@@ -71,7 +71,7 @@ GROUPS: dict[str, dict[str, Option]] = {
         "reference": Option(str, "NAME", "The policy that others are contrasted with. By default the first."),
         "rmst": Option(bool, "", "Add the restricted mean time free of the event."),
         "msm": Option(str, "FORMULA", "Add a working marginal structural model, such as 'threshold + horizon'."),
-        "level": Option(float, "X", "Of intervals and bands. By default 0.95."),
+        "level": Option(float, "X", "Of intervals and bands. By default 0.95, or that of a saved result."),
     },
     "Network": {
         "preset": Option(str, "NAME", "default, or paper for the paper's own procedure."),

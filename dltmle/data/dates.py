@@ -161,7 +161,7 @@ def _by_format(label: str, form: str) -> tuple[float, int] | None:
     dated = re.search("%[Yy]", form)
     try:
         if label.isdigit():
-            label = label.zfill(len(datetime(2000, 1, 1).strftime(form)))
+            label = label.zfill(digits_in(form))
         moment = datetime.strptime(label if dated else f"2000 {label}", form if dated else f"%Y {form}")
     except (ValueError, re.error):
         return None

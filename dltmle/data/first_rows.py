@@ -22,7 +22,7 @@ from dltmle.data.runs import FIRST, in_order
 from dltmle.data.schema import Column, Schema
 from dltmle.data.shards import Shards, scatter, shard_count
 from dltmle.data.trajectories import Exit
-from dltmle.errors import DataError, Notice, OptionError, listed
+from dltmle.errors import DataError, Notice, OptionError, counted, listed
 
 _READING = ("sheet", "encoding", "decimal", "date_format")
 _ORDER = "dltmle:order"
@@ -35,6 +35,7 @@ class FirstRows:
     shards: Shards  # a row for each patient, with the columns that the cohort stores
     ids: pl.Series  # in the order of those rows
     absent: list[str]  # of the columns that were wanted but not required, which hold stand-ins
+    entry_unknown: bool  # the table has no time, and the cohort's patients enter at several
     warnings: list[Notice]
 
 
@@ -113,6 +114,17 @@ def _check_values(frame: pl.DataFrame, column: Column, complaints: Complaints) -
     )
 
 
+def _check_entry(frame: pl.DataFrame, schema: Schema, entries: pl.Series, complaints: Complaints) -> None:
+    """`entries` holds the one time at which all of the cohort's patients start."""
+    comparable = frame.schema[entries.name].is_numeric() == entries.dtype.is_numeric()
+    complaints.tally(
+        frame,
+        pl.col(entries.name) != entries[0] if comparable else pl.col(ID).is_not_null(),
+        "other_entry",
+        f"The cohort's patients all start at {schema.time_name} = {schema.times[0]}, and this table has {{patients}} at another time (first: {{first}}). Each first row is taken as the patient's entry, and horizons count from it.",
+    )
+
+
 def _order_in_time(reader: ColumnReader, schema: Schema, clock: str | None) -> pl.Expr:
     if clock is None:
         return pl.lit(0.0)
@@ -131,7 +143,7 @@ def _stand_ins(cohort: Cohort, present: list[str]) -> list[pl.Expr]:
     schema, example = cohort._schema, next(iter(cohort._shards))
     fixed = {PERIOD: 0, EXIT: Exit.ENDS_AFTER.value, FRACTION: 1.0, schema.outcome.name: None}
     fixed |= {column.name: column.mean for column in schema.treatments if column.levels is None}
-    blank = [column.name for column in schema.covariates]
+    blank = [column.name for column in (*schema.baseline, *schema.covariates)]
     return [
         pl.lit(fixed.get(name, None if name in blank else example[name][0]), dtype).alias(name)
         for name, dtype in example.schema.items()
@@ -140,22 +152,22 @@ def _stand_ins(cohort: Cohort, present: list[str]) -> list[pl.Expr]:
 
 
 def _find_columns(
-    source: Any, schema: Schema, required: list[Column], wanted: list[str], reading: Mapping[str, str]
+    source: Any, cohort: Cohort, wanted: list[str], reading: Mapping[str, str]
 ) -> tuple[NamedColumns, str | None]:
     """The table with its columns found, and the one that orders a patient's rows, if it has that."""
     if unknown := [name for name in reading if name not in _READING]:
         raise OptionError(
             f"'{unknown[0]}' is no option of predict. A table is read as the cohort was, but for {listed(_READING)}."
         )
+    schema = cohort._schema
     options: dict[str, Any] = {**schema.options, "sheet": None, **reading}
     given = Roles(**options)
     table, complaints = open_table(source, given)
     roles = replace(schema.roles, decimal=given.decimal, date_format=given.date_format, cluster=None)
     named = NamedColumns(table, roles, complaints)
-    for column in required:
-        # A wide table's covariate may start after the first period.
-        may_start_later = schema.layout == "wide" and column in schema.covariates and column.blanks
-        if not _locate(named, schema, given, column.name) and not may_start_later:
+    for column in (*schema.baseline, *schema.covariates):
+        # A covariate that nobody has in the first period, as where a wide table's start later, is not needed.
+        if not _locate(named, schema, given, column.name) and cohort._first_values(column.name).count():
             raise DataError(
                 f"{table.name} has no column '{column.name}' for the first period, which the models adjust for. Its columns are {listed(table.columns, 20)}."
             )
@@ -169,61 +181,64 @@ def _find_columns(
     return named, clock
 
 
+def _first_of_each_patient(named: NamedColumns, schema: Schema, clock: str | None) -> Shards:
+    """Still as the table wrote them. They alone are read, so that nothing in a patient's later rows can be refused."""
+    table, complaints = named.table, named.complaints
+    if not named.sources:
+        raise DataError(f"{table.name} has none of the cohort's columns, not even its id.")
+    shards = scatter(named.rows(), shard_count(table.rows, len(named.sources)))
+    if not len(shards):
+        raise DataError(f"{table.name} is empty: it has column names but no rows.")
+    if not named.roles.id and (blank := complaints.ledger["blank"].rows):
+        complaints.say(
+            "blank_rows", f"Blank in every column that is read, and so left out: {counted(blank, 'row')}.", warn=True
+        )
+    if clock and schema.roles.id and not named.roles.id and any(frame[clock].n_unique() > 1 for frame in shards):
+        raise DataError(f"{table.name} has rows at several times, and no '{schema.roles.id}' to tell whose each is.")
+    order = _order_in_time(ColumnReader(shards, named.roles, complaints, table.delimiter), schema, clock)
+    ordered_by = schema.roles.time or schema.roles.start
+    advice = f"Keep one, or tell them apart by '{ordered_by}'." if ordered_by else "Keep one."
+
+    def first_rows(frame: pl.DataFrame) -> pl.DataFrame:
+        frame, time = in_order(frame.with_columns(order.alias(_ORDER)), _ORDER, ROW), pl.col(_ORDER)
+        complaints.refuse(frame, time.is_null(), f"'{clock}' is blank, or no time of the cohort's,", "Correct it.")
+        complaints.refuse(frame, FIRST.shift() & ~FIRST & (time.diff() == 0), "there is a second first row", advice)
+        return frame.filter(FIRST)
+
+    shards = shards.map(first_rows)
+    return replace(shards, schemas=[frame.schema for frame in shards])
+
+
 def read_first_rows(source: Any, cohort: Cohort, wanted: list[str], reading: Mapping[str, str]) -> FirstRows:
     """The baseline columns and covariates are required, and `wanted` names others to read if they are all there.
 
     With no id, each row is a patient, numbered from 1.
     """
     schema = cohort._schema
-    required = [*schema.baseline, *schema.covariates]
-    named, clock = _find_columns(source, schema, required, wanted, reading)
-    table, complaints, absent = named.table, named.complaints, [name for name in wanted if name not in named.sources]
-    if not named.sources:
-        raise DataError(f"{table.name} has none of the cohort's columns, not even its id.")
-    shards = scatter(named.rows(), shard_count(table.rows, len(named.sources)))
-    if not len(shards):
-        raise DataError(f"{table.name} is empty: it has column names but no rows.")
-    order = _order_in_time(ColumnReader(shards, named.roles, complaints, table.delimiter), schema, clock)
-    if clock and schema.roles.id and not named.roles.id and any(frame[clock].n_unique() > 1 for frame in shards):
-        raise DataError(f"{table.name} has rows at several times, and no '{schema.roles.id}' to tell whose each is.")
+    named, clock = _find_columns(source, cohort, wanted, reading)
+    shards, complaints = _first_of_each_patient(named, schema, clock), named.complaints
+    absent = [name for name in wanted if name not in named.sources]
+    columns = {column.name: column for column in (*schema.baseline, *schema.covariates) if column.name in named.sources}
+    treatments = {column.name: column for column in schema.treatments}
+    for name in () if absent else wanted:
+        columns.setdefault(name, treatments.get(name, Column(name, "number", high=1.0)))  # or else a probability
 
-    def first_rows(frame: pl.DataFrame) -> pl.DataFrame:
-        frame = in_order(frame.with_columns(order.alias(_ORDER)), _ORDER, ROW)
-        complaints.refuse(
-            frame, pl.col(_ORDER).is_null(), f"'{clock}' is blank, or no time of the cohort's,", "Correct it."
-        )
-        advice = (
-            f"Keep one, or tell them apart by '{schema.roles.time or schema.roles.start}'."
-            if schema.layout == "long"
-            else "Keep one."
-        )
-        complaints.refuse(
-            frame, FIRST.shift() & ~FIRST & (pl.col(_ORDER).diff() == 0), "there is a second first row", advice
-        )
-        return frame.filter(FIRST)
-
-    # The first rows alone are read, so that nothing later in a patient's rows can be refused.
-    shards = shards.map(first_rows)
-    shards = replace(shards, schemas=[frame.schema for frame in shards])
-    described = {column.name: column for column in (*schema.treatments, *required)}
-    columns = [column for column in required if column.name in named.sources]
-    if not absent:
-        columns += [
-            described.get(name, Column(name, "number", high=1.0))
-            for name in wanted
-            if described.get(name) not in required
-        ]
-    reader = ColumnReader(shards, named.roles, complaints, table.delimiter)
-    readings = {column.name: _reading(reader, named, schema, column) for column in columns}
-    if clock and clock == schema.roles.time and clock not in readings:
-        readings[clock] = reader.read_times(clock)
+    reader = ColumnReader(shards, named.roles, complaints, named.table.delimiter)
+    readings = {name: _reading(reader, named, schema, column) for name, column in columns.items()}
+    time = schema.roles.time
+    if time and clock and time not in readings:
+        readings[time] = reader.read_times(time)
+    entries = cohort._first_values(time).unique() if time else pl.Series([None])
 
     def converted(frame: pl.DataFrame) -> pl.DataFrame:
         frame = frame.select(ID, ROW, *[own.convert(pl.col(name)).alias(name) for name, own in readings.items()])
-        for column in columns:
+        for column in columns.values():
             _check_values(frame, column, complaints)
+        if time in readings and len(entries) == 1:
+            _check_entry(frame, schema, entries, complaints)
         return frame.drop(ROW).with_columns(_stand_ins(cohort, list(readings)))
 
     shards = shards.map(converted)
     ids = typed_ids(pl.concat([frame[ID] for frame in shards]), named.ids_are_text)
-    return FirstRows(table.name, shards, ids, absent, complaints.notices(warn=True))
+    entry_unknown = len(entries) > 1 and time not in readings
+    return FirstRows(named.table.name, shards, ids, absent, entry_unknown, complaints.notices(warn=True))

@@ -14,7 +14,7 @@ from dltmle.data.schema import level_index
 from dltmle.data.trajectories import is_loss
 from dltmle.errors import Notice, PolicyError, counted
 from dltmle.estimand.history import History
-from dltmle.estimand.known import KnownCheck, known_probability, refuse_if_modified
+from dltmle.estimand.known import KnownCheck, known_probability
 from dltmle.estimand.policy.assignment import Assignment, Policy
 from dltmle.estimand.switches import Switches
 from dltmle.estimand.task import Task
@@ -133,7 +133,7 @@ def check_adherence(task: Task) -> Adherence:
     schema, known, shape = task.estimand.schema, task.estimand.treatment_probability, (len(task.policies), task.periods)
     followers, outside, overruled = np.zeros((3, *shape), int)
     switches = None if schema.continuous else Switches(schema, *shape)
-    known_check = KnownCheck(schema)
+    known_check = None if known is None else KnownCheck(schema, known, task.policies)
     digests = [hashlib.sha256(repr(policy.odds).encode()) for policy in task.policies]
     for patients in task.pieces(np.arange(task.cohort.patients), 4 * task.block_rows):
         history = task.history(patients)
@@ -141,12 +141,11 @@ def check_adherence(task: Task) -> Adherence:
         uncensored = ~is_loss(history.stored[EXIT].to_numpy())
         if switches:
             switches.add_observed(period, level)
-        if known is not None:
-            known_check.add(period, level, known_probability(schema, known, history.stored))
+        if known_check:
+            stated = known_probability(schema, known_check.source, history.stored)
+            known_check.add_observed(period, level, stated)
         for index, policy in enumerate(task.policies):
             assignment = policy.assign(history.carried, level)
-            if known is not None:
-                refuse_if_modified(policy, known, assignment.inflow)
             digests[index].update(_assigned_bytes(policy, assignment, level))
             follows_here = uncensored & _could_be_followed(history, assignment)
             following = _cpu.cumulative_weights(follows_here * 1.0, offsets, 1.0, 1) > 0
@@ -155,6 +154,8 @@ def check_adherence(task: Task) -> Adherence:
             unsupported = _outside_support(policy, history, assignment)
             outside[index] += np.bincount(period[unsupported & reached], minlength=task.periods)
             overruled[index] += np.bincount(period[assignment.overruled & reached], minlength=task.periods)
+            if known_check:
+                known_check.add_policy(index, history, assignment, stated, reached)
             # An odds multiplier never asks for what has no chance.
             if switches and assignment.probability is not None and policy.odds is None:
                 switches.add_policy(index, period, level, assignment.probability, reached)
@@ -163,6 +164,6 @@ def check_adherence(task: Task) -> Adherence:
         *_support_warnings(task, outside, int(task.lengths.sum())),
         *_switch_warnings(task, impossible, columns),
         *_held_warnings(task, overruled),
-        *known_check.warnings(),
+        *(known_check.warnings() if known_check else ()),
     ]
     return Adherence(followers, impossible, [digest.hexdigest() for digest in digests], warnings)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Floats, Ints
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.complaints import Complaints
 from dltmle.data.names import short_name
 from dltmle.data.roles import PERIOD, checked_probability
 from dltmle.data.schema import Schema
-from dltmle.errors import Notice, OptionError
+from dltmle.errors import Notice, OptionError, listed
+from dltmle.estimand.history import History
 from dltmle.estimand.mechanisms import varied_periods
-from dltmle.estimand.policy.assignment import Policy
+from dltmle.estimand.policy.assignment import Assignment, Policy
 
 _OPTION = "--treatment-probability"
 _MEANING = (
@@ -40,14 +41,6 @@ def checked_source(schema: Schema, given: str | float | None) -> str | float | N
     return column
 
 
-def refuse_if_modified(policy: Policy, source: str | float, inflow: Floats | None) -> None:
-    """A column gives the whole law of the treatment only if that has two levels."""
-    if isinstance(source, str) and inflow is not None and inflow.shape[1] > 2 and np.ptp(inflow, axis=1).any():
-        raise OptionError(
-            f"Policy '{policy.name}' reads the natural treatment, so it needs the chance of every level, and {_OPTION} {source} gives only that of the one observed. Leave the option out."
-        )
-
-
 def known_probability(schema: Schema, source: str | float, rows: pl.DataFrame) -> Floats:
     """(rows,): the chance of each row's treatment. It is 1 where there was nothing to decide."""
     decides = varied_periods(schema)[rows[PERIOD].to_numpy()]
@@ -64,42 +57,84 @@ def known_probability(schema: Schema, source: str | float, rows: pl.DataFrame) -
     return np.where(decides, rows.select(value).to_series().to_numpy(), 1.0)
 
 
+class _Means:
+    """Sums by cell, to tell whether a mean that should be 1 is."""
+
+    def __init__(self, cells: int) -> None:
+        self._count, self._total, self._squares = np.zeros((3, cells))
+
+    def add(self, cell: Ints, values: Floats, zeros: Floats | float = 0.0) -> None:
+        """`zeros` counts further rows in each cell, whose value is 0."""
+        size = len(self._count)
+        self._count += np.bincount(cell, minlength=size) + zeros
+        self._total += np.bincount(cell, values, size)
+        self._squares += np.bincount(cell, values**2, size)
+
+    def _allowed(self) -> Floats:
+        spread = (self._squares - self._total**2 / np.maximum(self._count, 1)).clip(self._count)
+        return np.maximum(_EVIDENCE * np.sqrt(spread), _SLACK * self._count)
+
+    def above_one(self) -> Flags:
+        return self._total - self._count > self._allowed()
+
+    def below_one(self) -> Flags:
+        # A rare level that happened not to be drawn lowers the sum with no trace in its spread, so the slack is wider.
+        return self._count - self._total > np.maximum(self._allowed(), 4 * _SLACK * self._count)
+
+
 class KnownCheck:
-    """Holds stated probabilities p against the treatments that were given, by two things that true ones imply.
+    """Holds stated probabilities p against the treatments that were given, by what true ones imply.
 
     1. For each level a, the mean of 1{A = a} / p is the chance that a was possible, and so at most 1. That holds among
        first decisions, and among those that follow any one level.
-    2. Where p < 1 at least two levels were possible, so the mean of 1 / p there is at least 2.
+    2. Among those who have followed a policy g so far, the mean of g(A) / p is 1, if they can all go on following it.
+    3. One number for k levels is 1 / k.
     """
 
-    def __init__(self, schema: Schema) -> None:
-        self.schema, self.levels = schema, len(schema.level_counts[0])
-        self._rows = np.zeros(self.levels + 1)  # by the level before, and last for first decisions
-        self._inverses = np.zeros((2, self.levels + 1, self.levels))  # sums of 1 / p and of its square, by level too
-        self._random = np.zeros(3)  # where p < 1: the count, and the same two sums
+    def __init__(self, schema: Schema, source: str | float, policies: list[Policy]) -> None:
+        self.schema, self.source, self.policies, self.levels = schema, source, policies, len(schema.level_counts[0])
+        self._varied = varied_periods(schema)
+        self._by_level = _Means((self.levels + 1) * self.levels)  # by the level before, or last none, and by level
+        self._by_policy = _Means(len(policies))
 
-    def add(self, period: Ints, level: Ints, probability: Floats) -> None:
-        varied = varied_periods(self.schema)
-        rows = np.flatnonzero(varied[period])
-        before = np.where(period > varied.argmax(), np.roll(level, 1), self.levels)[rows]
-        inverse = 1 / probability[rows]
-        self._rows += np.bincount(before, minlength=self.levels + 1)
-        for power, sums in enumerate(self._inverses, 1):
-            np.add.at(sums, (before, level[rows]), inverse**power)
-        self._random += [(inverse[inverse > 1] ** power).sum() for power in range(3)]
+    def add_observed(self, period: Ints, level: Ints, probability: Floats) -> None:
+        rows = np.flatnonzero(self._varied[period])
+        before = np.where(period > self._varied.argmax(), np.roll(level, 1), self.levels)[rows]
+        cell = before * self.levels + level[rows]
+        counts = np.bincount(cell, minlength=(self.levels + 1) * self.levels).reshape(-1, self.levels)
+        self._by_level.add(cell, 1 / probability[rows], (counts.sum(1, keepdims=True) - counts).ravel() * 1.0)
+
+    def add_policy(self, index: int, history: History, assignment: Assignment, stated: Floats, reached: Flags) -> None:
+        """It also refuses a policy that needs the whole law of the treatment, which a column gives only for two levels."""
+        policy, inflow = self.policies[index], assignment.inflow
+        modified = inflow is not None and np.ptp(inflow, axis=1).any()
+        if modified and isinstance(self.source, str) and self.levels > 2:
+            raise OptionError(
+                f"Policy '{policy.name}' reads the natural treatment, so it needs the chance of every level, and {_OPTION} {self.source} gives only that of the one observed. Leave the option out."
+            )
+        if assignment.probability is not None and not (modified or policy.natural or policy.odds):
+            rows = np.flatnonzero(self._varied[history.period] & reached)
+            self._by_policy.add(
+                np.full(len(rows), index), assignment.probability[rows, history.level[rows]] / stated[rows]
+            )
+
+    def _problem(self) -> str | None:
+        too_common = self._by_level.above_one().reshape(-1, self.levels)
+        arms = np.count_nonzero(self.schema.level_counts, axis=1)[self._varied]
+        if not isinstance(self.source, str) and len(arms) and abs(self.source * arms.max() - 1) > _SLACK:
+            return f"One number suits only equal arms, and for these {arms.max()} it would be 1/{arms.max()}. Give a column instead. {_MEANING}"
+        if too_common[-1].any():
+            return _MEANING
+        if too_common.any():
+            return "It fits the first decision, but not later ones. If only the first was randomized, give the arm as the treatment, or leave the option out"
+        if too_rare := [
+            policy.name for policy, below in zip(self.policies, self._by_policy.below_one(), strict=True) if below
+        ]:
+            return f"Too few follow {listed(too_rare)} for it: it is too large, or some patients had no chance of following. {_MEANING}"
+        return None
 
     def warnings(self) -> list[Notice]:
-        rows, (total, squares) = self._rows[:, None], self._inverses
-        noise = np.sqrt((squares - total**2 / np.maximum(rows, 1)).clip(rows))
-        too_common = total - rows > np.maximum(_EVIDENCE * noise, _SLACK * rows)
-        count, inverses, inverse_squares = self._random
-        # A rare level that happened not to be drawn lowers the sum with no trace in its spread, so the slack is wider.
-        noise = np.sqrt(max(inverse_squares - inverses**2 / max(count, 1), count))
-        too_certain = 2 * count - inverses > max(_EVIDENCE * noise, 4 * _SLACK * count)
-        if not (too_common.any() or too_certain):
+        if (problem := self._problem()) is None:
             return []
-        advice = _MEANING
-        if not (too_common[-1].any() or too_certain):
-            advice = "It fits the first decision, but not later ones. If only the first was randomized, give the arm as the treatment, or leave the option out"
-        message = f"{_OPTION} does not fit how often each treatment was given, so the weights are wrong. {advice}."
+        message = f"{_OPTION} does not fit how often each treatment was given, so the weights and the intervals are wrong. {problem}."
         return [Notice("treatment_probability", message)]

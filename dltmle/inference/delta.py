@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -15,6 +16,28 @@ from dltmle.inference.intervals import Confidence, interval, percent
 
 
 @dataclass(frozen=True, eq=False)
+class Errors:
+    """The sources of error behind a family of estimates. Each source is a vector of errors."""
+
+    family: Hashable  # only estimates of one family have a known covariance
+    # By pair of sources, each pair once. With none at all, every error is independent of the others and has variance 1.
+    covariances: Mapping[tuple[Hashable, Hashable], Floats | None] = field(default_factory=dict)
+
+    def covariance(self, a: Hashable, of_a: Floats, b: Hashable, of_b: Floats) -> float:
+        """Of two weighted sums of errors. A pair of sources that is not listed is independent, and None is unknown."""
+        if not self.covariances:
+            return float(of_a @ of_b) if a == b else 0.0
+        if (a, b) not in self.covariances:
+            return self.covariance(b, of_b, a, of_a) if (b, a) in self.covariances else 0.0
+        matrix = self.covariances[a, b]
+        if matrix is None:
+            raise OptionError(
+                "This result does not hold the covariance of these groups, which overlap or share clusters."
+            )
+        return float(of_a @ matrix @ of_b)
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """A number with its uncertainty, which `+`, `-`, `*`, `/`, `np.log` and `np.exp` carry along.
 
@@ -23,9 +46,8 @@ class Estimate:
     """
 
     estimate: float
-    # The error as a weighted sum of independent unit errors, for each independent source of them.
-    _loadings: Mapping[Hashable, Floats] = field(repr=False)
-    _family: Hashable = field(repr=False)  # only estimates of one family have a known covariance
+    _loadings: Mapping[Hashable, Floats] = field(repr=False)  # its error, as a weighted sum of each source's
+    _errors: Errors = field(repr=False)
     _scale: str = field(default="linear", repr=False)  # on which the interval is symmetric
     _confidence: Confidence = field(default_factory=Confidence, repr=False)
     _followed: bool = field(default=True, repr=False)  # if not, the standard error is too small to build an interval on
@@ -34,7 +56,8 @@ class Estimate:
     @property
     def se(self) -> float:
         """NaN where the data give no standard error."""
-        return float(np.sqrt(sum(np.square(loading).sum() for loading in self._loadings.values())))
+        pairs = itertools.product(self._loadings.items(), repeat=2)
+        return float(np.sqrt(np.maximum(sum(self._errors.covariance(*one, *other) for one, other in pairs), 0)))
 
     @property
     def lower(self) -> float:
@@ -45,7 +68,7 @@ class Estimate:
         return self._interval()[1]
 
     def _interval(self) -> tuple[float, float]:
-        if not self._followed:
+        if not self._followed or (self._scale == "log" and self.estimate == 0):  # a ratio of 0 has no logarithm
             return np.nan, np.nan
         if self._mapped_ends:
             return self._mapped_ends
@@ -61,13 +84,15 @@ class Estimate:
 
     def _combine(self, other: Estimate, value: float, own: float, theirs: float, scale: str = "linear") -> Self:
         """A function of two estimates, with this value and these two derivatives."""
-        if other._family != self._family:
+        if other._errors.family != self._errors.family:
             raise OptionError(
-                "These estimates' covariance is not known: they come from different results or other patients, or from groups that overlap or share clusters."
+                "These estimates' covariance is not known: they come from different results or other patients."
             )
         loadings = {source: own * loading for source, loading in self._loadings.items()}
         for source, loading in other._loadings.items():
             loadings[source] = loadings.get(source, 0) + theirs * loading
+        for one, another in itertools.combinations(loadings.items(), 2):
+            self._errors.covariance(*one, *another)  # refuses now, if one is unknown
         followed = self._followed and other._followed
         return replace(
             self, estimate=float(value), _loadings=loadings, _scale=scale, _followed=followed, _mapped_ends=None

@@ -87,15 +87,20 @@ class CovarianceSums:
         )
 
 
-def joint_covariance(within: list[Floats], between: Between, clustered: bool) -> Floats:
-    """Of all groups' estimates, group after group. It is NaN where it was not kept."""
-    size = len(within[0])
-    joint = np.zeros((len(within), size, len(within), size))
-    for a, own in enumerate(within):
-        joint[a, :, a] = own
+def by_pair(within: list[Floats], between: Between, clustered: bool) -> dict[tuple[int, int], Floats | None]:
+    """The covariances of each group with itself and with later ones: None if it was not kept, and left out if it is zero."""
+    pairs: dict[tuple[int, int], Floats | None] = {(group, group): own for group, own in enumerate(within)}
     for a, b in itertools.combinations(range(len(within)), 2):
-        if (a, b) in between:
-            joint[a, :, b], joint[b, :, a] = between[a, b], between[a, b].T
-        elif clustered or a == 0:
-            joint[a, :, b] = joint[b, :, a] = np.nan
-    return joint.reshape(len(within) * size, -1)
+        if clustered or a == 0:
+            pairs[a, b] = between.get((a, b))
+    return pairs
+
+
+def joint_covariance(pairs: dict[tuple[int, int], Floats | None], cells: Ints) -> Floats:
+    """Of these of each group's estimates, group after group. It is NaN where it was not kept."""
+    groups = 1 + max(group for group, _ in pairs)
+    joint = np.zeros((groups, len(cells), groups, len(cells)))
+    for (a, b), own in pairs.items():
+        block = np.full((len(cells), len(cells)), np.nan) if own is None else own[np.ix_(cells, cells)]
+        joint[b, :, a], joint[a, :, b] = block.T, block
+    return joint.reshape(groups * len(cells), -1)

@@ -23,7 +23,7 @@ from dltmle.estimators.reductions import Reductions, make_reductions
 from dltmle.estimators.weights import Weigher
 from dltmle.estimators.within_period import RateSums
 from dltmle.job.plan import Plan
-from dltmle.learners.protocol import FitContext, Model, predict_mechanisms, restored_or_fitted
+from dltmle.learners.protocol import FitContext, Model, predict, predict_mechanisms, restored_or_fitted
 from dltmle.runtime.checkpoint import Checkpoint
 from dltmle.runtime.progress import Progress
 from dltmle.runtime.threads import in_waves
@@ -75,7 +75,7 @@ def _check_mechanisms(block: Block, logits: MechanismLogits) -> None:
 
 
 def checked_predictions(model: Model, block: Block) -> Predictions:
-    predictions = model.predict(block)
+    predictions = predict(model, block)
     _check("values", predictions.values, (block.nodes, len(block.estimand.policies), len(block.horizons)))
     _check_mechanisms(block, predictions.mechanisms)
     return predictions

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import time
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import polars as pl
@@ -26,7 +27,7 @@ from dltmle.job.options import learner_name
 from dltmle.job.output import claimed
 from dltmle.job.patients import influence_table, weights_table
 from dltmle.job.plan import Asked, Plan
-from dltmle.job.predict import columns_beyond_history, prediction_table
+from dltmle.job.predict import check_entry, columns_beyond_history, prediction_table
 from dltmle.job.result import Result, warn
 from dltmle.job.result_file import Stored
 from dltmle.learners.protocol import Model, Weighting, can_store, dependence
@@ -52,7 +53,7 @@ class Fit:
     def __init__(self, plan: Plan, models: list[Model], warnings: Sequence[Notice] = ()) -> None:
         self._plan, self._crossfit, self._networks = plan, CrossFit(plan, models), record.networks_of(models)
         self._found_warnings = list(warnings)  # about the stored fit that it came from
-        self._seconds = 0.0
+        self._identity, self._seconds = uuid.uuid4().hex, 0.0
         self._kept: dict[bool, Evidence] = {}  # under True for what `train` was given, and False for the latest other
 
     @staticmethod
@@ -84,6 +85,9 @@ class Fit:
             f"<Fit of the {learner_name(plan.training.learner)} learner in {counted(plan.folds, 'fold')}, for "
             f"{listed(self.policies)} at {counted(len(self.horizons), 'horizon')}: {plan.task.cohort}>"
         )
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A Fit holds native and open resources, and cannot be pickled. Use fit.save and Fit.load.")
 
     def estimate(
         self,
@@ -166,22 +170,30 @@ class Fit:
         """
         task, asked = self._plan.task, self._plan.ask(horizons, targeting=targeting)
         question, tmle = asked.question, asked.request.estimators["tmle"]
+        if isinstance(policies, Mapping):
+            raise OptionError(
+                f"predict takes the names of fitted policies, such as {self.policies[:2]}, and no rules. A new rule needs train."
+            )
         names = self.policies if policies is None else [policies] if isinstance(policies, str) else list(policies)
         positions = [question.position_of(str(name)) for name in names]
         if not positions:
             raise OptionError("policies is empty. Name at least one, or leave it out for all.")
         with self._working():
             first = read_first_rows(table, task.cohort, columns_beyond_history(task), reading)
+            entry_warnings = check_entry(task, first, positions)
             fit, epsilon = self._serving(tmle), np.zeros((len(question.policies), len(question.horizons)))
             for position in positions if tmle.uses_weights else ():
                 epsilon[position] = fit._evidence(asked, Progress(False)).solution(tmle, position).epsilon[0]
             shown = [question.horizons.index(period) for period in asked.reported.horizons]
             predictions = prediction_table(fit._crossfit, question, first, epsilon, positions, shown)
-        warn(first.warnings)
+        warn([*first.warnings, *entry_warnings])
         return predictions
 
-    def save(self, folder: PathLike) -> None:
-        """Writes the models and their settings to `folder/fit`, in place of any fit there. No patient's rows are written."""
+    def save(self, folder: PathLike, overwrite: bool = False) -> None:
+        """Writes the models and their settings to `folder/fit`, in place of any fit there. No patient's rows are written.
+
+        Another fit that has a result beside it is replaced only with `overwrite`.
+        """
         plan = self._plan
         if not can_store(plan.learner):
             raise OptionError(
@@ -190,7 +202,7 @@ class Fit:
 
         def write() -> bytes:
             with OutputFolder.opened(folder):
-                fit_folder.replace_with(plan, self._crossfit.models, Path(folder) / fit_folder.FOLDER)
+                fit_folder.replace_with(plan, self._crossfit.models, Path(folder) / fit_folder.FOLDER, overwrite)
             return b""
 
         plan.context.team.from_leader(write)
@@ -295,4 +307,6 @@ class Fit:
                 "seconds": round(self._seconds + time.perf_counter() - started, 2),
             },
         )
-        return Result(stored)
+        return Result(
+            stored, (self._identity, request.estimator, request.targeting, asked.bound, asked.subgroups.column)
+        )

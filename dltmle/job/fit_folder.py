@@ -23,6 +23,7 @@ from dltmle.learners.protocol import Model, OwnLearner
 from dltmle.learners.table import LEARNERS
 from dltmle.runtime.checkpoint import Checkpoint
 from dltmle.runtime.files import explained, read_document, staged_folder, to_json, write_atomically
+from dltmle.runtime.ownership import RESULT_FILE
 from dltmle.runtime.team import Team
 
 FORMAT = 3
@@ -192,12 +193,21 @@ def store_models(plan: Plan, models: list[Model], folder: Path) -> None:
         plan.learner.store(model, Checkpoint.of_fold(folder, fold, Team()))
 
 
-def replace_with(plan: Plan, models: list[Model], folder: Path) -> None:
+def replace_with(plan: Plan, models: list[Model], folder: Path, overwrite: bool) -> None:
     """A whole new fit takes the place of another, and of nothing else. The caller holds the lock."""
     manifest = read_manifest(folder)
     own = {folder / _MANIFEST, *_fold_files(folder, manifest["settings"])} if manifest else set()
     if folder.exists() and (not folder.is_dir() or not set(folder.iterdir()) <= own):
         raise StorageError(f"{folder} holds something other than a fit, and is left as it is. Choose another folder.")
+    if (
+        manifest
+        and not overwrite
+        and (folder.parent / RESULT_FILE).exists()
+        and _difference(manifest, settings_of(plan))
+    ):
+        raise StorageError(
+            f"{folder.parent} holds the result of another fit, which would no longer match. Choose another folder, or pass overwrite=True."
+        )
     with staged_folder(folder) as staged:
         store_models(plan, models, staged)
         write_atomically(staged / _MANIFEST, _manifest(plan))
@@ -261,6 +271,9 @@ def load(
     models = []
     for fold in range(plan.folds):
         if (model := plan.learner.restore(plan.task, fold_context(plan, fold, folder))) is None:
-            raise StorageError(f"The fit in {folder} has no finished model for fold {fold + 1}. Run its job again.")
+            reason = " Before format 3, only the transformer's were kept." if manifest["format"] < 3 else ""
+            raise StorageError(
+                f"The fit in {folder} has no finished model for fold {fold + 1}.{reason} Run its job again."
+            )
         models.append(model)
     return plan, models, _unchecked_functions(plan, manifest)

@@ -14,7 +14,7 @@ import polars as pl
 
 from dltmle.arrays import Floats
 from dltmle.data.first_rows import FirstRows
-from dltmle.errors import DataError, listed
+from dltmle.errors import DataError, Notice, listed
 from dltmle.estimand.block import Block
 from dltmle.estimand.history import every_level
 from dltmle.estimand.law import is_law_known, policy_probabilities, treatment_law
@@ -47,6 +47,20 @@ def columns_beyond_history(task: Task) -> list[str]:
     known = task.estimand.treatment_probability
     has_odds = any(policy.odds for policy in task.policies)
     return [*task.estimand.schema.roles.treatment, *([known] if has_odds and isinstance(known, str) else [])]
+
+
+def check_entry(task: Task, first: FirstRows, wanted: list[int]) -> list[Notice]:
+    """Where patients enter at different times, a rule that reads the time needs each new patient's."""
+    time, policies = task.estimand.schema.roles.time, [task.policies[at] for at in wanted]
+    if not first.entry_unknown:
+        return []
+    if timed := [policy.name for policy in policies if any(time in choice.clocks for choice in policy.choices)]:
+        raise DataError(
+            f"{first.source} has no '{time}', which the policy {listed(timed)} reads. Add each patient's time of entry."
+        )
+    functions = [policy.name for policy in policies if policy.opaque]
+    message = f"{first.source} has no '{time}', so the function of {listed(functions)} is given one of the cohort's times of entry. If it reads that column, add it."
+    return [Notice("other_entry", message)] if functions else []
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -18,10 +18,10 @@ from dltmle.data.decisions import find_period
 from dltmle.errors import DltmleWarning, Notice, OptionError, listed, optional
 from dltmle.inference import restricted, tables
 from dltmle.inference.curves import Curves, at_level, confidence
-from dltmle.inference.delta import Estimate
+from dltmle.inference.delta import Errors, Estimate
 from dltmle.inference.intervals import checked_level
 from dltmle.inference.question import Question
-from dltmle.inference.variance import joint_covariance
+from dltmle.inference.variance import by_pair, joint_covariance
 from dltmle.job import result_file
 from dltmle.job.result_file import Answer, Stored
 from dltmle.report.contents import Contents
@@ -36,7 +36,8 @@ Derive = Callable[[Question, Curves], tuple[Question, Curves]]
 class Result:
     """Tables are polars frames with the JSON's columns. With subgroups they gain `group`, which is null for everyone."""
 
-    def __init__(self, stored: Stored, identity: str | None = None) -> None:
+    def __init__(self, stored: Stored, identity: Hashable = None) -> None:
+        """Results with one `identity` have the same estimates, which so combine."""
         self._stored, self._identity = stored, identity or uuid.uuid4().hex
 
     @property
@@ -83,10 +84,9 @@ class Result:
             name: replace(answer, curves=[(group, at_level(curves, old, new)) for group, curves in answer.curves])
             for name, answer in stored.answers.items()
         }
+        question = replace(stored.question, level=new)
         return Result(
-            replace(
-                stored, question=replace(stored.question, level=new), answers=answers, run=self.run | {"level": new}
-            )
+            replace(stored, question=question, answers=answers, run=self.run | {"level": new}), self._identity
         )
 
     def rmst(self, whole_periods: bool = False) -> pl.DataFrame:
@@ -110,13 +110,11 @@ class Result:
 
     def covariance(self) -> Floats:
         """Of the rows of `estimates`, in their order. A row with no standard error has NaN."""
-        question, answer = self._stored.question, self._answer
+        question = self._stored.question
         shown = np.flatnonzero(
             np.tile(np.isin(question.horizons, self._stored.reported.horizons), len(question.policies))
         )
-        cells = np.ix_(shown, shown)
-        within = [curves.covariance[cells] for _, curves in answer.curves]
-        joint = joint_covariance(within, {pair: own[cells] for pair, own in answer.between.items()}, question.clustered)
+        joint = joint_covariance(self._covariances, shown)
         unknown = self.estimates["se"].is_null().to_numpy()
         joint[unknown], joint[:, unknown] = np.nan, np.nan
         return joint
@@ -134,13 +132,12 @@ class Result:
             at = question.horizons.index(self._stored.reported.horizons[-1])
         else:
             at = find_period(labels, horizon, "horizon", question.time_name)
-        strength, basis = np.linalg.eigh(curves.covariance)
-        loading = basis[policy * len(labels) + at] * np.sqrt(strength.clip(0))
+        loading = np.zeros(curves.estimate.shape)
+        loading[policy, at] = 1 if curves.known[policy, at] else np.nan
         return Estimate(
             float(curves.estimate[policy, at]),
-            _loadings={group: loading if curves.known[policy, at] else np.nan * loading},
-            # Subgroups are independent of each other unless clusters span them.
-            _family=(self._identity, group is None, group if question.clustered else None),
+            _loadings={list(groups).index(group): loading.ravel()},
+            _errors=Errors((self._identity, question.level), self._covariances),
             _scale="logit" if question.is_risk else "linear",
             _confidence=confidence(question, curves),
             _followed=bool(curves.followed[policy, at]),
@@ -205,6 +202,11 @@ class Result:
     @property
     def _answer(self) -> Answer:
         return self._stored.answers[self._stored.estimator]
+
+    @cached_property
+    def _covariances(self) -> dict[Any, Floats | None]:
+        within = [curves.covariance for _, curves in self._answer.curves]
+        return by_pair(within, self._answer.between, self._stored.question.clustered)
 
     @cached_property
     def _contents(self) -> Contents:

@@ -17,6 +17,7 @@ from dltmle.learners.protocol import (
     Weighting,
     can_store,
     dependence,
+    predict,
     predict_mechanisms,
     restored_or_fitted,
 )
@@ -29,7 +30,7 @@ class ApartModel(OwnModel):
     values: Model
 
     def predict(self, block: Block) -> Predictions:
-        return Predictions(self.predict_mechanisms(block), self.values.predict(block).values)
+        return Predictions(self.predict_mechanisms(block), predict(self.values, block).values)
 
     def predict_mechanisms(self, block: Block) -> MechanismLogits:
         return predict_mechanisms(self.mechanisms, block)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from dltmle.arrays import Ints
+from dltmle.errors import FitError
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.links import Weights
 from dltmle.estimand.task import Task
@@ -85,8 +86,17 @@ class OwnLearner(ABC):
         """The finished model in the context's checkpoint, if there is one that fitting would give again."""
 
 
+def predict(model: Model, block: Block) -> Predictions:
+    predictions = model.predict(block)
+    if not (hasattr(predictions, "values") and isinstance(getattr(predictions, "mechanisms", None), Mapping)):
+        raise FitError(
+            f"{type(model).__name__}.predict must return dltmle.learners.Predictions, with a dict of the mechanisms' logits, and not {predictions!r:.60}."
+        )
+    return predictions
+
+
 def predict_mechanisms(model: Model, block: Block) -> MechanismLogits:
-    return model.predict_mechanisms(block) if isinstance(model, OwnModel) else model.predict(block).mechanisms
+    return model.predict_mechanisms(block) if isinstance(model, OwnModel) else predict(model, block).mechanisms
 
 
 def can_store(learner: Learner) -> bool:
@@ -102,7 +112,12 @@ def restored_or_fitted(
 ) -> Model:
     """The model in the context's checkpoint, or else a new one, which is stored there if it can be."""
     if not isinstance(learner, OwnLearner):
-        return learner.fit(task, patients, context)
+        fitted = learner.fit(task, patients, context)
+        if not hasattr(fitted, "predict"):
+            raise FitError(
+                f"{type(learner).__name__}.fit must return a model with predict(block), and not {fitted!r:.60}."
+            )
+        return fitted
     stores = learner.storable and context.checkpoint.path is not None
     if stores and (model := learner.restore(task, context)):
         return model

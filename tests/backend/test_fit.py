@@ -171,6 +171,17 @@ def test_saving_replaces_a_fit_and_nothing_else(fit, tmp_path):
     assert (tmp_path / "fit" / "notes.txt").read_text() == "mine"
 
 
+def test_a_fit_beside_its_result_is_replaced_only_when_asked(fit, tmp_path):
+    fit.estimate().save(tmp_path)
+    fit.save(tmp_path)
+    fit.save(tmp_path)
+    other = dltmle.train(COHORT, {"other": 1}, learner="glm")
+    with pytest.raises(StorageError, match="result of another fit"):
+        other.save(tmp_path)
+    other.save(tmp_path, overwrite=True)
+    assert Fit.load(tmp_path, COHORT).policies == ["other"]
+
+
 def test_a_learner_that_is_code_is_not_saved(tmp_path):
     fit = dltmle.train(COHORT, STATIC, learner=SklearnLearner(LinearRegression(), LogisticRegression()), folds=2)
     with pytest.raises(OptionError, match="Only dltmle's own learners"):

@@ -115,8 +115,27 @@ def test_wide_tables_and_intervals_give_the_long_tables_predictions():
         (Cohort.from_wide(wide, treatment="treated_{t}", outcome="event_{t}", covariates="sbp_{t-1}", **roles), wide),
         (Cohort.from_start_stop(spells, start="start", stop="t", period=1, treatment="treated", outcome="event", covariates="sbp", **roles), spells),
     ]  # fmt: skip
+    with_gaps = wide.with_columns(pl.when(pl.col("id") > 9).then("sbp_1"))
+    patterns = {"treatment": "treated_{t}", "outcome": "event_{t}", "covariates": "sbp_{t-1}"}
+    with pytest.raises(DataError, match="has no column 'sbp' for the first period"):
+        dltmle.train(Cohort.from_wide(with_gaps, **patterns), STATIC, learner="glm").predict(wide.select("id"))
     expected = dltmle.train(long, STATIC, learner="glm").predict(table)
     for cohort, rows in cohorts:
         fit = dltmle.train(cohort, STATIC, learner="glm")
         assert_frame_equal(fit.predict(rows), expected)
         assert_frame_equal(fit.predict(table.filter(t=1).select("id", "age", "sbp")), expected)
+
+
+def test_the_time_of_entry_is_asked_for_or_questioned_where_it_matters(fit):
+    with pytest.warns(dltmle.DltmleWarning, match="other_entry: The cohort's patients all start at t = 1"):
+        fit.predict(NEW.with_columns(t=3))
+    staggered = read(TABLE.with_columns(pl.col("t") + pl.col("id") % 4), baseline=BASELINE)
+    timed = dltmle.train(staggered, {"late": "t >= 3", "second": "period >= 2"}, learner="glm")
+    with pytest.raises(DataError, match="has no 't', which the policy late reads"):
+        timed.predict(NEW)
+    assert timed.predict(NEW, policies="second").equals(timed.predict(NEW.with_columns(t=2), policies="second"))
+
+
+def test_new_rules_are_not_taken_for_names(fit):
+    with pytest.raises(dltmle.OptionError, match="no rules"):
+        fit.predict(NEW, policies={"always": 0})

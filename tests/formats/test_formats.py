@@ -20,7 +20,7 @@ from dltmle.job.config import read_config
 from dltmle.runtime.outputs import OutputFolder
 
 HERE = Path(__file__).parent
-SAMPLES = ["1", "1/intervals", "2"]
+SAMPLES = ["1", "1/intervals", "2", "3"]
 
 
 @pytest.mark.parametrize("sample", SAMPLES)
@@ -66,6 +66,13 @@ def test_a_stored_fit_loads_and_is_the_same_fit_once_saved_again(sample, tmp_pat
     assert {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()} == before
 
 
+@pytest.mark.parametrize("learner", ["superlearner", "deepace"])
+def test_a_stored_baseline_learner_gives_its_result(learner):
+    fit = dltmle.Fit.load(HERE / "3" / learner, dltmle.Cohort.open(HERE / "3/cohort"))
+    assert_frame_equal(fit.estimate().estimates, dltmle.Result.load(HERE / "3" / learner).estimates, abs_tol=1e-5)
+    assert fit.influence("never")["id"].dtype == pl.String
+
+
 def test_a_store_of_format_1_gains_the_coding_of_its_skewed_column_and_says_what_it_lacks():
     cohort = dltmle.Cohort.open(HERE / "1/intervals/cohort")
     assert "Prepare it again" in warned(cohort)["old_store"]
@@ -83,7 +90,7 @@ def test_a_large_cohort_is_dealt_again_as_format_1_dealt_it(monkeypatch):
     assert all(now.equals(part) for now, part in zip(dealt, parts, strict=True))
 
 
-@pytest.mark.parametrize("sample", ["1/intervals", "2"])
+@pytest.mark.parametrize("sample", ["1/intervals", "2", "3"])
 def test_the_files_of_a_stored_output_folder_are_known_for_dltmles_own(sample, tmp_path):
     shutil.copytree(HERE / sample, tmp_path / "out")
     (tmp_path / "out" / "report.html").write_text("the user's")

@@ -237,8 +237,7 @@ def test_subgroups_and_sampling_weights():
     truths = [clinic_truth(treat, group=group) for group in (0, 1)]
     assert_agrees(result["a", 3, 0], truths[0])
     assert_agrees(result["a", 3, 1] - result["a", 3, 0], truths[1] - truths[0])
-    with pytest.raises(InputError, match="covariance is not known"):
-        result["a"] - result["a", 3, 0]
+    assert_agrees(result["a"] - result["a", 3, 0], clinic_truth(treat) - truths[0])
     sample = table.filter((pl.col("group") == 0) | (pl.col("id") % 4 == 0)).with_columns(w=1 + 3 * pl.col("group"))
     weighted, plain = (quick(clinic_cohort(sample, weights=column), {"a": {"a": 1}})["a"] for column in ("w", None))
     assert_agrees(weighted, np.mean(truths))

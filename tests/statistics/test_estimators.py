@@ -1,5 +1,7 @@
 """The four estimators, the two halves of a fit, and known treatment probabilities."""
 
+from types import SimpleNamespace
+
 import discrete_world as world
 import numpy as np
 import polars as pl
@@ -156,14 +158,25 @@ def test_an_odds_multiplier_of_known_probabilities_is_a_plain_random_policy():
     [
         (trial(), "p1", "1 - p for the untreated"),
         (trial(), 0.3, "1 - p for the untreated"),
-        (trial(), 0.9, "1 - p for the untreated"),
+        (trial(40, 1), 0.6, "it would be 1/2"),
+        (trial(40, 1).with_columns(a=pl.col("id") % 4), 0.5, "it would be 1/4"),
+        (trial().with_columns(p=1.0), "p", "Too few follow never, always"),
+        (trial(periods=1).with_columns(a=pl.col("id") % 4, p=0.5), "p", "Too few follow never, always"),
         (
             trial(periods=3).with_columns(a=(pl.col("id") % 2 == 0) ^ (pl.col("id") % 23 == pl.col("t"))),
             0.5,
             "only the first",
         ),
     ],
-    ids=["the chance of treatment", "too small", "too large", "only the first was drawn"],
+    ids=[
+        "the chance of treatment",
+        "too small",
+        "too large",
+        "four arms",
+        "a column of ones",
+        "a column for four arms",
+        "only the first was drawn",
+    ],
 )
 def test_probabilities_that_the_treatments_belie_are_warned_of(table, given, advice):
     fit = dltmle.train(randomized(table, treatment_probability=given), ARMS, learner="glm")
@@ -202,6 +215,24 @@ def test_a_classifier_fits_the_mechanisms_and_a_regressor_the_values():
     assert theirs.estimate(estimator="gformula")["always", 1].estimate == pytest.approx(expected, abs=1e-6)
 
 
+def test_a_classifier_alone_leaves_the_values_to_our_own_learner():
+    cohort, learner = read(registry(400, 2)), SklearnLearner(classifier=RandomForestClassifier(3, min_samples_leaf=20))
+    ours = quick(cohort, compare=True).comparison
+    theirs = dltmle.estimate(cohort, STATIC, learner=learner, folds=2, compare=True).comparison
+    mixed = quick(cohort, mechanism_learner=learner, compare=True).comparison
+    for name, expected in (("gformula", ours), ("ipw", theirs)):
+        assert mixed.filter(estimator=name)["estimate"].equals(expected.filter(estimator=name)["estimate"])
+    assert not ours["estimate"].equals(theirs["estimate"])
+
+
+@pytest.mark.parametrize("role", ["learner", "mechanism_learner"])
+@pytest.mark.parametrize("model", [None, SimpleNamespace(predict=lambda block: np.zeros(block.rows))])
+def test_a_learner_that_returns_the_wrong_thing_is_told_what_to_return(role, model):
+    learner = SimpleNamespace(fit=lambda task, patients, context: model)
+    with pytest.raises(dltmle.FitError, match="must return"):
+        dltmle.estimate(read(registry(100, 2)), STATIC, **{"learner": "glm", role: learner})
+
+
 def test_an_unseeded_estimator_repeats_and_one_with_no_weights_runs_where_none_are_needed():
     table = registry(200, 2)
     learner = SklearnLearner(KNeighborsRegressor(30), RandomForestClassifier(3, min_samples_leaf=20))
@@ -220,6 +251,7 @@ def test_an_unseeded_estimator_repeats_and_one_with_no_weights_runs_where_none_a
         (lambda: SklearnLearner(LogisticRegression()), "is a classifier"),
         (lambda: SklearnLearner(LinearRegression(), LinearSVC()), "no predict_proba"),
         (lambda: SklearnLearner(LinearRegression), "takes scikit-learn estimators"),
+        (SklearnLearner, "takes scikit-learn estimators"),
     ],
 )
 def test_scikit_learn_in_the_wrong_place_is_told_where_to_go(make, message):

@@ -105,3 +105,21 @@ def test_the_logarithm_of_a_negative_estimate_is_no_number(fit):
     with np.errstate(invalid="ignore"):
         logarithm = np.log(-fit.estimate()["never"])
     assert np.isnan([*ends(logarithm), logarithm.se]).all()
+
+
+def test_estimates_combine_across_subgroups_and_calls_as_the_covariance_says(fit):
+    result = fit.estimate(by="sex", horizons="last")
+    covariance, again = result.covariance(), fit.estimate(by="sex", level=0.8).at_level(0.95)
+    for one, other in ((None, 0), (0, 1)):
+        contrast = np.zeros((3, 2))
+        contrast[0 if one is None else 1 + one, 1], contrast[1 + other, 0] = 1, -1
+        expected = np.sqrt(contrast.ravel() @ covariance @ contrast.ravel())
+        assert (result["always", 3, one] - again["never", 3, other]).se == pytest.approx(expected)
+    with pytest.raises(OptionError, match="different results"):
+        result["always"] - fit.estimate(by="sex", estimator="ipw")["never"]
+
+
+def test_a_ratio_of_zero_has_no_interval_as_in_the_table():
+    result = dltmle.estimate(read(TABLE.with_columns(pl.col("event") * (1 - pl.col("treated")))), STATIC, learner="glm")
+    efficacy = 1 - result["always"] / result["never"]
+    assert efficacy.estimate == 1 and np.isnan([efficacy.lower, efficacy.upper]).all()

@@ -109,7 +109,7 @@ class Policy:
         """Whether a treatment counts as decided once only because nobody changes it. A rule that does is then taken at its word."""
         schema = self.schema
         once = len(schema.decided[column.name]) == 1 and not schema.roles.treatment_times
-        return once and (column.name in schema.unchanging or choice.timed)
+        return once and (column.name in schema.unchanging or bool(choice.clocks))
 
     def _dose(self, frame: pl.DataFrame, choice: Choice, column: Column) -> tuple[pl.Series, Flags]:
         """The doses, and the rows in which the rule is overruled."""
@@ -120,7 +120,7 @@ class Policy:
         else:
             self._refuse(frame, decided & (numbers < 0), values, self._unseen(column))
         changes = _changes_between_decisions(numbers[:, None], decided, frame[PERIOD].to_numpy())
-        if choice.timed and self._is_fixed_by_the_data(choice, column):
+        if choice.clocks and self._is_fixed_by_the_data(choice, column):
             advice = (
                 f"That changes '{column.name}' after the start, which nobody in the data does, so nobody can follow it"
             )

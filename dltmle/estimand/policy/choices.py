@@ -33,7 +33,7 @@ class Choice:
     natural: bool = False
     density: bool = False  # values are draws from a continuous law
     odds: float | None = None
-    timed: bool = False  # it reads the clock, so it is meant to change with time
+    clocks: frozenset[str] = frozenset()  # which of "period" and the time column it reads, to change with time
     opaque: bool = False  # a Python function, whose name says nothing of what it assigns
 
 
@@ -146,11 +146,11 @@ def _from_sql(tree: Any, column: Column, schema: Schema) -> Choice:
         choice = build(compiler, column, *arguments)
     else:
         choice = Choice(_selecting(compiler, _value(compiler.compile(tree, column), column)))
-    return replace(choice, modifies=compiler.reads_treatment, timed=_reads_the_clock(compiler.names_read, schema))
+    return replace(choice, modifies=compiler.reads_treatment, clocks=_clocks(compiler.names_read, schema))
 
 
-def _reads_the_clock(names: set[str], schema: Schema) -> bool:
-    return bool(names & {"period", schema.roles.time})
+def _clocks(names: set[str], schema: Schema) -> frozenset[str]:
+    return frozenset(name for name in names if name in ("period", schema.roles.time))
 
 
 def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
@@ -193,7 +193,7 @@ def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
     if not isinstance(rule, pl.Expr):
         return Choice(evaluate, modifies=True, opaque=True)
     read = set(rule.meta.root_names())
-    return Choice(evaluate, modifies=bool(read & set(treatments)), timed=_reads_the_clock(read, schema))
+    return Choice(evaluate, modifies=bool(read & set(treatments)), clocks=_clocks(read, schema))
 
 
 def _tree(rule: Any, levels: set[str], names: set[str]) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 from dltmle.arrays import Floats
 from dltmle.errors import FitError, OptionError, optional
-from dltmle.learners.classical.methods import Regression
+from dltmle.learners.classical.methods import Method, Regression, glm
 from dltmle.learners.classical.regression import RegressionLearner
 from dltmle.logistic import logit
 
@@ -73,28 +73,29 @@ class _Method:
 class SklearnLearner(RegressionLearner):
     """Classical LTMLE with a scikit-learn `regressor` for the values, and a `classifier` for treatment and censoring.
 
-    With no classifier the regressor serves for both. Its targets lie in [0, 1]. Predictions are clipped to that range
-    less `margin`. An estimator with no `random_state` of its own gets the job's seed.
+    With no classifier the regressor serves for both, and with no regressor the values are those of `glm`. Targets
+    lie in [0, 1], and predictions are clipped to that range less `margin`.
+    An estimator with no `random_state` of its own gets the job's seed.
     """
 
     storable = False
 
-    def __init__(self, regressor: Any, classifier: Any = None, margin: float = 1e-3) -> None:
+    def __init__(self, regressor: Any = None, classifier: Any = None, margin: float = 1e-3) -> None:
         base = optional("sklearn.base", "learners", "SklearnLearner")
         if isinstance(classifier, Real):  # the margin, in its first place
             classifier, margin = None, float(classifier)
-        for estimator in [regressor] if classifier is None else [regressor, classifier]:
+        for estimator in [own for own in (regressor, classifier) if own is not None] or [None]:
             if isinstance(estimator, type) or not hasattr(estimator, "get_params"):
                 raise OptionError(
                     f"SklearnLearner takes scikit-learn estimators, such as Ridge(), and not {estimator!r:.80}."
                 )
         if isinstance(regressor, base.BaseEstimator) and base.is_classifier(regressor):
             raise OptionError(
-                f"{type(regressor).__name__} is a classifier, and the values that it would fit lie between 0 and 1. Give a regressor first: SklearnLearner(regressor, classifier)."
+                f"{type(regressor).__name__} is a classifier, and the values that it would fit lie between 0 and 1. Give it as classifier=, for treatment and censoring."
             )
         if classifier is not None and not hasattr(classifier, "predict_proba"):
             raise OptionError(
                 f"The classifier {type(classifier).__name__} has no predict_proba, and weights need probabilities."
             )
-        regress = _Method(regressor, False, margin)
+        regress: Method = glm if regressor is None else _Method(regressor, False, margin)
         super().__init__(regress, regress if classifier is None else _Method(classifier, True, margin))

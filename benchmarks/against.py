@@ -25,7 +25,7 @@ CASES = {
     "5k, report": (Case(5_000, 20), f"{LONG} --out {{out}} --overwrite", 3),
     "5k, glm": (Case(5_000, 20), f"{LONG} --learner glm", 3),
     "5k, glm, sequential": (Case(5_000, 20), f"{LONG} --learner glm --targeting sequential", 3),
-    "1k, paper": (Case(1_000, 10), f"{LONG} --preset paper", 3),
+    "1k, paper": (Case(1_000, 10), f"{LONG} --preset paper", 5),
     "1k, super learner": (Case(1_000, 5), f"{LONG} --learner superlearner", 3),
     "20k, rows stop, subgroups": (Case(20_000, 12, "registry-stops"), f"{LONG} --by sex --rmst", 3),
     "20k, intervals": (Case(20_000, 24), "--id id --start start --stop t --period 2", 3),
@@ -52,13 +52,15 @@ def measure(name: str, packages: dict[str, Path], folder: Path) -> dict[str, flo
         pl.read_parquet(data).with_columns(start=pl.col("t") - 1).write_parquet(data)
     covariates = ",".join(["sbp", "marker", *[f"x{i}" for i in range(case.noise)]])
     seconds = dict.fromkeys(packages, float("inf"))
+    # pip compiles what it installs, so the checkout must be allowed its byte code too.
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     for _ in range(runs):
         for version, package in packages.items():
             words = f"{options.format(out=f'out-{version}')} {REST} --covariates {covariates} --json -".split()
             started = time.perf_counter()
             subprocess.run(
                 [sys.executable, "-m", "dltmle", "estimate", str(data), *words],
-                check=True, capture_output=True, cwd=folder, env=os.environ | {"PYTHONPATH": str(package)},
+                check=True, capture_output=True, cwd=folder, env=environment | {"PYTHONPATH": str(package)},
             )  # fmt: skip
             seconds[version] = min(seconds[version], time.perf_counter() - started)
     data.unlink()

@@ -84,7 +84,8 @@ def chains() -> ops.Chains:
     cohort = simulate.world("registry").cohort(20_000, 30)
     with mock.patch("dltmle.estimand.task.BLOCK_CELLS", 10**10):  # so that they are one block
         fit = train(cohort, {"always": 1}, hyperparameters={"max_epochs": 1}, folds=1, threads=1, backend="cpu")
-    return fit._kept[True].chains.blocks[0].policies[0].arrays.chains.to("cpu")
+    (evidence,) = fit._kept.values()
+    return evidence.chains.blocks[0].policies[0].arrays.chains.to("cpu")
 
 
 def dense_score(chains: ops.Chains) -> Callable[[Tensor], Tensor]:

@@ -72,6 +72,12 @@ def assigned(cohort, rule):
     return task.policies[0].assign(history.carried, history.level)
 
 
+def evidence_of(fit):
+    """Its chains and tallies."""
+    (evidence,) = fit._kept.values()
+    return evidence
+
+
 def assert_agrees(estimate, truth, within=3.0):
     assert abs(estimate.estimate - truth) < within * estimate.se, f"{estimate} against {truth}"
 

@@ -37,19 +37,21 @@ class Coding:
     gap: list[float] | None
 
 
-def _is_ordinary(values: Floats, mean: float, sd: float, low: float, high: float) -> bool:
-    """`values` are a sample, and the other figures are those of the whole column."""
-    distinct = np.unique(np.append(values, [low, high]))
+def _distinct(ordered: Floats) -> Floats:
+    return ordered[np.append(True, np.diff(ordered) > 0)]
+
+
+def _is_ordinary(ordered: Floats, distinct: Floats, mean: float, sd: float) -> bool:
+    """`ordered` is a sample. `distinct` has its values and the whole column's two ends, whose mean and sd these are."""
+    low, high = distinct[0], distinct[-1]
     if len(distinct) <= 2:
         return True
     if max(high - mean, mean - low) > LARGEST_FEATURE * sd:
         return False
     if high - low <= 12 * np.diff(distinct).min():  # a short scale, such as a grade or a small count
         return True
-    lower, upper = np.quantile(values, [0.25, 0.75])
-    return bool(
-        sd <= _SPREAD_RATIO * (upper - lower) / 1.349 and abs(np.mean(((values - mean) / sd) ** 3)) <= _SKEWNESS
-    )
+    (lower, upper), standard = np.quantile(ordered, [0.25, 0.75]), (ordered - mean) / sd
+    return bool(sd <= _SPREAD_RATIO * (upper - lower) / 1.349 and abs(np.mean(standard**2 * standard)) <= _SKEWNESS)
 
 
 def _wide_gap(ordered: Floats) -> int | None:
@@ -58,17 +60,18 @@ def _wide_gap(ordered: Floats) -> int | None:
     inner = ordered[few - 1 : len(ordered) - few + 1]
     at = few - 1 + int(np.diff(inner).argmax())
     below, above = ordered[at], ordered[at + 1]
+    if above - below <= 0.15 * (inner[-1] - inner[0]):
+        return None
     # In a thin tail the neighbours of a gap are far apart too.
     neighbours = max(
-        below - ordered[at + 1 - _CROWD], ordered[at + _CROWD] - above, np.median(np.diff(np.unique(ordered)))
+        below - ordered[at + 1 - _CROWD], ordered[at + _CROWD] - above, np.median(np.diff(_distinct(ordered)))
     )
-    return at if above - below > max(0.15 * (inner[-1] - inner[0]), 3 * neighbours) else None
+    return at if above - below > 3 * neighbours else None
 
 
-def empty_stretch(values: Floats) -> tuple[float, float] | None:
+def _empty_stretch(ordered: Floats) -> tuple[float, float] | None:
     """The ends of a gap between two crowds of values, as two units give, or a 0 that stands for "not measured"."""
-    ordered = np.sort(values)
-    if len(ordered) < 10 * _CROWD or len(np.unique(ordered)) <= 12:
+    if len(ordered) < 10 * _CROWD or len(_distinct(ordered)) <= 12:
         return None
     at = _wide_gap(ordered)
     if at is None and ordered[0] > 0:  # units multiply, so their gap is plainest in the logarithms
@@ -104,16 +107,16 @@ def choose_coding(values: Floats, mean: float, sd: float, low: float, high: floa
     """None for a column that can simply be standardized."""
     if not len(values) or not sd:
         return None
-    codes = likely_codes(np.append(values, [low, high]))
-    if not codes and _is_ordinary(values, mean, sd, low, high) and not empty_stretch(values):
-        return None
-    values = np.sort(values[~np.isin(values, codes)])
-    if not len(values):
+    values = np.sort(values)
+    distinct = _distinct(np.concatenate([[low], values, [high]]))
+    if codes := likely_codes(distinct):
+        values = values[~np.isin(values, codes)]
+    gap = _empty_stretch(values)
+    if not len(values) or (not codes and not gap and _is_ordinary(values, distinct, mean, sd)):
         return None
     least, most = _limits(values)
     held = values.clip(least, most)
     scale = max(held.std(), np.abs(held - held.mean()).max() / LARGEST_FEATURE) or 1.0
-    gap = empty_stretch(values)
     knots, scores = _normal_scores(values[values <= gap[0]] if gap else values)
     if gap:
         upper_knots, upper_scores = _normal_scores(values[values >= gap[1]])

@@ -54,7 +54,8 @@ class Fit:
         self._plan, self._crossfit, self._networks = plan, CrossFit(plan, models), record.networks_of(models)
         self._found_warnings = list(warnings)  # about the stored fit that it came from
         self._identity, self._seconds = uuid.uuid4().hex, 0.0
-        self._kept: dict[bool, Evidence] = {}  # under True for what `train` was given, and False for the latest other
+        # By bound and subgroups: for those that `train` was given, and for the latest others.
+        self._kept: dict[tuple[float, str | None], Evidence] = {}
 
     @staticmethod
     def _trained(plan: Plan, checkpoints: Path | None, progress: Progress, warnings: Sequence[Notice] = ()) -> Fit:
@@ -237,37 +238,36 @@ class Fit:
 
     def _evidence(self, asked: Asked, progress: Progress) -> Evidence:
         """Chains depend on the bound, and the tallies on the subgroups too."""
-        plan, same_bound = self._plan, None
-        for evidence in self._kept.values():
-            if evidence.tally.bound == asked.bound:
-                if evidence.tally.subgroups.column == asked.subgroups.column:
-                    return evidence
-                same_bound = evidence
-        as_trained = (asked.bound, asked.subgroups.column) == (plan.asked.bound, plan.asked.subgroups.column)
-        self._kept.pop(as_trained, None)  # its memory is given back first
+        plan, key = self._plan, (asked.bound, asked.subgroups.column)
+        if key in self._kept:
+            return self._kept[key]
+        same_bound = next((own for (bound, _), own in self._kept.items() if bound == asked.bound), None)
+        as_trained = plan.asked.bound, plan.asked.subgroups.column
+        self._kept = {kept: own for kept, own in self._kept.items() if kept == as_trained}  # memory is given back first
         if same_bound:
             evidence = replace(same_bound, tally=self._crossfit.tally(asked.subgroups, asked.bound, progress))
         else:
             chains, tally = self._crossfit.chains_and_tally(asked.subgroups, asked.bound, progress)
             evidence = Evidence(chains, tally, plan.task.population, plan.adherence.impossible, plan.context.team)
-        self._kept[as_trained] = evidence
+        self._kept[key] = evidence
         return evidence
 
     def _is_as_if_trained_with(self, weighting: Weighting) -> bool:
         return dependence(self._plan.learner, weighting) == dependence(self._plan.learner, self._plan.asked.weighting)
 
     @cached_property
-    def _untargeted(self) -> Fit:
-        """This fit, unless its learner targeted each regression as it went. That is the one case of fitting again."""
+    def _untargeted(self) -> Fit | None:
+        """Only if this fit's learner targeted each regression as it went. That is the one case of fitting again."""
         plan = self._plan
         weighting = replace(plan.asked.weighting, sequential=False)
         if self._is_as_if_trained_with(weighting):
-            return self
+            return None
         plan = replace(plan, context=replace(plan.context, weighting=weighting))
         return Fit(plan, fit_folds(plan, None, Progress(False)))
 
     def _serving(self, estimator: Estimator) -> Fit:
-        return self._untargeted if estimator.uses_values and not estimator.sequential else self
+        needs_untargeted = estimator.uses_values and not estimator.sequential
+        return (self._untargeted or self) if needs_untargeted else self
 
     def _result(self, asked: Asked, progress: Progress) -> Result:
         plan, question, request, started = self._plan, asked.question, asked.request, time.perf_counter()

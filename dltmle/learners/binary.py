@@ -48,14 +48,14 @@ def empirical_bayes(x: Floats, y: Floats, weight: Floats, groups: Ints) -> Float
     y, weight = y.astype(np.float32), weight.astype(np.float32)
     learned, fractional = groups != FIXED, bool(((y > 0) & (y < 1)).any())
     variance, member = np.where(learned, 0.1, _WEAK_VARIANCE), groups[learned]
-    fitted = np.full(len(y), beta[0], np.float32)
+    fitted, scaled = np.full(len(y), beta[0], np.float32), np.empty_like(x)
     for step in range(30):
         p = expit(fitted)
         curvature = weight * p * (1 - p)
         dispersion = (
             np.clip(weight @ (y - p) ** 2 / curvature.sum() / max(1 - 5 / len(y), 0.2), 1e-5, 1) if fractional else 1.0
         )
-        scaled = x * np.sqrt(curvature)[:, None]
+        np.multiply(x, np.sqrt(curvature)[:, None], out=scaled)
         hessian = (scaled.T @ scaled).astype(float) / dispersion
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-5  # float32 rounding must not make it indefinite
         pull = hessian @ beta + (weight * (y - p)) @ x / dispersion
@@ -84,10 +84,10 @@ def empirical_bayes(x: Floats, y: Floats, weight: Floats, groups: Ints) -> Float
     return beta
 
 
-def class_splits(label: Ints, classes: int) -> Iterator[tuple[Ints, Floats]]:
+def class_splits(label: Ints, classes: int) -> Iterator[tuple[Ints | slice, Floats]]:
     """For each class but the last: the examples in it or above it, and whether each is above it."""
     for split in range(classes - 1):
-        members = np.flatnonzero(label >= split)
+        members = np.flatnonzero(label >= split) if split else slice(None)  # a slice spares a copy of the regressors
         yield members, (label[members] > split) * 1.0
 
 

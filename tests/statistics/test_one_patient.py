@@ -7,6 +7,7 @@ import numpy as np
 import one_patient as plain
 import polars as pl
 import pytest
+from cohorts import evidence_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -158,7 +159,7 @@ def test_the_targeting_score_and_its_slope_are_those_of_the_plain_loop(world, po
     def mean_score(at):
         return np.mean([plain.score(chain) for _, chain in world.chains(policy, horizon, lambda stage: at)])
 
-    evidence = world.trained._kept[True]
+    evidence = evidence_of(world.trained)
     sample = Sample(evidence.chains, policy, np.ones(PATIENTS), evidence.team)
     means = sample.means(sample.no_fluctuation() + epsilon)
     assert means.score[horizon] == pytest.approx(mean_score(epsilon), abs=1e-6)  # chains keep Q in single precision
@@ -170,7 +171,7 @@ def test_the_targeting_score_and_its_slope_are_those_of_the_plain_loop(world, po
 @given(world=WORLDS, policy=POLICY, horizon=HORIZON)
 @settings(max_examples=12)
 def test_the_estimate_and_influence_values_are_those_of_the_plain_loop(targeting, world, policy, horizon):
-    solution = world.trained._kept[True].solution(TARGETING[targeting], policy)
+    solution = evidence_of(world.trained).solution(TARGETING[targeting], policy)
     epsilon, per_period = solution.epsilon[:, horizon], 1 if world.task.stops else 2
     chains = world.chains(
         policy, horizon, lambda stage: epsilon[min(stage // per_period, len(epsilon) - 1)].clip(-30, 30)
@@ -186,7 +187,7 @@ def test_the_estimate_and_influence_values_are_those_of_the_plain_loop(targeting
 
 @given(WORLDS, POLICY, HORIZON)
 def test_onestep_and_ipw_are_their_plain_formulas(world, policy, horizon):
-    chains, evidence = world.chains(policy, horizon), world.trained._kept[True]
+    chains, evidence = world.chains(policy, horizon), evidence_of(world.trained)
     onestep = np.mean([plain.influence(periods, chain, 0) for periods, chain in chains])
     assert evidence.solution(ESTIMATORS["onestep"], policy).estimate[horizon] == pytest.approx(onestep, abs=1e-6)
     weight, y = np.transpose([plain.weighted_outcome(own, horizon, BOUND, world.competing_value) for own, _ in chains])

@@ -1,7 +1,7 @@
 import discrete_world as world
 import numpy as np
 import pytest
-from cohorts import read, registry
+from cohorts import evidence_of, read, registry
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -68,7 +68,7 @@ def small_fit():
 
 @pytest.mark.parametrize("targeting", ["td", "sequential"])
 def test_targeting_solves_its_equation_to_rounding_error(targeting):
-    evidence = small_fit()._kept[True]
+    evidence = evidence_of(small_fit())
     for policy in range(3):
         sample = Sample(evidence.chains, policy, np.ones(900), evidence.team)
         assert np.abs(sample.means(sample.no_fluctuation()).score).min() > 1e-2
@@ -80,7 +80,7 @@ def test_small_blocks_spilled_to_disk_give_the_same_answer(monkeypatch):
     monkeypatch.setattr(chain_store, "MEMORY_BUDGET", 0)
     monkeypatch.setattr(task, "BLOCK_CELLS", 60_000)
     spilled = small_fit()
-    assert len(spilled._kept[True].chains.blocks) > 5 and spilled._kept[True].chains._spill
+    assert len(evidence_of(spilled).chains.blocks) > 5 and evidence_of(spilled).chains._spill
     first, second = (fit.estimate(compare=True) for fit in (whole, spilled))
     np.testing.assert_allclose(second.comparison["estimate"], first.comparison["estimate"], rtol=1e-12)
     np.testing.assert_allclose(second.covariance(), first.covariance(), rtol=1e-9, atol=1e-18)

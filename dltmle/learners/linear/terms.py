@@ -50,7 +50,7 @@ def curvature_scores(form: Form, features: Floats, y: Floats, fitted: Floats, we
     if not residual.any():
         return scores
     dispersion = residual @ residual / spread.sum()
-    for index, feature in enumerate(features.T):
+    for index, feature in enumerate(map(np.ascontiguousarray, features.T)):
         x = np.hstack([np.ones((len(y), 1)), feature[:, None], form.ramps(feature[:, None])])
         information, score = (x.T * spread) @ x, residual @ x
         # The ridge keeps a piece with next to no expected events from passing for evidence.

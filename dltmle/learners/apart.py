@@ -51,6 +51,8 @@ class Apart(OwnLearner):
         mechanisms = restored_or_fitted(self.mechanisms, task, patients, first, mechanisms_only=True)
         second = replace(
             context,
+            # The values can depend on the mechanisms, and nothing tells whether a user's have changed since.
+            checkpoint=context.checkpoint if can_store(self.mechanisms) else Checkpoint(team=context.team),
             mechanisms=partial(predict_mechanisms, mechanisms),
             report=lambda done: context.report((1 + done) / 2),
         )

@@ -216,3 +216,13 @@ def test_training_raises_the_warnings_about_the_data():
     with pytest.warns(dltmle.DltmleWarning, match="missing_covariates"):
         fit = dltmle.train(read(TABLE.with_columns(pl.when(pl.col("id") > 9).then("sbp"))), STATIC, learner="glm")
     assert "missing_covariates" in codes(fit) & codes(fit.estimate())
+
+
+def test_values_that_were_fitted_to_a_users_mechanisms_are_not_reused_with_others(tmp_path):
+    def estimates(penalty, **options):
+        mechanisms = SklearnLearner(classifier=LogisticRegression(C=penalty))
+        job = {"learner": "glm", "mechanism_learner": mechanisms, "targeting": "sequential", "folds": 1}
+        return dltmle.train(COHORT, {"more": "odds(2)"}, **job, **options).estimate().estimates
+
+    estimates(1e-3, out=tmp_path)
+    assert_frame_equal(estimates(10, out=tmp_path), estimates(10), check_exact=True)

@@ -82,3 +82,4 @@ bench-against: .venv/development
 
 study: .venv/development
 	$(BIN)/python benchmarks/study.py
+	$(BIN)/python benchmarks/confounding.py

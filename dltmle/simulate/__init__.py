@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Callable
+
 from dltmle.errors import OptionError
 from dltmle.simulate import dosing, paper, registry, semi_synthetic
+from dltmle.simulate.deepace import deepace_world
+from dltmle.simulate.drawn import drawn_world
 from dltmle.simulate.world import World
 
 __all__ = ["World", "names", "world"]
@@ -15,13 +20,17 @@ _WORLDS = {
         registry.STOCHASTIC, registry.COMPETING, dosing.LEVELS, dosing.DOSE, semi_synthetic.SEMI_SYNTHETIC,
     )
 }  # fmt: skip
+_FAMILIES: dict[str, Callable[[int], World]] = {"drawn": drawn_world, "deepace": deepace_world}
 
 
 def names() -> list[str]:
-    return list(_WORLDS)
+    """The last ones stand for their families, in which any other number gives another world."""
+    return [*_WORLDS, *[f"{family}-1" for family in _FAMILIES]]
 
 
 def world(name: str) -> World:
+    if member := re.fullmatch(rf"({'|'.join(_FAMILIES)})(?:-([0-9]{{1,9}}))?", str(name)):
+        return _FAMILIES[member[1]](int(member[2] or 1))
     if name not in _WORLDS:
-        raise OptionError(f"There is no world '{name}'. Choose from {', '.join(_WORLDS)}.")
+        raise OptionError(f"There is no world '{name}'. Choose from {', '.join(names())}.")
     return _WORLDS[name]

@@ -1,4 +1,5 @@
 // The Python module: it checks its arguments, releases the GIL and calls down. dltmle/native/_cpu.pyi lists it.
+#include <algorithm>
 #include <cmath>
 #include <memory>
 #include <optional>
@@ -130,6 +131,57 @@ void project(Array values, Array weight, Array bias, Array index, Array tokens,
   run_projection(call, count, threads);
 }
 
+// `out` must hold zeros.
+void embed_codes(Array table, Array codes, Array offsets, Array out, int threads) {
+  CodesCall call{};
+  call.table = input<float>(table, "table", {kAny, kAny});
+  require(extent(table, 1) < (1 << 20), "the table is too wide");
+  call.dim = static_cast<int>(extent(table, 1));
+  call.codes = input<int32_t>(codes, "codes", {kAny});
+  check_range(call.codes, extent(codes, 0), 0, extent(table, 0), "codes");
+  const int64_t sets = check_offsets(offsets, "offsets", extent(codes, 0));
+  call.offsets = input<int64_t>(offsets, "offsets", {kAny});
+  call.out = output<float>(out, "out", {sets, call.dim});
+  check_threads(threads);
+  const Release release;
+  run_embed_codes(call, sets, threads);
+}
+
+py::array_t<float> summarize(int kind, float parameter, Array values, Array offsets) {
+  require(kind >= kLag && kind <= kRun, "there is no such summary");
+  require(parameter >= 0 && parameter < (1 << 24), "the summary's parameter is out of range");
+  const float* in = input<float>(values, "values", {kAny});
+  const int64_t patients = check_offsets(offsets, "offsets", extent(values, 0));
+  const int64_t* starts = input<int64_t>(offsets, "offsets", {kAny});
+  py::array_t<float> summaries(extent(values, 0));
+  float* out = summaries.mutable_data();
+  {
+    const Release release;
+    kernels().summarize(static_cast<Summary>(kind), parameter, in, starts, patients, out);
+  }
+  return summaries;
+}
+
+py::array_t<double> bin_sums(const std::vector<py::object>& bins, Array rows, Array numbers) {
+  BinCall call{};
+  call.rows = input<int64_t>(rows, "rows", {kAny});
+  call.signals = static_cast<int64_t>(bins.size()), call.count = extent(rows, 0);
+  call.numbers = input<float>(numbers, "numbers", {call.count, kBinColumns});
+  std::vector<const uint8_t*> starts;
+  for (const py::object& own : bins) {
+    starts.push_back(input<uint8_t>(own, "bins", {starts.empty() ? kAny : extent(bins[0], 0)}));
+  }
+  if (!bins.empty()) check_range(call.rows, call.count, 0, extent(bins[0], 0), "rows");
+  py::array_t<double> sums(Shape{call.signals, kBins, kBinColumns});
+  call.bins = starts.data(), call.sums = sums.mutable_data();
+  std::fill_n(call.sums, sums.size(), 0.0);
+  {
+    const Release release;
+    kernels().bin_sums(call);
+  }
+  return sums;
+}
+
 void td_loss(Array logits, Array table, Array gradient, Array losses) {
   const float* values = input<float>(logits, "logits", {kAny, kAny});
   const int64_t tokens = extent(logits, 0), columns = extent(logits, 1);
@@ -186,6 +238,8 @@ py::array_t<double> cumulative_weights(Array ratios, Array offsets, double bound
 PYBIND11_MODULE(_cpu, m) {
   using namespace dltmle;
   m.attr("SLACK") = kSlack;
+  m.attr("BINS") = kBins;
+  m.attr("BIN_COLUMNS") = kBinColumns;
   m.attr("COMPILER") = __VERSION__;
   m.def("instruction_sets", &instruction_sets);
   m.def("instruction_set", [] { return kernels().name; });
@@ -200,6 +254,9 @@ PYBIND11_MODULE(_cpu, m) {
   m.def("adam", &adam);
   m.def("attention", &attention);
   m.def("project", &project);
+  m.def("embed_codes", &embed_codes);
+  m.def("summarize", &summarize);
+  m.def("bin_sums", &bin_sums);
   m.def("td_loss", &td_loss);
   m.def("cumulative_weights", &cumulative_weights);
 }

@@ -165,6 +165,8 @@ struct CheckedNetwork {
     n.layer = layers.data();
     n.head_weight = place("head_weight", n.width, n.columns);
     n.head_bias = place("head_bias", n.columns);
+    n.vocabulary = number("vocabulary", 0);
+    if (n.vocabulary) n.code_vectors = place("code_vectors", n.vocabulary, n.value_dim);
   }
   CheckedNetwork(const CheckedNetwork&) = delete;
 };
@@ -185,6 +187,12 @@ struct CheckedTokens {
     t.patients = fields.size() - 1;
     t.trained = fields.get<int32_t>("trained", {t.patients});
     if (!tokens.attr("baseline").is_none()) t.logit_offset = fields.get<float>("baseline", {count, net.columns});
+    if (!tokens.attr("codes").is_none()) {
+      t.codes = fields.get<int32_t>("codes", {kAny});
+      const int64_t entries = fields.size();
+      t.code_offsets = fields.offsets("code_offsets", count, entries);
+      check_range(t.codes, entries, 0, net.vocabulary, "codes");
+    }
     check_range(t.kind, count, 0, net.kinds, "kind");
     check_range(t.period, count, 0, net.periods, "period");
     const auto values = tokens.attr("values").cast<std::vector<py::object>>();

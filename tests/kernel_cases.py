@@ -61,6 +61,14 @@ def embed_case(counts, features, dim):
     return tensors, call
 
 
+def codes_case(sizes, vocabulary, dim, dtype=torch.float32):
+    """A table, and sets of these sizes. Some codes repeat within a set, and some are in none."""
+    generator = torch.Generator().manual_seed(dim)
+    codes = torch.randint(vocabulary, (sum(sizes),), generator=generator)
+    table = torch.randn(vocabulary, dim, generator=generator).to(dtype)
+    return [table], {"codes": codes, "offsets": torch.tensor(offsets_of(sizes))}
+
+
 def random_table(rng, offsets, trained, columns):
     """Two entries of any loss on each trained token, with up to three terms from the same patient."""
     patient = np.repeat(np.arange(len(trained)), 2 * trained)
@@ -98,6 +106,10 @@ def network_case(architecture, lengths, seed=0):
     period = rng.integers(architecture.periods, size=len(kind)).astype(np.int32)
     baseline = rng.standard_normal((len(kind), architecture.columns), np.float32)
     tokens = Tokens(offsets, trained, kind, period, row, visible.astype(np.int32), values, baseline)
+    if architecture.vocabulary:
+        code_offsets = offsets_of(rng.integers(4, size=len(kind)))
+        codes = rng.integers(architecture.vocabulary, size=code_offsets[-1]).astype(np.int32)
+        tokens = replace(tokens, codes=codes, code_offsets=code_offsets)
     parameters = architecture.initialize(rng) + 0.05 * rng.standard_normal(architecture.size, np.float32)
     return parameters, tokens, random_table(rng, offsets, trained, architecture.columns)
 

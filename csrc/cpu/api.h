@@ -27,6 +27,8 @@ struct Network {
   const LayerLayout* layer;
   int64_t head_weight, head_bias;  // (width, columns) and (columns)
   int64_t size;
+  int vocabulary = 0;
+  int64_t code_vectors = 0;  // (vocabulary, value_dim)
 };
 
 struct Tokens {
@@ -35,7 +37,9 @@ struct Tokens {
   const int32_t* trained;  // how many of a patient's tokens, from the first, take a gradient
   const int32_t *kind, *period, *row, *visible;
   const float* values[kMaxKinds];
-  const float* logit_offset;  // (tokens, columns) logits that the network corrects, or null
+  const float* logit_offset;    // (tokens, columns) logits that the network corrects, or null
+  const int64_t* code_offsets;  // (tokens + 1) into the codes, or null
+  const int32_t* codes;
 };
 
 enum Loss : int32_t { kBce, kSoftmax, kSquared };
@@ -88,6 +92,29 @@ struct ProjectionCall {
   float *d_values, *d_weight, *d_bias;
 };
 
+// out[set] = the sum of table[code] over codes[offsets[set] : offsets[set + 1]].
+struct CodesCall {
+  int dim;
+  const float* table;
+  const int32_t* codes;
+  const int64_t* offsets;
+  float* out;
+};
+
+// dltmle/learners/search/signals.py defines each.
+enum Summary : int32_t { kLag, kHighest, kLowest, kMean, kSpread, kTotal, kFading, kRecency, kRun };
+
+constexpr int kBins = 64, kBinColumns = 8;
+
+// sums[signal, bins[signal][rows[i]]] += numbers[i]
+struct BinCall {
+  int64_t signals, count;
+  const uint8_t* const* bins;
+  const int64_t* rows;   // (count)
+  const float* numbers;  // (count, kBinColumns)
+  double* sums;          // (signals, kBins, kBinColumns)
+};
+
 struct AdamCall {
   float *parameters, *mean, *square, *average;
   const float* gradient;
@@ -119,6 +146,10 @@ struct Kernels {
   void (*accumulate)(float* total, float* part, int64_t begin, int64_t end);
   void (*chain_score)(const Chains&, const Fluctuation&, const double* mass, int64_t begin, int64_t end, double* sums);
   void (*chain_influence)(const Chains&, const Fluctuation&, int64_t begin, int64_t end, double* start, double* score);
+  void (*embed_codes)(const CodesCall&, int64_t begin, int64_t end);
+  void (*summarize)(Summary, float parameter, const float* values, const int64_t* offsets, int64_t patients,
+                    float* out);
+  void (*bin_sums)(const BinCall&);
   double (*multiply_adds)(int64_t rounds);
 };
 

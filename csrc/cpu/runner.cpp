@@ -227,6 +227,11 @@ void run_projection(const ProjectionCall& call, int64_t count, int threads) {
   std::copy_n(parts.begin() + size, call.dim, call.d_bias);
 }
 
+void run_embed_codes(const CodesCall& call, int64_t sets, int threads) {
+  const Kernels& set = kernels();
+  in_slices(sets, 1024, threads, [&](int64_t, int64_t begin, int64_t end) { set.embed_codes(call, begin, end); });
+}
+
 void run_td_loss(const HeadTable& table, int64_t entries, const float* logits, int64_t tokens, int64_t columns,
                  float* gradient, double* losses) {
   const std::vector<float> padded = with_slack(logits, tokens * columns);

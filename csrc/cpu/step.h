@@ -8,6 +8,7 @@
 #include <initializer_list>
 
 #include "cpu/embed.h"
+#include "cpu/embed_codes.h"
 #include "cpu/layer.h"
 #include "cpu/td_loss.h"
 
@@ -126,6 +127,10 @@ class Step {
       float* codes = rows_ + slot * stride + net_.value_dim;
       copy(codes, p + kind_code(slot), net_.kind_dim);
       copy(codes + net_.kind_dim, p + time_code(slot), net_.time_dim);
+      if (!data_.code_offsets) continue;
+      const int64_t* run = data_.code_offsets + source_[slot];
+      add_code_rows(p + net_.code_vectors, net_.value_dim, data_.codes + run[0], run[1] - run[0],
+                    rows_ + slot * stride);
     }
     transpose(rows_, stride, count_, net_.width, embedded_, space_.stride);
   }
@@ -142,6 +147,10 @@ class Step {
       const float* codes = rows_ + slot * stride + net_.value_dim;
       for (int i = 0; i < net_.kind_dim; ++i) g[kind_code(slot) + i] += codes[i];
       for (int i = 0; i < net_.time_dim; ++i) g[time_code(slot) + i] += codes[net_.kind_dim + i];
+      if (!data_.code_offsets) continue;
+      const int64_t* run = data_.code_offsets + source_[slot];
+      add_to_code_rows(rows_ + slot * stride, net_.value_dim, data_.codes + run[0], run[1] - run[0],
+                       g + net_.code_vectors);
     }
   }
 

@@ -27,6 +27,7 @@ class Architecture:
     layers: int = 4
     heads: int = 4
     shared_embedding: bool = False  # one projection for all kinds, of inputs padded with zeros
+    vocabulary: int = 0  # codes, such as diagnoses, whose vectors are added to the projected values
 
     def __post_init__(self) -> None:
         if self.heads < 1 or self.width % self.heads:
@@ -58,6 +59,8 @@ class Architecture:
             for name, shape in parts.items():
                 shapes[f"layers.{layer}.{name}.weight"] = shape
                 shapes[f"layers.{layer}.{name}.bias"] = shape[:1]
+        if self.vocabulary:
+            shapes["code_vectors"] = (self.vocabulary, self.value_dim)
         return shapes | {"head_weight": (width, self.columns), "head_bias": (self.columns,)}
 
     @cached_property
@@ -83,6 +86,8 @@ class Architecture:
         for name, values in self.split(flat).items():
             if name.endswith("codes"):
                 values[...] = rng.standard_normal(values.shape)
+            elif name == "code_vectors":  # a code that training never meets then adds nothing
+                values[...] = 0
             elif "norm" in name:
                 values[...] = name.endswith("weight")
             elif values.ndim == 2:

@@ -41,6 +41,8 @@ class Tokens(_Table, Generic[Array]):
     visible: Array  # (tokens,) int32
     values: tuple[Array, ...]  # for each kind, (rows, features) float32
     baseline: Array | None = None  # (tokens, columns) float32: an offset to the logits, not the baseline columns
+    codes: Array | None = None  # (entries,) int32: each token's set of codes, as rows of the network's code vectors
+    code_offsets: Array | None = None  # (tokens + 1,) int64, into the codes
 
 
 @dataclass(frozen=True)

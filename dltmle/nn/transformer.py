@@ -56,6 +56,8 @@ class Transformer(nn.Module):
         self.embed_weights = nn.ParameterList(parameters("embed_weights"))
         self.embed_biases = nn.ParameterList(parameters("embed_biases"))
         (self.kind_codes,), (self.time_codes,) = parameters("kind_codes"), parameters("time_codes")
+        if architecture.vocabulary:
+            (self.code_vectors,) = parameters("code_vectors")
         self.layers = nn.ModuleList(Layer(architecture, reference) for _ in range(architecture.layers))
         self.head_weight, self.head_bias = parameters("head_")
         self.load_flat(architecture.initialize(np.random.default_rng(int(torch.randint(2**62, ())))))
@@ -73,8 +75,13 @@ class Transformer(nn.Module):
         sources = [0 if self.architecture.shared_embedding else kind for kind in range(len(features))]
         weights = [self.embed_weights[source][:count] for source, count in zip(sources, features, strict=True)]
         biases = [self.embed_biases[source] for source in sources]
-        embed = ops.reference.embed if self.reference else ops.embed
-        x = embed(tokens.values, weights, biases, tokens.kind, tokens.period, self.kind_codes, self.time_codes)
+        kernels: Any = ops.reference if self.reference else ops
+        x: Tensor = kernels.embed(
+            tokens.values, weights, biases, tokens.kind, tokens.period, self.kind_codes, self.time_codes
+        )
+        if tokens.codes is not None:
+            of_codes = kernels.embed_codes(self.code_vectors, tokens.codes, tokens.code_offsets)
+            x = x + nn.functional.pad(of_codes, (0, x.shape[1] - of_codes.shape[1]))
         for index, layer in enumerate(self.layers):
             x = layer(x, tokens, dropout, [site_seed(seed, 4 * index + site) for site in range(4)])
         return x

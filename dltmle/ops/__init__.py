@@ -8,6 +8,7 @@ from dltmle.ops import reference
 from dltmle.ops._add_norm import add_norm
 from dltmle.ops._attention import attention
 from dltmle.ops._embed import embed
+from dltmle.ops._embed_codes import embed_codes
 from dltmle.ops._targeting import chain_influence, chain_score, cumulative_weights
 from dltmle.ops._td_loss import td_loss
 
@@ -23,6 +24,7 @@ __all__ = [
     "chain_score",
     "cumulative_weights",
     "embed",
+    "embed_codes",
     "reference",
     "td_loss",
 ]

@@ -32,14 +32,15 @@ def every_kernel(
 ) -> list[Tensor]:
     """A loss and its gradients, through every network op."""
     generator, dim = torch.Generator().manual_seed(0), width - 8
-    shapes = [(12, 5), (12, 1), (5, dim), (1, dim), (dim,), (2, 4), (24, 4), (width,), (width,)]
+    shapes = [(12, 5), (12, 1), (5, dim), (1, dim), (dim,), (2, 4), (24, 4), (width,), (width,), (7, width)]
     leaves = [torch.randn(shape, generator=generator).to(device, dtype).requires_grad_() for shape in shapes]
     position, offsets = torch.arange(24, device=device), torch.tensor([0, 5, 24], device=device)
     x = kernels.embed(leaves[:2], leaves[2:4], [leaves[4]] * 2, position % 2, position, *leaves[5:7])
+    x = x + kernels.embed_codes(leaves[9], position % 7, torch.arange(25, device=device) ** 2 // 24)
     q, options = x.unflatten(1, (heads, -1)), {"dropout": dropout, "seed": 3}
     mixed = kernels.attention(q / 4, q.flip(1), q.flip(2), offsets, visible=position % 5, **options).flatten(1)
     mixed = (drop if kernels is ops else ops.reference.drop)(mixed, offsets, dropout, 4)
-    logits = kernels.add_norm(x, mixed, *leaves[7:], offsets, **options)
+    logits = kernels.add_norm(x, mixed, *leaves[7:9], offsets, **options)
     ones, onward = torch.ones(24, device=device), torch.arange(25, device=device)
     table = ops.HeadTable(
         position,

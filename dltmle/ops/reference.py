@@ -11,7 +11,16 @@ from torch.nn import functional
 from dltmle.native.tables import BCE, EVERY_STAGE, SOFTMAX, Chains, HeadTable
 from dltmle.ops._dropout import kept, locate
 
-__all__ = ["add_norm", "attention", "chain_influence", "chain_score", "cumulative_weights", "embed", "td_loss"]
+__all__ = [
+    "add_norm",
+    "attention",
+    "chain_influence",
+    "chain_score",
+    "cumulative_weights",
+    "embed",
+    "embed_codes",
+    "td_loss",
+]
 
 
 def embed(
@@ -26,6 +35,11 @@ def embed(
     by_kind = torch.cat([x @ weight + bias for x, weight, bias in zip(values, weights, biases, strict=True)])
     projected = by_kind[kinds.argsort(stable=True).argsort()]
     return torch.cat([projected, kind_codes[kinds.long()], time_codes[periods.long()]], dim=1)
+
+
+def embed_codes(table: Tensor, codes: Tensor, offsets: Tensor) -> Tensor:
+    owner = torch.repeat_interleave(offsets.diff().long())
+    return table.new_zeros(len(offsets) - 1, table.shape[1]).index_add(0, owner, table[codes.long()])
 
 
 def attention(

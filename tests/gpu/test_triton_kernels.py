@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from kernel_cases import attention_case, compare_op, embed_case, random_table
+from kernel_cases import attention_case, codes_case, compare_op, embed_case, random_table
 
 from dltmle import ops
 from dltmle.arrays import offsets_of
@@ -45,6 +45,14 @@ def test_attention_matches_the_reference(device, dim, branches, dropout, dtype):
 def test_embed_matches_the_reference(device, counts, features, dim):
     tensors, call = embed_case(counts, features, dim)
     compare_op(call(ops.embed), call(ops.reference.embed), tensors, device)
+
+
+@pytest.mark.parametrize(
+    ("vocabulary", "dim", "dtype"), [(7, 24, torch.float32), (40, 70, torch.float32), (9, 3, torch.float16)]
+)
+def test_embed_codes_matches_the_reference(device, vocabulary, dim, dtype):
+    tensors, sets = codes_case(LENGTHS, vocabulary, dim, dtype)
+    compare_op(on_own_device(ops.embed_codes, **sets), partial(ops.reference.embed_codes, **sets), tensors, device)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from dltmle import ops
 from dltmle.native import Architecture, Chains, HeadTable, Tokens, _cpu
 
 pytestmark = pytest.mark.native
-NETWORK = Architecture((2, 3), 4, 5, value_dim=8, hidden=8, layers=1, heads=2)
+NETWORK = Architecture((2, 3), 4, 5, value_dim=8, hidden=8, layers=1, heads=2, vocabulary=6)
 PARAMETERS, TOKENS, TABLE = network_case(NETWORK, [6, 9, 4])
 CHAINS = random_chains(12, 3)
 ARRAYS = [

@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from kernel_cases import TILE_EDGES, attention_case, compare_op, embed_case, random_chains, random_table
+from kernel_cases import TILE_EDGES, attention_case, codes_case, compare_op, embed_case, random_chains, random_table
 
 from dltmle import ops
 from dltmle.arrays import offsets_of
@@ -57,6 +57,22 @@ def test_dropout_drops_its_share_independently():
 def test_embed_matches_the_reference(instruction_set, counts, features, dim):
     tensors, call = embed_case(counts, features, dim)
     compare_op(call(ops.embed), call(ops.reference.embed), tensors)
+
+
+@pytest.mark.parametrize(("vocabulary", "dim"), [(1, 1), (7, 24), (5000, 37)])
+def test_embed_codes_matches_the_reference(instruction_set, vocabulary, dim):
+    tensors, sets = codes_case(TILE_EDGES, vocabulary, dim)
+    compare_op(partial(ops.embed_codes, **sets), partial(ops.reference.embed_codes, **sets), tensors)
+
+
+def test_the_reference_sum_of_codes_is_torchs_embedding_bag_and_a_code_outside_the_table_is_refused():
+    (table,), sets = codes_case(TILE_EDGES, 9, 5)
+    bags = torch.nn.functional.embedding_bag(
+        sets["codes"], table, sets["offsets"], mode="sum", include_last_offset=True
+    )
+    torch.testing.assert_close(ops.reference.embed_codes(table, **sets), bags)
+    with pytest.raises(ValueError, match="rows of table"):
+        ops.embed_codes(table[:8], **sets)
 
 
 @pytest.mark.parametrize("columns", [1, 8, 17, 61])

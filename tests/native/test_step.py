@@ -19,6 +19,7 @@ NETWORKS = {
     "heads of 3": SMALL,
     "heads of 10": Architecture((0, 33, 3, 2), 4, 35, layers=3),
     "odd sizes": Architecture((3, 1), 3, 1, value_dim=9, kind_dim=1, time_dim=3, hidden=7, layers=1, heads=1),
+    "codes": replace(SMALL, vocabulary=50),
     "shared embedding": replace(SMALL, shared_embedding=True, heads=2),
 }
 

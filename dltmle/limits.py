@@ -7,6 +7,7 @@ ROWS = 500_000_000  # patient-periods that intervals or frequencies expand to, o
 COLUMNS = 5_000  # baseline columns and covariates
 FEATURES = 20_000  # the same, after text is coded as indicators
 LEVELS = 1_000  # of one text column
+CODES = 1_000_000  # different ones, over all columns of codes
 TREATMENT_LEVELS = 128  # over all treatment columns jointly
 ESTIMATES = 4_096  # policies times horizons
 WEIGHTS = 50_000_000  # of the network

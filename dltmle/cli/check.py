@@ -13,7 +13,7 @@ from dltmle.data.complaints import date_label
 from dltmle.data.schema import Column, Schema
 from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.accounting import accounting_table
-from dltmle.errors import listed, printable
+from dltmle.errors import counted, listed, printable
 from dltmle.report.terminal import text_table
 from dltmle.runtime.files import to_json
 
@@ -34,6 +34,9 @@ def _columns(schema: Schema) -> list[dict[str, Any]]:
     for role, name in schema.roles.named():
         column = described.get(name)
         details = {"values": _values(column), "blank": column.blanks} if column else {"values": "", "blank": ""}
+        if role == "codes" and schema.vocabulary is not None:
+            codes = schema.vocabulary.of_column(schema.roles.codes.index(name))["code"]
+            details["values"] = f"{counted(len(codes), 'code')}; commonest: {listed(codes.head(3))}"
         rows.append(
             {"column": name, "role": role.replace("_", " "), "read as": schema.kinds.get(name, "label")} | details
         )
@@ -64,7 +67,7 @@ def check(options: Options) -> None:
     columns, periods, warnings = _columns(schema), _periods(schema), list(schema.warnings)
     if options.get("policy"):
         plan = make_plan(cohort, options)
-        warnings += plan.adherence.warnings
+        warnings += plan.warnings
         for name, followers in zip(plan.asked.question.policies, plan.adherence.followers.tolist(), strict=True):
             for t, row in enumerate(periods):
                 row[f"follow {name}"] = followers[t] if t < len(followers) else ""

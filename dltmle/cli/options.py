@@ -33,6 +33,7 @@ GROUPS: dict[str, dict[str, Option]] = {
         "outcome": _column("An event (0/1), a measurement, or a condition such as 'status = 2'."),
         "baseline": Option(list, "A,B", "Covariates that are fixed at entry."),
         "covariates": Option(list, "C,D", "Covariates known in each period, before its treatment."),
+        "codes": Option(list, "COL[,COL]", "The period's set of codes, such as diagnoses: a list, or text separated by spaces."),
         "censoring": _column("Not zero if lost in this period. Different values are different reasons."),
         "observed": _column("The opposite coding: 1 if still observed."),
         "competing": _column("Not zero for a competing event, or a condition such as 'status = 1'."),

@@ -41,7 +41,9 @@ def typed_ids(ids: pl.Series, are_text: bool) -> pl.Series:
 def refuse_nested_types(batch: pl.DataFrame, complaints: Complaints) -> None:
     for name, dtype in batch.schema.items():
         if dtype.is_nested() or dtype in (pl.Object, pl.Time):
-            raise DataError(f"{complaints.source}: '{name}' holds {dtype}. dltmle reads numbers, dates and text.")
+            raise DataError(
+                f"{complaints.source}: '{name}' holds {dtype}. dltmle reads numbers, dates and text, and lists only in --codes."
+            )
 
 
 def tidy_cells(batch: pl.DataFrame) -> pl.DataFrame:
@@ -69,7 +71,7 @@ def tidy_cells(batch: pl.DataFrame) -> pl.DataFrame:
 class Reading:
     """How to convert a column. Dates become days since 1970."""
 
-    kind: str  # number, yes/no, date or text
+    kind: str  # number, yes/no, date, text or codes
     convert: Convert
     wall_clock: Convert | None = None  # for moments with a time zone: the date and time that the local clock showed
     spelled: dict[float, str] = field(default_factory=dict)  # for labels such as 2020Q1: each day's label

@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from dltmle.data.cells import Reading, typed_ids
+from dltmle.data.codes import as_sets, check_separators
 from dltmle.data.cohort import Cohort
 from dltmle.data.columns import ColumnReader
 from dltmle.data.complaints import Complaints, tidy_number
@@ -114,6 +115,17 @@ def _check_values(frame: pl.DataFrame, column: Column, complaints: Complaints) -
     )
 
 
+def _check_codes(frame: pl.DataFrame, schema: Schema, name: str, complaints: Complaints) -> None:
+    assert schema.vocabulary is not None
+    known = schema.vocabulary.of_column(schema.roles.codes.index(name))["code"]
+    complaints.tally(
+        frame,
+        as_sets(name).list.eval(~pl.element().is_in(known.implode())).list.any(),
+        "new_codes",
+        f"'{name}' has a code that the cohort never had, for {{patients}} (first: {{first}}). Rules read it, but the models know of no effect of it.",
+    )
+
+
 def _check_entry(frame: pl.DataFrame, schema: Schema, entries: pl.Series, complaints: Complaints) -> None:
     """`entries` holds the one time at which all of the cohort's patients start."""
     comparable = frame.schema[entries.name].is_numeric() == entries.dtype.is_numeric()
@@ -143,7 +155,7 @@ def _stand_ins(cohort: Cohort, present: list[str]) -> list[pl.Expr]:
     schema, example = cohort._schema, next(iter(cohort._shards))
     fixed = {PERIOD: 0, EXIT: Exit.ENDS_AFTER.value, FRACTION: 1.0, schema.outcome.name: None}
     fixed |= {column.name: column.mean for column in schema.treatments if column.levels is None}
-    blank = [column.name for column in (*schema.baseline, *schema.covariates)]
+    blank = [column.name for column in (*schema.baseline, *schema.covariates)] + list(schema.roles.codes)
     return [
         pl.lit(fixed.get(name, None if name in blank else example[name][0]), dtype).alias(name)
         for name, dtype in example.schema.items()
@@ -165,7 +177,7 @@ def _find_columns(
     table, complaints = open_table(source, given)
     roles = replace(schema.roles, decimal=given.decimal, date_format=given.date_format, cluster=None)
     named = NamedColumns(table, roles, complaints)
-    for column in (*schema.baseline, *schema.covariates):
+    for column in (*schema.baseline, *schema.covariates, *schema.code_columns):
         # A covariate that nobody has in the first period, as where a wide table's start later, is not needed.
         if not _locate(named, schema, given, column.name) and cohort._first_values(column.name).count():
             raise DataError(
@@ -225,6 +237,10 @@ def read_first_rows(source: Any, cohort: Cohort, wanted: list[str], reading: Map
 
     reader = ColumnReader(shards, named.roles, complaints, named.table.delimiter)
     readings = {name: _reading(reader, named, schema, column) for name, column in columns.items()}
+    codes = [name for name in schema.roles.codes if name in named.sources]
+    readings |= {name: Reading("codes", lambda column: column.cast(pl.String)) for name in codes}
+    for name in sorted(named.codes_in_text):
+        check_separators(shards, name, complaints)
     time = schema.roles.time
     if time and clock and time not in readings:
         readings[time] = reader.read_times(time)
@@ -234,6 +250,8 @@ def read_first_rows(source: Any, cohort: Cohort, wanted: list[str], reading: Map
         frame = frame.select(ID, ROW, *[own.convert(pl.col(name)).alias(name) for name, own in readings.items()])
         for column in columns.values():
             _check_values(frame, column, complaints)
+        for name in codes:
+            _check_codes(frame, schema, name, complaints)
         if time in readings and len(entries) == 1:
             _check_entry(frame, schema, entries, complaints)
         return frame.drop(ROW).with_columns(_stand_ins(cohort, list(readings)))

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from dltmle.data import frequency, trajectories
+from dltmle.data.codes import Vocabulary
 from dltmle.data.decisions import find_decisions
 from dltmle.data.describe import describe
 from dltmle.data.final_status import keep_final_status, refuse_repeated_status
@@ -53,6 +54,10 @@ def ingest(source: Any, given: Roles) -> tuple[Schema, Shards]:
     complaints.label = lambda period: calendar.labels[int(period)]
     complaints.time_name = calendar.name
     columns = describe(shards, roles, kinds, layout.value_labels(), complaints)
+    vocabulary = Vocabulary.of(shards, roles.codes, table.name) if roles.codes else None
+    for position, name in enumerate(roles.codes):
+        if vocabulary is not None and position not in vocabulary.columns:
+            complaints.say("no_codes", f"'{name}' (--codes) holds no code in any period at risk.", warn=True)
     schema = Schema(
         source=table.name,
         layout=layout.name,
@@ -77,6 +82,7 @@ def ingest(source: Any, given: Roles) -> tuple[Schema, Shards]:
         notes=complaints.notices(warn=False),
         fingerprint="",
         ids_are_text=layout.ids_are_text,
+        vocabulary=vocabulary,
     )
     return replace(schema, fingerprint=fingerprint(shards, schema)), shards
 
@@ -152,7 +158,7 @@ def _settled(
     frame = frame.with_columns(
         pl.when(survives).then(Exit.ENDS_AFTER.value).otherwise(pl.col(EXIT)).cast(pl.Int8).alias(EXIT)
     )
-    kept = [ID, PERIOD, EXIT, *roles.treatment, roles.outcome, *roles.baseline, *roles.covariates]
+    kept = [ID, PERIOD, EXIT, *roles.treatment, roles.outcome, *roles.baseline, *roles.covariates, *roles.codes]
     kept += filter(
         None, (roles.weights, roles.cluster, roles.by, roles.time, roles.frequency, roles.probability_column)
     )

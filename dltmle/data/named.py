@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import polars as pl
 
 from dltmle.data.cells import as_label, refuse_nested_types, tidy_cells
+from dltmle.data.codes import from_cells
 from dltmle.data.complaints import Complaints
 from dltmle.data.conditions import CONDITIONAL, Condition, column_in
 from dltmle.data.names import plain, short_name
@@ -24,6 +25,7 @@ class NamedColumns:
         self.conditions: dict[str, Condition] = {}  # by the name in `roles`
         self.rows_read = 0
         self._factors: set[str] = set()  # the columns of a batch whose type says that they are categories
+        self.codes_in_text: set[str] = set()  # the columns of codes, by their names in `roles`, that were not lists
         self.ids_are_text = False  # by their type, in a table that has types
 
     def locate(self, named: list[tuple[str, str]]) -> None:
@@ -54,7 +56,8 @@ class NamedColumns:
     def rows(self) -> Iterator[pl.DataFrame]:
         """Batches of the table's tidied rows, with ID and ROW."""
         roles = self.roles
-        summed = [name for name in self.sources if self.role_of.get(name, name) not in (roles.id, *roles.covariates)]
+        never_summed = (roles.id, *roles.covariates, *roles.codes)
+        summed = [name for name in self.sources if self.role_of.get(name, name) not in never_summed]
         for batch in without_totals(self._tidied(), summed, self.complaints):
             if batch[ID].has_nulls():
                 row = batch.filter(pl.col(ID).is_null())[ROW][0]
@@ -65,7 +68,12 @@ class NamedColumns:
 
     def _tidied(self) -> Iterator[pl.DataFrame]:
         id_column, codes = self.roles.id, self._missing_codes()
+        of_codes = [name for name in self.sources if self.role_of.get(name, name) in self.roles.codes]
         for raw in self.table.batches(self.sources):
+            self.codes_in_text.update(
+                self.role_of.get(name, name) for name in of_codes if not raw.schema[name].is_nested()
+            )
+            raw = raw.with_columns(from_cells(raw, name, self.complaints) for name in of_codes)
             refuse_nested_types(raw, self.complaints)
             self._factors.update(name for name, dtype in raw.schema.items() if dtype in (pl.Categorical, pl.Enum))
             numbers = pl.int_range(self.rows_read + 1, self.rows_read + raw.height + 1, eager=True).alias(ROW)
@@ -78,7 +86,7 @@ class NamedColumns:
             ):
                 self.ids_are_text = True
             ids = raw.select(as_label(id_column, raw.schema[id_column])).to_series() if id_column else numbers
-            batch = tidy_cells(raw).with_columns(ids.cast(pl.String).alias(ID), numbers)
+            batch = tidy_cells(raw).with_columns(*raw.select(of_codes), ids.cast(pl.String).alias(ID), numbers)
             filled = batch.filter(pl.any_horizontal(pl.col(list(self.sources)).is_not_null()))
             self.complaints.ledger.enter("blank", batch.height - filled.height)
             for source, (name, values) in codes.items():

@@ -19,7 +19,7 @@ FRACTION = (
     "dltmle:fraction"  # how much of the period had passed at the event or the loss that ends a trajectory; else 1
 )
 
-_LISTS = ("treatment", "baseline", "covariates", "categorical", "times", "treatment_times", "missing")
+_LISTS = ("treatment", "baseline", "covariates", "codes", "categorical", "times", "treatment_times", "missing")
 _CHOICES = {
     "outcome_type": ("survival", "measured", None),
     "treatment_type": ("binary", "categorical", "continuous", None),
@@ -57,6 +57,7 @@ class Roles:
     time: str | None = None
     baseline: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
+    codes: tuple[str, ...] = ()
     censoring: str | None = None
     observed: str | None = None
     competing: str | None = None
@@ -102,6 +103,10 @@ class Roles:
             if not getattr(self, name):
                 raise OptionError(f"Name the {name} column with {flag(name)}.")
         limits.enforce(len(self.baseline + self.covariates), limits.COLUMNS, "Covariates", "Choose fewer.")
+        if both := [name for name in self.codes if name in self.categorical]:
+            raise OptionError(
+                f"'{both[0]}' is in both --codes and --categorical. Codes are always read as they are written."
+            )
         if self.censoring and self.observed:
             raise OptionError("--censoring and --observed are two codings of one thing. Give only one.")
         if self.competing_as_censoring and self.competing_value is not None:
@@ -138,7 +143,7 @@ class Roles:
         """Every (option, column) pair."""
         options = "id time start stop follow_up treatment outcome censoring observed competing end_of_study"
         pairs = []
-        for option in (*options.split(), "covariates", "baseline", "weights", "cluster", "by", "frequency"):
+        for option in (*options.split(), "covariates", "codes", "baseline", "weights", "cluster", "by", "frequency"):
             value = getattr(self, option)
             pairs += [(option, column) for column in (value if isinstance(value, tuple) else [value]) if column]
         if self.probability_column:
@@ -159,7 +164,7 @@ class Roles:
     def varying(self) -> list[str]:
         """The columns that take a new value in each period."""
         flags = (self.censoring, self.observed, self.competing, self.end_of_study)
-        return [*self.treatment, self.outcome, *self.covariates, *[column for column in flags if column]]
+        return [*self.treatment, self.outcome, *self.covariates, *self.codes, *[column for column in flags if column]]
 
     def _refuse_conflicts(self) -> None:
         seen: dict[str, str] = {}
@@ -176,7 +181,7 @@ class Roles:
                 raise OptionError(
                     f"'{column}' is given as both {flag(earlier)} and {flag(option)}. It can have only one of those roles."
                 )
-        for option in ("treatment", "baseline", "covariates"):
+        for option in ("treatment", "baseline", "covariates", "codes"):
             columns = getattr(self, option)
             if len(set(columns)) < len(columns):
                 twice = next(column for column in columns if columns.count(column) > 1)

@@ -14,6 +14,7 @@ import polars as pl
 
 from dltmle import limits
 from dltmle.arrays import Ints
+from dltmle.data.codes import Vocabulary
 from dltmle.data.coding import Coding
 from dltmle.data.ledger import Entry
 from dltmle.data.names import plain
@@ -30,7 +31,7 @@ FEW_LEVELS = 12
 @dataclass(frozen=True)
 class Column:
     name: str
-    kind: str  # number, yes/no, date or text
+    kind: str  # number, yes/no, date, text or codes
     blanks: int = 0
     mean: float = 0.0
     sd: float = 0.0
@@ -79,6 +80,7 @@ class Schema:
     notes: list[Notice]
     fingerprint: str
     ids_are_text: bool = False  # even if they all spell numbers; stores before format 3 do not say
+    vocabulary: Vocabulary | None = None  # if there are columns of codes
 
     @property
     def survival(self) -> bool:
@@ -87,6 +89,21 @@ class Schema:
     @property
     def continuous(self) -> bool:
         return self.treatment_type == "continuous"
+
+    @property
+    def code_columns(self) -> list[Column]:
+        return [Column(name, "codes") for name in self.roles.codes]
+
+    @property
+    def codes_in_a_row(self) -> float:
+        """On average."""
+        return sum(self.vocabulary.rows) / int(np.sum(self.exits)) if self.vocabulary else 0.0
+
+    def code_name(self, position: int) -> str:
+        assert self.vocabulary
+        return (
+            f"the code '{self.vocabulary.codes[position]}' in '{self.roles.codes[self.vocabulary.columns[position]]}'"
+        )
 
     def to_document(self) -> dict[str, Any]:
         return asdict(self)
@@ -101,6 +118,7 @@ class Schema:
             typed[key] = [Column.from_document(item) for item in document[key]]
         typed["accounting"] = [Entry(**item) for item in document["accounting"]]
         typed |= {key: [Notice(**item) for item in document[key]] for key in ("warnings", "notes")}
+        typed["vocabulary"] = Vocabulary(**document["vocabulary"]) if document.get("vocabulary") else None
         return Schema(**document | typed)
 
 

@@ -113,7 +113,7 @@ def _fill_gaps(frame: pl.DataFrame, roles: Roles, survival: bool) -> pl.DataFram
     if roles.probability_column:  # a treatment that is carried through a gap was not drawn
         frame = frame.with_columns(pl.when(real).then(pl.col(roles.probability_column)).otherwise(1.0))
     return frame.with_columns(
-        pl.when(real).then(pl.col(*roles.covariates, TIME)),
+        pl.when(real).then(pl.col(*roles.covariates, *roles.codes, TIME)),
         pl.when(real).then(pl.col(roles.outcome)).otherwise(0.0 if survival else None),
         pl.col(ROWS, EVENTS) * real,
         pl.col(added).alias(PERIOD),

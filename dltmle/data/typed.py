@@ -6,6 +6,7 @@ import polars as pl
 
 from dltmle.data.cells import Reading, as_label
 from dltmle.data.clock import on_one_clock, read_clock
+from dltmle.data.codes import check_separators
 from dltmle.data.columns import ColumnReader
 from dltmle.data.layouts.base import Layout
 from dltmle.data.roles import TIME
@@ -27,6 +28,10 @@ def _readings(reader: ColumnReader, shards: Shards, layout: Layout) -> dict[str,
     for name in roles.columns:
         if name in layout.conditions:
             readings[name] = reader.read_condition(name, layout.conditions[name], labels.get(name, {}))
+        elif name in roles.codes:
+            readings[name] = Reading("codes", lambda column: column.cast(pl.String))
+            if name in layout.codes_in_text:
+                check_separators(shards, name, layout.complaints)
         elif name == roles.cluster and name not in (*roles.baseline, roles.by, roles.weights):
             readings[name] = Reading("text", lambda _, name=name: as_label(name, pl.String()))  # type: ignore[misc]
         elif name != roles.id and name not in readings:

@@ -9,10 +9,11 @@ import numpy as np
 import polars as pl
 
 from dltmle.arrays import Flags, Ints, Numbers
+from dltmle.data.codes import holds
 from dltmle.data.roles import EXIT
 from dltmle.data.schema import level_index
 from dltmle.data.trajectories import is_loss
-from dltmle.errors import Notice, PolicyError, counted
+from dltmle.errors import Notice, PolicyError, counted, listed
 from dltmle.estimand.history import History
 from dltmle.estimand.known import KnownCheck, known_probability
 from dltmle.estimand.policy.assignment import Assignment, Policy
@@ -106,6 +107,18 @@ def _held_warnings(task: Task, overruled: Ints) -> list[Notice]:
     ]
 
 
+def _pattern_warnings(task: Task) -> list[Notice]:
+    schema, warnings = task.estimand.schema, []
+    for policy in task.policies:
+        for name, pattern in dict.fromkeys(pair for choice in policy.choices for pair in choice.patterns):
+            assert schema.vocabulary is not None
+            codes = schema.vocabulary.of_column(schema.roles.codes.index(name))
+            if not codes.select(holds("code", pattern).any()).item():
+                message = f"Policy '{policy.name}' asks for '{pattern}', which matches no code in '{name}', so that never holds. Its codes are such as {listed(codes['code'].head(3)) or 'none'}. Case and dots count, and * stands for any characters."
+                warnings.append(Notice("code_never_seen", message))
+    return warnings
+
+
 def _could_be_followed(history: History, assignment: Assignment) -> Flags:
     """The rows whose observed treatment the policy may give. Any dose counts, as a dose has only a density."""
     if assignment.inflow is not None:
@@ -164,6 +177,7 @@ def check_adherence(task: Task) -> Adherence:
         *_support_warnings(task, outside, int(task.lengths.sum())),
         *_switch_warnings(task, impossible, columns),
         *_held_warnings(task, overruled),
+        *_pattern_warnings(task),
         *(known_check.warnings() if known_check else ()),
     ]
     return Adherence(followers, impossible, [digest.hexdigest() for digest in digests], warnings)

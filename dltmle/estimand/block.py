@@ -10,6 +10,7 @@ import numpy as np
 from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.definition import Estimand
+from dltmle.estimand.history import Codes
 from dltmle.estimand.mechanisms import Kind, Mechanism
 from dltmle.estimand.paths import Paths
 from dltmle.estimand.timing import Timing
@@ -64,6 +65,7 @@ class Block(Paths):
     known_probability: Floats | None  # (rows,) of the observed treatment, if it is known
     fraction: Floats | None  # (rows,) of the period that had passed at an event or a loss, if the table says
     endings: Endings | None
+    codes: Codes | None = None
 
     @property
     def task(self) -> Estimand:

@@ -19,6 +19,15 @@ _PREVIOUS = "dltmle:previous:"
 
 
 @dataclass(frozen=True)
+class Codes:
+    """Each row's set of codes, as (row, code) pairs in the order of the rows. A code is a position in the vocabulary."""
+
+    row: Ints
+    code: Ints  # a new patient's code that the cohort never had is `vocabulary` itself
+    vocabulary: int  # how many codes the cohort has. The commonest come first.
+
+
+@dataclass(frozen=True)
 class History:
     """Some patients' rows, up to the last horizon."""
 
@@ -85,6 +94,11 @@ class Features:
     def covariates(self, history: History) -> Floats:
         """(rows, features)"""
         return encode(history.carried, self.varying, (history.stored, history.period))
+
+    def codes(self, history: History) -> Codes | None:
+        if not (vocabulary := self.schema.vocabulary):
+            return None
+        return Codes(*vocabulary.entries(history.stored, self.schema.roles.codes), len(vocabulary))
 
     def by_row(self, history: History) -> Floats:
         """(rows, features): the baseline beside the covariates."""

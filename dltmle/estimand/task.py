@@ -121,6 +121,7 @@ class Task:
         options = policies if levels is None else len(levels)
         predictions = (min(options, policies) + 2 * self.stops) * self.estimand.estimates
         cells = 40 + 3 * len(self.features.names) + predictions + 3 * options * policies
+        cells += round(12 * self.estimand.schema.codes_in_a_row)
         if self.estimand.schema.loss_follows_events:
             cells += 100
         return max(self.periods, BLOCK_CELLS // cells)
@@ -199,5 +200,6 @@ class Task:
             inflows=[assignment.inflow for assignment in assignments],
             known_probability=None if known is None else known_probability(schema, known, history.stored),
             endings=endings,
+            codes=self.features.codes(history),
             **vars(candidates),
         )

@@ -21,6 +21,7 @@ from dltmle.errors import Notice, OptionError, counted, listed
 from dltmle.estimand.definition import Horizons
 from dltmle.estimators.table import Estimator
 from dltmle.job import fit_folder, record
+from dltmle.job.components import components_table, findings_table
 from dltmle.job.crossfit import CrossFit, fit_folds
 from dltmle.job.infer import Evidence, infer
 from dltmle.job.options import learner_name
@@ -234,7 +235,7 @@ class Fit:
     @property
     def _warnings_before_fitting(self) -> list[Notice]:
         plan = self._plan
-        return [*plan.context.backend.notices, *plan.task.estimand.schema.warnings, *plan.adherence.warnings]
+        return [*plan.context.backend.notices, *plan.task.estimand.schema.warnings, *plan.warnings]
 
     def _evidence(self, asked: Asked, progress: Progress) -> Evidence:
         """Chains depend on the bound, and the tallies on the subgroups too."""
@@ -290,6 +291,8 @@ class Fit:
             reported=asked.reported,
             diagnostics=own.diagnostics(question)
             | {
+                "components": components_table(self._crossfit.models),
+                "findings": findings_table(self._crossfit.models, plan.task),
                 "training": record.training_table(self._networks),
                 "accounting": accounting_table(schema, plan.task.periods),
             },

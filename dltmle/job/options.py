@@ -16,7 +16,7 @@ from dltmle.inference.intervals import checked_level
 from dltmle.learners.apart import Apart
 from dltmle.learners.classical.scikit import is_bare_estimator
 from dltmle.learners.network.hyperparameters import PRESETS, Hyperparameters
-from dltmle.learners.protocol import Learner
+from dltmle.learners.protocol import Learner, OwnLearner
 from dltmle.learners.table import LEARNERS, NetworkOptions
 
 _TWO_FOLDS_FROM = 1_000_000  # rows
@@ -85,7 +85,17 @@ class Training:
     def make_learner(self, task: Task) -> Learner:
         options = NetworkOptions(self.preset, self.hyperparameters, self.tune)
         learners = [LEARNERS[own].make(options) if isinstance(own, str) else own for own in self._learners]
-        for learner in learners:
+        for given, learner in zip(self._learners, learners, strict=True):
+            if task.estimand.schema.vocabulary and not getattr(learner, "reads_codes", False):
+                which = f"--preset {self.preset}" if given == "transformer" else f"The {learner_name(given)} learner"
+                raise OptionError(
+                    f"{which} cannot adjust for sets of codes. Use the default learner, or turn the codes that matter into 0/1 --covariates."
+                    + (
+                        ""
+                        if isinstance(learner, OwnLearner)
+                        else " A learner that reads block.codes says so with reads_codes = True."
+                    )
+                )
             if hasattr(learner, "check"):
                 learner.check(task)
         return Apart(*learners) if len(learners) == 2 else learners[0]

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dltmle.data.cohort import Cohort, require_cohort
 from dltmle.data.population import Subgroups
-from dltmle.errors import OptionError, listed
+from dltmle.errors import Notice, OptionError, listed
 from dltmle.estimand.adherence import Adherence, check_adherence
 from dltmle.estimand.definition import Horizons, choose_horizons
+from dltmle.estimand.leaks import leak_warnings
 from dltmle.estimand.task import Task
 from dltmle.estimators.weights import Weigher, default_bound
 from dltmle.inference.question import Question
@@ -135,6 +137,11 @@ class Plan:
             team=Team.join(backend.device),
         )
         return Plan(task, dict(policies), training, asked, check_adherence(task), learner, folds, context)
+
+    @cached_property
+    def warnings(self) -> list[Notice]:
+        """About the policies, and about what the models are given."""
+        return [*self.adherence.warnings, *leak_warnings(self.task)]
 
     def ask(self, horizons: Horizons = None, **changes: Any) -> Asked:
         """The plan's own request, but for those changes that are not None."""

@@ -105,6 +105,7 @@ def run_record(plan: Plan, asked: Asked, networks: list[TransformerModel]) -> di
         "treatment_type": schema.treatment_type,
         "baseline": [column.name for column in schema.baseline],
         "covariates": [column.name for column in schema.covariates],
+        "codes": list(schema.roles.codes),
         "weights": schema.roles.weights,
         "cluster": schema.roles.cluster,
         "policies": {policy.name: policy.text for policy in task.policies},

@@ -6,13 +6,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from dltmle.errors import optional
+from dltmle.errors import OptionError, optional
 from dltmle.learners.classical.methods import glm
 from dltmle.learners.classical.regression import RegressionLearner
 from dltmle.learners.classical.superlearner import super_learner
+from dltmle.learners.network.hyperparameters import PRESETS
 from dltmle.learners.network.learner import TransformerLearner
 from dltmle.learners.network.tuning import TunedLearner
 from dltmle.learners.protocol import OwnLearner
+from dltmle.learners.without_network import PathLearner
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,12 @@ class Named:
 
 
 def _transformer(options: NetworkOptions) -> OwnLearner:
+    if not PRESETS[options.preset].has_network:
+        if options.tune or options.hyperparameters:
+            raise OptionError(
+                f"--preset {options.preset} has no network, so --tune and --hyperparameters do not apply."
+            )
+        return PathLearner(PRESETS[options.preset].searches)
     if not options.tune:
         return TransformerLearner(options.preset, options.hyperparameters)
     optional("optuna", "tune", "--tune")

@@ -13,7 +13,16 @@ from dltmle.report.page import page_html
 from dltmle.runtime.outputs import OutputFolder
 from dltmle.runtime.ownership import HTML_COMMENT, JSON_FILE, PAGE_FILE, RESULT_FILE, sealed
 
-_DIAGNOSTICS = ("weights", "balance", "calibration", "calibration_by_period", "training", "accounting")
+_DIAGNOSTICS = (
+    "weights",
+    "balance",
+    "calibration",
+    "calibration_by_period",
+    "components",
+    "findings",
+    "training",
+    "accounting",
+)
 
 
 def safe_csv(table: pl.DataFrame) -> str:

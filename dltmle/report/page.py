@@ -10,6 +10,7 @@ import jinja2
 from dltmle.report import words
 from dltmle.report.contents import Contents
 from dltmle.report.figures import FIGURES, curves_figure, rendered
+from dltmle.report.methods import methods_text, readable_components, usual_findings
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("dltmle", "report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
@@ -36,7 +37,12 @@ def _context(contents: Contents, drawings: dict[str, bytes]) -> dict[str, Any]:
 
 
 def page_html(contents: Contents, drawings: dict[str, bytes]) -> str:
-    return _TEMPLATES.get_template("page.html").render(_context(contents, drawings))
+    return _TEMPLATES.get_template("page.html").render(
+        _context(contents, drawings),
+        methods=methods_text(contents),
+        components=readable_components(contents),
+        findings=usual_findings(contents),
+    )
 
 
 def notebook_html(contents: Contents) -> str:

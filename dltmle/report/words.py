@@ -8,7 +8,6 @@ from typing import Any
 import polars as pl
 
 from dltmle.errors import counted, listed
-from dltmle.estimators.table import Estimator, choose_estimator
 from dltmle.inference.intervals import percent
 from dltmle.report.contents import Contents
 
@@ -39,10 +38,6 @@ def span(row: dict[str, Any], lower: str = "lower", upper: str = "upper") -> str
 
 def level(contents: Contents) -> str:
     return percent(contents.question.level)
-
-
-def _estimator(contents: Contents) -> Estimator:
-    return choose_estimator(contents.run.get("estimator", "tmle"), contents.run["targeting"])
 
 
 def caveats(contents: Contents) -> list[str]:
@@ -122,53 +117,6 @@ def accounting_text(table: pl.DataFrame | None) -> str:
 def shown_answers(contents: Contents) -> dict[str, pl.DataFrame]:
     """The tables that people read. Whole periods free of the event are only in the JSON and the CSV files."""
     return {name: table for name, table in contents.answers.items() if "whole_periods" not in name}
-
-
-def _learner_text(name: str, hyperparameters: list[dict[str, Any]], preset: str) -> str:
-    if name != "transformer" or not hyperparameters:
-        return f"the {name} learner"
-    h = hyperparameters[0]
-    return (
-        f"a causal transformer ({counted(h['num_layers'], 'layer')}, {counted(h['nhead'], 'head')}, width "
-        f"{h['dim_emb'] + h['dim_emb_time'] + h['dim_emb_type']}) trained by temporal-difference learning"
-    ) + ("" if preset == "paper" else " to correct regularized linear models, with early stopping")
-
-
-def _models_text(run: dict[str, Any]) -> str:
-    known, apart = run.get("treatment_probability"), run.get("mechanism_learner")
-    mechanisms = "censoring" if known else "treatment and censoring"
-    learner = _learner_text(run["learner"], run["hyperparameters"], run["preset"])
-    if apart:
-        source = f"Outcome models came from {learner}, and {mechanisms} models from {_learner_text(apart, run['hyperparameters'], run['preset'])}"
-    else:
-        source = f"Outcome{' and' if known else ','} {mechanisms} models came from {learner}"
-    folds = f"with {run['folds']}-fold cross-fitting" if run["folds"] > 1 else "fitted and applied to the same patients"
-    return f"{source}, {folds}." + (
-        f" The probability of each treatment was taken as known ({known if isinstance(known, str) else f'{known:.4g}'})."
-        if known
-        else ""
-    )
-
-
-def methods_text(contents: Contents) -> str:
-    run, question, estimator = contents.run, contents.question, _estimator(contents)
-    if "hyperparameters" not in run:
-        return f"Estimates from an outside model's predictions were {estimator.method}, with dltmle {run['version']}. {estimator.caveat}"
-    sentences = [
-        f"We estimated the {quantity(contents)} under each policy ({'; '.join(f'{n}: {r}' for n, r in run['policies'].items())}) "
-        f"by {estimator.title}, in {counted(run['patients'], 'patient')} over {counted(run['periods'], 'period')}.",
-        f"We adjusted for the history of treatment, for {listed(run['baseline'], 50) or 'nothing'} at baseline, and for {listed(run['covariates'], 50) or 'nothing'} over time.",
-        _models_text(run),
-        "Follow-up that ended inside a period was weighted for by the time at which it ended." if run.get("loss_inside_periods") else "",
-        f"Estimates were {estimator.method}"
-        + (f", with cumulative weights bounded at {run['weight_bound']:.4g}." if run["weight_bound"] else "."),
-        f"Patients were weighted by {run['weights']}." if run["weights"] else "",
-        f"Standard errors come from {estimator.errors}" + (f", summed within {run['cluster']}." if run["cluster"] else "."),
-        f"Intervals are {level(contents)}" + (", formed on the logit scale for risks and the log scale for ratios" if question.is_risk else "") + "; bands hold over all horizons at once.",
-        estimator.caveat,
-        f"We used dltmle {run['version']} ({', '.join(f'{name} {version}' for name, version in run['versions'].items())}) with seed {run['seed']}.",
-    ]  # fmt: skip
-    return " ".join(filter(None, sentences))
 
 
 def readable(contents: Contents, table: pl.DataFrame, bands: bool = False) -> tuple[list[str], list[list[str]]]:

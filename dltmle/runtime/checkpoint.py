@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dltmle.runtime.files import arrays_file, read_arrays, write_atomically
 from dltmle.runtime.team import Team
 
-FORMAT = 2
+FORMAT = 3
 
 
 @dataclass(frozen=True)

@@ -115,6 +115,9 @@ def check_replaceable(path: PathLike, option: str, is_ours: Callable[[Path], boo
         check_writable(file.parent)
 
 
+_FIRST_COLUMNS = ("policy", "group", "mechanism", "fold", "model", "kind")  # of a result's tables
+
+
 def _holds_rows(path: Path, rows: list[dict[str, Any]]) -> bool:
     def same(cell: str | None, value: Any) -> bool:
         if isinstance(value, int | float) and not isinstance(value, bool):
@@ -125,7 +128,7 @@ def _holds_rows(path: Path, rows: list[dict[str, Any]]) -> bool:
         reader = csv.DictReader(io.StringIO(path.read_bytes().decode(), newline=""))
         found = list(reader)
         if not rows:  # the JSON does not keep an empty table's columns
-            return not found and (reader.fieldnames or [""])[0] in ("policy", "group", "mechanism", "fold")
+            return not found and (reader.fieldnames or [""])[0] in _FIRST_COLUMNS
         pairs = zip(found, rows, strict=True)
         return all(same(cell, row.get(name)) for cells, row in pairs for name, cell in cells.items())
     except (OSError, ValueError, TypeError, csv.Error):

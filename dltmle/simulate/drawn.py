@@ -55,7 +55,7 @@ class RareDiagnoses:
 
     def burden(self, ever: Flags) -> Floats:
         counted = ever[:, self.order[:_CONFOUNDING_FLAGS]]
-        return (counted.any(1) if self.any_of_them else np.minimum(counted @ self.weights, 2.5)) - 0.3
+        return (np.minimum(counted.sum(1), 1) if self.any_of_them else np.minimum(counted @ self.weights, 2.5)) - 0.3
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ def _two_of_three(past: Floats, level: float) -> Numbers:
 
 
 def _ever_together(past: Floats, level: float) -> Numbers:
-    return ((past[:, :, 0] > level - 0.3) & (past[:, :, 1] > level - 0.3)).any(0)
+    return past[:, :, :2].min(2).max(0) > level - 0.3
 
 
 REACTIONS: dict[str, Reaction] = {

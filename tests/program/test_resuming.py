@@ -16,6 +16,7 @@ import pytest
 from cohorts import OPTIONS, POLICIES, quick, read, registry
 
 from dltmle import DiskFullError, InputError
+from dltmle.runtime import checkpoint
 from dltmle.runtime.files import read_arrays
 
 # A checkpoint at every chance, and slow enough steps that a signal lands in the middle.
@@ -77,7 +78,7 @@ def stop_midway(process, how):
         time.sleep(0.01)
     process.send_signal(how)
     message = process.communicate(timeout=60)[1]
-    assert not read_arrays(path, "checkpoint", 2)[1]["state"]["course"]["finished"]
+    assert not read_arrays(path, "checkpoint", checkpoint.FORMAT)[1]["state"]["course"]["finished"]
     return message
 
 

@@ -73,7 +73,7 @@ def measured_with_gaps(**options):
     return estimate(Cohort.from_long(table, **world.columns), STATIC | {"odds": "odds(2)"}, **options)
 
 
-def with_an_interaction():
+def with_an_interaction(preset, component):
     """Treatment and outcome follow the product of two covariates, which the linear path cannot see."""
     rng, patients = np.random.default_rng(0), 2000
     x, z = rng.choice([-1.0, 1.0], (2, 2 * patients))
@@ -81,8 +81,9 @@ def with_an_interaction():
     patient, t = np.divmod(np.arange(2 * patients), 2)
     table = pl.DataFrame({"id": patient, "t": t, "x": x, "z": z, "a": treated, "y": event})
     roles = {"treatment": "a", "outcome": "y", "covariates": ["x", "z"], "outcome_type": "survival"}
-    result = estimate(Cohort.from_long(table, id="id", time="t", **roles), hyperparameters={"max_epochs": 8}, folds=1)
-    assert result.diagnostics["training"]["validation_gain"].max() > 10
+    cohort = Cohort.from_long(table, id="id", time="t", **roles)
+    result = estimate(cohort, preset=preset, hyperparameters={"max_epochs": 8}, folds=1)
+    assert result.diagnostics["components"].filter(model="treatment", component=component)["gain"].item() > 20
     return result
 
 
@@ -102,7 +103,8 @@ def outside():
 
 JOBS = {
     **{name: of_world(name, **DEFAULT) for name in simulate.names() if name != "registry-long"},
-    "a network that corrects": with_an_interaction,
+    "a network that corrects": lambda: with_an_interaction("no-search", "network"),
+    "a term that is found": lambda: with_an_interaction("default", "search"),
     "paper": of_world("registry-stops", **PAPER),
     "paper, stochastic": of_world("registry-stochastic", **PAPER),
     "paper, dose": of_world("dose", **PAPER),

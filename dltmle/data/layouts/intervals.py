@@ -13,6 +13,7 @@ import polars as pl
 from dltmle import limits
 from dltmle.arrays import Floats
 from dltmle.data import trajectories
+from dltmle.data.codes import SEPARATOR, as_stored
 from dltmle.data.complaints import date_label, tidy_number
 from dltmle.data.layouts.base import Calendar, Layout, sample_of
 from dltmle.data.layouts.inclusive import Step, step_between_rows
@@ -25,6 +26,7 @@ from dltmle.errors import DataError
 
 # A row's stop on the scale of TIME, which is its start. Then both in periods since entry, and where the next row begins.
 _STOP, _BEGIN, _END, _UNTIL = (f"dltmle:{name}" for name in ("stop", "begin", "end", "until"))
+_PASSING = "dltmle:passing"
 
 
 class IntervalLayout(Layout):
@@ -163,7 +165,9 @@ class IntervalLayout(Layout):
             return frame
         outcome = pl.col(self.roles.outcome)
         records = trajectories.ends_follow_up(self.roles, survival) | (outcome.is_not_null() & (not survival))
-        needed = records | (pl.col(_STOP) > self._start())
+        needed = pl.any_horizontal(
+            records, pl.col(_STOP) > self._start(), *[pl.col(name).is_not_null() for name in self.roles.codes]
+        )
         has_others = ~LAST | after(needed) | from_here_on(needed)
         return self.complaints.ledger.drop(frame, ~needed & has_others, "no_length")
 
@@ -230,6 +234,10 @@ class IntervalLayout(Layout):
         )
         for facts in (stops, starts):
             periods = periods.join(facts, on=[ID, PERIOD], how="left", maintain_order="left")
+        for name in roles.codes:
+            periods = _with_passing_codes(
+                periods, frame.filter(beyond <= first).select(ID, first.alias(PERIOD), name), name
+            )
         return periods.with_columns(
             pl.col(LOST, COMPETING, ENDED, ROWS, EVENTS).fill_null(0),
             pl.col(FRACTION).fill_null(1.0),
@@ -264,3 +272,11 @@ class IntervalLayout(Layout):
         # Days 1 to 30 are the first 30 days.
         origin = 0 if self._stops_move and self._origin == 1 else self._origin
         return Calendar(name, [tidy_number(origin + end) for end in ends], ends)
+
+
+def _with_passing_codes(periods: pl.DataFrame, passing: pl.DataFrame, name: str) -> pl.DataFrame:
+    """The codes of rows that span no period's start join those of the next period, as all of them came before it."""
+    more = passing.drop_nulls().group_by(ID, PERIOD).agg(pl.col(name).str.join(SEPARATOR).alias(_PASSING))
+    both = pl.concat_str(name, _PASSING, separator=SEPARATOR, ignore_nulls=True).str.split(SEPARATOR)
+    joined = periods.join(more, on=[ID, PERIOD], how="left", maintain_order="left")
+    return joined.with_columns(as_stored(both).alias(name)).drop(_PASSING)

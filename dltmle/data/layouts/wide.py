@@ -11,7 +11,7 @@ import polars as pl
 from dltmle.data.complaints import tidy_number
 from dltmle.data.conditions import CONDITIONAL, Condition, column_in
 from dltmle.data.layouts.long import LongLayout
-from dltmle.data.layouts.wide_order import Family, misnumbered, warn_of_order
+from dltmle.data.layouts.wide_order import HISTORY, Family, misnumbered, warn_of_order
 from dltmle.data.names import is_pattern, name_pattern, numbered_ahead, plain, short_name
 from dltmle.data.roles import ID, ROW, TIME, Roles, flag
 from dltmle.data.runs import FIRST
@@ -19,7 +19,7 @@ from dltmle.data.shards import Shards
 from dltmle.errors import DataError, listed
 
 _NUMBER = re.compile(r"\d+(\.\d+)?")
-_VARYING = ("treatment", "outcome", "covariates", "censoring", "observed", "competing", "end_of_study")
+_VARYING = ("treatment", "outcome", "covariates", "codes", "censoring", "observed", "competing", "end_of_study")
 _PATTERNED = (*_VARYING, "treatment_probability")  # with no {t}, the same probability holds in every period
 
 
@@ -56,7 +56,7 @@ class WideLayout(LongLayout):
         self._cells: list[dict[str, str]] = [{} for _ in periods]
         for option, name in fixed:
             if option in _VARYING:
-                self._cells[0 if option in ("treatment", "covariates") else -1][name] = name
+                self._cells[0 if option in ("treatment", "covariates", "codes") else -1][name] = name
         for family in self._families:
             for period, position in family.positions.items():
                 source = f"{family.name} {period}"
@@ -135,7 +135,7 @@ class WideLayout(LongLayout):
             replace(family, positions={t: at for t, at in family.positions.items() if at not in claimed})
             for family in families
         ]
-        periods = [period for family in rest if family.option != "covariates" for period in family.positions]
+        periods = [period for family in rest if family.option not in HISTORY for period in family.positions]
         periods = periods or [period for family in rest for period in family.positions]
         owners: dict[int, Family] = {}
         for family in families:
@@ -159,7 +159,7 @@ class WideLayout(LongLayout):
         if any(not family.positions for family in families):
             empty = next(family for family in families if not family.positions)
             raise DataError(f"{self.table.name}: every column that matches '{empty.name}' has another role.")
-        others = [max(family.positions) for family in families if family.option != "covariates"]
+        others = [max(family.positions) for family in families if family.option not in HISTORY]
         settled = []
         for family in families:
             late = [t for t in family.positions if others and t > max(others) and numbered_ahead(family.name) < 0]

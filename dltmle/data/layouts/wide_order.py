@@ -8,6 +8,7 @@ from dltmle.data.complaints import Complaints
 from dltmle.data.names import numbered_ahead, renumbered
 from dltmle.data.roles import flag
 
+HISTORY = ("covariates", "codes")  # the roles of what is known before a period's treatment
 _ASSUMED = "dltmle takes a period's covariates to come first, then its treatment, its loss and its outcome"
 
 
@@ -37,7 +38,7 @@ def _anchor(family: Family, families: list[Family]) -> Family | None:
 def misnumbered(family: Family, families: list[Family], columns: list[str]) -> str | None:
     """Says so if a family's numbers all run one ahead of the treatment's, or one behind, where that changes the order."""
     anchor = _anchor(family, families)
-    if anchor is None or (anchor.option == "outcome" and family.option != "covariates"):
+    if anchor is None or (anchor.option == "outcome" and family.option not in HISTORY):
         return None
     if numbered_ahead(family.name):  # the user has said how it is numbered
         return None
@@ -46,7 +47,7 @@ def misnumbered(family: Family, families: list[Family], columns: list[str]) -> s
     step = rank(own[0]) - rank(theirs[0])
     if step not in (-1, 1) or rank(own[-1]) - rank(theirs[-1]) != step:
         return None
-    if family.option == "covariates" and step == 1:  # the first period has none, as where they are baseline columns
+    if family.option in HISTORY and step == 1:  # the first period has none, as where they are baseline columns
         return None
     first, other = columns[family.positions[own[0]]], columns[anchor.positions[theirs[0]]]
     return (
@@ -84,7 +85,7 @@ def warn_of_order(families: list[Family], columns: list[str], complaints: Compla
                 complaints.say("column_numbering", problem, warn=True)
             continue
         # The family that each should not be on the wrong side of, and that side.
-        if family.option == "covariates":
+        if family.option in HISTORY:
             anchor, side = treatment or outcome, 1
         elif family.option == "outcome":
             anchor, side = treatment, -1
@@ -93,7 +94,7 @@ def warn_of_order(families: list[Family], columns: list[str], complaints: Compla
         if anchor is None:
             continue
         period = _always_between(family, anchor, side)
-        if period is None and family.option == "covariates" and treatment and outcome and len(treatment.positions) == 1:
+        if period is None and family.option in HISTORY and treatment and outcome and len(treatment.positions) == 1:
             (only,) = treatment.positions
             between = treatment.positions[only] < family.positions.get(only, -1) < outcome.positions.get(only, -1)
             period = only if between else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from dltmle.data.readers.sources import Source
@@ -13,6 +14,16 @@ from dltmle.data.readers.table import Request, Table, in_batches
 
 def from_polars(name: str, frame: pl.DataFrame) -> Table:
     return Table(name, frame.columns, frame.height, lambda positions: in_batches(frame[:, positions]))
+
+
+def _is_collection(cell: Any) -> bool:
+    return isinstance(cell, list | tuple | set | frozenset | np.ndarray)
+
+
+def _as_list(cell: Any) -> list[str]:
+    """A cell of a pandas column that holds lists."""
+    items = cell if _is_collection(cell) else [] if cell is None else str(cell).split()
+    return [str(item) for item in items if item is not None and str(item) not in ("nan", "<NA>")]
 
 
 def from_pandas(name: str, frame: Any) -> Table:
@@ -24,6 +35,9 @@ def from_pandas(name: str, frame: Any) -> Table:
         # Objects may mix numbers and words, which the checks on text then report.
         if str(column.dtype) == "category":
             return pl.Series(str(position), pl.from_pandas(column.astype("string"))).cast(pl.Categorical)
+        if column.dtype == object and column.map(_is_collection).any():
+            lists = [_as_list(cell) for cell in column.where(column.notna(), None)]
+            return pl.Series(str(position), lists, pl.List(pl.String))
         if column.dtype == object or str(column.dtype).startswith(("period", "interval")):
             column = column.astype("string")
         return pl.Series(str(position), pl.from_pandas(column))

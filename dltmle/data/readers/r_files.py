@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from dltmle.data.cells import as_label
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Request, Table, in_batches
 from dltmle.errors import DataError, listed, optional
@@ -55,11 +56,20 @@ class _Objects:
             return {}
         return {float(code): name for code, name in zip(labels.value, self.words(labels, "names"), strict=False)}
 
+    def _labels(self, name: str, vector: Any) -> list[str | None]:
+        values = self.series(name, vector)
+        if values.dtype.is_nested():
+            raise DataError(f"{self.name}: '{name}' holds a list of lists. dltmle reads numbers, dates and text.")
+        return values.to_frame().select(as_label(name, values.dtype)).to_series().to_list()
+
     def series(self, name: str, column: Any) -> pl.Series:
         kind, classes = column.info.type.name, self.words(column, "class")
         shape = self.attributes(column).get("dim")
         if kind == "STR":
             return pl.Series(name, [self._text(item) for item in column.value], pl.String)
+        if kind == "VEC" and not shape and "data.frame" not in classes:  # a list with a vector for each row
+            cells = [[] if cell.info.type.name == "NILVALUE" else self._labels(name, cell) for cell in column.value]
+            return pl.Series(name, cells, pl.List(pl.String))
         if kind not in ("INT", "REAL", "LGL") or (shape and np.prod(shape.value[1:]) > 1):
             raise DataError(f"{self.name}: '{name}' holds a list or a matrix. dltmle reads numbers, dates and text.")
         if "integer64" in classes:  # bit64 keeps its integers in the bits of doubles, and the least of them is NA

@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 from sqlglot import exp
 
+from dltmle.data.codes import as_sets
 from dltmle.data.hashing import hash_text, mixed
 from dltmle.data.names import plain
 from dltmle.data.roles import ID, PERIOD
@@ -33,6 +34,7 @@ class Choice:
     natural: bool = False
     density: bool = False  # values are draws from a continuous law
     odds: float | None = None
+    patterns: tuple[tuple[str, str], ...] = ()  # the column and the pattern of each code that has() asks for
     clocks: frozenset[str] = frozenset()  # which of "period" and the time column it reads, to change with time
     opaque: bool = False  # a Python function, whose name says nothing of what it assigns
 
@@ -125,7 +127,7 @@ _KINDS: dict[str, tuple[Callable[..., Choice], int | None]] = {
 
 
 def history_columns(schema: Schema) -> list[Column]:
-    columns = [*schema.baseline, *schema.covariates]
+    columns = [*schema.baseline, *schema.covariates, *schema.code_columns]
     if schema.roles.time and schema.roles.time not in schema.roles.covariates:
         columns.append(Column(schema.roles.time, "date" if schema.kinds[schema.roles.time] == "date" else "number"))
     return columns
@@ -146,7 +148,8 @@ def _from_sql(tree: Any, column: Column, schema: Schema) -> Choice:
         choice = build(compiler, column, *arguments)
     else:
         choice = Choice(_selecting(compiler, _value(compiler.compile(tree, column), column)))
-    return replace(choice, modifies=compiler.reads_treatment, clocks=_clocks(compiler.names_read, schema))
+    clocks = _clocks(compiler.names_read, schema)
+    return replace(choice, modifies=compiler.reads_treatment, clocks=clocks, patterns=tuple(compiler.patterns))
 
 
 def _clocks(names: set[str], schema: Schema) -> frozenset[str]:
@@ -159,11 +162,12 @@ def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
     extra = {"period": pl.col(PERIOD) + 1, schema.roles.id or "id": pl.col(ID)}
     if isinstance(rule, pl.Expr):
         compiler = Compiler(history_columns(schema), schema.treatments, schema.outcome)
-        for name in set(rule.meta.root_names()) - set(extra):
+        for name in set(rule.meta.root_names()) - set(extra) - set(schema.roles.codes):
             compiler.compile(exp.column(name))
 
     def apply(frame: pl.DataFrame) -> pl.Series:
         history = frame.select(*names, *treatments, **{k: v for k, v in extra.items() if k not in names + treatments})
+        history = history.with_columns(as_sets(name) for name in schema.roles.codes)
         answer = rule if isinstance(rule, pl.Expr) else rule(history)
         values = answer if isinstance(answer, pl.Expr) else pl.lit(answer if np.isscalar(answer) else pl.Series(answer))
         return history.with_columns(values.cast(pl.String if column.is_text else pl.Float64).alias("dltmle:0"))[

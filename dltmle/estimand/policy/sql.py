@@ -10,6 +10,7 @@ from typing import Any
 import polars as pl
 from sqlglot import exp
 
+from dltmle.data.codes import holds
 from dltmle.data.names import plain
 from dltmle.data.roles import PERIOD
 from dltmle.data.runs import after
@@ -72,6 +73,7 @@ class Compiler:
         self.treatments, self.outcome = treatments, outcome
         self.reads_treatment = False
         self.names_read: set[str] = set()  # with "period" for anything that counts periods
+        self.patterns: dict[tuple[str, str], None] = {}  # of has(), each with its column
         self._lagged = self._observed = 0
         self._steps: list[pl.Expr] = []
         self._compiled: dict[tuple[Any, ...], tuple[Any, Value]] = {}
@@ -178,6 +180,8 @@ class Compiler:
             return self._lag(node)
         if _history_function(node):
             return self._history(node.name.lower(), node.expressions[0])
+        if kind is exp.Anonymous and node.name.lower() == "has":
+            return self._has(node.expressions)
         if kind is exp.Anonymous and node.name.lower() == "expit" and len(node.expressions) == 1:
             return Value(1 / (1 + (-self.number(node.expressions[0])).exp()), "number")
         raise PolicyError(
@@ -192,10 +196,29 @@ class Compiler:
             raise PolicyError(f"needs a whole number, zero or more, where it has {node.sql()}")
         return default if node is None else int(node.this)
 
-    def _column(self, name: str) -> Value:
+    def _named(self, name: str) -> list[Column]:
         matches = [column for column in self.columns if column.name == name]
-        matches = matches or [column for column in self.columns if plain(column.name) == plain(name)]
-        if not matches:
+        return matches or [column for column in self.columns if plain(column.name) == plain(name)]
+
+    def _has(self, arguments: list[Any]) -> Value:
+        of_codes = [column.name for column in self.columns if column.kind == "codes"]
+        if not of_codes:
+            raise PolicyError("uses has(), which needs a column of codes. Name that column with --codes")
+        example = f"has({of_codes[0]}, 'E11*')"
+        if len(arguments) < 2 or not all(isinstance(own, exp.Literal) and own.this.strip() for own in arguments[1:]):
+            raise PolicyError(f"must give has() a column and then codes in single quotes, as in {example}")
+        written = ".".join(part.name for part in arguments[0].parts) if type(arguments[0]) is exp.Column else ""
+        name = next((column.name for column in self._named(written)), None)
+        if name not in of_codes:
+            raise PolicyError(
+                f"gives has() {arguments[0].sql()}, which is not a column of codes ({listed(of_codes)}). For earlier periods use lag({example}) or ever({example})"
+            )
+        self.names_read.add(name)
+        self.patterns |= {(name, own.this): None for own in arguments[1:]}
+        return Value(pl.any_horizontal(holds(name, own.this) for own in arguments[1:]), "bool")
+
+    def _column(self, name: str) -> Value:
+        if not (matches := self._named(name)):
             if plain(name) == "period":
                 self.names_read.add("period")
                 return Value(pl.col(PERIOD) + 1, "number")
@@ -208,6 +231,8 @@ class Compiler:
                 "but only if it is known before treatment"
             )
         column = matches[0]
+        if column.kind == "codes":
+            raise PolicyError(f"reads the set of codes '{name}' as a value. Ask for a code, as in has({name}, 'E11*')")
         if column is self.outcome and not self._lagged:
             raise PolicyError(
                 f"reads the outcome '{name}' of the current period, which comes after treatment. Use lag({name})"

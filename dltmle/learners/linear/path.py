@@ -7,6 +7,9 @@ Mechanisms and the one-period outcome are logistic regressions pooled over perio
 
 where `rest` is that period's regression of the next period's V, for every policy and horizon at once. A competing event
 with chance d then gives  d * (its value) + (1 - d) * Q.
+
+A mean of V lies within the range of V, and `rest` is held there. A policy that few follow for long would otherwise add up
+each period's effect in a straight line, far past anything that was seen.
 """
 
 from __future__ import annotations
@@ -20,14 +23,19 @@ from numpy.typing import NDArray
 from dltmle.arrays import Floats
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.learners.binary import joined_splits
-from dltmle.learners.linear.terms import Form, Terms
+from dltmle.learners.linear.form import Form
+from dltmle.learners.linear.terms import Terms
+from dltmle.learners.scales import LOGISTIC
 from dltmle.logistic import expit, logit
 
-# The form of every fit that stores none. It must not follow a change of Form's defaults.
-_FIRST_FORM: dict[str, Any] = {
-    "knots": [-2.2, -1.4, -0.7, 0.0, 0.7, 1.4, 2.2], "memory": 0.7, "most_remembered": 80, "most_products": 160,
-    "period_bins": 16, "few_periods": 5,
-}  # fmt: skip
+
+@dataclass(frozen=True)
+class Outcomes:
+    """What the pooled regressions say of each candidate's own period."""
+
+    index: Floats
+    mean: Floats  # the hazard, or a measured outcome's mean
+    competing: Floats | None  # its chance
 
 
 @dataclass(frozen=True)
@@ -45,42 +53,68 @@ class Pooled:
             logits[mechanism.name] = joined_splits(list(coefficients @ x.T))
         return logits
 
+    def predict_outcomes(self, terms: Terms) -> Outcomes:
+        index, competing = np.zeros((2, terms.block.candidates), np.float32)
+        for nodes in terms.block.candidates_by_period:  # a period at a time, which spares memory
+            x, _ = terms.pooled(nodes, "action")
+            index[nodes] = x @ self.outcome
+            if self.competing is not None:
+                competing[nodes] = expit(x @ self.competing)
+        return Outcomes(index, terms.form.scale.mean(index), None if self.competing is None else competing)
+
+
+@dataclass(frozen=True)
+class Rest:
+    """One period's regression of the next V. Its columns are policies by later horizons."""
+
+    coefficients: Floats  # (1 + terms, columns): intercepts, and then slopes
+    bounds: Floats | None  # (2, columns) on the index; a fold's file before its format 3 has none
+
+    def index(self, x: Floats) -> Floats:
+        index = x @ self.coefficients[1:] + self.coefficients[0]
+        return index if self.bounds is None else index.clip(self.bounds[0], self.bounds[1])
+
 
 class Period:
     """One period's candidates, with what the pooled regressions say of them."""
 
-    def __init__(self, terms: Terms, pooled: Pooled, period: int) -> None:
+    def __init__(self, terms: Terms, outcomes: Outcomes, period: int) -> None:
         block = self.block = terms.block
         self.rows, self.nodes = block.rows_by_period[period], block.candidates_by_period[period]
         self.first, self.later = block.horizon_from[period], block.horizon_after[period]
-        x, _ = terms.pooled(self.nodes, "action")
-        self.outcome = expit(x @ pooled.outcome)  # the hazard, or a measured outcome's mean
-        self.competing = None if pooled.competing is None else expit(x @ pooled.competing)
+        self.scale, self.outcome = terms.form.scale, outcomes.mean[self.nodes]
+        self.competing = None if outcomes.competing is None else outcomes.competing[self.nodes]
         # The regressors of `rest`: for the candidates, and for the rows once their outcome has been seen.
+        self.before_outcome = terms.per_period(self.nodes, outcomes.index)
+        self.after_outcome = self.before_outcome[: len(self.rows)]
         if block.stops and not block.estimand.schema.survival:
             seen = block.outcome[self.rows]
-            self.before_outcome = terms.per_period(self.nodes, self.outcome)
-            self.after_outcome = terms.per_period(self.rows, np.where(np.isnan(seen), self.outcome[: len(seen)], seen))
-        else:
-            self.before_outcome = terms.per_period(self.nodes)
-            self.after_outcome = self.before_outcome[: len(self.rows)]
+            seen = np.where(np.isnan(seen), self.outcome[: len(seen)], seen)
+            self.before_outcome = np.column_stack([self.before_outcome, 8 * (self.outcome - 0.5)])
+            self.after_outcome = np.column_stack([self.after_outcome, (8 * (seen - 0.5)).astype(np.float32)])
 
-    def fill(self, logits: Floats, rest: Floats | None) -> None:
+    def fill(self, logits: Floats, rest: Rest | None) -> None:
         """Puts this period's Q and U into `logits`. The last period has no `rest`."""
         block, (_, policies, horizons) = self.block, logits.shape
         outcome, own_horizons = self.outcome[:, None, None], self.later - self.first
         q = np.empty((len(self.nodes), policies, horizons - self.first), np.float32)
         q[:, :, :own_horizons] = outcome
         if rest is not None:
-            intercepts, slopes, shape = rest[0], rest[1:], (-1, policies, horizons - self.later)
-            onward = expit(self.before_outcome @ slopes + intercepts).reshape(shape)
+            shape = (-1, policies, horizons - self.later)
+            onward = self.scale.mean(rest.index(self.before_outcome)).reshape(shape)
             q[:, :, own_horizons:] = onward + outcome * (1 - onward) if block.estimand.schema.survival else onward
             if block.stops:
-                u = (self.after_outcome @ slopes + intercepts).reshape(shape)
+                u = rest.index(self.after_outcome).reshape(shape)
+                u = u if self.scale is LOGISTIC else _logit_of_straight(self.scale.mean(u))
                 logits[block.after_outcome(self.rows), :, self.later :] = u
         if self.competing is not None:
             q += self.competing[:, None, None] * (np.float32(block.competing_value) - q)
-        logits[self.nodes, :, self.first :] = logit(q)
+        logits[self.nodes, :, self.first :] = logit(q) if self.scale is LOGISTIC else _logit_of_straight(q)
+
+
+def _logit_of_straight(mean: Floats) -> Floats:
+    """A straight line can leave the outcome's range. It is held where targeting and the network can still move it."""
+    return logit(mean, 2e-3)
 
 
 def zero_values(block: Block) -> Floats:
@@ -91,20 +125,21 @@ def zero_values(block: Block) -> Floats:
 class LinearPath:
     form: Form
     pooled: Pooled
-    rest: dict[int, Floats]  # by period, (1 + terms, policies * later horizons): intercepts, and then slopes
+    rest: dict[int, Rest]  # by period
 
-    def predict(self, block: Block) -> Predictions:
-        terms, values = Terms(block, self.form), zero_values(block)
-        for period in range(block.periods):
-            Period(terms, self.pooled, period).fill(values, self.rest.get(period))
+    def terms(self, block: Block) -> Terms:
+        return Terms(block, self.form)
+
+    def predict(self, terms: Terms) -> Predictions:
+        outcomes, values = self.pooled.predict_outcomes(terms), zero_values(terms.block)
+        for period in range(terms.block.periods):
+            Period(terms, outcomes, period).fill(values, self.rest.get(period))
         return Predictions(self.pooled.predict_mechanisms(terms), values)
-
-    def predict_mechanisms(self, block: Block) -> MechanismLogits:
-        return self.pooled.predict_mechanisms(Terms(block, self.form))
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         arrays = {f"mechanism.{index}": own for index, own in enumerate(self.pooled.mechanisms)}
-        arrays |= {f"rest.{period}": own for period, own in self.rest.items()}
+        arrays |= {f"rest.{period}": own.coefficients for period, own in self.rest.items()}
+        arrays |= {f"bounds.{period}": own.bounds for period, own in self.rest.items() if own.bounds is not None}
         arrays["outcome"] = self.pooled.outcome
         if self.pooled.competing is not None:
             arrays["competing"] = self.pooled.competing
@@ -115,8 +150,7 @@ class LinearPath:
         def numbered(prefix: str) -> dict[int, Floats]:
             return {int(name.removeprefix(prefix)): own for name, own in arrays.items() if name.startswith(prefix)}
 
-        form = form or _FIRST_FORM | {"bent": arrays["bent"].tolist()}
-        tuples: dict[str, Any] = {name: tuple(form[name]) for name in ("bent", "knots")}
         mechanisms = [own for _, own in sorted(numbered("mechanism.").items())]
         pooled = Pooled(mechanisms, arrays["outcome"], arrays.get("competing"))
-        return LinearPath(Form(**form | tuples), pooled, numbered("rest."))
+        rest = {period: Rest(own, arrays.get(f"bounds.{period}")) for period, own in numbered("rest.").items()}
+        return LinearPath(Form.from_document(form or {"bent": arrays["bent"].tolist()}), pooled, rest)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,48 +10,25 @@ from dltmle.arrays import Floats, Ints
 from dltmle.estimand.block import Block
 from dltmle.estimand.features import outcome_features
 from dltmle.estimand.mechanisms import Sees
-from dltmle.learners.binary import FIXED
-
-
-@dataclass(frozen=True)
-class Form:
-    """Which terms a path has. A fit stores this, as its coefficients mean nothing without it."""
-
-    bent: tuple[int, ...] = ()  # the features that enter as curves
-    knots: tuple[float, ...] = (-2.2, -1.4, -0.7, 0.0, 0.7, 1.4, 2.2)  # of those curves, in standard deviations
-    memory: float = 0.7  # what is left of the past after one period
-    most_remembered: int = 80  # with more features than this, only actions have fading averages
-    most_products: int = 160  # in one set of interactions; past this the network alone looks for them
-    period_bins: int = 16
-    few_periods: int = 5  # with no more than these, each period may have its own slopes
-
-    def ramps(self, features: Floats) -> Floats:
-        """For each feature, straight pieces between knots. Beyond the knots they are flat, so nothing extrapolates."""
-        knots = np.array(self.knots, np.float32)
-        pieces = np.clip(features[:, :, None], knots[:-1], knots[1:]) - (knots[:-1] + knots[1:]) / 2
-        return pieces.reshape(len(features), features.shape[1] * (len(knots) - 1))
-
-    def products(self, left: Floats, *right: Floats) -> Floats:
-        """Each column of `left` times each of those in `right`, or no columns if those would be too many."""
-        count = left.shape[1] * sum(part.shape[1] for part in right)
-        if count > self.most_products:
-            return _no_columns(len(left))
-        return (left[:, :, None] * np.hstack(right)[:, None, :]).reshape(len(left), count)
+from dltmle.learners.bayes import FIXED
+from dltmle.learners.linear.form import Form
+from dltmle.learners.search.rare import features_by_row, reader_of
+from dltmle.learners.search.signals import Reader
 
 
 def _no_columns(rows: int) -> Floats:
     return np.zeros((rows, 0), np.float32)
 
 
-def curvature_scores(form: Form, features: Floats, y: Floats, fitted: Floats, weight: Floats) -> Floats:
+def curvature_scores(form: Form, features: Floats, residual: Floats, variance: Floats) -> Floats:
     """For each feature, the chi-squared score statistic for adding its ramps to a fit that has it as a straight line."""
-    spread, residual, scores = weight**2 * fitted * (1 - fitted), weight * (y - fitted), np.zeros(features.shape[1])
+    scores = np.zeros(features.shape[1])
     if not residual.any():
         return scores
-    dispersion = residual @ residual / spread.sum()
+    dispersion = residual @ residual / variance.sum()
     for index, feature in enumerate(map(np.ascontiguousarray, features.T)):
-        x = np.hstack([np.ones((len(y), 1)), feature[:, None], form.ramps(feature[:, None])])
-        information, score = (x.T * spread) @ x, residual @ x
+        x = np.hstack([np.ones((len(residual), 1)), feature[:, None], form.ramps(feature[:, None])])
+        information, score = (x.T * variance) @ x, residual @ x
         # The ridge keeps a piece with next to no expected events from passing for evidence.
         whole, straight = (
             score[:n] @ np.linalg.solve(information[:n, :n] + 0.1 * np.eye(n), score[:n]) for n in (len(score), 2)
@@ -64,17 +40,43 @@ def curvature_scores(form: Form, features: Floats, y: Floats, fitted: Floats, we
 class Terms:
     def __init__(self, block: Block, form: Form) -> None:
         self.block, self.form = block, form
-        self.core = np.hstack([block.baseline[block.patient], block.covariates])
+        self.features = features_by_row(block)
+        self.core = np.delete(self.features, form.left_out, 1) if form.left_out else self.features
         self.curves = form.ramps(self.core[:, list(form.bent)])
         self.previous = block.previous_action[:, :-1]
+
+    @cached_property
+    def reader(self) -> Reader:
+        return reader_of(self.block, self.features, self.form.items, self.form.scores)
+
+    @cached_property
+    def found(self) -> Floats:
+        return self.form.found.values(self.reader)
+
+    @cached_property
+    def underlying(self) -> Floats:
+        return self.form.underlying.values(self.reader)
+
+    @cached_property
+    def varying(self) -> Floats:
+        """The part of `core` that changes over time."""
+        baseline = self.block.baseline.shape[1]
+        return self.core[:, baseline - sum(feature < baseline for feature in self.form.left_out) :]
+
+    def lagged(self, values: Floats, row: Ints) -> Floats:
+        """These rows' earlier `values`, which are (rows, columns), side by side. Before the first period they are zero."""
+        period, lags = self.block.period[row], range(1, min(self.form.lags, self.block.periods - 1) + 1)
+        return np.hstack(
+            [_no_columns(len(row))] + [values[row - lag * (period >= lag)] * (period >= lag)[:, None] for lag in lags]
+        )
 
     @cached_property
     def memory(self) -> Floats:
         """Fading averages of earlier covariates, and of actions before the last."""
         block, kept = self.block, self.form.memory
         latest = self.previous
-        if block.features <= self.form.most_remembered:
-            latest = np.hstack([block.covariates, self.previous])
+        if self.core.shape[1] <= self.form.most_remembered:
+            latest = np.hstack([self.varying, self.previous])
         memory = np.zeros(latest.shape, latest.dtype)
         for rows in block.rows_by_period[1:]:
             memory[rows] = kept * memory[rows - 1] + 2 * (1 - kept) * latest[rows - 1]
@@ -101,17 +103,23 @@ class Terms:
             form.products(action, core, previous, trend),
             form.products(action, action) if schema.continuous or len(schema.treatments) > 1 else nothing,
             self.curves[row],
+            self.found[row],
+            form.products(np.hstack([action, previous]), self.found[row]),
         ]
         groups = [FIXED] * sum(part.shape[1] for part in fixed)
         groups += [group for group, part in enumerate(learned) for _ in range(part.shape[1])]
         return np.hstack(fixed + learned), np.array(groups)
 
-    def per_period(self, node: Ints, outcome: Floats | None = None) -> Floats:
-        """Regressors for a model of one period, scaled so that a common penalty falls hardest on the least likely."""
+    def per_period(self, node: Ints, index: Floats) -> Floats:
+        """Regressors for a model of one period, scaled so that a common penalty falls hardest on the least likely.
+
+        `index` is the fitted outcome's for every candidate, so whatever its model has found reaches every horizon.
+        """
         row, action = self.block.candidate_row[node], self.block.action[node]
         core, previous = self.core[row], self.previous[row]
         interactions = self.form.products(action, core, previous, action)
         parts = [3 * action, core, 2 * previous, 0.5 * self.memory[row], 0.5 * interactions, 2 * self.curves[row]]
-        if outcome is not None:
-            parts.append(8 * (outcome[:, None] - 0.5))
+        parts += [self.found[row], self.underlying[row]]
+        if self.form.lags:
+            parts += [index[node, None], self.lagged(index[:, None], row), self.lagged(self.previous, row)]
         return np.hstack(parts, dtype=np.float32)

@@ -80,13 +80,20 @@ def sized_for(patients: int, rows: int) -> Hyperparameters:
 
 @dataclass(frozen=True)
 class Preset:
-    hyperparameters: Callable[[int, int], Hyperparameters]  # for this many patients and rows
-    corrects: bool  # the linear path, and stops early. If not, the network stands alone and runs every epoch.
-    cross_fits: bool
-    weight_bound: float | None  # if it does not grow with the cohort
+    hyperparameters: Callable[[int, int], Hyperparameters] = sized_for  # for this many patients and rows
+    searches: bool = True  # the history, for terms to add to the linear path
+    has_network: bool = True
+    corrects: bool = True  # the linear path, and stops early. If not, the network stands alone and runs every epoch.
+    cross_fits: bool = True
+    weight_bound: float | None = None  # if it does not grow with the cohort
 
 
 PRESETS = {
-    "default": Preset(sized_for, corrects=True, cross_fits=True, weight_bound=None),
-    "paper": Preset(lambda patients, rows: Hyperparameters(), corrects=False, cross_fits=False, weight_bound=100.0),
+    "default": Preset(),
+    "paper": Preset(
+        lambda patients, rows: Hyperparameters(), searches=False, corrects=False, cross_fits=False, weight_bound=100.0
+    ),
+    "no-search": Preset(searches=False),
+    "no-network": Preset(has_network=False),
+    "linear": Preset(searches=False, has_network=False),
 }

@@ -1,7 +1,7 @@
 """The Deep LTMLE learner.
 
 The `paper` preset trains the network alone, on every patient, for a fixed number of epochs. The default fits the linear
-path first, trains the network to correct it, and keeps as much of the correction as held-out patients bear out.
+path with the search's terms first, trains the network to correct it, and keeps as much of the correction as held-out patients bear out.
 """
 
 from __future__ import annotations
@@ -16,25 +16,31 @@ import numpy as np
 from dltmle import limits
 from dltmle.arrays import Ints
 from dltmle.estimand.task import Task
-from dltmle.learners.linear.fitting import fit_linear_path
-from dltmle.learners.linear.path import LinearPath
+from dltmle.learners.groundwork import (
+    CELLS_IN_MEMORY,
+    HELD_OUT_ROWS,
+    ROWS_AT_ONCE,
+    Groundwork,
+    fit_pilot,
+    hold_out,
+    lay_groundwork,
+)
 from dltmle.learners.network.backends import make_engine
 from dltmle.learners.network.divergence import has_diverged
 from dltmle.learners.network.engine import Engine, Regularization
 from dltmle.learners.network.heads import LossWeights
 from dltmle.learners.network.hyperparameters import PRESETS, Hyperparameters
-from dltmle.learners.network.model import TransformerModel, stored_linear_path
-from dltmle.learners.network.tokens import Columns, TokenLayout
+from dltmle.learners.network.model import TransformerModel, layout_of
+from dltmle.learners.network.tokens import Columns
 from dltmle.learners.network.training import Course, Plan, Schedule, train
-from dltmle.learners.network.validation import Validator, outcome_dispersion
+from dltmle.learners.network.validation import Validator
 from dltmle.learners.protocol import FitContext, OwnLearner
+from dltmle.learners.scoring import outcome_dispersion
 from dltmle.learners.splits import first_patients, split_off
 from dltmle.native import Architecture
-from dltmle.runtime.checkpoint import Checkpoint
+from dltmle.runtime.checkpoint import Checkpoint, State
 
-_HELD_OUT, _HELD_OUT_ROWS = 0.2, 200_000
 _STARTING_LOSS_ROWS, _STARTING_LOSS_PATIENTS = 4_000, 8
-_LINEAR_ROWS, _CELLS_IN_MEMORY = 400_000, 50_000_000
 _LEAST_STEPS, _MOST_STEPS = 200, 3_000
 
 
@@ -42,6 +48,7 @@ _LEAST_STEPS, _MOST_STEPS = 200, 3_000
 class TransformerLearner(OwnLearner):
     preset: str = "default"
     overrides: Mapping[str, Any] = field(default_factory=dict)
+    reads_codes = True
 
     @property
     def corrects(self) -> bool:
@@ -54,29 +61,39 @@ class TransformerLearner(OwnLearner):
         return chosen
 
     def fit(self, task: Task, patients: Ints, context: FitContext) -> TransformerModel:
-        h, rng = self.hyperparameters(task, patients), np.random.default_rng(context.seed)
-        held, rest = split_off(task, patients, _HELD_OUT if self.corrects else 0.0, rng, _HELD_OUT_ROWS)
-        saved = context.checkpoint.load()
-        linear = stored_linear_path(saved) if saved else self._linear_path(task, np.append(rest, held), context)
-        untrained = self._untrained(task, h, linear, rng, context)
+        rng = np.random.default_rng(context.seed)
+        held, rest = hold_out(task, patients, rng) if self.corrects else split_off(task, patients, 0.0, rng, 0)
+        if saved := context.checkpoint.load():
+            untrained = self._stored(saved, context)
+        else:
+            groundwork = self._groundwork(task, rest, held, context)
+            untrained = self._untrained(task, self.hyperparameters(task, patients), groundwork, rng, context)
         plan = self._plan(task, untrained, held, rest, context)
         parameters, course = train(
             untrained.engine, untrained.parameters, plan, untrained.description(), saved, context
         )
-        start = _loss_per_patient(untrained, task, rest, self._loss_weights(task, h))
+        start = _loss_per_patient(untrained, task, rest, self._loss_weights(task, untrained.hyperparameters))
         return replace(untrained, parameters=parameters, course=course, diverged=has_diverged(start, course.losses))
 
-    def _linear_path(self, task: Task, patients: Ints, context: FitContext) -> LinearPath | None:
-        """The `paper` preset has one only where its loss needs a pilot for the mechanisms."""
-        if not (self.corrects or task.timing or any(policy.odds for policy in task.policies)):
-            return None
-        rows = min(_LINEAR_ROWS, _CELLS_IN_MEMORY / (1 + len(task.features.names) + task.estimand.estimates))
-        return fit_linear_path(task.block(np.sort(first_patients(task, patients, rows))), context.mechanisms)
+    def _groundwork(self, task: Task, rest: Ints, held: Ints, context: FitContext) -> Groundwork | None:
+        """The `paper` preset has a linear path only where its loss needs a pilot for the mechanisms."""
+        if self.corrects:
+            searches = PRESETS[self.preset].searches
+            return lay_groundwork(task, rest, held, context.mechanisms, searches=searches, screens=True)
+        if task.timing or any(policy.odds for policy in task.policies):
+            return fit_pilot(task, rest, context.mechanisms)
+        return None
 
     def _untrained(
-        self, task: Task, h: Hyperparameters, linear: LinearPath | None, rng: np.random.Generator, context: FitContext
+        self,
+        task: Task,
+        h: Hyperparameters,
+        groundwork: Groundwork | None,
+        rng: np.random.Generator,
+        context: FitContext,
     ) -> TransformerModel:
-        example = TokenLayout(task.block(np.arange(1)), skips=self.corrects)
+        block = task.block(np.arange(1))
+        example = layout_of(block, groundwork.path.terms(block) if groundwork and self.corrects else None, groundwork)
         architecture = Architecture(
             features=tuple(values.shape[1] for values in example.tokens.values),
             periods=task.periods + 1,
@@ -88,6 +105,7 @@ class TransformerLearner(OwnLearner):
             layers=h.num_layers,
             heads=h.nhead,
             shared_embedding=h.shared_embedding,
+            vocabulary=example.seen.vocabulary,
         )
         limits.enforce(architecture.size, limits.WEIGHTS, "Weights in the network", "Choose smaller hyperparameters.")
         parameters = architecture.initialize(rng)
@@ -95,20 +113,22 @@ class TransformerLearner(OwnLearner):
             views = architecture.split(parameters)
             views["head_weight"][:] = 0  # training starts at the linear path
             views["time_codes"][:] *= 0.1  # and must earn any difference between periods
-        return TransformerModel(architecture, h, _engine(architecture, h, context), parameters, linear, self.corrects)
+        return TransformerModel(
+            architecture, h, _engine(architecture, h, context), parameters, groundwork, self.corrects
+        )
 
     def _loss_weights(self, task: Task, h: Hyperparameters) -> LossWeights:
         # An event moves the heads of about half the horizons together.
         values = 1 / (len(task.policies) * max(1, len(task.horizons) / 2))
         return LossWeights(h.alpha, h.beta, values / outcome_dispersion(task.estimand) if self.corrects else values)
 
-    def _schedule(self, h: Hyperparameters, epoch: int) -> Schedule:
-        """`epoch` is the number of steps in one pass over the patients."""
+    def _schedule(self, h: Hyperparameters, epoch: int, rows: int) -> Schedule:
+        """`epoch` is the number of steps in one pass over the patients, who have `rows` between them."""
         steps = h.max_epochs * epoch
         if not self.corrects:
             return Schedule(h.batch_size, h.learning_rate, steps, interval=min(epoch, 200))
         if "max_epochs" not in self.overrides:
-            steps = min(_MOST_STEPS, max(steps, _LEAST_STEPS))
+            steps = min(int(_MOST_STEPS * max(1, rows / ROWS_AT_ONCE) ** 0.5), max(steps, _LEAST_STEPS))
         interval = int(np.clip(epoch, 40, 300))
         return Schedule(h.batch_size, h.learning_rate, steps, interval, least_steps=_LEAST_STEPS, warm_up=10)
 
@@ -116,7 +136,7 @@ class TransformerLearner(OwnLearner):
         h, team, weights = model.hyperparameters, context.team, self._loss_weights(task, model.hyperparameters)
         rows = task.block_rows
         if not self.corrects:  # with no linear path's logits to hold, far more rows fit in memory
-            rows = max(rows, _CELLS_IN_MEMORY // (len(task.features.names) + 40))
+            rows = max(rows, CELLS_IN_MEMORY // (len(task.features.names) + 40))
         chunks = task.pieces(rest, rows)
 
         def load(chunk: int) -> Any:
@@ -127,8 +147,10 @@ class TransformerLearner(OwnLearner):
         return Plan(
             sizes=[len(chunk) for chunk in chunks],
             load=load,
-            schedule=self._schedule(h, sum(math.ceil(len(chunk) / h.batch_size) for chunk in chunks)),
-            validate=Validator(task, model, held, _HELD_OUT_ROWS, team) if self.corrects else None,
+            schedule=self._schedule(
+                h, sum(math.ceil(len(chunk) / h.batch_size) for chunk in chunks), int(task.lengths[rest].sum())
+            ),
+            validate=Validator(task, model, held, HELD_OUT_ROWS, weights, team) if self.corrects else None,
         )
 
     def store(self, model: TransformerModel, checkpoint: Checkpoint) -> None:
@@ -136,17 +158,22 @@ class TransformerLearner(OwnLearner):
         facts = description.facts | {"course": asdict(model.course), "diverged": model.diverged}
         checkpoint.save(description.arrays | {"best": model.parameters}, facts)
 
+    def _stored(self, saved: State, context: FitContext) -> TransformerModel:
+        """As it was when it was saved, whatever the defaults are now."""
+        sizes, h = saved.facts["architecture"], Hyperparameters(**saved.facts["hyperparameters"])
+        architecture = Architecture(**sizes | {"features": tuple(sizes["features"])})
+        engine, course = _engine(architecture, h, context), Course(**saved.facts["course"])
+        groundwork = Groundwork.from_state(saved)
+        return TransformerModel(architecture, h, engine, saved.arrays["best"], groundwork, self.corrects, course)
+
     def restore(self, task: Task, context: FitContext) -> TransformerModel | None:
         saved = context.checkpoint.load()
         if saved is None or not saved.facts["course"]["finished"]:
             return None
-        sizes, course = saved.facts["architecture"], Course(**saved.facts["course"])
-        architecture = Architecture(**sizes | {"features": tuple(sizes["features"])})
-        h = Hyperparameters(**saved.facts["hyperparameters"])
+        model = self._stored(saved, context)
         # The last checkpoint of training itself does not have the starting loss, and its first interval's stands in.
-        diverged = saved.facts.get("diverged", has_diverged(course.losses[0], course.losses))
-        engine, linear = _engine(architecture, h, context), stored_linear_path(saved)
-        return TransformerModel(architecture, h, engine, saved.arrays["best"], linear, self.corrects, course, diverged)
+        losses = model.course.losses
+        return replace(model, diverged=saved.facts.get("diverged", has_diverged(losses[0], losses)))
 
 
 def _engine(architecture: Architecture, h: Hyperparameters, context: FitContext) -> Engine:

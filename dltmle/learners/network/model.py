@@ -9,17 +9,32 @@ import numpy as np
 from dltmle.arrays import Floats
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.law import policy_probabilities
-from dltmle.learners.linear.path import LinearPath
+from dltmle.learners.groundwork import Groundwork
+from dltmle.learners.linear.terms import Terms
 from dltmle.learners.network.engine import Engine
 from dltmle.learners.network.heads import LossWeights, head_table
 from dltmle.learners.network.hyperparameters import Hyperparameters
+from dltmle.learners.network.seen import seen_alone, seen_beside
 from dltmle.learners.network.tokens import TokenLayout
 from dltmle.learners.network.training import Course
 from dltmle.learners.protocol import OwnModel, PredictMechanisms
+from dltmle.learners.scoring import LATER, NETWORK, OUTCOME, Gain
 from dltmle.native import Architecture, HeadTable, Tokens, _cpu
 from dltmle.runtime.checkpoint import State
 
-_LINEAR = "linear."
+
+def corrected_values(block: Block, linear: Floats, correction: Floats, of_outcome: float, of_later: float) -> Floats:
+    """The linear path's logits, with these shares of the correction at each node's own period and at later horizons."""
+    row = np.append(block.candidate_row, np.arange(block.rows if block.stops else 0))
+    is_later = np.arange(len(block.horizons)) >= block.horizon_after[block.period[row]][:, None]
+    return linear + correction * np.where(is_later, np.float32(of_later), np.float32(of_outcome))[:, None]
+
+
+def layout_of(block: Block, terms: Terms | None, groundwork: Groundwork | None) -> TokenLayout:
+    """With `terms`, for a network that corrects the path that they are of."""
+    if terms and groundwork:
+        return TokenLayout(block, skips=True, seen=seen_beside(terms, groundwork.inputs))
+    return TokenLayout(block, skips=False, seen=seen_alone(block))
 
 
 @dataclass(frozen=True)
@@ -28,56 +43,77 @@ class TransformerModel(OwnModel):
     hyperparameters: Hyperparameters
     engine: Engine
     parameters: Floats
-    linear: LinearPath | None  # what the network corrects, or else only a pilot for the mechanisms
+    groundwork: Groundwork | None  # what the network corrects, or else only a pilot for the mechanisms
     corrects: bool  # the network's logits are added to the linear path's
     course: Course = field(default_factory=Course)
     diverged: bool = False
 
-    def _network(self, block: Block) -> Predictions:
-        layout = TokenLayout(block, skips=self.corrects)
+    @property
+    def gains(self) -> list[Gain]:
+        return [*(self.groundwork.gains if self.groundwork else ()), *[Gain(**own) for own in self.course.gains]]
+
+    def _share(self, model: str) -> float:
+        """How much of the correction this model keeps. Where a fit does not say, it is already in the heads' weights."""
+        if self.course.gains:
+            return sum(own.weight for own in self.gains if (own.model, own.component) == (model, NETWORK))
+        views = self.architecture.split(self.parameters)
+        return float(views["head_weight"].any() or views["head_bias"].any())
+
+    def _network(self, layout: TokenLayout) -> Predictions:
         return layout.gather(self.engine.predict(layout.tokens, self.parameters))
 
-    @property
-    def _is_idle(self) -> bool:
-        """Whether held-out patients kept none of the correction, so that the network would only add zeros."""
-        views = self.architecture.split(self.parameters)
-        return not (views["head_weight"].any() or views["head_bias"].any())
+    def _corrected_mechanisms(self, linear: MechanismLogits, network: MechanismLogits) -> MechanismLogits:
+        return {
+            name: own + share * network[name] if (share := self._share(name)) else own for name, own in linear.items()
+        }
 
     def predict(self, block: Block) -> Predictions:
-        if not (self.corrects and self.linear):
-            return self._network(block)
-        linear = self.linear.predict(block)
-        if self._is_idle:
+        """A network of which nothing was kept is not run."""
+        if not (self.corrects and self.groundwork):
+            return self._network(layout_of(block, None, None))
+        terms = self.groundwork.path.terms(block)
+        linear, shares = self.groundwork.path.predict(terms), (self._share(OUTCOME), self._share(LATER))
+        if not any([*shares, *map(self._share, linear.mechanisms)]):
             return linear
-        network = self._network(block)
-        values = np.add(network.values, linear.values, out=linear.values)
-        return Predictions(_added(network.mechanisms, linear.mechanisms), values)
+        network = self._network(layout_of(block, terms, self.groundwork))
+        values = corrected_values(block, linear.values, network.values, *shares) if any(shares) else linear.values
+        return Predictions(self._corrected_mechanisms(linear.mechanisms, network.mechanisms), values)
 
     def predict_mechanisms(self, block: Block) -> MechanismLogits:
-        if not (self.corrects and self.linear):
-            return self._network(block).mechanisms
-        linear = self.linear.predict_mechanisms(block)
-        return linear if self._is_idle else _added(self._network(block).mechanisms, linear)
+        if not (self.corrects and self.groundwork):
+            return self._network(layout_of(block, None, None)).mechanisms
+        terms = self.groundwork.path.terms(block)
+        linear = self.groundwork.path.pooled.predict_mechanisms(terms)
+        if not any(map(self._share, linear)):
+            return linear
+        return self._corrected_mechanisms(linear, self._network(layout_of(block, terms, self.groundwork)).mechanisms)
+
+    def view(self, block: Block) -> tuple[TokenLayout, Predictions | None]:
+        """What training has of a block: its tokens, and the predictions that the network is to correct."""
+        if not (self.corrects and self.groundwork):
+            return layout_of(block, None, None), None
+        terms = self.groundwork.trial.terms(block)
+        return layout_of(block, terms, self.groundwork), self.groundwork.trial.predict(terms)
 
     def training_data(
         self, block: Block, weights: LossWeights, mechanisms: PredictMechanisms | None = None
     ) -> tuple[Tokens[np.ndarray], HeadTable[np.ndarray]]:
         """`mechanisms` are another learner's, if it has fitted them."""
-        layout = TokenLayout(block, skips=self.corrects)
+        layout, linear = self.view(block)
         tokens, pilot = layout.tokens, {}
-        if self.linear and self.corrects:
-            linear = self.linear.predict(block)
+        if linear:
             tokens, pilot = replace(tokens, baseline=layout.scatter(linear)), linear.mechanisms
-        elif self.linear:
-            pilot = self.linear.predict_mechanisms(block)
+        elif self.groundwork:
+            pilot = self.groundwork.predict_mechanisms(block)
         if mechanisms:
             pilot = mechanisms(block)
         return tokens, head_table(layout, policy_probabilities(block, pilot), weights, pilot)
 
     def loss(self, block: Block, weights: LossWeights) -> float:
-        """The training loss, summed over the block's patients."""
-        tokens, table = self.training_data(block, weights)
-        logits = self.engine.predict(tokens, self.parameters)
+        """The training loss, summed over the block's patients, with as much of the correction as was kept."""
+        layout, _ = self.view(block)
+        _, table = self.training_data(block, weights)
+        logits = layout.scatter(self.predict(block))
         losses = np.empty(logits.shape[1])
         _cpu.td_loss(logits, table, np.empty_like(logits), losses)
         return float(losses.sum())
@@ -85,16 +121,5 @@ class TransformerModel(OwnModel):
     def description(self) -> State:
         """All of the model that training does not change. Every checkpoint holds it."""
         facts = {"architecture": asdict(self.architecture), "hyperparameters": asdict(self.hyperparameters)}
-        if self.linear is None:
-            return State({}, facts)
-        arrays = {_LINEAR + name: array for name, array in self.linear.arrays().items()}
-        return State(arrays, facts | {"form": asdict(self.linear.form)})
-
-
-def _added(first: MechanismLogits, second: MechanismLogits) -> MechanismLogits:
-    return {name: logits + second[name] for name, logits in first.items()}
-
-
-def stored_linear_path(saved: State) -> LinearPath | None:
-    arrays = {name.removeprefix(_LINEAR): array for name, array in saved.arrays.items() if name.startswith(_LINEAR)}
-    return LinearPath.from_stored(arrays, saved.facts.get("form")) if arrays else None
+        stored = self.groundwork.state() if self.groundwork else State({}, {})
+        return State(stored.arrays, facts | stored.facts)

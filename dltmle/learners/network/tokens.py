@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from dltmle.arrays import Floats, Ints, offsets_of
+from dltmle.arrays import Floats, Ints, gather_runs, offsets_of
 from dltmle.estimand.block import Block, Predictions
 from dltmle.estimand.definition import Estimand
 from dltmle.estimand.features import outcome_features
 from dltmle.estimand.mechanisms import Mechanism
+from dltmle.learners.network.seen import Seen
+from dltmle.learners.search.rare import Entries
 from dltmle.native import Tokens
 
 # The kinds of token. Within a period they come in this order, so a kind is also a position there.
@@ -36,7 +40,8 @@ class TokenLayout:
     heads need most (the baseline, the last action, this period's covariates), so attention need not learn to fetch it.
     """
 
-    def __init__(self, block: Block, skips: bool) -> None:
+    def __init__(self, block: Block, skips: bool, seen: Seen | None = None) -> None:
+        self.seen = seen or Seen(block.baseline, block.covariates)
         self.block, self.columns = block, Columns(block.estimand)
         self.has_outcome_tokens = block.stops and not block.estimand.schema.survival
         per_row, rows = 3 if self.has_outcome_tokens else 2, np.arange(block.rows)
@@ -63,14 +68,26 @@ class TokenLayout:
             np.diff(offsets) if block.estimand.schema.continuous else factual
         )  # a dose ratio trains on branches too
         self.tokens = Tokens(offsets, trained.astype(np.int32), kind, period, row, visible, self._values(skips))
+        if self.seen.codes is not None:
+            self._add_codes(self.seen.codes, places if skips else places[:1])
+
+    def _add_codes(self, codes: Entries, places: list[tuple[int, Ints, Ints]]) -> None:
+        """Each place is a kind, its tokens and their rows. Other tokens get the empty set that follows the rows' own."""
+        rows = self.block.rows
+        source = np.full(len(self.tokens.kind), rows)
+        for _, token, row in places:
+            source[token] = row
+        entries, offsets = gather_runs(offsets_of(np.bincount(codes.row, minlength=rows + 1)), source)
+        by_row = codes.item[np.argsort(codes.row, kind="stable")].astype(np.int32)
+        self.tokens = replace(self.tokens, codes=by_row[entries], code_offsets=offsets)
 
     def _values(self, skips: bool) -> tuple[Floats, ...]:
-        block = self.block
-        history, action = block.covariates, block.action
+        block, baseline = self.block, self.seen.baseline
+        history, action = self.seen.varying, block.action
         if skips:
-            history = np.hstack([block.baseline[block.patient], history, 2 * block.previous_action])
+            history = np.hstack([baseline[block.patient], history, 2 * block.previous_action])
             action = np.hstack([2 * action, history[block.candidate_row]])
-        values = [block.baseline, history, action]
+        values = [baseline, history, action]
         if self.has_outcome_tokens:
             outcome = outcome_features(block.outcome)
             values.append(np.hstack([outcome, action[: block.rows]]) if skips else outcome)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -34,9 +34,13 @@ def take_tokens(tokens: Tokens, patients: Ints) -> Tokens:
     for number, table in enumerate(values):
         row[kind == number] = np.arange(len(table))
     logit_offset = None if tokens.baseline is None else tokens.baseline[index]
-    return Tokens(
+    taken = Tokens(
         offsets, tokens.trained[patients], kind, tokens.period[index], row, tokens.visible[index], values, logit_offset
     )
+    if tokens.codes is None or tokens.code_offsets is None:
+        return taken
+    entries, code_offsets = gather_runs(tokens.code_offsets, index)
+    return replace(taken, codes=tokens.codes[entries], code_offsets=code_offsets)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import numpy as np
 from dltmle.arrays import Floats, Ints
 from dltmle.learners.network.engine import STATE, Engine, Step
 from dltmle.learners.protocol import FitContext
+from dltmle.learners.scoring import Gain
 from dltmle.runtime.checkpoint import State
 from dltmle.runtime.team import Team
 
@@ -41,6 +42,7 @@ class Course:
     slowdown: float = 1.0
     finished: bool = False
     history: list[list[Any]] = field(default_factory=list)
+    gains: list[dict[str, Any]] = field(default_factory=list)  # the fields of each model's `Gain`, at the best weights
 
     @property
     def losses(self) -> list[float]:
@@ -64,8 +66,7 @@ class Plan:
     sizes: Sequence[int]  # patients in each chunk
     load: Callable[[int], Any]  # binds this rank's patients of a chunk: every `team.size`-th, from `team.rank`
     schedule: Schedule
-    # Given averaged weights: the validation gain over the starting point, and the weights as they should be kept.
-    validate: Callable[[Floats], tuple[float, Floats]] | None
+    validate: Callable[[Floats], list[Gain]] | None  # of averaged weights, over the starting point
 
 
 def _batches(sizes: Sequence[int], batch: int, seed: int) -> Iterator[tuple[int, Ints]]:
@@ -117,8 +118,12 @@ def train(
         if plan.validate is None:
             best = state["parameters"]
         else:
-            gain, candidate = plan.validate(state["average"])
-            best = candidate if course.note(gain) else best
+            gains = plan.validate(state["average"])
+            gain = sum(own.gain for own in gains if own.weight)
+            if course.note(gain):
+                best, course.gains = state["average"], [asdict(own) for own in gains]
+            elif not course.best_gain:  # nothing is kept yet, and the record says how near it came
+                course.gains = [asdict(own) for own in gains]
         course.history.append([course.step, float(team.sum(np.array([loss]))[0]) / count, gain])
         out_of_patience = course.stalls >= _PATIENCE and course.step >= schedule.least_steps
         course.finished = course.step >= schedule.steps or out_of_patience

@@ -15,7 +15,7 @@ from dltmle.arrays import Ints
 from dltmle.errors import FitError, InputError, OptionError, optional
 from dltmle.estimand.task import Task
 from dltmle.learners.network.heads import LossWeights
-from dltmle.learners.network.hyperparameters import Hyperparameters
+from dltmle.learners.network.hyperparameters import PRESETS, Hyperparameters
 from dltmle.learners.network.learner import TransformerLearner
 from dltmle.learners.network.model import TransformerModel
 from dltmle.learners.protocol import FitContext
@@ -55,7 +55,9 @@ def search(
     """The best hyperparameters and their loss. Those that the learner already fixes are not searched."""
     optuna = optional("optuna", "tune", "Tuning")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    candidates = CANDIDATES[learner.preset] if candidates is None else candidates
+    if not PRESETS[learner.preset].has_network:
+        raise OptionError(f"--preset {learner.preset} has no network to tune.")
+    candidates = CANDIDATES["default" if learner.corrects else "paper"] if candidates is None else candidates
     options = {
         name: np.atleast_1d(values).tolist() for name, values in candidates.items() if name not in learner.overrides
     }

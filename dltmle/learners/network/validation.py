@@ -1,76 +1,152 @@
-"""Scores the network's correction to the linear path on held-out patients, and decides how much of it to keep.
+"""Scores the network's correction on held-out patients, and decides how much of it each model keeps.
 
-Only observed labels are scored: each mechanism's, and the outcome at each horizon's own period. The
-temporal-difference loss cannot serve, as its targets move with the network.
+Mechanisms and the outcome at its own period are scored by their observed labels. Later horizons have no such label, and
+the temporal-difference loss cannot stand in, as its targets move with the network. They are held against the doubly robust
+pseudo-outcome: what Q leaves unexplained in a row is
+
+    R_t = (V' - Q_t) + r_{t+1} R_{t+1}
+
+where r is the next row's ratio for treatment and loss, held at or below 1.25. The share m that is kept of a correction D
+solves  sum of D_t R_t = 0,  with Q and V' both moved by m D.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dltmle.arrays import Floats, Ints
-from dltmle.estimand.block import Block, Predictions
-from dltmle.estimand.definition import Estimand
+from dltmle.data.trajectories import Exit
+from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.exposure import outcome_weight
+from dltmle.estimand.law import policy_probabilities, treatment_law
 from dltmle.estimand.links import Slot, regression_slots
+from dltmle.estimand.mechanisms import Kind
 from dltmle.estimand.task import Task
-from dltmle.learners.network.model import TransformerModel
-from dltmle.learners.network.tokens import Columns, TokenLayout
+from dltmle.learners.network.heads import LossWeights, head_table
+from dltmle.learners.network.model import TransformerModel, corrected_values
+from dltmle.learners.scoring import LATER, NETWORK, OUTCOME, Gain, mechanism_loss, outcome_dispersion
 from dltmle.learners.splits import first_patients
-from dltmle.logistic import class_probabilities, cross_entropy
+from dltmle.logistic import cross_entropy, expit
+from dltmle.native import _cpu
 from dltmle.runtime.team import Team
 
-_MULTIPLIERS = np.array([0.0, 0.25, 0.5, 0.75, 1.0])  # of the correction
-# In log likelihood. A smaller gain is what chance gives, and the linear path then stands alone.
-_EVIDENCE = 2.0
+_SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])  # of the correction
+# In log likelihood, and in standard errors. Less is what chance gives, and none of the correction is then kept.
+_EVIDENCE, _EVIDENCE_LATER = 2.0, 2.5
+_LARGEST_RATIO = 1.25  # a product of whole ratios would drown the score in noise
+_CELLS_FOR_LATER = 2_000_000
 
 
-def outcome_dispersion(estimand: Estimand) -> float:
-    """A measured outcome's variance over that of a 0/1 outcome with its mean. It puts both losses on one scale."""
-    outcome = estimand.schema.outcome
-    if estimand.schema.survival or not outcome.sd:
-        return 1.0
-    mean = (outcome.mean - estimand.low) / estimand.span
-    return min(1.0, (outcome.sd / estimand.span) ** 2 / (mean * (1 - mean)))
+def _ratios(block: Block, mechanisms: MechanismLogits) -> Floats:
+    """(rows, policies): the policy's chance of what happened in the row, over the fitted one."""
+    rows, ratios = np.arange(block.rows), np.ones((block.rows, len(block.estimand.policies)))
+    if not block.estimand.schema.continuous:
+        law = treatment_law(block, mechanisms)[rows, block.level]
+        ratios = np.stack([own[rows, block.level] / law for own in policy_probabilities(block, mechanisms)], 1)
+        # A policy that reads the natural treatment only has a ratio through its inflows, and 1 serves in its place.
+        ratios[:, [inflow is not None for inflow in block.inflows]] = 1.0
+    for mechanism in block.estimand.mechanisms:
+        if mechanism.kind is Kind.LOSS:
+            ratios[block.examples[mechanism.name].row] /= expit(-mechanisms[mechanism.name].astype(float))
+    return np.minimum(ratios * (block.options == rows[:, None]).any(1)[:, None], _LARGEST_RATIO).astype(np.float32)
 
 
-def _losses(block: Block, linear: Predictions, correction: Predictions) -> Floats:
-    """(mechanisms + 1, multipliers): each mechanism's loss and then the outcome's."""
-    mechanisms = block.estimand.mechanisms
-    losses = np.zeros((len(mechanisms) + 1, len(_MULTIPLIERS)))
-    rows = np.flatnonzero(regression_slots(block)[:, Slot.OUTCOME] & block.at_horizon)
-    own_horizon, outcome = block.horizon_from[block.period[rows]], block.final_value[rows, None]
-    weight = (block.mass * outcome_weight(block, linear.mechanisms))[rows]
-    for column, multiplier in enumerate(_MULTIPLIERS):
-        for index, name in enumerate(mechanism.name for mechanism in mechanisms):
-            examples = block.examples[name]
-            fitted = class_probabilities(linear.mechanisms[name] + multiplier * correction.mechanisms[name])
-            of_observed = fitted[np.arange(len(fitted)), examples.label]
-            losses[index, column] = -(block.mass[examples.row] * examples.exposure) @ np.log(of_observed)
-        logits = linear.values[rows, :, own_horizon] + multiplier * correction.values[rows, :, own_horizon]
-        losses[-1, column] = weight @ cross_entropy(logits, outcome).mean(1) / outcome_dispersion(block.estimand)
-    return losses
+class _HeldOut:
+    def __init__(self, model: TransformerModel, block: Block) -> None:
+        self.block, (self.layout, linear) = block, model.view(block)
+        assert linear
+        self.linear = linear
+
+    def losses(self, correction: Predictions) -> Floats:
+        """(mechanisms + 1, shares): each mechanism's loss and then the outcome's."""
+        block, linear = self.block, self.linear
+        losses = np.zeros((len(linear.mechanisms) + 1, len(_SHARES)))
+        rows = np.flatnonzero(regression_slots(block)[:, Slot.OUTCOME] & block.at_horizon)
+        own_horizon, outcome = block.horizon_from[block.period[rows]], block.final_value[rows, None]
+        weight = (block.mass * outcome_weight(block, linear.mechanisms))[rows] / outcome_dispersion(block.estimand)
+        start, moved = linear.values[rows, :, own_horizon], correction.values[rows, :, own_horizon]
+        for column, share in enumerate(_SHARES):
+            for index, (name, logits) in enumerate(linear.mechanisms.items()):
+                losses[index, column] = mechanism_loss(block, name, logits + share * correction.mechanisms[name])
+            losses[-1, column] = weight @ cross_entropy(start + share * moved, outcome).mean(1)
+        return losses
+
+
+class _HeldOutForLater(_HeldOut):
+    def __init__(self, model: TransformerModel, block: Block, weights: LossWeights) -> None:
+        super().__init__(model, block)
+        pilot = self.linear.mechanisms
+        self.table = head_table(self.layout, policy_probabilities(block, pilot), weights, pilot)
+        self.ratios = _ratios(block, pilot)
+        self.is_later = np.arange(len(block.horizons)) >= block.horizon_after[block.period][:, None]
+
+    def _unexplained(self, values: Floats) -> Floats:
+        """R, as (rows, policies, horizons). The loss's gradient at a row's nodes is the weighted Q - V' of their links."""
+        block, logits = self.block, self.layout.scatter(replace(self.linear, values=values))
+        gradient = np.empty_like(logits)
+        _cpu.td_loss(logits, self.table, gradient, np.empty(logits.shape[1]))
+        at_nodes = -self.layout.gather(gradient).values
+        left = at_nodes[: block.rows] + (at_nodes[block.candidates :] if block.stops else 0)
+        for rows in reversed(block.rows_by_period[:-1]):
+            going_on = rows[block.exit[rows] == Exit.CONTINUES]
+            left[going_on] += self.ratios[going_on + 1, :, None] * left[going_on + 1]
+        return left
+
+    def scores(self, correction: Predictions, of_outcome: float) -> Floats:
+        """The sum of D R with none of the correction and with all of it, and the variance of the first."""
+        block, direction = self.block, correction.values[: self.block.rows] * self.is_later[:, None]
+        by_patient = []
+        for share in (0.0, 1.0):
+            values = corrected_values(block, self.linear.values, correction.values, of_outcome, share)
+            by_row = np.einsum("rph,rph->r", direction, self._unexplained(values))
+            by_patient.append(np.bincount(block.patient, by_row))
+        return np.array([by_patient[0].sum(), by_patient[1].sum(), by_patient[0] @ by_patient[0]])
+
+
+def _share_of_later(with_none: float, with_all: float, variance: float) -> tuple[float, float]:
+    """The gain and the share. The score is the log likelihood's slope, and is taken as straight between its two values."""
+    if not (with_none > 0 and np.isfinite(with_all)):
+        return 0.0, 0.0
+    share = 1.0 if with_all >= 0 else with_none / (with_none - with_all)
+    gain = share * (with_none + min(max(with_all, 0.0), with_none)) / 2
+    return gain, share * bool(with_none > _EVIDENCE_LATER * np.sqrt(variance))
 
 
 class Validator:
-    def __init__(self, task: Task, model: TransformerModel, held: Ints, most_rows: int, team: Team) -> None:
-        assert model.linear
-        self.model, self.team, self.columns = model, team, Columns(task.estimand)
-        own = first_patients(task, held, min(most_rows, 4 * task.block_rows))[team.rank :: team.size]
-        blocks = [task.block(piece) for piece in task.pieces(own)]
-        self.sets = [(TokenLayout(block, skips=True), model.linear.predict(block)) for block in blocks]
+    def __init__(
+        self, task: Task, model: TransformerModel, held: Ints, most_rows: int, weights: LossWeights, team: Team
+    ) -> None:
+        self.model, self.team = model, team
+        self.names = [*[mechanism.name for mechanism in task.mechanisms], OUTCOME]
+        held = first_patients(task, held, min(most_rows, 4 * task.block_rows))
+        for_later = first_patients(task, held, _CELLS_FOR_LATER / task.estimand.estimates)[
+            : len(held) * (task.periods > 1)
+        ]
+        self.rows, self.later_rows = int(task.lengths[held].sum()), int(task.lengths[for_later].sum())
+        own = slice(team.rank, None, team.size)
+        self.sets: list[_HeldOut] = [
+            _HeldOutForLater(model, task.block(piece), weights) for piece in task.pieces(for_later[own])
+        ]
+        self.sets += [_HeldOut(model, task.block(piece)) for piece in task.pieces(held[len(for_later) :][own])]
 
-    def __call__(self, parameters: Floats) -> tuple[float, Floats]:
-        """The gain over the linear path, and the parameters with each head scaled to as much as it has earned."""
-        heads = [*self.columns.mechanisms.values(), self.columns.values]
-        losses = np.zeros((len(heads), len(_MULTIPLIERS)))
-        for layout, linear in self.sets:
-            losses += _losses(layout.block, linear, layout.gather(self.model.engine.predict(layout.tokens, parameters)))
+    def __call__(self, parameters: Floats) -> list[Gain]:
+        """Each model's gain at its best share of the correction. Its weight is that share, or 0 if chance could give as much."""
+        corrections = [own.layout.gather(self.model.engine.predict(own.layout.tokens, parameters)) for own in self.sets]
+        losses, scores = np.zeros((len(self.names), len(_SHARES))), np.zeros(3)
+        for own, correction in zip(self.sets, corrections, strict=True):
+            losses += own.losses(correction)
         losses = self.team.sum(losses)
-        gains = np.nan_to_num(losses[:, :1] - losses, nan=-np.inf)
-        earned, kept = gains.max(1) > _EVIDENCE, parameters.copy()
-        views = self.model.architecture.split(kept)
-        for columns, multiplier in zip(heads, _MULTIPLIERS[gains.argmax(1)] * earned, strict=True):
-            views["head_weight"][:, columns] *= multiplier
-            views["head_bias"][columns] *= multiplier
-        return float(gains.max(1)[earned].sum()), kept
+        by_share = np.nan_to_num(losses[:, :1] - losses, nan=-np.inf)
+        best, shares = by_share.max(1), _SHARES[by_share.argmax(1)] * (by_share.max(1) > _EVIDENCE)
+        gains = [
+            Gain(name, NETWORK, float(gain), float(share), self.rows)
+            for name, gain, share in zip(self.names, best, shares, strict=True)
+        ]
+        if not self.later_rows:
+            return gains
+        for own, correction in zip(self.sets, corrections, strict=True):
+            if isinstance(own, _HeldOutForLater) and np.isfinite(correction.values).all():
+                scores += own.scores(correction, float(shares[-1]))
+        return [*gains, Gain(LATER, NETWORK, *_share_of_later(*self.team.sum(scores).tolist()), self.later_rows)]

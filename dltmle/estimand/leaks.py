@@ -1,0 +1,117 @@
+"""Warns of a column or a code that all but reveals the same period's treatment, as that drug's own prescription does.
+
+Treatment is often sticky, and last period's predicts it well. So each is judged by what it adds to last period's.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dltmle.arrays import Flags, Floats, Ints
+from dltmle.data.schema import Column, level_index
+from dltmle.errors import Notice, listed
+from dltmle.estimand.history import History
+from dltmle.estimand.task import Task
+
+_ROWS, _CELLS, _LEAST_ROWS, _BINS = 60_000, 6_000_000, 50, 24
+# The shares of the treatment's entropy that a value must remove: beside last period's treatment, or less of that if it
+# also removes most of it alone. A confounder would need about 8 in log odds for a standard deviation to do either.
+_BESIDE, _BESIDE_AND_ALONE = 0.85, (0.4, 0.7)
+# A code may mark only some of the treated. Then hardly any row with it has another treatment, though many should.
+_SHARE_OF_EXCEPTIONS, _LEAST_EXPECTED = 0.03, 30.0
+
+
+@dataclass(frozen=True)
+class _Decisions:
+    """One treatment column in the rows where it is decided. A dose counts by its quartile."""
+
+    rows: Ints
+    level: Ints
+    before: Ints  # the level in the period before, or one more than the highest in a first period
+    levels: int
+
+    @staticmethod
+    def of(history: History, column: Column, decided: list[int]) -> _Decisions:
+        values = history.carried[column.name]
+        level = level_index(values, column.levels).clip(0) if column.levels else _binned(values.to_numpy(), 4)
+        levels, rows = int(level.max()) + 1, np.flatnonzero(np.isin(history.period, decided))
+        return _Decisions(rows, level[rows], np.where(history.period > 0, np.roll(level, 1), levels)[rows], levels)
+
+    def counts(self, bins: Ints | int, count: int) -> Floats:
+        """(bins, level before, level)"""
+        shape = count, self.levels + 1, self.levels
+        cell = (bins * shape[1] + self.before) * shape[2] + self.level
+        return np.bincount(cell, minlength=int(np.prod(shape))).reshape(shape).astype(float)
+
+
+def _binned(values: Floats, bins: int) -> Ints:
+    edges = np.nanquantile(values[:: 1 + len(values) // 2000], np.arange(1, bins) / bins)
+    return np.searchsorted(np.unique(edges), np.nan_to_num(values))
+
+
+def _entropy(counts: Floats) -> Floats:
+    """Of the last axis, summed over the one before it. Each cell that is used costs a little, so chance explains nothing."""
+    shares = counts / counts.sum(-1, keepdims=True).clip(1)
+    cost = counts.any(-1) * (counts.shape[-1] - 1) / 2
+    return (cost - (counts * np.log(shares.clip(1e-12))).sum(-1)).sum(-1)
+
+
+def _reveals(counts: Floats) -> Flags:
+    """For each of (values, bins, level before, level)."""
+    values, _, _, levels = counts.shape
+    beside = 1 - _entropy(counts.reshape(values, -1, levels)) / _entropy(counts.sum(1))
+    alone = 1 - _entropy(counts.sum(2)) / _entropy(counts.sum((1, 2))[:, None])
+    return (beside > _BESIDE) | ((beside > _BESIDE_AND_ALONE[0]) & (alone > _BESIDE_AND_ALONE[1]))
+
+
+def _marks(present: Floats, everyone: Floats) -> Floats:
+    """`present` is (codes, level before, level): the rows with each. Only a level that is not the usual one can be marked."""
+    usual = everyone / everyone.sum(1, keepdims=True).clip(1)
+    rows = present.sum((1, 2))[:, None]
+    exceptions, expected = rows - present.sum(1), rows - present.sum(2) @ usual
+    return ((expected > _LEAST_EXPECTED) & (exceptions < _SHARE_OF_EXCEPTIONS * expected))[:, 1:].any(1)
+
+
+def _revealing_features(features: Floats, decisions: _Decisions) -> list[int]:
+    found, everyone = [], decisions.counts(0, 1)[0]
+    for index, values in enumerate(features[decisions.rows].T):
+        counts = decisions.counts(_binned(values, _BINS), _BINS)
+        used = counts[counts.any((1, 2))]
+        if _reveals(used[None])[0] or (len(used) == 2 and _marks(used[1:], everyone)[0]):
+            found.append(index)
+    return found
+
+
+def _revealing_codes(row: Ints, code: Ints, decisions: _Decisions) -> list[int]:
+    position = np.searchsorted(decisions.rows, row)
+    decided = np.append(decisions.rows, -1)[position] == row
+    common = np.flatnonzero(np.bincount(code[decided]) >= _LEAST_EXPECTED)
+    if not len(common):
+        return []
+    kept = decided & np.isin(code, common)
+    at = position[kept]
+    own = _Decisions(row[kept], decisions.level[at], decisions.before[at], decisions.levels)
+    present, everyone = own.counts(np.searchsorted(common, code[kept]), len(common)), decisions.counts(0, 1)[0]
+    revealing = _reveals(np.stack([present, everyone - present], 1)) | _marks(present, everyone)
+    return common[revealing].tolist()
+
+
+def leak_warnings(task: Task) -> list[Notice]:
+    """From an even sample of the patients."""
+    schema, names = task.estimand.schema, task.features.names
+    step = 1 + int(task.lengths.sum()) // min(_ROWS, _CELLS // (1 + len(names)))
+    history = task.history(np.arange(0, task.cohort.patients, step))
+    features, codes, notices = task.features.by_row(history), task.features.codes(history), []
+    for column in schema.treatments:
+        decisions = _Decisions.of(history, column, schema.decided[column.name])
+        if len(decisions.rows) < _LEAST_ROWS or not np.ptp(decisions.level):
+            continue
+        found = [f"'{names[index]}'" for index in _revealing_features(features, decisions)]
+        if codes:
+            found += [schema.code_name(code) for code in _revealing_codes(codes.row, codes.code, decisions)]
+        if found:
+            message = f"The same period's '{column.name}' is all but revealed by {listed(found)}. If that is recorded with the treatment or after it, as its own prescription is, leave it out or move it to the next period: adjusting for it hides the effect. If it does come first, such patients have almost no chance of another treatment, and the estimate extrapolates."
+            notices.append(Notice("reveals_treatment", message))
+    return notices

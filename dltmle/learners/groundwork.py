@@ -1,0 +1,153 @@
+"""All of the default learner that comes before its network: the linear path, and the search's terms in it.
+
+Nothing here sees the held-out patients until every choice is made. They then join the fit, which so wastes nobody.
+"""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field, replace
+
+import numpy as np
+
+from dltmle.arrays import Ints
+from dltmle.estimand.block import Block, MechanismLogits, Predictions
+from dltmle.estimand.task import Task
+from dltmle.learners.linear.form import Form
+from dltmle.learners.linear.path import LinearPath
+from dltmle.learners.linear.pooled import PooledFit, fit_plain
+from dltmle.learners.linear.rest import RestFit
+from dltmle.learners.linear.terms import Terms
+from dltmle.learners.protocol import OwnModel, PredictMechanisms
+from dltmle.learners.scoring import LINEAR, SEARCH, Gain, constant_losses, pooled_losses
+from dltmle.learners.search.panel import Panel
+from dltmle.learners.search.rare import Items, features_by_row
+from dltmle.learners.search.run import search_history
+from dltmle.learners.splits import first_patients, split_off
+from dltmle.runtime.checkpoint import State
+
+ROWS_AT_ONCE, CELLS_IN_MEMORY = 400_000, 50_000_000
+_HELD_OUT, HELD_OUT_ROWS = 0.2, 200_000
+_HARM = -3.0  # a held-out gain below this is more than bad luck, and the search's terms are then given up
+
+
+@dataclass(frozen=True)
+class Groundwork(OwnModel):
+    path: LinearPath
+    trial: LinearPath  # the same without the held-out patients, which the network is trained and scored against
+    inputs: Panel = field(default_factory=Panel)  # what the network is told of the history
+    gains: tuple[Gain, ...] = ()
+
+    def predict(self, block: Block) -> Predictions:
+        return self.path.predict(self.path.terms(block))
+
+    def predict_mechanisms(self, block: Block) -> MechanismLogits:
+        return self.path.pooled.predict_mechanisms(self.path.terms(block))
+
+    def state(self) -> State:
+        arrays = {f"linear.{name}": own for name, own in self.path.arrays().items()}
+        facts = {
+            "form": self.path.form.document(),
+            "inputs": self.inputs.document(),
+            "gains": [*map(asdict, self.gains)],
+        }
+        if self.trial is not self.path:
+            arrays |= {f"trial.{name}": own for name, own in self.trial.arrays().items()}
+            facts["trial form"] = self.trial.form.document()
+        return State(arrays, facts)
+
+    @staticmethod
+    def from_state(saved: State) -> Groundwork | None:
+        """A fold's file before its format 3 has only the path."""
+
+        def stored(prefix: str, form: str) -> LinearPath | None:
+            arrays = {name.removeprefix(prefix): own for name, own in saved.arrays.items() if name.startswith(prefix)}
+            return LinearPath.from_stored(arrays, saved.facts.get(form)) if arrays else None
+
+        if (path := stored("linear.", "form")) is None:
+            return None
+        inputs, gains = Panel.from_document(saved.facts.get("inputs", [])), saved.facts.get("gains", [])
+        return Groundwork(path, stored("trial.", "trial form") or path, inputs, tuple(Gain(**own) for own in gains))
+
+
+def hold_out(task: Task, patients: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """The patients that weigh the components, and those that the components are fitted on."""
+    return split_off(task, patients, _HELD_OUT, rng, HELD_OUT_ROWS)
+
+
+def rows_to_learn_from(rows: float, at_once: float) -> float:
+    """All of a small cohort. Of a large one, enough that the product of two models' errors falls faster than the standard error."""
+    return min(rows, at_once * (rows / at_once) ** 0.7)
+
+
+def rows_at_once(task: Task) -> int:
+    cells = 1 + len(task.features.names) + task.estimand.estimates + round(4 * task.estimand.schema.codes_in_a_row)
+    return max(task.periods, min(ROWS_AT_ONCE, CELLS_IN_MEMORY // cells))
+
+
+def _path(fit: PooledFit, block: Block, mechanisms: PredictMechanisms | None) -> LinearPath:
+    rest = RestFit()
+    rest.add(Terms(block, fit.form), fit.pooled, mechanisms)
+    return LinearPath(fit.form, fit.pooled, rest.periods)
+
+
+def fit_pilot(task: Task, patients: Ints, mechanisms: PredictMechanisms | None) -> Groundwork:
+    """The linear path alone, on as many of the patients as fit in memory."""
+    block = task.block(np.sort(first_patients(task, patients, rows_at_once(task))))
+    path = _path(fit_plain(block, Form()), block, mechanisms)
+    return Groundwork(path, path)
+
+
+def _gains(component: str, before: dict[str, float], after: dict[str, float], weight: float, rows: int) -> list[Gain]:
+    return [Gain(model, component, before[model] - after[model], weight, rows) for model in before]
+
+
+def _choose_terms(
+    block: Block, held: Block | None, searches: bool, screens: bool
+) -> tuple[PooledFit, Panel, list[Gain]]:
+    """`screens` is whether the network will want inputs."""
+    features = features_by_row(block)
+    items = Items.of(features) if searches or screens else Items()
+    plain = fit_plain(block, Form(items=items, left_out=items.too_many(features) if searches else ()))
+    fit, inputs = plain, Panel()
+    if searches or screens:
+        findings = search_history(block, items, plain.form.left_out, plain.form.scale, keeps_terms=searches)
+        plain.form = replace(plain.form, scores=findings.scores)
+        inputs = findings.inputs
+        if findings.terms.signals:
+            fit = PooledFit(Terms(block, replace(plain.form, found=findings.terms, underlying=findings.underlying)))
+    if held is None:
+        return fit, inputs, []
+    of_plain = pooled_losses(Terms(held, plain.form), plain.pooled)
+    gains = _gains(LINEAR, constant_losses(block, held), of_plain, 1.0, held.rows)
+    if searches:
+        of_found = of_plain if fit is plain else pooled_losses(Terms(held, fit.form), fit.pooled)
+        if not sum(of_plain.values()) - sum(of_found.values()) > _HARM:
+            fit = plain
+        gains += _gains(SEARCH, of_plain, of_found, float(fit is not plain), held.rows)
+    return fit, inputs, gains
+
+
+def lay_groundwork(
+    task: Task, training: Ints, held: Ints, mechanisms: PredictMechanisms | None, *, searches: bool, screens: bool
+) -> Groundwork:
+    """The patients of each part are in a random order."""
+    at_once = rows_at_once(task)
+    training = first_patients(task, training, rows_to_learn_from(task.lengths[training].sum(), at_once))
+    first = first_patients(task, training, at_once)
+    scored = np.sort(first_patients(task, held, at_once / 2))
+    block, held_block = task.block(np.sort(first)), task.block(scored) if len(scored) else None
+    fit, inputs, gains = _choose_terms(block, held_block, searches, screens)
+
+    rest = RestFit()
+    rest.add(Terms(block, fit.form), fit.pooled, mechanisms)
+    for piece in task.pieces(training[len(first) :], at_once):
+        terms = Terms(task.block(piece), fit.form)
+        fit = PooledFit(terms, fit)
+        rest.add(terms, fit.pooled, mechanisms)
+    path = trial = LinearPath(fit.form, fit.pooled, rest.periods)
+    if held_block is not None and len(first) == len(training):  # a large cohort can spare them
+        fit = PooledFit(Terms(held_block, fit.form), fit)
+        path = _path(fit, task.block(np.union1d(first, scored)), mechanisms)
+    if path.form.scores:
+        path = replace(path, form=replace(path.form, scores=path.form.scores.for_new_patients))
+    return Groundwork(path, trial, inputs, tuple(gains))

@@ -1,0 +1,72 @@
+"""Which terms a linear path has. A fit stores this, as its coefficients mean nothing without it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from dltmle.arrays import Floats
+from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
+from dltmle.learners.search.panel import Panel
+from dltmle.learners.search.rare import Items, Scores
+
+# What a stored form means by each entry that it lacks. These must not follow a change of Form's defaults.
+_WHEN_ABSENT: dict[str, Any] = {
+    "knots": [-2.2, -1.4, -0.7, 0.0, 0.7, 1.4, 2.2], "memory": 0.7, "most_remembered": 80, "most_products": 160,
+    "period_bins": 16, "few_periods": 5, "lags": 0, "straight": False, "left_out": [], "found": [], "underlying": [],
+    "items": [[], []], "scores": None,
+}  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    bent: tuple[int, ...] = ()  # the features that enter as curves, counted among those that are not left out
+    knots: tuple[float, ...] = (-2.2, -1.4, -0.7, 0.0, 0.7, 1.4, 2.2)  # of those curves, in standard deviations
+    memory: float = 0.7  # what is left of the past after one period
+    most_remembered: int = 80  # with more features than this, only actions have fading averages
+    most_products: int = 160  # in one set of interactions; past this the search and the network look for them
+    period_bins: int = 16
+    few_periods: int = 5  # with no more than these, each period may have its own slopes
+    lags: int = 4  # of the action and of the fitted outcome, for the later horizons
+    straight: bool = False  # a measured outcome is fitted by least squares
+    left_out: tuple[int, ...] = ()  # rare flags that enter only through the scores
+    found: Panel = field(default_factory=Panel)  # the search's terms
+    underlying: Panel = field(default_factory=Panel)  # what those terms cut or bend, which says how they will go on
+    items: Items = field(default_factory=Items)
+    scores: Scores | None = None
+
+    @property
+    def scale(self) -> Logistic:
+        return STRAIGHT if self.straight else LOGISTIC
+
+    def ramps(self, features: Floats) -> Floats:
+        """For each feature, straight pieces between knots. Beyond the knots they are flat, so nothing extrapolates."""
+        knots = np.array(self.knots, np.float32)
+        pieces = np.clip(features[:, :, None], knots[:-1], knots[1:]) - (knots[:-1] + knots[1:]) / 2
+        return pieces.reshape(len(features), features.shape[1] * (len(knots) - 1))
+
+    def products(self, left: Floats, *right: Floats) -> Floats:
+        """Each column of `left` times each of those in `right`, or no columns if those would be too many."""
+        count = left.shape[1] * sum(part.shape[1] for part in right)
+        if count > self.most_products:
+            return np.zeros((len(left), 0), np.float32)
+        return (left[:, :, None] * np.hstack(right)[:, None, :]).reshape(len(left), count)
+
+    def document(self) -> dict[str, Any]:
+        return {own.name: getattr(self, own.name) for own in fields(self)} | {
+            "found": self.found.document(),
+            "underlying": self.underlying.document(),
+            "items": [self.items.flags, self.items.cuts],
+            "scores": self.scores and self.scores.document(),
+        }
+
+    @staticmethod
+    def from_document(document: dict[str, Any]) -> Form:
+        document = _WHEN_ABSENT | document
+        typed: dict[str, Any] = {name: tuple(document[name]) for name in ("bent", "knots", "left_out")}
+        typed |= {name: Panel.from_document(document[name]) for name in ("found", "underlying")}
+        typed["items"] = Items(*map(tuple, document["items"]))
+        typed["scores"] = document["scores"] and Scores.from_document(document["scores"])
+        return Form(**document | typed)

@@ -1,0 +1,116 @@
+"""Fits the linear path's regressions over all periods: the mechanisms, and then the period's own outcome."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dltmle.arrays import Floats, Ints
+from dltmle.data.trajectories import Exit
+from dltmle.estimand.block import Block, MechanismLogits
+from dltmle.estimand.exposure import event_exposure, outcome_weight
+from dltmle.learners.bayes import Posterior, empirical_bayes, with_more_rows
+from dltmle.learners.binary import class_splits, joined_splits
+from dltmle.learners.linear.form import Form
+from dltmle.learners.linear.path import Pooled
+from dltmle.learners.linear.terms import Terms, curvature_scores
+from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
+
+# A feature that is curved in any one model enters every model as a curve, as its confounding needs both sides. Chance
+# gives this chi-squared once in 100,000 tries, so a straight truth keeps its straight fit.
+_CURVE_EVIDENCE, _MOST_CURVES = 33.0, 12
+_SCORED_CELLS = 20_000_000
+
+
+class PooledFit:
+    """The regressions on one block's rows, and on those of the `earlier` fit if there is one."""
+
+    def __init__(self, terms: Terms, earlier: PooledFit | None = None, scores_curves: bool = False) -> None:
+        self.form, self._scores_curves = terms.form, scores_curves
+        self.posteriors: dict[str, Posterior] = dict(earlier.posteriors) if earlier else {}
+        self.curvature: Floats = np.zeros(terms.core.shape[1])  # each feature's strongest sign of being curved
+        mechanisms, logits = self._mechanisms(terms)
+        self.pooled = Pooled(mechanisms, *self._outcomes(terms, logits))
+
+    def _fit(
+        self,
+        name: str,
+        terms: Terms,
+        x: Floats,
+        groups: Ints,
+        y: Floats,
+        row: Ints,
+        weight: Floats,
+        scale: Logistic = LOGISTIC,
+    ) -> Floats:
+        if name in self.posteriors:
+            self.posteriors[name] = with_more_rows(self.posteriors[name], x, y, weight, groups, scale)
+        else:
+            self.posteriors[name] = empirical_bayes(x, y, weight, groups, scale)
+        coefficients = self.posteriors[name].mean.astype(np.float32)
+        if self._scores_curves:
+            some = slice(None, None, 1 + terms.core.shape[1] * len(row) // _SCORED_CELLS)
+            fitted = scale.mean(x[some] @ coefficients)
+            residual, variance = weight[some] * (y[some] - fitted), weight[some] ** 2 * scale.slope(fitted)
+            scores = curvature_scores(terms.form, terms.core[row[some]], residual, variance)
+            self.curvature = np.maximum(self.curvature, scores)
+        return coefficients
+
+    def _mechanisms(self, terms: Terms) -> tuple[list[Floats], MechanismLogits]:
+        block, fitted, logits = terms.block, [], {}
+        for mechanism in block.estimand.mechanisms:
+            examples = block.examples[mechanism.name]
+            x, groups = terms.pooled(examples.node, mechanism.sees)
+            weight = block.mass[examples.row] * examples.exposure
+            splits = [
+                self._fit(f"{mechanism.name}, {split}", terms, x[at], groups, y, examples.row[at], weight[at])
+                for split, (at, y) in enumerate(class_splits(examples.label, mechanism.classes))
+            ]
+            fitted.append(np.array(splits))
+            logits[mechanism.name] = joined_splits(list(fitted[-1] @ x.T))
+        return fitted, logits
+
+    def _outcomes(self, terms: Terms, logits: MechanismLogits) -> tuple[Floats, Floats | None]:
+        """The coefficients of the outcome, and of the competing event if there is one."""
+        block = terms.block
+        weight = block.mass * outcome_weight(block, logits)
+        x, groups = terms.pooled(np.arange(block.rows), "action")
+
+        def fit(name: str, rows: Ints, y: Floats, weight: Floats, scale: Logistic = LOGISTIC) -> Floats:
+            return self._fit(name, terms, x[rows], groups, y[rows], rows, weight[rows], scale)
+
+        outcome = fit("outcome", np.flatnonzero(~np.isnan(block.outcome)), block.outcome, weight, self.form.scale)
+        if block.endings and block.estimand.schema.survival:
+            exposed = block.mass * event_exposure(block, block.endings, x @ outcome)
+            rows = np.flatnonzero(block.exit != Exit.COMPETING)
+            outcome = fit("outcome, with the lost as partly event-free", rows, np.nan_to_num(block.outcome), exposed)
+        competes = block.exit == Exit.COMPETING
+        if not competes.any() and "competing" not in self.posteriors:
+            return outcome, None
+        return outcome, fit("competing", np.flatnonzero(block.uncensored), competes * 1.0, weight)
+
+
+def _is_straight(terms: Terms) -> bool:
+    """Whether a measured outcome is fitted better by least squares than by a logistic curve between its extremes."""
+    block = terms.block
+    rows = np.flatnonzero(~np.isnan(block.outcome))
+    y, weight = block.outcome[rows], block.mass[rows]
+    if block.estimand.schema.survival or ((y == 0) | (y == 1)).all():
+        return False
+    x, groups = terms.pooled(rows, "action")
+
+    def squared_error(scale: Logistic) -> float:
+        fitted = scale.mean(x @ empirical_bayes(x, y, weight, groups, scale).mean.astype(np.float32))
+        return float(weight @ (y - fitted) ** 2)
+
+    return squared_error(STRAIGHT) < squared_error(LOGISTIC)
+
+
+def fit_plain(block: Block, form: Form) -> PooledFit:
+    """Settles the outcome's scale and which features are curves, and fits with those."""
+    form = replace(form, straight=_is_straight(Terms(block, form)))
+    fit = PooledFit(Terms(block, form), scores_curves=True)
+    count = min(_MOST_CURVES, int((fit.curvature > _CURVE_EVIDENCE).sum()))
+    bent = tuple(sorted(np.argsort(-fit.curvature)[:count].tolist()))
+    return PooledFit(Terms(block, replace(form, bent=bent))) if bent else fit

@@ -1,0 +1,89 @@
+"""Fits Q from the last period back: each period's regression of the next period's V, for every policy and horizon.
+
+Information so crosses all periods in one sweep, where temporal-difference steps would move it one period at a time.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dltmle.arrays import Floats
+from dltmle.data.trajectories import Exit
+from dltmle.estimand.law import policy_probabilities
+from dltmle.estimand.links import policy_value
+from dltmle.learners.linear.path import Period, Pooled, Rest, zero_values
+from dltmle.learners.linear.terms import Terms
+from dltmle.learners.protocol import PredictMechanisms
+from dltmle.learners.scales import Logistic
+
+_PENALTIES = 10.0 ** np.arange(-2, 5.1, 0.5)
+
+
+def _ridge(x: Floats, target: Floats, weight: Floats, scale: Logistic) -> tuple[Floats, Floats]:
+    """Intercepts and slopes of the targets' index, with one penalty chosen by generalized cross-validation.
+
+    The intercepts then move until the fitted means are the targets'.
+    """
+    weight = (weight / weight.sum()).astype(np.float32)
+    y, root = scale.index(target), np.sqrt(weight * len(x))[:, None]
+    x_mean, y_mean = weight @ x, weight @ y
+    left, right = ((x - x_mean) * root).astype(float), (y - y_mean) * root
+    strength, basis = np.linalg.eigh(left.T @ left)
+    rotated = basis.T @ (left.T @ right)
+    inverse = 1 / (strength.clip(0) + _PENALTIES[:, None])
+    residual = np.square(right).sum(dtype=float) - (inverse * (2 - strength * inverse)) @ np.square(rotated).sum(1)
+    spare = np.maximum(len(x) - 1 - 1.4 * inverse @ strength, 1e-6)
+    slopes = (basis @ (inverse[np.argmin(residual.clip(1e-12) / spare**2)][:, None] * rotated)).astype(np.float32)
+    intercept, linear, wanted = y_mean - x_mean @ slopes, x @ slopes, scale.index(weight @ target)
+    for _ in range(3):
+        intercept += wanted - scale.index(weight @ scale.mean(linear + intercept))
+    return intercept, slopes
+
+
+def _range(values: Floats) -> Floats:
+    return np.array([values.min(0), values.max(0)], np.float32)
+
+
+class RestFit:
+    """Each period's regression, averaged over the blocks that it has been given, by their rows in that period."""
+
+    def __init__(self) -> None:
+        self.periods: dict[int, Rest] = {}
+        self._rows: dict[int, int] = {}
+
+    def _average(self, period: int, rest: Rest, rows: int) -> Rest:
+        if before := self._rows.get(period, 0):
+            earlier, share = self.periods[period], rows / (before + rows)
+            bounds = np.vstack([own.bounds for own in (earlier, rest) if own.bounds is not None])
+            rest = Rest(earlier.coefficients + share * (rest.coefficients - earlier.coefficients), _range(bounds))
+        self.periods[period], self._rows[period] = rest, before + rows
+        return rest
+
+    def add(self, terms: Terms, pooled: Pooled, mechanisms: PredictMechanisms | None) -> None:
+        """If another learner has fitted the `mechanisms`, an odds multiplier is defined by those."""
+        block, logits, outcomes = terms.block, zero_values(terms.block), pooled.predict_outcomes(terms)
+        probabilities = block.probabilities
+        if any(policy.odds for policy in block.estimand.policies):
+            law = mechanisms(block) if mechanisms else pooled.predict_mechanisms(terms)
+            probabilities = policy_probabilities(block, law)
+        # Where nobody goes on, a period has no slopes and keeps the intercepts of the period after it.
+        intercepts = np.full(logits.shape[1:], pooled.outcome[0])
+        Period(terms, outcomes, block.periods - 1).fill(logits, None)
+        for number in reversed(range(block.periods - 1)):
+            period = Period(terms, outcomes, number)
+            later, rows = period.later, period.rows
+            goes_on = np.flatnonzero((block.exit[rows] == Exit.CONTINUES) & (block.mass[rows] > 0))
+            slopes: Floats = np.zeros((period.after_outcome.shape[1], intercepts[:, later:].size), np.float32)
+            bounds = None
+            if len(goes_on):
+                following = rows[goes_on] + 1
+                next_values = [
+                    policy_value(logits[:, policy, later:], block.options[following], probability[following])
+                    for policy, probability in enumerate(probabilities)
+                ]
+                x, mass, targets = period.after_outcome[goes_on], block.mass[rows[goes_on]], np.hstack(next_values)
+                fitted, slopes = _ridge(x, targets, mass, terms.form.scale)
+                bounds = terms.form.scale.index(_range(targets))
+                intercepts[:, later:] = fitted.reshape(len(probabilities), -1)
+            own = np.vstack([intercepts[:, later:].ravel(), slopes], dtype=np.float32)
+            period.fill(logits, self._average(number, Rest(own, bounds), len(goes_on)))

@@ -1,0 +1,133 @@
+"""Codes and rare flags as sparse *items*, and the scores that sum them up. Work follows the items present in a row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dltmle.arrays import Floats, Ints
+from dltmle.estimand.block import Block
+from dltmle.learners.search.signals import Over, Reader
+from dltmle.native import _cpu
+
+_RARE, _FEWEST_FLAGS = 0.1, 8  # a share of the rows; and fewer flags than this are ordinary columns
+_DENSE_FLAGS, _LEAST_DENSE_SHARE = 40, 0.01
+_NOTABLE_EFFECT = 0.2  # in log odds
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Which rows hold which items. An item's rows rise."""
+
+    row: Ints
+    item: Ints
+
+    def among(self, items: Ints) -> Entries:
+        """Only those of these sorted items, which are numbered anew by their positions."""
+        position = np.searchsorted(items, self.item)
+        kept = np.append(items, -1)[position] == self.item
+        return Entries(self.row[kept], position[kept])
+
+    def first_of_each_patient(self, patient: Ints) -> Entries:
+        _, first = np.unique(self.item.astype(np.int64) * len(patient) + patient[self.row], return_index=True)
+        return Entries(self.row[first], self.item[first])
+
+
+def features_by_row(block: Block) -> Floats:
+    return np.hstack([block.baseline[block.patient], block.covariates])
+
+
+@dataclass(frozen=True)
+class Items:
+    """The rare flags among the features come first, commonest first, and then the cohort's codes."""
+
+    flags: tuple[int, ...] = ()
+    cuts: tuple[float, ...] = ()  # between each flag's two values
+
+    @staticmethod
+    def of(features: Floats) -> Items:
+        low, high = features.min(0), features.max(0)
+        present, absent = (features == high).sum(0), (features == low).sum(0)
+        flags = np.flatnonzero((present + absent == len(features)) & (present < _RARE * len(features)))
+        if len(flags) < _FEWEST_FLAGS:
+            return Items()
+        flags = flags[np.argsort(-present[flags], kind="stable")]
+        return Items(tuple(flags.tolist()), tuple(((low + high) / 2)[flags].tolist()))
+
+    def too_many(self, features: Floats) -> tuple[int, ...]:
+        """The flags that get no coefficient of their own: none of a few, and all but the commonest of many."""
+        if len(self.flags) <= _DENSE_FLAGS:
+            return ()
+        shares = (features[:, self.flags[:_DENSE_FLAGS]] > self.cuts[:_DENSE_FLAGS]).mean(0)
+        return tuple(sorted(self.flags[int((shares >= _LEAST_DENSE_SHARE).sum()) :]))
+
+    def entries(self, block: Block, features: Floats) -> Entries:
+        cuts = np.full(features.shape[1], np.inf, np.float32)
+        item_of = np.zeros(features.shape[1], np.int64)
+        cuts[list(self.flags)], item_of[list(self.flags)] = self.cuts, np.arange(len(self.flags))
+        row, feature = np.divmod(np.flatnonzero(features > cuts), max(1, features.shape[1]))
+        if block.codes is None:
+            return Entries(row, item_of[feature])
+        return Entries(np.append(row, block.codes.row), np.append(item_of[feature], len(self.flags) + block.codes.code))
+
+
+@dataclass(frozen=True)
+class Scores:
+    """For each response, the sum of the effects of the items in this period, and of those in any period so far.
+
+    Scores flatter the patients that they were fitted on. So training reads them in several *versions*, each fitted
+    without the patients whose number leaves its own as remainder. The last version is fitted on them all.
+    """
+
+    items: tuple[int, ...]  # those that have an effect, sorted
+    effects: Floats  # (versions, now or ever, items, responses), float32
+
+    @property
+    def for_new_patients(self) -> Scores:
+        return Scores(self.items, self.effects[-1:])
+
+    @property
+    def items_with_effects(self) -> list[int]:
+        """Those with a notable one in the version that is fitted on everyone, from the largest."""
+        sizes = np.abs(self.effects[-1]).max((0, 2))
+        return [self.items[at] for at in np.argsort(-sizes, kind="stable") if sizes[at] >= _NOTABLE_EFFECT]
+
+    def values(self, block: Block, entries: Entries) -> list[Floats]:
+        """A column for each timing and response."""
+        version = block.patients[block.patient] % max(1, len(self.effects) - 1)
+        now = entries.among(np.array(self.items, np.int64))
+
+        def sums(timing: int, own: Entries) -> list[Floats]:
+            effects = self.effects[version[own.row], timing, own.item]
+            return [np.bincount(own.row, effect, block.rows).astype(np.float32) for effect in effects.T]
+
+        return sums(0, now) + [so_far(block, new) for new in sums(1, now.first_of_each_patient(block.patient))]
+
+    def document(self) -> dict[str, Any]:
+        return {"items": self.items, "effects": self.effects.tolist()}
+
+    @staticmethod
+    def from_document(document: dict[str, Any]) -> Scores:
+        return Scores(tuple(document["items"]), np.array(document["effects"], np.float32))
+
+
+def so_far(block: Block, values: Floats) -> Floats:
+    return _cpu.summarize(Over.TOTAL, 0, values.astype(np.float32), block.offsets.astype(np.int64))
+
+
+def reader_of(block: Block, features: Floats, items: Items, scores: Scores | None) -> Reader:
+    """Its "rare" columns count the items in this period and so far, which stand for use of care; and then the scores."""
+    rare: list[Floats] = []
+    if items.flags or block.codes is not None:
+        entries = items.entries(block, features)
+        count = np.bincount(entries.row, minlength=block.rows).astype(np.float32)
+        rare = [np.log1p(count), np.log1p(so_far(block, count)), *(scores.values(block, entries) if scores else [])]
+    sources = {
+        "feature": features,
+        "previous action": block.previous_action[:, :-1],
+        "period": (block.period * (3.5 / block.periods))[:, None],
+        "rare": np.array(rare, np.float32).reshape(len(rare), block.rows).T,
+    }
+    return Reader(sources, block.offsets)

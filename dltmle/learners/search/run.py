@@ -1,0 +1,52 @@
+"""The whole search of one block: scores of its rare items, then terms, and then inputs for the network."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from dltmle.estimand.block import Block
+from dltmle.learners.scales import Logistic
+from dltmle.learners.search.inputs import network_inputs
+from dltmle.learners.search.panel import Panel
+from dltmle.learners.search.rare import Items, Scores, features_by_row, reader_of
+from dltmle.learners.search.rare_effects import fit_scores
+from dltmle.learners.search.regressions import Regressions
+from dltmle.learners.search.responses import list_responses
+from dltmle.learners.search.rounds import Search, plain_features
+from dltmle.learners.search.signals import Column, Ramp, Signal, Step, factors_of
+
+
+@dataclass(frozen=True)
+class Findings:
+    scores: Scores | None = None
+    terms: Panel = field(default_factory=Panel)
+    underlying: Panel = field(default_factory=Panel)
+    inputs: Panel = field(default_factory=Panel)
+
+
+def _underlying(terms: list[Signal]) -> list[Signal]:
+    """What the terms cut or bend, but for the features, which every model has."""
+    shaped = [factor.of for term in terms for factor in factors_of(term) if isinstance(factor, Step | Ramp)]
+    return [own for own in shaped if not (isinstance(own, Column) and own.source != "rare")]
+
+
+def search_history(
+    block: Block, items: Items, left_out: tuple[int, ...], scale: Logistic, keeps_terms: bool
+) -> Findings:
+    """Without `keeps_terms` it only screens signals for the network."""
+    if not (responses := list_responses(block, scale)):
+        return Findings()
+    table = features_by_row(block)
+    reader, skipped = reader_of(block, table, items, None), set(left_out)
+    features = [own for own in reader.columns("feature") if own.index not in skipped]
+    plain, scores = plain_features(block, reader, responses, features), None
+    if counts := reader.columns("rare"):
+        # A flag's own coefficient would leave its score nothing to find.
+        plain = [own for own in plain if own.index not in items.flags]
+        regressions = Regressions(block, responses, reader.table([*plain, *counts]))
+        scores = fit_scores(block, regressions, items.entries(block, table))
+        reader = reader_of(block, table, items, scores)
+    search = Search(block, reader, Regressions(block, responses, reader.table(plain)), features, plain)
+    terms = search.run() if keeps_terms else []
+    inputs = [*terms, *_underlying(terms), *network_inputs(reader, search.leads())]
+    return Findings(scores, Panel.of(reader, terms), Panel.of(reader, _underlying(terms)), Panel.of(reader, inputs))

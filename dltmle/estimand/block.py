@@ -66,6 +66,7 @@ class Block(Paths):
     fraction: Floats | None  # (rows,) of the period that had passed at an event or a loss, if the table says
     endings: Endings | None
     codes: Codes | None = None
+    clusters: Ints | None = None  # (patients,)
 
     @property
     def task(self) -> Estimand:

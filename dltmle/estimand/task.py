@@ -161,13 +161,15 @@ class Task:
 
     def block(self, patients: Ints) -> Block:
         """The arrays of these patients, whose numbers must rise."""
-        return self._block(self.history(patients), patients, self.population.mass[patients])
+        cluster = self.population.cluster
+        clusters = None if cluster is None else cluster[patients]
+        return self._block(self.history(patients), patients, self.population.mass[patients], clusters)
 
     def block_of_new_patients(self, rows: pl.DataFrame) -> Block:
         """From one row for each, with the columns that the cohort stores."""
-        return self._block(self.features.history(rows), np.arange(rows.height), np.ones(rows.height))
+        return self._block(self.features.history(rows), np.arange(rows.height), np.ones(rows.height), None)
 
-    def _block(self, history: History, patients: Ints, mass: Floats) -> Block:
+    def _block(self, history: History, patients: Ints, mass: Floats, clusters: Ints | None) -> Block:
         estimand, schema, frame = self.estimand, self.estimand.schema, history.carried
         assignments = [policy.assign(frame, history.level) for policy in self.policies]
         if self.features.level_actions is None:
@@ -201,5 +203,6 @@ class Task:
             known_probability=None if known is None else known_probability(schema, known, history.stored),
             endings=endings,
             codes=self.features.codes(history),
+            clusters=clusters,
             **vars(candidates),
         )

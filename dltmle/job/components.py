@@ -57,7 +57,7 @@ def _found(form: Form, task: Task) -> list[tuple[str, str]]:
         "rare": ["the number of codes", "the number of codes so far", "a score of the codes"],
     }
     found = [("term", in_words(signal, names)) for signal in form.found.signals]
-    for item in form.scores.items_with_effects if form.scores and found else ():
+    for item in form.scores.certain if form.scores and found else ():
         found.append(("code", features[flags[item]] if item < len(flags) else schema.code_name(item - len(flags))))
     return found
 

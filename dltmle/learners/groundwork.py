@@ -27,7 +27,9 @@ from dltmle.runtime.checkpoint import State
 
 ROWS_AT_ONCE, CELLS_IN_MEMORY = 400_000, 50_000_000
 _HELD_OUT, HELD_OUT_ROWS = 0.2, 200_000
-_HARM = -3.0  # a held-out gain below this is more than bad luck, and the search's terms are then given up
+# The search's terms are given up if they lose more than this on the held-out patients, or if their gain there and the
+# search's own evidence together fall short of it. Each is a log likelihood ratio.
+_CONVINCING = 3.0
 
 
 @dataclass(frozen=True)
@@ -108,11 +110,11 @@ def _choose_terms(
     features = features_by_row(block)
     items = Items.of(features) if searches or screens else Items()
     plain = fit_plain(block, Form(items=items, left_out=items.too_many(features) if searches else ()))
-    fit, inputs = plain, Panel()
+    fit, inputs, evidence = plain, Panel(), 0.0
     if searches or screens:
         findings = search_history(block, items, plain.form.left_out, plain.form.scale, keeps_terms=searches)
         plain.form = replace(plain.form, scores=findings.scores)
-        inputs = findings.inputs
+        inputs, evidence = findings.inputs, findings.evidence
         if findings.terms.signals:
             fit = PooledFit(Terms(block, replace(plain.form, found=findings.terms, underlying=findings.underlying)))
     if held is None:
@@ -121,7 +123,8 @@ def _choose_terms(
     gains = _gains(LINEAR, constant_losses(block, held), of_plain, 1.0, held.rows)
     if searches:
         of_found = of_plain if fit is plain else pooled_losses(Terms(held, fit.form), fit.pooled)
-        if not sum(of_plain.values()) - sum(of_found.values()) > _HARM:
+        gain = sum(of_plain.values()) - sum(of_found.values())
+        if not (gain > -_CONVINCING and gain + evidence > _CONVINCING):
             fit = plain
         gains += _gains(SEARCH, of_plain, of_found, float(fit is not plain), held.rows)
     return fit, inputs, gains

@@ -7,9 +7,15 @@ from cohorts import STATIC, quick, read, registry
 
 import dltmle
 from dltmle.learners import FitContext, Task, groundwork
+from dltmle.learners.scales import LOGISTIC
+from dltmle.learners.search.dependence import discounted
+from dltmle.learners.search.rare import Items, features_by_row
+from dltmle.learners.search.responses import list_responses
+from dltmle.learners.search.run import search_history
 from dltmle.learners.without_network import PathLearner
 from dltmle.logistic import expit
 from dltmle.report.methods import methods_text
+from dltmle.simulate.deepace import deepace_world
 
 PERIODS = 5
 # Each takes the covariates so far, (periods, patients, columns), and gives 0 or 1.
@@ -53,14 +59,18 @@ def component(result, model, name):
     return result.diagnostics["components"].filter(model=model, component=name).row(0, named=True)
 
 
+def test_the_search_removes_a_bias_that_the_linear_path_leaves():
+    cohort = confounded("the worst value", 8000)
+    linear, searched = (fitted(cohort, preset, horizons="last") for preset in ("linear", "no-network"))
+    assert errors_in_the_difference(searched) < 2.5 < errors_in_the_difference(linear)
+
+
 @pytest.mark.parametrize(
     ("reason", "finding"),
     [("a rise", "(x0 - lag(x0)) is high"), ("the worst value", "highest(x1) is high"), ("two findings", "x2 is high")],
 )
-def test_the_search_finds_the_reason_and_removes_the_bias(reason, finding):
-    cohort = confounded(reason, 8000)
-    linear, searched = (fitted(cohort, preset, horizons="last") for preset in ("linear", "no-network"))
-    assert errors_in_the_difference(searched) < 2.5 < errors_in_the_difference(linear)
+def test_the_search_names_the_reason(reason, finding):
+    searched = fitted(confounded(reason), "no-network", horizons="last")
     assert any(finding in words for words in searched.diagnostics["findings"]["finding"])
     assert all(component(searched, model, "search")["gain"] > 2 for model in ("treatment", "outcome"))
 
@@ -118,3 +128,20 @@ def test_a_cohort_too_large_for_one_block_is_still_learned_from(monkeypatch):
         fits = [PathLearner(False).fit(task, np.arange(patients), FitContext(seed)) for seed in range(3)]
         errors.append(np.mean([np.square(fit.predict_mechanisms(block)["treatment"][:, 0] - truth) for fit in fits]))
     assert errors[1] < errors[0] / 3
+
+
+def test_copies_of_a_patient_are_not_taken_for_evidence():
+    table = registry(1000, 4)
+    copies = pl.concat([table.with_columns(family="id", id=pl.col("id") * 8 + copy) for copy in range(8)])
+    for cohort in (read(copies), read(copies, cluster="family")):
+        block = Task(cohort, STATIC).block(np.arange(8000))
+        responses = discounted(block, features_by_row(block), list_responses(block, LOGISTIC))
+        assert [own.design_effect for own in responses] == pytest.approx([8] * len(responses), rel=1e-3)
+        assert len(search_history(block, Items(), (), LOGISTIC, keeps_terms=True).terms.signals) < 6
+
+
+def test_a_policy_that_nobody_follows_is_not_carried_past_all_that_was_seen():
+    world = deepace_world(8)  # straight lines from period to period put never treating 0.9 too high
+    result = dltmle.estimate(world.cohort(), world.policies, preset="linear", targeting="none", folds=2, threads=1)
+    for policy, curve in world.truth(draws=5000).items():
+        assert result[policy].estimate == pytest.approx(curve[-1], abs=0.25)

@@ -14,7 +14,6 @@ from dltmle.native import _cpu
 
 _RARE, _FEWEST_FLAGS = 0.1, 8  # a share of the rows; and fewer flags than this are ordinary columns
 _DENSE_FLAGS, _LEAST_DENSE_SHARE = 40, 0.01
-_NOTABLE_EFFECT = 0.2  # in log odds
 
 
 @dataclass(frozen=True)
@@ -73,30 +72,29 @@ class Items:
         return Entries(np.append(row, block.codes.row), np.append(item_of[feature], len(self.flags) + block.codes.code))
 
 
+def version_by_row(block: Block, versions: int) -> Ints:
+    return (block.patients if block.clusters is None else block.clusters)[block.patient] % versions
+
+
 @dataclass(frozen=True)
 class Scores:
     """For each response, the sum of the effects of the items in this period, and of those in any period so far.
 
     Scores flatter the patients that they were fitted on. So training reads them in several *versions*, each fitted
-    without the patients whose number leaves its own as remainder. The last version is fitted on them all.
+    without the patients or clusters whose number leaves its own as remainder. The last version is fitted on them all.
     """
 
     items: tuple[int, ...]  # those that have an effect, sorted
     effects: Floats  # (versions, now or ever, items, responses), float32
+    certain: tuple[int, ...]  # the items whose effect is beyond doubt, from the largest; they are named to the user
 
     @property
     def for_new_patients(self) -> Scores:
-        return Scores(self.items, self.effects[-1:])
-
-    @property
-    def items_with_effects(self) -> list[int]:
-        """Those with a notable one in the version that is fitted on everyone, from the largest."""
-        sizes = np.abs(self.effects[-1]).max((0, 2))
-        return [self.items[at] for at in np.argsort(-sizes, kind="stable") if sizes[at] >= _NOTABLE_EFFECT]
+        return Scores(self.items, self.effects[-1:], self.certain)
 
     def values(self, block: Block, entries: Entries) -> list[Floats]:
         """A column for each timing and response."""
-        version = block.patients[block.patient] % max(1, len(self.effects) - 1)
+        version = version_by_row(block, max(1, len(self.effects) - 1))
         now = entries.among(np.array(self.items, np.int64))
 
         def sums(timing: int, own: Entries) -> list[Floats]:
@@ -106,11 +104,11 @@ class Scores:
         return sums(0, now) + [so_far(block, new) for new in sums(1, now.first_of_each_patient(block.patient))]
 
     def document(self) -> dict[str, Any]:
-        return {"items": self.items, "effects": self.effects.tolist()}
+        return {"items": self.items, "effects": self.effects.tolist(), "certain": self.certain}
 
     @staticmethod
     def from_document(document: dict[str, Any]) -> Scores:
-        return Scores(tuple(document["items"]), np.array(document["effects"], np.float32))
+        return Scores(tuple(document["items"]), np.array(document["effects"], np.float32), tuple(document["certain"]))
 
 
 def so_far(block: Block, values: Floats) -> Floats:

@@ -13,12 +13,12 @@ import numpy as np
 
 from dltmle.arrays import Floats, Ints, gather_runs
 from dltmle.estimand.block import Block
-from dltmle.learners.search.rare import Entries, Scores, so_far
+from dltmle.learners.search.rare import Entries, Scores, so_far, version_by_row
 from dltmle.learners.search.regressions import Regressions, weighted_products
 
 _VERSIONS = 5
 _LEAST_PATIENTS = 4  # who have an item, for it to be tried
-_LEAST_CHANCE, _MOST_INDICATORS = 0.05, 500
+_LEAST_CHANCE, _CERTAIN, _MOST_INDICATORS = 0.05, 0.99, 500
 _LEAST_VARIANCE, _ITERATIONS = 0.015, 30
 
 
@@ -72,7 +72,7 @@ def _learned_prior(evidence: _Evidence) -> _Prior:
 
 def _evidence(block: Block, regressions: Regressions, entries: Entries, ever: bool, items: int) -> list[_Evidence]:
     """For each version. An item that is present ever counts from its first row to the patient's last."""
-    version = block.patients[block.patient[entries.row]] % _VERSIONS
+    version = version_by_row(block, _VERSIONS)[entries.row]
     parts: list[Floats] = []
     for values in (regressions.unexplained.residual, regressions.unexplained.information):
         sums = []
@@ -109,7 +109,7 @@ def _joint_effects(block: Block, regressions: Regressions, rows: Ints, columns: 
 
     chance, mean, variance = priors
     x = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (block.rows, chance.shape[1]))
-    version, effects = block.patients[block.patient] % _VERSIONS, np.zeros(mean.shape)
+    version, effects = version_by_row(block, _VERSIONS), np.zeros(mean.shape)
     base, unexplained = regressions.base, regressions.unexplained
     for response, (residual, information) in enumerate(zip(unexplained.residual, unexplained.information, strict=True)):
         products, scores = [], []
@@ -159,4 +159,6 @@ def fit_scores(block: Block, regressions: Regressions, entries: Entries) -> Scor
     used, position = np.unique(chosen % len(items), return_inverse=True)
     effects = np.zeros((_VERSIONS + 1, 2, len(used), joint.shape[2]), np.float32)
     effects[:, chosen // len(items), position] = joint
-    return Scores(tuple(items[used].tolist()), effects)
+    by_size = chosen[np.argsort(-np.abs(joint[-1]).max(1), kind="stable")]
+    certain = items[by_size[priors[0, -1, by_size, 0] > _CERTAIN] % len(items)]
+    return Scores(tuple(items[used].tolist()), effects, tuple(dict.fromkeys(certain.tolist())))

@@ -75,6 +75,7 @@ def _newton(response: Response, beta: Floats, ridge: Floats, table: Floats) -> t
         mean = scale.mean(index)
         error, curvature = weight * (y - mean), weight * scale.slope(mean)
         dispersion = 1.0 if is_binary else max(float(error @ (y - mean) / curvature.sum()), 1e-5)
+        dispersion *= response.design_effect
         return error / dispersion, curvature / dispersion, dispersion
 
     residual, curvature, dispersion = unexplained()
@@ -93,4 +94,4 @@ def _newton(response: Response, beta: Floats, ridge: Floats, table: Floats) -> t
         residual, curvature, dispersion = unexplained()
         if move @ score < 20:  # what is left after a step is of the order of its square, over the information
             break
-    return beta, residual, (weight * curvature + residual**2) / 2
+    return beta, residual, (weight * curvature + response.design_effect * residual**2) / 2

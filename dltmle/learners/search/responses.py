@@ -25,6 +25,7 @@ class Response:
     weight: Floats  # (rows,) zero where the row is no example
     sees_action: bool
     scale: Logistic = LOGISTIC
+    design_effect: float = 1.0  # which divides its log likelihood
 
     @property
     def is_binary(self) -> bool:

@@ -45,12 +45,14 @@ class Search:
         self.periods, self.bank = block.periods, Bank(reader)
         self.varying = [own for own in features if own.index >= block.baseline.shape[1] and block.periods > 1]
         self.terms: list[Signal] = []
+        self.evidence = 0.0  # what the terms gain in log likelihood, less their costs
         self._scanned_parents: set[Signal] = set()
         self._explored: set[Signal] = set()
 
     def run(self) -> list[Signal]:
         for _ in range(_MOST_ROUNDS):
             gain = self._take_best(self._candidates(self.leads()))
+            self.evidence += gain
             if gain < _LEAST_GAIN and not self._new_parents():
                 break
         return self.terms

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from dltmle.estimand.block import Block
 from dltmle.learners.scales import Logistic
+from dltmle.learners.search.dependence import discounted
 from dltmle.learners.search.inputs import network_inputs
 from dltmle.learners.search.panel import Panel
 from dltmle.learners.search.rare import Items, Scores, features_by_row, reader_of
@@ -22,6 +23,7 @@ class Findings:
     terms: Panel = field(default_factory=Panel)
     underlying: Panel = field(default_factory=Panel)
     inputs: Panel = field(default_factory=Panel)
+    evidence: float = 0.0  # for the terms, as log odds
 
 
 def _underlying(terms: list[Signal]) -> list[Signal]:
@@ -37,6 +39,7 @@ def search_history(
     if not (responses := list_responses(block, scale)):
         return Findings()
     table = features_by_row(block)
+    responses = discounted(block, table, responses)
     reader, skipped = reader_of(block, table, items, None), set(left_out)
     features = [own for own in reader.columns("feature") if own.index not in skipped]
     plain, scores = plain_features(block, reader, responses, features), None
@@ -49,4 +52,6 @@ def search_history(
     search = Search(block, reader, Regressions(block, responses, reader.table(plain)), features, plain)
     terms = search.run() if keeps_terms else []
     inputs = [*terms, *_underlying(terms), *network_inputs(reader, search.leads())]
-    return Findings(scores, Panel.of(reader, terms), Panel.of(reader, _underlying(terms)), Panel.of(reader, inputs))
+    return Findings(
+        scores, Panel.of(reader, terms), Panel.of(reader, _underlying(terms)), Panel.of(reader, inputs), search.evidence
+    )

@@ -23,8 +23,10 @@ from typing import Any
 
 import polars as pl
 from against import install
+from boosted import excess_after_trees
 from confounding_tables import print_tables
-from yardsticks import excess_log_loss, weighted_with_the_truth
+from peer import by_lmtp
+from yardsticks import effective_followers, excess_log_loss, weighted_with_the_truth
 
 import dltmle
 from dltmle import simulate
@@ -33,6 +35,7 @@ from dltmle.simulate.drawn import drawn_world
 
 RELEASE = "82efc8e"
 _ABLATION = ("release", "linear", "no-search", "no-network", "default")
+_PEER = "lmtp"  # it runs only if --methods names it
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,8 @@ def run(job: tuple[dict[str, Any], Path]) -> dict[str, Any]:
             _by_the_release(package, table, world, options),
             time.perf_counter() - started,
         )
+    elif row["method"] == _PEER:
+        row["estimates"], row["seconds"] = by_lmtp(table, world, row["sample"]), time.perf_counter() - started
     else:
         cohort = dltmle.Cohort.from_long(table, **world.columns)
         fit = dltmle.train(cohort, world.policies, preset=row["method"], **options)
@@ -113,7 +118,10 @@ def run(job: tuple[dict[str, Any], Path]) -> dict[str, Any]:
         row["estimates"] = {name: result[name].estimate for name in world.policies}
         row["seconds"] = time.perf_counter() - started
         row["excess"] = excess_log_loss(fit, table) if "true_treated" in table.columns else None
+        if row["method"] in ("linear", "default") and case.methods == _ABLATION and row["sample"] % 100 == 0:
+            row["trees"] = excess_after_trees(fit, table, world)
     if confounded:
+        row["followers"] = min(effective_followers(table, int(rule)) for rule in world.policies.values())
         return row | {
             "yardstick": {name: weighted_with_the_truth(table, int(world.policies[name])) for name in world.policies}
         }
@@ -125,7 +133,7 @@ def main() -> None:
     parser.add_argument(
         "--cases", nargs="*", default=list(CASES), choices=CASES, help="none: only print what is stored"
     )
-    parser.add_argument("--methods", nargs="+", choices=_ABLATION, help="in place of each case's own")
+    parser.add_argument("--methods", nargs="+", choices=[*_ABLATION, _PEER], help="in place of each case's own")
     parser.add_argument("--first", type=int, default=1000)
     parser.add_argument("--worlds", type=int, help="in place of each case's own number")
     parser.add_argument("--samples", type=int, help="in place of each case's own number")

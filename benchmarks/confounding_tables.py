@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 _DRAW = ["case", "world", "sample"]
+_STEADY = 100
 
 
 def _errors(row: dict[str, Any]) -> list[float]:
@@ -62,7 +63,16 @@ def _losses(rows: list[dict[str, Any]]) -> pl.DataFrame:
 
 
 def print_tables(rows: list[dict[str, Any]]) -> None:
-    if any(row["method"] == "release" for row in rows):
-        _print("Errors at the last horizon", _gaps(rows))
+    if not any(row["method"] == "release" for row in rows):
+        return
+    _print("Errors at the last horizon", _gaps(rows))
+    if steady := [row for row in rows if row.get("followers", 0) >= _STEADY]:
+        _print(f"The same, where the true weights leave {_STEADY} effective followers in every period", _gaps(steady))
+    if boosted := [row for row in rows if "trees" in row]:
+        trees = pl.DataFrame({key: row[key] for key in ("case", "method")} | row["trees"] for row in boosted)
+        _print(
+            "Excess log loss in one fold, before and after boosted trees",
+            trees.group_by("case", "method").mean().sort("case", "method"),
+        )
     if scored := [row for row in rows if row.get("excess")]:
         _print("Excess log loss over the true probabilities, for each thousand rows", _losses(scored))

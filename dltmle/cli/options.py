@@ -75,7 +75,7 @@ GROUPS: dict[str, dict[str, Option]] = {
         "level": Option(float, "X", "Of intervals and bands. By default 0.95, or that of a saved result."),
     },
     "Network": {
-        "preset": Option(str, "NAME", "default, or paper for the paper's own procedure."),
+        "preset": Option(str, "NAME", "default; paper, the paper's own procedure; or no-search, no-network or linear, which leave out parts of the default."),
         "hyperparameters": Option(str, "FILE", "A TOML file of settings for the network, as `dltmle tune` writes."),
         "seed": Option(int, "N", "For folds, starting weights and batches. By default 0."),
         "threads": Option(int, "N", "By default, all cores."),

@@ -22,6 +22,7 @@ from dltmle.inference.restricted import check_restricted_mean
 from dltmle.job.options import Request, Training
 from dltmle.job.result_file import Reported
 from dltmle.learners.network.hyperparameters import PRESETS
+from dltmle.learners.network.seen import COMMONEST_CODES
 from dltmle.learners.protocol import FitContext, Learner, Weighting
 from dltmle.runtime.backend import available_threads, choose_backend
 from dltmle.runtime.forks import refuse_if_forked
@@ -141,7 +142,11 @@ class Plan:
     @cached_property
     def warnings(self) -> list[Notice]:
         """About the policies, and about what the models are given."""
-        return [*self.adherence.warnings, *leak_warnings(self.task)]
+        notices, codes = [*self.adherence.warnings, *leak_warnings(self.task)], self.task.estimand.schema.vocabulary
+        if self.training.preset == "paper" and codes and len(codes) > COMMONEST_CODES:
+            message = f"--preset paper adjusts for only the commonest {COMMONEST_CODES:,} of {len(codes):,} codes. The default searches them all."
+            notices.append(Notice("codes_left_out", message))
+        return notices
 
     def ask(self, horizons: Horizons = None, **changes: Any) -> Asked:
         """The plan's own request, but for those changes that are not None."""

@@ -228,7 +228,7 @@ def _training(contents: Contents) -> Figure | None:
     d, table = _Drawing(contents), contents.diagnostics.get("training", pl.DataFrame())
     if not table.height:
         return None
-    titles = {"loss": "Training loss per patient", "validation_gain": "Held-out gain over the linear path"}
+    titles = {"loss": "Training loss per patient", "validation_gain": "The network's held-out gain"}
     columns = [column for column in titles if table[column].null_count() < table.height]
     for axes, column in zip(d.axes(1, max(1, len(columns)), 3), columns, strict=False):
         for (fold,), rows in table.group_by("fold", maintain_order=True):
@@ -254,7 +254,7 @@ FIGURES: dict[str, tuple[Callable[[Contents], Figure | None], str, str]] = {
     "weights": (_weights, "Weights", "Total weight stays near 1 when the treatment and censoring models are right and every kind of patient can follow the policy."),
     "balance": (_balance, "Balance", "Those who go on following a policy against all who could have: open before weighting, filled after. A modified policy is not meant to balance."),
     "calibration": (_calibration, "Calibration", "Predicted against observed probabilities. Bars are two standard errors, and should mostly cross the line."),
-    "training": (_training, "Training", "The gain is in log likelihood. Where it is zero, the linear path stands alone."),
+    "training": (_training, "Training", "The gain is in log likelihood, over the regressions that the network corrects. Where it is zero, they stand alone."),
 }  # fmt: skip
 
 

@@ -12,7 +12,7 @@ from dltmle.learners.linear.terms import Terms
 from dltmle.learners.search.panel import Panel
 from dltmle.learners.search.rare import Entries
 
-_COMMONEST_CODES = 2048
+COMMONEST_CODES = 2048
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ def seen_alone(block: Block) -> Seen:
     """By a network with no linear path: the columns as they are, and the commonest codes, which come first."""
     if block.codes is None:
         return Seen(block.baseline, block.covariates)
-    vocabulary = min(_COMMONEST_CODES, block.codes.vocabulary)
+    vocabulary = min(COMMONEST_CODES, block.codes.vocabulary)
     codes = Entries(block.codes.row, block.codes.code).among(np.arange(vocabulary))
     return Seen(block.baseline, block.covariates, codes if vocabulary else None, vocabulary)
 

@@ -29,7 +29,7 @@ from dltmle.learners.search.signals import (
 
 _SAMPLE = 4096
 _SHORT, _LONG = 3, 24  # periods in a window, and in a follow-up that needs slower summaries too
-_MOST_FACTORS = 3
+_MOST_FACTORS, _MOST_FINDINGS = 3, 4
 
 
 def _sample(reader: Reader, signal: Signal) -> Floats:
@@ -140,14 +140,43 @@ def around(term: Signal, periods: int) -> Iterator[Signal]:
             yield from (Summary(over, 0, factor.of) for over in (Over.HIGHEST, Over.LOWEST))
 
 
+def _finding_within(factor: Signal) -> Step | None:
+    """The finding of one period, if the factor asks whether or how often it has held."""
+    if not (isinstance(factor, Step | Ramp) and isinstance(summary := factor.of, Summary)):
+        return None
+    if isinstance(summary.of, Step) and isinstance(summary.of.of, Column):
+        return summary.of
+    if isinstance(factor, Step) and isinstance(summary.of, Column) and summary.over in (Over.HIGHEST, Over.LOWEST):
+        return Step(summary.of, round(factor.cut, 1), summary.over == Over.HIGHEST)
+    return None
+
+
+def in_circumstances(terms: list[Signal], treated_or_not: list[Signal]) -> Iterator[Signal]:
+    """A finding may count only if it came while on treatment, or after another."""
+    within = [_finding_within(factor) for term in terms for factor in factors_of(term)]
+    findings = list({(own.of, own.above): own for own in within if own}.values())[:_MOST_FINDINGS]
+    for finding in findings:
+        earlier = [Summary(Over.HIGHEST, 0, own) for own in findings if own.of != finding.of]
+        yield from (Summary(Over.TOTAL, 0, product(own, finding)) for own in treated_or_not + earlier)
+
+
+def sums_of_columns(terms: list[Signal], features: list[Column]) -> Iterator[Signal]:
+    """A sum of two columns that shows may be part of a sum of three."""
+    sums = [own for term in terms for own in walk(term) if isinstance(own, Sum) and len(own.parts) == 2]
+    for total in list(dict.fromkeys(own for own in sums if set(own.parts) <= set(features)))[:3]:
+        for third, weight in itertools.product([own for own in features if own not in total.parts], (0.7, -0.7)):
+            yield Sum((*total.parts, third), (*total.weights, weight))
+
+
 def counts_of_findings(terms: list[Signal], effects: Floats) -> Iterator[Signal]:
     """How many of the findings that raise a response hold, as a clinical score counts them: of all, and of each three."""
-    findings: dict[Signal, Step] = {}
+    findings: dict[tuple[Signal, bool], Step] = {}
     for term, effect in zip(terms, effects, strict=True):
         steps = [own for own in factors_of(term) if isinstance(own, Step) and isinstance(own.of, Column)]
         for step in steps:
             raises = effect > 0 or len(factors_of(term)) > 1
-            findings.setdefault(step.of, step if raises else Step(step.of, step.cut, not step.above))
+            finding = step if raises else Step(step.of, step.cut, not step.above)
+            findings.setdefault((finding.of, finding.above), finding)
     parts = list(findings.values())
     for chosen in [tuple(parts), *itertools.combinations(parts[:6], 3)] if len(parts) > 2 else []:
         yield Sum(chosen, (1.0,) * len(chosen))

@@ -17,7 +17,19 @@ from dltmle.learners.search.bank import Bank, Lead, Scan
 from dltmle.learners.search.regressions import Regressions
 from dltmle.learners.search.responses import Response
 from dltmle.learners.search.selection import choose, cost
-from dltmle.learners.search.signals import Column, Over, Ramp, Reader, Signal, Step, Sum, Summary, factors_of, product
+from dltmle.learners.search.signals import (
+    Column,
+    Over,
+    Ramp,
+    Reader,
+    Signal,
+    Step,
+    Sum,
+    Summary,
+    change,
+    factors_of,
+    product,
+)
 from dltmle.learners.search.thresholds import with_better_thresholds
 
 _MOST_ROUNDS, _LEAST_GAIN = 10, 2.0
@@ -83,8 +95,8 @@ class Search:
                 yield from (Summary(over, 0, index) for over in (Over.HIGHEST, Over.LOWEST) if self.periods > 1)
 
     def _pairs_that_interact(self) -> Iterator[Signal]:
-        lags = [Summary(Over.LAG, 1, column) for column in self.plain if column in self.varying]
-        signals: list[Signal] = [*self.plain, *lags]
+        varying = [column for column in self.plain if column in self.varying]
+        signals: list[Signal] = [*self.plain, *[Summary(Over.LAG, 1, own) for own in varying], *map(change, varying)]
         for first, second in proposals.interacting_pairs(
             self.reader, signals[:_PAIRED_SIGNALS], self.regressions.unexplained, 6
         ):
@@ -98,14 +110,18 @@ class Search:
         active = sorted(proposals.features_in(self.terms)[:_PAIRED_FEATURES], key=lambda column: column.index)
         for first, second in itertools.combinations(active, 2):
             yield from proposals.of_pair(first, second, first in self.varying or second in self.varying)
+        yield from proposals.sums_of_columns(self.terms, active)
+        yield from proposals.in_circumstances(self.terms, self._treated_or_not())
         effects = self.regressions.coefficients[:, len(self.regressions.base) :]
         yield from proposals.counts_of_findings(self.terms, effects[np.abs(effects).sum(1).argmax()])
 
+    def _treated_or_not(self) -> list[Signal]:
+        last_action = self.reader.columns("previous action")[: self.periods > 1]
+        return [Step(column, 0.0, above) for column in last_action for above in (True, False)]
+
     def _new_parents(self) -> list[Signal]:
         """The reasons to start a treatment need not be those to stop it, so the last action is always a parent."""
-        last_action = self.reader.columns("previous action")[: self.periods > 1]
-        parents = [Step(column, 0.0, above) for column in last_action for above in (True, False)]
-        every = [*parents, *[parent for term in self.terms for parent in proposals.parents_of(term)]]
+        every = [*self._treated_or_not(), *[parent for term in self.terms for parent in proposals.parents_of(term)]]
         return [own for own in dict.fromkeys(every) if _outline(own) not in self._scanned_parents][:_PARENTS]
 
     def _candidates(self, leads: list[Lead]) -> list[Signal]:

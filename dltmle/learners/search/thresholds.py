@@ -9,7 +9,19 @@ import numpy as np
 
 from dltmle.arrays import Floats
 from dltmle.learners.search.regressions import Unexplained
-from dltmle.learners.search.signals import Column, Least, Over, Product, Ramp, Reader, Signal, Step, Summary
+from dltmle.learners.search.signals import (
+    Column,
+    Least,
+    Over,
+    Product,
+    Ramp,
+    Reader,
+    Signal,
+    Step,
+    Sum,
+    Summary,
+    parts_of,
+)
 
 _SAMPLE = 2048
 _FIRST_MOVE, _LAST_MOVE, _MOST_TRIES = 0.24, 0.01, 9  # in standard deviations of what is cut
@@ -27,6 +39,12 @@ def _inside(signal: Signal, position: int, move: Move) -> Move:
     return moved
 
 
+def _tilted(total: Sum, position: int) -> Move:
+    """A ratio of two measurements is a cut through their difference, but seldom at equal weights."""
+    before, weight, after = total.weights[:position], total.weights[position], total.weights[position + 1 :]
+    return lambda by: replace(total, weights=(*before, weight + by, *after))
+
+
 def _moves(reader: Reader, signal: Signal) -> Iterator[Move]:
     """For each threshold in the signal, a function that gives the signal with it moved by so many standard deviations."""
     if isinstance(signal, Column):
@@ -39,7 +57,9 @@ def _moves(reader: Reader, signal: Signal) -> Iterator[Move]:
             yield lambda by: replace(signal, start=signal.start + float(np.clip(by * spread, -reach, reach)))
         elif len(np.unique(sample)) > 12:
             yield lambda by: replace(signal, cut=signal.cut + by * spread)
-    for position, part in enumerate((signal.of,) if isinstance(signal, Summary | Step | Ramp) else signal.parts):
+    if isinstance(signal, Sum) and len(signal.parts) < 4 and all(isinstance(own, Column) for own in signal.parts):
+        yield from (_tilted(signal, position) for position in range(1, len(signal.parts)))
+    for position, part in enumerate(parts_of(signal)):
         yield from (_inside(signal, position, move) for move in _moves(reader, part))
 
 

@@ -66,7 +66,7 @@ def _reveals(counts: Floats) -> Flags:
     return (beside > _BESIDE) | ((beside > _BESIDE_AND_ALONE[0]) & (alone > _BESIDE_AND_ALONE[1]))
 
 
-def _marks(present: Floats, everyone: Floats) -> Floats:
+def _marks(present: Floats, everyone: Floats) -> Flags:
     """`present` is (codes, level before, level): the rows with each. Only a level that is not the usual one can be marked."""
     usual = everyone / everyone.sum(1, keepdims=True).clip(1)
     rows = present.sum((1, 2))[:, None]

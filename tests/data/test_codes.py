@@ -147,6 +147,14 @@ def test_a_fit_with_codes_is_stored_and_predicts_patients_with_new_ones(preset, 
         fit.predict(new.drop("dx"))
 
 
+def test_the_paper_preset_says_when_it_leaves_codes_out(monkeypatch):
+    cohort = read(with_codes(), codes="dx")
+    assert "codes_left_out" not in codes(quick(cohort, preset="paper"))
+    monkeypatch.setattr("dltmle.job.plan.COMMONEST_CODES", 5)
+    assert "commonest 5 of 8 codes" in warned(quick(cohort, preset="paper"))["codes_left_out"]
+    assert "codes_left_out" not in codes(quick(cohort))
+
+
 def test_memory_follows_the_codes_present_and_not_the_vocabulary():
     table, peaks = registry(2000, 10), []
     for vocabulary in (50, 50_000):

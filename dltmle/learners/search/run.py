@@ -51,7 +51,7 @@ def search_history(
         reader = reader_of(block, table, items, scores)
     search = Search(block, reader, Regressions(block, responses, reader.table(plain)), features, plain)
     terms = search.run() if keeps_terms else []
-    inputs = [*terms, *_underlying(terms), *network_inputs(reader, search.leads())]
+    inputs = [*terms, *_underlying(terms), *network_inputs(reader, search.leads(), search.regressions.unexplained)]
     return Findings(
         scores, Panel.of(reader, terms), Panel.of(reader, _underlying(terms)), Panel.of(reader, inputs), search.evidence
     )

@@ -23,6 +23,7 @@ from dltmle.errors import DataError
 SEPARATOR = "\x1f"  # a code from a list may hold spaces
 _WORD = r"[^\s\x00\x1a\x1f\u200b\ufeff]+"
 _OTHER_SEPARATORS = r"""[,;]|^[\[{]|\w\|\w"""
+_JOINERS = r"[/+*&~^:\\]"
 _MOSTLY_MISREAD = 0.2  # of the filled cells
 
 
@@ -53,6 +54,16 @@ def from_cells(batch: pl.DataFrame, name: str, complaints: Complaints) -> pl.Exp
     return as_stored(pl.when(~text.str.to_lowercase().is_in(BLANKS)).then(text).str.extract_all(_WORD)).alias(name)
 
 
+def _joined_code(shards: Shards, name: str) -> str | None:
+    """One such as `E11/I10`. Those marks are also used inside codes, so they count only if every part is itself a code."""
+    cells = pl.col(name).cast(pl.String).drop_nulls()
+    if not any(frame.select(cells.str.contains(_JOINERS).any()).item() for frame in shards):
+        return None
+    codes = {code for frame in shards for code in frame.select(cells.str.split(SEPARATOR).explode().unique())[name]}
+    marked = sorted(code for code in codes if code and re.search(_JOINERS, code))
+    return next((code for code in marked if codes.issuperset(re.split(_JOINERS, code))), None)
+
+
 def check_separators(shards: Shards, name: str, complaints: Complaints) -> None:
     """For a column that was text. `E11,I10` would pass for one code, and neither diagnosis would be adjusted for."""
     odd = pl.col(name).cast(pl.String).str.contains(_OTHER_SEPARATORS)
@@ -66,6 +77,9 @@ def check_separators(shards: Shards, name: str, complaints: Complaints) -> None:
             )
         message = f"'{name}' has a comma, a semicolon, a bar or a bracket in {{rows}} (first: {{first}}). {advice}"
         complaints.tally(shown, odd, "marks_in_codes", message)
+    if (joined := _joined_code(shards, name)) is not None:
+        message = f"'{name}' has the code '{joined}', whose parts are codes of their own in other rows. {advice}"
+        complaints.say("marks_in_codes", message, warn=True)
 
 
 def holds(name: str, pattern: str) -> pl.Expr:

@@ -114,7 +114,8 @@ def _pattern_warnings(task: Task) -> list[Notice]:
             assert schema.vocabulary is not None
             codes = schema.vocabulary.of_column(schema.roles.codes.index(name))
             if not codes.select(holds("code", pattern).any()).item():
-                message = f"Policy '{policy.name}' asks for '{pattern}', which matches no code in '{name}', so that never holds. Its codes are such as {listed(codes['code'].head(3)) or 'none'}. Case and dots count, and * stands for any characters."
+                examples = listed(codes["code"].head(3))
+                message = f"Policy '{policy.name}' asks for '{pattern}', which matches no code in '{name}', so that never holds. It has {f'such codes as {examples}' if examples else 'no codes'}. Case and dots count, and * stands for any characters."
                 warnings.append(Notice("code_never_seen", message))
     return warnings
 

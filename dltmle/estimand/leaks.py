@@ -21,6 +21,7 @@ _ROWS, _CELLS, _LEAST_ROWS, _BINS = 60_000, 6_000_000, 50, 24
 _BESIDE, _BESIDE_AND_ALONE = 0.85, (0.4, 0.7)
 # A code may mark only some of the treated. Then hardly any row with it has another treatment, though many should.
 _SHARE_OF_EXCEPTIONS, _LEAST_EXPECTED = 0.03, 30.0
+_LEAST_SURPRISES = (0.5, 3.0, 8.0)  # minus the log of the chance that an idle code would come with just one level
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class _Decisions:
     """One treatment column in the rows where it is decided. A dose counts by its quartile."""
 
     rows: Ints
+    patient: Ints
     level: Ints
     before: Ints  # the level in the period before, or one more than the highest in a first period
     levels: int
@@ -37,7 +39,11 @@ class _Decisions:
         values = history.carried[column.name]
         level = level_index(values, column.levels).clip(0) if column.levels else _binned(values.to_numpy(), 4)
         levels, rows = int(level.max()) + 1, np.flatnonzero(np.isin(history.period, decided))
-        return _Decisions(rows, level[rows], np.where(history.period > 0, np.roll(level, 1), levels)[rows], levels)
+        patient, before = (history.period == 0).cumsum(), np.where(history.period > 0, np.roll(level, 1), levels)
+        return _Decisions(rows, patient[rows], level[rows], before[rows], levels)
+
+    def at(self, which: Ints | Flags) -> _Decisions:
+        return _Decisions(self.rows[which], self.patient[which], self.level[which], self.before[which], self.levels)
 
     def counts(self, bins: Ints | int, count: int) -> Floats:
         """(bins, level before, level)"""
@@ -84,18 +90,34 @@ def _revealing_features(features: Floats, decisions: _Decisions) -> list[int]:
     return found
 
 
-def _revealing_codes(row: Ints, code: Ints, decisions: _Decisions) -> list[int]:
-    position = np.searchsorted(decisions.rows, row)
-    decided = np.append(decisions.rows, -1)[position] == row
-    common = np.flatnonzero(np.bincount(code[decided]) >= _LEAST_EXPECTED)
+def _revealing_codes(position: Ints, code: Ints, decisions: _Decisions) -> list[int]:
+    """Each `code` is in the decision at its `position`."""
+    common = np.flatnonzero(np.bincount(code) >= _LEAST_EXPECTED)
     if not len(common):
         return []
-    kept = decided & np.isin(code, common)
-    at = position[kept]
-    own = _Decisions(row[kept], decisions.level[at], decisions.before[at], decisions.levels)
+    kept = np.isin(code, common)
+    own = decisions.at(position[kept])
     present, everyone = own.counts(np.searchsorted(common, code[kept]), len(common)), decisions.counts(0, 1)[0]
     revealing = _reveals(np.stack([present, everyone - present], 1)) | _marks(present, everyone)
     return common[revealing].tolist()
+
+
+def _revealed_by_a_group(position: Ints, code: Ints, decisions: _Decisions) -> list[int]:
+    """A drug may have hundreds of product codes, none of them common.
+
+    Half of the decisions pick the codes that only ever come with one level, and the other half judge them as one code.
+    """
+    picks, everyone = decisions.patient % 2 == 0, decisions.counts(0, 1)[0]
+    for level in range(1, decisions.levels):
+        usual = everyone[:, level] / everyone.sum(1).clip(1)
+        surprise = np.where(decisions.level == level, -np.log(usual.clip(1e-6))[decisions.before], -np.inf)
+        evidence = np.bincount(code, np.where(picks, surprise, 0)[position])
+        for least in _LEAST_SURPRISES:
+            has_one = np.bincount(position, evidence[code] > least, len(picks)) > 0
+            counts = decisions.at(~picks).counts(has_one[~picks].astype(int), 2)
+            if _marks(counts[1:], counts.sum(0))[0]:
+                return np.flatnonzero(evidence > least).tolist()
+    return []
 
 
 def leak_warnings(task: Task) -> list[Notice]:
@@ -104,13 +126,22 @@ def leak_warnings(task: Task) -> list[Notice]:
     step = 1 + int(task.lengths.sum()) // min(_ROWS, _CELLS // (1 + len(names)))
     history = task.history(np.arange(0, task.cohort.patients, step))
     features, codes, notices = task.features.by_row(history), task.features.codes(history), []
+    changes = features - np.roll(features, 1, 0) * (history.period > 0)[:, None]  # a running total reveals by these
     for column in schema.treatments:
         decisions = _Decisions.of(history, column, schema.decided[column.name])
         if len(decisions.rows) < _LEAST_ROWS or not np.ptp(decisions.level):
             continue
-        found = [f"'{names[index]}'" for index in _revealing_features(features, decisions)]
+        columns = _revealing_features(features, decisions)
+        found = [f"'{names[index]}'" for index in columns]
+        found += [
+            f"the change in '{names[index]}'"
+            for index in _revealing_features(changes, decisions)
+            if index not in columns
+        ]
         if codes:
-            found += [schema.code_name(code) for code in _revealing_codes(codes.row, codes.code, decisions)]
+            decided = np.isin(codes.row, decisions.rows)
+            entries = np.searchsorted(decisions.rows, codes.row[decided]), codes.code[decided], decisions
+            found += map(schema.code_name, _revealing_codes(*entries) or _revealed_by_a_group(*entries))
         if found:
             message = f"The same period's '{column.name}' is all but revealed by {listed(found)}. If that is recorded with the treatment or after it, as its own prescription is, leave it out or move it to the next period: adjusting for it hides the effect. If it does come first, such patients have almost no chance of another treatment, and the estimate extrapolates."
             notices.append(Notice("reveals_treatment", message))

@@ -51,7 +51,7 @@ def _forms(model: Model) -> list[Form]:
 def _found(form: Form, task: Task) -> list[tuple[str, str]]:
     schema, flags, features = task.estimand.schema, form.items.flags, task.features.names
     names = {
-        "feature": features,
+        "feature": [*features, *map(schema.code_name, form.items.own_columns)],
         "previous action": [f"lag({', '.join(schema.roles.treatment)})"],
         "period": ["period"],
         "rare": ["the number of codes", "the number of codes so far", "a score of the codes"],

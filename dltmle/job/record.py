@@ -111,6 +111,9 @@ def run_record(plan: Plan, asked: Asked, networks: list[TransformerModel]) -> di
         "policies": {policy.name: policy.text for policy in task.policies},
         "learner": learner_name(plan.training.learner),
         "mechanism_learner": plan.training.mechanism_learner_name,
+        "modelled": list(
+            dict.fromkeys("censoring" if own.censors else "treatment" for own in task.estimand.mechanisms)
+        ),
         "treatment_probability": task.estimand.treatment_probability,
         "preset": plan.training.preset,
         "hyperparameters": [asdict(network.hyperparameters) for network in networks],

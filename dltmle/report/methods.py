@@ -76,16 +76,22 @@ def _source(contents: Contents, name: str, of_values: bool) -> str:
     return text
 
 
+def _all_of(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
 def _models_text(contents: Contents) -> str:
     run = contents.run
-    known, mechanisms = run.get("treatment_probability"), "treatment and censoring"
-    mechanisms = "censoring" if known else mechanisms
+    known = run.get("treatment_probability")
+    modelled = run.get(
+        "modelled", ["censoring"] if known else ["treatment", "censoring"]
+    )  # an older result does not say
     of_values = _source(contents, run["learner"], True)
     of_mechanisms = _source(contents, run.get("mechanism_learner") or run["learner"], False)
-    if of_values == of_mechanisms:
-        source = f"Outcome{' and' if known else ','} {mechanisms} models came from {of_values}"
+    if of_values == of_mechanisms or not modelled:
+        source = f"{_all_of(['Outcome', *modelled])} models came from {of_values}"
     else:
-        source = f"Outcome models came from {of_values}, and {mechanisms} models from {of_mechanisms}"
+        source = f"Outcome models came from {of_values}, and {_all_of(modelled)} models from {of_mechanisms}"
     folds = f"with {run['folds']}-fold cross-fitting" if run["folds"] > 1 else "fitted and applied to the same patients"
     chance = known if isinstance(known, str) else f"{known or 0:.4g}"
     return f"{source}, {folds}." + (

@@ -89,9 +89,10 @@ def answer_text(contents: Contents) -> list[str]:
 
 def data_text(contents: Contents) -> str:
     run = contents.run
+    preset = f", preset {run['preset']}," if run["learner"] == "transformer" and run["preset"] != "default" else ""
     return (
         f"{counted(run['patients'], 'patient')} over {counted(run['periods'], 'period')}; {run['treatment_type']} "
-        f"treatment, {run['outcome_type']} outcome; {run['learner']} learner on the {run['backend']} back end."
+        f"treatment, {run['outcome_type']} outcome; {run['learner']} learner{preset} on the {run['backend']} back end."
     )
 
 

@@ -147,11 +147,29 @@ def test_a_fit_with_codes_is_stored_and_predicts_patients_with_new_ones(preset, 
         fit.predict(new.drop("dx"))
 
 
+def test_a_slash_is_reported_only_where_it_seems_to_join_two_codes():
+    table = with_codes()
+    assert "marks_in_codes" in warned(read(table.with_columns(pl.col("dx").list.join("/")), codes="dx"))
+    prefixed = pl.col("dx").list.eval("ICD10/" + pl.element()).list.join(" ")
+    assert "marks_in_codes" not in warned(read(table.with_columns(prefixed), codes="dx"))
+
+
+def test_a_wide_table_with_no_column_of_codes_for_a_period_says_so():
+    wide = (
+        with_codes()
+        .with_columns(pl.col("dx").list.join(" "))
+        .pivot("t", index="id", values=["dx", "treated", "event", "lost"])
+    )
+    roles = {"id": "id", "treatment": "treated_{t}", "outcome": "event_{t}", "censoring": "lost_{t}", "codes": "dx_{t}"}
+    assert "no_codes" not in warned(Cohort.from_wide(wide, **roles))
+    assert "for period 2" in warned(Cohort.from_wide(wide.drop("dx_2"), **roles))["no_codes"]
+
+
 def test_the_paper_preset_says_when_it_leaves_codes_out(monkeypatch):
     cohort = read(with_codes(), codes="dx")
     assert "codes_left_out" not in codes(quick(cohort, preset="paper"))
     monkeypatch.setattr("dltmle.job.plan.COMMONEST_CODES", 5)
-    assert "commonest 5 of 8 codes" in warned(quick(cohort, preset="paper"))["codes_left_out"]
+    assert any("commonest 5 of 8 codes" in notice.message for notice in quick(cohort, preset="paper").warnings)
     assert "codes_left_out" not in codes(quick(cohort))
 
 
@@ -184,6 +202,16 @@ def test_what_reveals_the_same_periods_treatment_is_named_and_last_periods_treat
     assert "the code 'C10AA' in 'dx'" in leaks(adding("C10AA", treated != (chance < 0.03)), codes="dx")
     assert "the code 'brand'" in leaks(adding("brand", treated & (chance < 0.3)), codes="dx")
     assert "'supply'" in leaks(table.with_columns(supply=treated * (30 + 60 * chance)), covariates=["sbp", "supply"])
+    product = pl.format("product {}", (200 * chance).cast(int))
+    assert "the code 'product " in leaks(
+        table.with_columns(dx=pl.when(treated).then(pl.concat_list("dx", product)).otherwise("dx")), codes="dx"
+    )
+    assert not leaks(table.with_columns(dx=pl.concat_list("dx", product)), codes="dx")
+    doses = table.with_columns(earlier=20 * chance).with_columns(
+        doses=(pl.col("earlier").first() + treated.cum_sum()).over("id")
+    )
+    assert "the change in 'doses'" in leaks(doses, covariates=["doses"])
+    assert not leaks(table.with_columns(doses=before.cum_sum().over("id")), covariates=["doses"])
     assert not leaks(
         adding("refill", before == 1).with_columns(before=before), codes="dx", covariates=["sbp", "before"]
     )

@@ -20,7 +20,7 @@ from dltmle.job.config import read_config
 from dltmle.runtime.outputs import OutputFolder
 
 HERE = Path(__file__).parent
-SAMPLES = ["1", "1/intervals", "2", "3"]
+SAMPLES = ["1", "1/intervals", "2", "3", "4"]
 
 
 @pytest.mark.parametrize("sample", SAMPLES)

@@ -59,6 +59,32 @@ def component(result, model, name):
     return result.diagnostics["components"].filter(model=model, component=name).row(0, named=True)
 
 
+@pytest.mark.parametrize("rank", ["among the commonest", "behind twenty others"])
+def test_a_code_that_confounds_through_an_interaction_does_as_well_as_a_column(rank):
+    rng, patients = np.random.default_rng(0), 6000
+    x, has_it = rng.normal(size=patients), rng.random(patients) < 0.25
+    others, sickness = rng.random((patients, 20)) < 0.05, 1.5 * has_it * x
+    if rank == "behind twenty others":  # it must then show by an effect of its own, beside theirs
+        others = rng.random((patients, 20)) < 0.4
+        sickness += has_it + others @ np.resize([0.4, -0.4], 20)
+    table = pl.DataFrame(
+        {
+            "id": np.arange(patients), "t": 1, "x": x,
+            "a": rng.random(patients) < expit(sickness), "y": rng.random(patients) < expit(sickness - 0.5),
+            "dx": [" ".join(["F"] * int(own) + [f"Z{j}" for j in row.nonzero()[0]]) for own, row in zip(has_it, others, strict=True)],
+        }
+    )  # fmt: skip
+    roles = {"id": "id", "time": "t", "treatment": "a", "outcome": "y", "codes": "dx"}
+    result, with_a_column = (
+        fitted(dltmle.Cohort.from_long(table.with_columns(f=has_it), covariates=names, **roles), "no-network")
+        for names in (["x"], ["x", "f"])
+    )
+    as_code, as_column = (own["always"] - own["never"] for own in (result, with_a_column))
+    assert abs(as_code.estimate - as_column.estimate) < as_column.se
+    assert "x times the code 'F' in 'dx'" in " ".join(result.diagnostics["findings"]["finding"])
+    assert "Outcome and treatment models came from" in methods_text(result._contents)
+
+
 def test_the_search_removes_a_bias_that_the_linear_path_leaves():
     cohort = confounded("the worst value", 8000)
     linear, searched = (fitted(cohort, preset, horizons="last") for preset in ("linear", "no-network"))

@@ -79,7 +79,9 @@ class LongLayout(Layout):
                 frame,
                 _STEP == 0,
                 f"'{self.complaints.time_name}' repeats: there is a second row",
-                "Keep one row for each patient and period.",
+                "Gather a period's codes into one cell, so that each patient has one row for it."
+                if self.roles.codes
+                else "Keep one row for each patient and period.",
             )
         times = np.unique(np.concatenate([frame[TIME].unique().to_numpy() for frame in shards]))
         self._end = times[-1]

@@ -62,6 +62,10 @@ class WideLayout(LongLayout):
                 source = f"{family.name} {period}"
                 self.sources[source], self.role_of[source] = position, short_name(family.name)
                 self._cells[periods.index(period)][short_name(family.name)] = source
+            absent = [label for t, label in zip(periods, self.labels, strict=True) if t not in family.positions]
+            if family.option == "codes" and absent:
+                message = f"No column matches '{family.name}' (--codes) for period {listed(absent)}, so nobody has a code then."
+                self.complaints.say("no_codes", message, warn=True)
 
         def shortened(value: Any) -> Any:
             if isinstance(value, tuple):

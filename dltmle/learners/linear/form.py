@@ -16,7 +16,7 @@ from dltmle.learners.search.rare import Items, Scores
 _WHEN_ABSENT: dict[str, Any] = {
     "knots": [-2.2, -1.4, -0.7, 0.0, 0.7, 1.4, 2.2], "memory": 0.7, "most_remembered": 80, "most_products": 160,
     "period_bins": 16, "few_periods": 5, "lags": 0, "straight": False, "left_out": [], "found": [], "underlying": [],
-    "items": [[], []], "scores": None,
+    "items": [[], [], []], "scores": None,
 }  # fmt: skip
 
 
@@ -31,7 +31,7 @@ class Form:
     few_periods: int = 5  # with no more than these, each period may have its own slopes
     lags: int = 4  # of the action and of the fitted outcome, for the later horizons
     straight: bool = False  # a measured outcome is fitted by least squares
-    left_out: tuple[int, ...] = ()  # rare flags that enter only through the scores
+    left_out: tuple[int, ...] = ()  # rare flags and codes that enter only through the scores and the search's terms
     found: Panel = field(default_factory=Panel)  # the search's terms
     underlying: Panel = field(default_factory=Panel)  # what those terms cut or bend, which says how they will go on
     items: Items = field(default_factory=Items)
@@ -58,7 +58,7 @@ class Form:
         return {own.name: getattr(self, own.name) for own in fields(self)} | {
             "found": self.found.document(),
             "underlying": self.underlying.document(),
-            "items": [self.items.flags, self.items.cuts],
+            "items": [self.items.flags, self.items.cuts, self.items.own_columns],
             "scores": self.scores and self.scores.document(),
         }
 

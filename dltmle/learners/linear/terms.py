@@ -40,7 +40,7 @@ def curvature_scores(form: Form, features: Floats, residual: Floats, variance: F
 class Terms:
     def __init__(self, block: Block, form: Form) -> None:
         self.block, self.form = block, form
-        self.features = features_by_row(block)
+        self.features = features_by_row(block, form.items.own_columns)
         self.core = np.delete(self.features, form.left_out, 1) if form.left_out else self.features
         self.curves = form.ramps(self.core[:, list(form.bent)])
         self.previous = block.previous_action[:, :-1]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from dltmle.native import _cpu
 
 _RARE, _FEWEST_FLAGS = 0.1, 8  # a share of the rows; and fewer flags than this are ordinary columns
 _DENSE_FLAGS, _LEAST_DENSE_SHARE = 40, 0.01
+_COMMON_CODES, _LEAST_COMMON_SHARE = 16, 0.02
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,22 @@ class Entries:
         return Entries(self.row[first], self.item[first])
 
 
-def features_by_row(block: Block) -> Floats:
-    return np.hstack([block.baseline[block.patient], block.covariates])
+def features_by_row(block: Block, codes: tuple[int, ...] = ()) -> Floats:
+    """Then a column for each of these codes, on the scale of a flag: 2 where it is present, and 0 where it is not."""
+    present = np.zeros((block.rows, len(codes)), np.float32)
+    if codes and block.codes is not None:
+        order = np.argsort(codes)
+        entries = Entries(block.codes.row, block.codes.code).among(np.array(codes)[order])
+        present[entries.row, order[entries.item]] = 2
+    return np.hstack([block.baseline[block.patient], block.covariates, present])
+
+
+def _common_codes(block: Block) -> tuple[int, ...]:
+    """The vocabulary starts with the commonest."""
+    if block.codes is None:
+        return ()
+    rows = np.bincount(block.codes.code)[:_COMMON_CODES]
+    return tuple(np.flatnonzero(rows >= _LEAST_COMMON_SHARE * block.rows).tolist())
 
 
 @dataclass(frozen=True)
@@ -44,16 +59,22 @@ class Items:
 
     flags: tuple[int, ...] = ()
     cuts: tuple[float, ...] = ()  # between each flag's two values
+    own_columns: tuple[int, ...] = ()  # the codes that are features as well, after all the others
 
     @staticmethod
-    def of(features: Floats) -> Items:
+    def of(block: Block) -> Items:
+        features = features_by_row(block)
         low, high = features.min(0), features.max(0)
         present, absent = (features == high).sum(0), (features == low).sum(0)
         flags = np.flatnonzero((present + absent == len(features)) & (present < _RARE * len(features)))
         if len(flags) < _FEWEST_FLAGS:
-            return Items()
+            return Items(own_columns=_common_codes(block))
         flags = flags[np.argsort(-present[flags], kind="stable")]
-        return Items(tuple(flags.tolist()), tuple(((low + high) / 2)[flags].tolist()))
+        return Items(tuple(flags.tolist()), tuple(((low + high) / 2)[flags].tolist()), _common_codes(block))
+
+    def with_columns_for(self, items: tuple[int, ...]) -> Items:
+        codes = [item - len(self.flags) for item in items if item >= len(self.flags)]
+        return replace(self, own_columns=tuple(dict.fromkeys([*self.own_columns, *codes])))
 
     def too_many(self, features: Floats) -> tuple[int, ...]:
         """The flags that get no coefficient of their own: none of a few, and all but the commonest of many."""

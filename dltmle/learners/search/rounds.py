@@ -50,9 +50,19 @@ def plain_features(block: Block, reader: Reader, responses: list[Response], feat
 
 class Search:
     def __init__(
-        self, block: Block, reader: Reader, regressions: Regressions, features: list[Column], plain: list[Column]
+        self,
+        block: Block,
+        reader: Reader,
+        regressions: Regressions,
+        features: list[Column],
+        plain: list[Column],
+        surest: list[Column],
     ) -> None:
-        """`features` are those to search, and `plain` the ones among them that the `regressions` have."""
+        """`features` are those to search, and `plain` the ones among them that the `regressions` have.
+
+        `surest` are the codes and rare flags to search as well, whose own effects the scores hold.
+        """
+        features, self.surest = list(dict.fromkeys([*features, *surest])), surest
         self.reader, self.regressions, self.features, self.plain = reader, regressions, features, plain
         self.periods, self.bank = block.periods, Bank(reader)
         self.varying = [own for own in features if own.index >= block.baseline.shape[1] and block.periods > 1]
@@ -95,8 +105,9 @@ class Search:
                 yield from (Summary(over, 0, index) for over in (Over.HIGHEST, Over.LOWEST) if self.periods > 1)
 
     def _pairs_that_interact(self) -> Iterator[Signal]:
-        varying = [column for column in self.plain if column in self.varying]
-        signals: list[Signal] = [*self.plain, *[Summary(Over.LAG, 1, own) for own in varying], *map(change, varying)]
+        columns = list(dict.fromkeys([*self.plain, *self.surest]))
+        varying = [column for column in columns if column in self.varying]
+        signals: list[Signal] = [*columns, *[Summary(Over.LAG, 1, own) for own in varying], *map(change, varying)]
         for first, second in proposals.interacting_pairs(
             self.reader, signals[:_PAIRED_SIGNALS], self.regressions.unexplained, 6
         ):

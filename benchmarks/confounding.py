@@ -56,7 +56,7 @@ def _named(name: str, number: int) -> simulate.World:
 _DOZEN = functools.partial(drawn_world, covariates=12, linear=False)
 CASES = {
     "5,000": Case(_DOZEN, 5_000, 12, 2, _ABLATION),
-    "40,000": Case(_DOZEN, 40_000, 5, 1, _ABLATION),
+    "40,000": Case(_DOZEN, 40_000, 4, 1, _ABLATION),
     "2 to 50 covariates": Case(drawn_world, 5_000, 10, 1),
     "flags": Case(functools.partial(drawn_world, covariates=4, diagnoses="flags"), 10_000, 4, 2),
     "codes": Case(functools.partial(drawn_world, covariates=4, diagnoses="codes"), 10_000, 4, 2, ("default",)),

@@ -56,11 +56,11 @@ def _named(name: str, number: int) -> simulate.World:
 _DOZEN = functools.partial(drawn_world, covariates=12, linear=False)
 CASES = {
     "5,000": Case(_DOZEN, 5_000, 12, 2, _ABLATION),
-    "40,000": Case(_DOZEN, 40_000, 4, 1, _ABLATION),
+    "40,000": Case(_DOZEN, 40_000, 4, 1, ("release", "linear", "no-search", "default")),
     "2 to 50 covariates": Case(drawn_world, 5_000, 10, 1),
-    "flags": Case(functools.partial(drawn_world, covariates=4, diagnoses="flags"), 10_000, 4, 2),
-    "codes": Case(functools.partial(drawn_world, covariates=4, diagnoses="codes"), 10_000, 4, 2, ("default",)),
-    "linear": Case(functools.partial(drawn_world, linear=True), 2_000, 30, 1),
+    "flags": Case(functools.partial(drawn_world, covariates=4, diagnoses="flags"), 10_000, 4, 1),
+    "codes": Case(functools.partial(drawn_world, covariates=4, diagnoses="codes"), 10_000, 4, 1, ("default",)),
+    "linear": Case(functools.partial(drawn_world, linear=True), 2_000, 20, 1),
     "deepace": Case(deepace_world, 1_000, 10, 1, options={"targeting": "none"}),
     **{
         f"{name}-{periods}": Case(functools.partial(_named, name), patients, 1, 20, periods=periods)
@@ -118,7 +118,7 @@ def run(job: tuple[dict[str, Any], Path]) -> dict[str, Any]:
         row["estimates"] = {name: result[name].estimate for name in world.policies}
         row["seconds"] = time.perf_counter() - started
         row["excess"] = excess_log_loss(fit, table) if "true_treated" in table.columns else None
-        if row["method"] in ("linear", "default") and case.methods == _ABLATION and row["sample"] % 100 == 0:
+        if row["method"] in ("linear", "default") and "linear" in case.methods and row["sample"] % 100 == 0:
             row["trees"] = excess_after_trees(fit, table, world)
     if confounded:
         row["followers"] = min(effective_followers(table, int(rule)) for rule in world.policies.values())

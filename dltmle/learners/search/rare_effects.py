@@ -2,7 +2,9 @@
 
 Each item is two indicators: present now, and present ever. Most have no effect. The others' effects on the responses come
 from a mixture of normals that is learned from all the items, so an item that is plain in one response is believed more
-readily in another. The likely ones are then fitted together, each under its own chance of having an effect.
+readily in another. The share that have an effect is learned apart for each band of frequency, so that thousands of very rare
+codes do not raise the bar for the commoner ones. The likely items are then fitted together, each under its own chance of
+having an effect.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ _VERSIONS = 5
 _LEAST_PATIENTS = 4  # who have an item, for it to be tried
 _LEAST_CHANCE, _CERTAIN, _MOST_INDICATORS = 0.05, 0.99, 500
 _LEAST_VARIANCE, _ITERATIONS = 0.015, 30
+_BAND = 3  # the ratio of the most patients to the fewest, among the items of one band
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ def _for_each_version(parts: list[Floats] | Floats) -> list[Floats]:
 class _Prior:
     """Besides no effect: effects in the main direction, in the opposite one, and in any."""
 
-    share: Floats  # (3,)
+    share: Floats  # (3, indicators)
     mean: Floats  # (3, responses)
     variance: Floats
 
@@ -50,23 +53,30 @@ class _Prior:
         spread = 1 / (evidence.information + 1 / variance)
         centre = spread * (evidence.score + mean / variance)
         log_odds = (centre**2 / spread - mean**2 / variance + np.log(spread / variance)).sum(2) / 2
-        log_odds += np.log(self.share / (1 - self.share.sum()))[:, None]
+        log_odds += np.log(self.share / (1 - self.share.sum(0)))
         return np.exp(log_odds - np.logaddexp(0, np.logaddexp.reduce(log_odds))), centre, spread
 
 
-def _learned_prior(evidence: _Evidence) -> _Prior:
+def _shares(chance: Floats, band: Ints) -> Floats:
+    """Each band's share with an effect is drawn toward that of all. The kinds of effect have the same proportions in every band."""
+    overall = (chance.sum(1) + 0.2) / (len(band) + 10)
+    in_band = (np.bincount(band, chance.sum(0)) + 1) / (np.bincount(band) + 1 / overall.sum())
+    return np.outer(overall / overall.sum(), in_band[band])
+
+
+def _learned_prior(evidence: _Evidence, band: Ints) -> _Prior:
     """By expectation and maximization, with one made-up indicator of each kind and ten with no effect to steady it."""
     count, strongest = len(evidence.score), np.argsort(-(evidence.score**2 / (evidence.information + 1)).sum(1))[:15]
     _, sizes, directions = np.linalg.svd((evidence.score / (evidence.information + 1))[strongest], full_matrices=False)
     start = np.outer([1, -1, 0], directions[0] * sizes[0] / np.sqrt(len(strongest)) / 2)
-    prior = _Prior(np.full(3, min(0.05, 3 / count)), start, np.full(start.shape, 0.1))
+    prior = _Prior(np.full((3, count), min(0.05, 3 / count)), start, np.full(start.shape, 0.1))
     for _ in range(_ITERATIONS):
         chance, centre, spread = prior.posterior(evidence)
         members = chance.sum(1, keepdims=True)
         mean = np.einsum("ki,kir->kr", chance, centre) / (members + 1) * [[1], [1], [0]]
         squares = np.einsum("ki,kir->kr", chance, (centre - mean[:, None]) ** 2 + spread)
         variance = ((squares + 0.3) / (members + 1)).clip(_LEAST_VARIANCE)
-        prior = _Prior((members[:, 0] + 0.2) / (count + 10), mean, variance)
+        prior = _Prior(_shares(chance, band), mean, variance)
     return prior
 
 
@@ -91,10 +101,10 @@ def _evidence(block: Block, regressions: Regressions, entries: Entries, ever: bo
     ]
 
 
-def _priors_of_indicators(block: Block, regressions: Regressions, entries: Entries, ever: bool, items: int) -> Floats:
+def _priors_of_indicators(block: Block, regressions: Regressions, entries: Entries, ever: bool, band: Ints) -> Floats:
     """(chance, mean or variance; versions and then everyone; items; responses): each item's own normal prior."""
-    versions = _evidence(block, regressions, entries, ever, items)
-    prior, answers = _learned_prior(versions[-1]), []
+    versions = _evidence(block, regressions, entries, ever, len(band))
+    prior, answers = _learned_prior(versions[-1], band), []
     for evidence in versions:
         chance = prior.posterior(evidence)[0].T
         mean = chance @ prior.mean
@@ -136,10 +146,11 @@ def fit_scores(block: Block, regressions: Regressions, entries: Entries) -> Scor
     items, patients = np.unique(entries.first_of_each_patient(block.patient).item, return_counts=True)
     if not len(items := items[patients >= _LEAST_PATIENTS]):
         return None
+    band = (np.log(patients[patients >= _LEAST_PATIENTS] / _LEAST_PATIENTS) / np.log(_BAND)).astype(int)
     now = entries.among(items)
     timings = [now, now.first_of_each_patient(block.patient)]
     priors = np.concatenate(
-        [_priors_of_indicators(block, regressions, own, bool(ever), len(items)) for ever, own in enumerate(timings)], 2
+        [_priors_of_indicators(block, regressions, own, bool(ever), band) for ever, own in enumerate(timings)], 2
     )
     # Indicators are numbered as timing * items + item. Each version chooses by its own evidence alone.
     for chance in priors[0]:

@@ -58,14 +58,15 @@ CASES = {
     "5,000": Case(_DOZEN, 5_000, 12, 2, _ABLATION),
     "40,000": Case(_DOZEN, 40_000, 4, 1, ("release", "linear", "no-search", "default")),
     "2 to 50 covariates": Case(drawn_world, 5_000, 10, 1),
-    "flags": Case(functools.partial(drawn_world, covariates=4, diagnoses="flags"), 10_000, 4, 1),
-    "codes": Case(functools.partial(drawn_world, covariates=4, diagnoses="codes"), 10_000, 4, 1, ("default",)),
+    "flags": Case(functools.partial(drawn_world, covariates=4, diagnoses="flags"), 10_000, 12, 1),
+    "codes": Case(functools.partial(drawn_world, covariates=4, diagnoses="codes"), 10_000, 12, 1, ("default",)),
     "linear": Case(functools.partial(drawn_world, linear=True), 2_000, 20, 1),
     "deepace": Case(deepace_world, 1_000, 10, 1, options={"targeting": "none"}),
     **{
         f"{name}-{periods}": Case(functools.partial(_named, name), patients, 1, 20, periods=periods)
         for name, patients, periods in [
-            ("simple", 1_000, 10), ("simple", 1_000, 30), ("continuous", 500, 10), ("complex", 1_000, 10),
+            ("simple", 1_000, 10), ("simple", 1_000, 20), ("simple", 1_000, 30), ("continuous", 500, 10),
+            ("complex", 1_000, 10), ("complex", 1_000, 20), ("complex", 1_000, 30),
         ]
     },
 }  # fmt: skip

@@ -108,13 +108,14 @@ def _revealed_by_a_group(position: Ints, code: Ints, decisions: _Decisions) -> l
     Half of the decisions pick the codes that only ever come with one level, and the other half judge them as one code.
     """
     picks, everyone = decisions.patient % 2 == 0, decisions.counts(0, 1)[0]
+    judges = decisions.at(~picks)
     for level in range(1, decisions.levels):
         usual = everyone[:, level] / everyone.sum(1).clip(1)
         surprise = np.where(decisions.level == level, -np.log(usual.clip(1e-6))[decisions.before], -np.inf)
         evidence = np.bincount(code, np.where(picks, surprise, 0)[position])
         for least in _LEAST_SURPRISES:
             has_one = np.bincount(position, evidence[code] > least, len(picks)) > 0
-            counts = decisions.at(~picks).counts(has_one[~picks].astype(int), 2)
+            counts = judges.counts(has_one[~picks].astype(int), 2)
             if _marks(counts[1:], counts.sum(0))[0]:
                 return np.flatnonzero(evidence > least).tolist()
     return []

@@ -107,11 +107,14 @@ def _choose_terms(
     block: Block, held: Block | None, searches: bool, screens: bool
 ) -> tuple[PooledFit, Panel, list[Gain]]:
     """`screens` is whether the network will want inputs."""
-    items = Items.of(block) if searches or screens else Items()
-    plain = fit_plain(block, Form(items=items, left_out=items.too_many(features_by_row(block)) if searches else ()))
+    features = features_by_row(block)
+    items = Items.of(block, features) if searches or screens else Items()
+    plain = fit_plain(block, Form(items=items, left_out=items.too_many(features) if searches else ()))
     fit, inputs, evidence = plain, Panel(), 0.0
     if searches or screens:
-        findings = search_history(block, items, plain.form.left_out, plain.form.scale, keeps_terms=searches)
+        findings = search_history(
+            block, items, plain.form.left_out, plain.form.scale, searches=searches, screens=screens
+        )
         plain.form = replace(plain.form, items=findings.items, left_out=findings.left_out, scores=findings.scores)
         inputs, evidence = findings.inputs, findings.evidence
         if findings.terms.signals:

@@ -163,7 +163,7 @@ def test_copies_of_a_patient_are_not_taken_for_evidence():
         block = Task(cohort, STATIC).block(np.arange(8000))
         responses = discounted(block, features_by_row(block), list_responses(block, LOGISTIC))
         assert [own.design_effect for own in responses] == pytest.approx([8] * len(responses), rel=1e-3)
-        assert len(search_history(block, Items(), (), LOGISTIC, keeps_terms=True).terms.signals) < 6
+        assert len(search_history(block, Items(), (), LOGISTIC, searches=True, screens=False).terms.signals) < 6
 
 
 def test_a_policy_that_nobody_follows_is_not_carried_past_all_that_was_seen():

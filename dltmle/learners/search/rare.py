@@ -62,8 +62,7 @@ class Items:
     own_columns: tuple[int, ...] = ()  # the codes that are features as well, after all the others
 
     @staticmethod
-    def of(block: Block) -> Items:
-        features = features_by_row(block)
+    def of(block: Block, features: Floats) -> Items:
         low, high = features.min(0), features.max(0)
         present, absent = (features == high).sum(0), (features == low).sum(0)
         flags = np.flatnonzero((present + absent == len(features)) & (present < _RARE * len(features)))
@@ -75,6 +74,12 @@ class Items:
     def with_columns_for(self, items: tuple[int, ...]) -> Items:
         codes = [item - len(self.flags) for item in items if item >= len(self.flags)]
         return replace(self, own_columns=tuple(dict.fromkeys([*self.own_columns, *codes])))
+
+    def feature_of(self, block: Block, item: int) -> int:
+        """A code must have a column of its own."""
+        if item < len(self.flags):
+            return self.flags[item]
+        return block.features + self.own_columns.index(item - len(self.flags))
 
     def too_many(self, features: Floats) -> tuple[int, ...]:
         """The flags that get no coefficient of their own: none of a few, and all but the commonest of many."""

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dltmle.arrays import Floats
 from dltmle.estimand.block import Block
 from dltmle.learners.search import proposals
 from dltmle.learners.search.bank import Bank, Lead, Scan
@@ -20,7 +21,6 @@ from dltmle.learners.search.selection import choose, cost
 from dltmle.learners.search.signals import (
     Column,
     Over,
-    Ramp,
     Reader,
     Signal,
     Step,
@@ -29,6 +29,7 @@ from dltmle.learners.search.signals import (
     change,
     factors_of,
     product,
+    shaped_by,
 )
 from dltmle.learners.search.thresholds import with_better_thresholds
 
@@ -160,17 +161,21 @@ class Search:
         table[:base] = regressions.base
         for own, term in zip(table[base:], offered, strict=True):
             own[:] = self.reader(term)
-        choice = choose(regressions, table, np.array([self._cost(term) for term in offered]))
+        choice = choose(regressions, table, self._costs(offered))
         if choice.gain:
             self.terms = [offered[position] for position in choice.chosen]
             regressions.refit(table[[*range(base), *[base + own for own in choice.chosen]]], choice.coefficients)
         return choice.gain
 
-    def _cost(self, term: Signal) -> float:
+    def _costs(self, offered: list[Signal]) -> Floats:
         """A term is not made cheaper by itself, nor by one that it would only replace."""
-        others = [own for own in self.terms if _outline(own) != _outline(term)]
-        known = {factor.of for own in others for factor in factors_of(own) if isinstance(factor, Step | Ramp)}
-        return cost(term, known, len(self.features) + 2, len(self.regressions.responses))
+        shaped = [(_outline(own), set(shaped_by(own))) for own in self.terms]
+        costs = []
+        for term in offered:
+            outline = _outline(term)
+            known = set[Signal]().union(*[signals for own, signals in shaped if own != outline])
+            costs.append(cost(term, known, len(self.features) + 2, len(self.regressions.responses)))
+        return np.array(costs)
 
 
 def _strongest(leads: list[Lead], count: int) -> list[Lead]:

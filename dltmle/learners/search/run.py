@@ -12,9 +12,9 @@ from dltmle.learners.search.panel import Panel
 from dltmle.learners.search.rare import Items, Scores, features_by_row, reader_of
 from dltmle.learners.search.rare_effects import fit_scores
 from dltmle.learners.search.regressions import Regressions
-from dltmle.learners.search.responses import list_responses
+from dltmle.learners.search.responses import Response, list_responses
 from dltmle.learners.search.rounds import Search, plain_features
-from dltmle.learners.search.signals import Column, Ramp, Signal, Step, factors_of
+from dltmle.learners.search.signals import Column, Reader, Signal, shaped_by
 
 _MOST_SEARCHED_ITEMS = 8
 
@@ -32,14 +32,23 @@ class Findings:
 
 def _underlying(terms: list[Signal]) -> list[Signal]:
     """What the terms cut or bend, but for the features, which every model has."""
-    shaped = [factor.of for term in terms for factor in factors_of(term) if isinstance(factor, Step | Ramp)]
+    shaped = [own for term in terms for own in shaped_by(term)]
     return [own for own in shaped if not (isinstance(own, Column) and own.source != "rare")]
 
 
+def _item_scores(
+    block: Block, reader: Reader, items: Items, responses: list[Response], plain: list[Column]
+) -> Scores | None:
+    """Beside the plain features that are no items, and the counts of items."""
+    others = [own for own in plain if own.index < block.features]
+    regressions = Regressions(block, responses, reader.table(others + reader.columns("rare")))
+    return fit_scores(block, regressions, items.entries(block, reader.sources["feature"]))
+
+
 def search_history(
-    block: Block, items: Items, left_out: tuple[int, ...], scale: Logistic, keeps_terms: bool
+    block: Block, items: Items, left_out: tuple[int, ...], scale: Logistic, *, searches: bool, screens: bool
 ) -> Findings:
-    """Without `keeps_terms` it only screens signals for the network."""
+    """`searches` for terms of the linear path, and `screens` signals for the network."""
     if not (responses := list_responses(block, scale)):
         return Findings(items, left_out)
     table = features_by_row(block, items.own_columns)
@@ -48,25 +57,20 @@ def search_history(
     features = [own for own in reader.columns("feature") if own.index not in skipped]
     plain, scores = plain_features(block, reader, responses, features), None
     surest: list[Column] = []
-    if counts := reader.columns("rare"):
+    if reader.columns("rare"):
         # An item's own coefficient would leave its score nothing to find.
         plain = [own for own in plain if own.index not in items.flags]
-        first_code = table.shape[1] - len(items.own_columns)
-        regressions = Regressions(
-            block, responses, reader.table([own for own in plain if own.index < first_code] + counts)
-        )
-        scores = fit_scores(block, regressions, items.entries(block, table))
-
+        scores = _item_scores(block, reader, items, responses, plain)
+    if scores:
         # The scores know only "now" and "ever". The surest items are searched as any column is, for lags and interactions.
-        surest_items = scores.certain[:_MOST_SEARCHED_ITEMS] if scores else ()
-        items = items.with_columns_for(surest_items)
-        feature_of = dict(enumerate(items.flags))
-        feature_of |= {len(items.flags) + code: first_code + at for at, code in enumerate(items.own_columns)}
-        surest = [Column("feature", feature_of[item]) for item in surest_items]
-        left_out = (*left_out, *range(table.shape[1], first_code + len(items.own_columns)))
+        items = items.with_columns_for(scores.certain[:_MOST_SEARCHED_ITEMS])
+        surest = [Column("feature", items.feature_of(block, own)) for own in scores.certain[:_MOST_SEARCHED_ITEMS]]
+        left_out = (*left_out, *range(table.shape[1], block.features + len(items.own_columns)))
         reader = reader_of(block, features_by_row(block, items.own_columns), items, scores)
     search = Search(block, reader, Regressions(block, responses, reader.table(plain)), features, plain, surest)
-    terms = search.run() if keeps_terms else []
-    inputs = [*terms, *_underlying(terms), *network_inputs(reader, search.leads(), search.regressions.unexplained)]
-    panels = [Panel.of(reader, signals) for signals in (terms, _underlying(terms), inputs)]
+    terms = search.run() if searches else []
+    underlying, inputs = _underlying(terms), list[Signal]()
+    if screens:
+        inputs = [*terms, *underlying, *network_inputs(reader, search.leads(), search.regressions.unexplained)]
+    panels = [Panel.of(reader, signals) for signals in (terms, underlying, inputs)]
     return Findings(items, left_out, scores, panels[0], panels[1], panels[2], search.evidence)

@@ -118,10 +118,15 @@ def factors_of(term: Signal) -> tuple[Signal, ...]:
     return term.parts if isinstance(term, Product) else (term,)
 
 
+def shaped_by(term: Signal) -> list[Signal]:
+    """What its factors cut or bend."""
+    return [factor.of for factor in factors_of(term) if isinstance(factor, Step | Ramp)]
+
+
 def product(*terms: Signal) -> Signal:
     """In one order, so that the same factors always give an equal signal."""
-    factors = sorted({factor for term in terms for factor in factors_of(term)}, key=repr)
-    return factors[0] if len(factors) == 1 else Product(tuple(factors))
+    factors = {factor for term in terms for factor in factors_of(term)}
+    return factors.pop() if len(factors) == 1 else Product(tuple(sorted(factors, key=repr)))
 
 
 def to_document(value: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -84,7 +85,7 @@ def with_better_thresholds(reader: Reader, term: Signal, effects: Floats, unexpl
     stiffness, now = (effects**2).astype(np.float32) @ unexplained.information, reader(term)
     best, best_gain = _split(term), 0.0
     for number in range(len(list(_moves(reader, best)))):
-        move, at, step, tries = list(_moves(reader, best))[number], 0.0, _FIRST_MOVE, 0
+        move, at, step, tries = next(islice(_moves(reader, best), number, None)), 0.0, _FIRST_MOVE, 0
         while step >= _LAST_MOVE and tries < _MOST_TRIES:
             tries += 1
             for distance in (at + step, at - step):

@@ -100,20 +100,20 @@ class TransformerModel(OwnModel):
     ) -> tuple[Tokens[np.ndarray], HeadTable[np.ndarray]]:
         """`mechanisms` are another learner's, if it has fitted them."""
         layout, linear = self.view(block)
-        tokens, pilot = layout.tokens, {}
-        if linear:
-            tokens, pilot = replace(tokens, baseline=layout.scatter(linear)), linear.mechanisms
-        elif self.groundwork:
-            pilot = self.groundwork.predict_mechanisms(block)
-        if mechanisms:
-            pilot = mechanisms(block)
+        tokens = replace(layout.tokens, baseline=layout.scatter(linear)) if linear else layout.tokens
+        pilot = mechanisms(block) if mechanisms else self._pilot(block, linear)
         return tokens, head_table(layout, policy_probabilities(block, pilot), weights, pilot)
+
+    def _pilot(self, block: Block, linear: Predictions | None) -> MechanismLogits:
+        if linear:
+            return linear.mechanisms
+        return self.groundwork.predict_mechanisms(block) if self.groundwork else {}
 
     def loss(self, block: Block, weights: LossWeights) -> float:
         """The training loss, summed over the block's patients, with as much of the correction as was kept."""
-        layout, _ = self.view(block)
-        _, table = self.training_data(block, weights)
-        logits = layout.scatter(self.predict(block))
+        layout, linear = self.view(block)
+        pilot, logits = self._pilot(block, linear), layout.scatter(self.predict(block))
+        table = head_table(layout, policy_probabilities(block, pilot), weights, pilot)
         losses = np.empty(logits.shape[1])
         _cpu.td_loss(logits, table, np.empty_like(logits), losses)
         return float(losses.sum())

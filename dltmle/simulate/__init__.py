@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 
 from dltmle.errors import OptionError
-from dltmle.simulate import dosing, paper, registry, semi_synthetic
+from dltmle.simulate import dosing, overlap, paper, registry, semi_synthetic
 from dltmle.simulate.deepace import deepace_world
 from dltmle.simulate.drawn import drawn_world
 from dltmle.simulate.world import World
@@ -18,9 +18,14 @@ _WORLDS = {
     for found in (
         paper.SIMPLE, paper.CONTINUOUS, paper.COMPLEX, registry.REGISTRY, registry.STOPPING, registry.LONG,
         registry.STOCHASTIC, registry.COMPETING, dosing.LEVELS, dosing.DOSE, semi_synthetic.SEMI_SYNTHETIC,
+        dosing.PRESSURE, overlap.POSITIVITY,
     )
 }  # fmt: skip
-_FAMILIES: dict[str, Callable[[int], World]] = {"drawn": drawn_world, "deepace": deepace_world}
+_FAMILIES: dict[str, Callable[[int], World]] = {
+    "drawn": drawn_world,
+    "deepace": deepace_world,
+    "heavy": overlap.heavy_world,
+}
 
 
 def names() -> list[str]:

@@ -1,4 +1,4 @@
-"""Worlds whose treatment has several levels or is continuous. The sicker get more of it, and it makes them better."""
+"""Worlds whose treatment has several levels or is continuous, and depends on how sick a patient is."""
 
 from __future__ import annotations
 
@@ -32,6 +32,22 @@ def _dose(rng: np.random.Generator, n: int, tau: int, policy: str | None) -> Ite
         yield Period({"age": age, "severity": severity, "dose": dose}, mean, measured=rng.normal(mean, 1))
 
 
+_CEILINGS = {"under_140": 140.0, "under_125": 125.0}
+
+
+def _pressure(rng: np.random.Generator, n: int, tau: int, policy: str | None) -> Iterator[Period]:
+    """Frailty lowers blood pressure and kills, so that a low pressure looks harmful although it protects."""
+    from scipy.special import ndtr, ndtri
+
+    age, frailty, sbp = rng.normal(size=n), rng.normal(size=n), np.full(n, 128.0)
+    for _ in range(tau):
+        frailty = 0.7 * frailty + 0.1 * age + 0.01 * (sbp - 128) + rng.normal(0, 0.7, n)
+        usual, ceiling = 126 + 0.5 * (sbp - 126) + 2 * age - 5 * frailty, _CEILINGS.get(policy or "", np.inf)
+        sbp = usual + 12 * ndtri(rng.random(n) * ndtr((ceiling - usual) / 12))  # a normal, cut off at the ceiling
+        hazard = expit(-2.8 + 0.3 * age + 0.9 * frailty + 0.025 * (sbp - 128) + 0.02 * np.maximum(sbp - 140, 0))
+        yield Period({"age": age, "frailty": frailty, "sbp": sbp}, hazard, censoring=expit(-3.5 + 0.3 * frailty))
+
+
 _COLUMNS = {"id": "id", "time": "t", "baseline": ["age"], "covariates": ["severity"]}
 _LESS = "case when drug = 'high' then 'low' else 'none' end"
 LEVELS = World(
@@ -43,5 +59,13 @@ DOSE = World(
     _COLUMNS | {"treatment": "dose", "outcome": "score"},
     {"natural": "natural", "more": "dose + 0.4"},
     2000,
+    4,
+)
+PRESSURE = World(
+    "pressure",
+    _pressure,
+    _COLUMNS | {"covariates": ["frailty"], "treatment": "sbp", "outcome": "event", "censoring": "lost"},
+    {name: f"keep(sbp < {ceiling:g})" for name, ceiling in _CEILINGS.items()} | {"natural": "natural"},
+    3000,
     4,
 )

@@ -6,14 +6,14 @@ import hashlib
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from dltmle.arrays import Flags, Ints, Numbers
 from dltmle.data.codes import holds
 from dltmle.data.roles import EXIT
 from dltmle.data.schema import level_index
 from dltmle.data.trajectories import is_loss
-from dltmle.errors import Notice, PolicyError, counted, listed
+from dltmle.errors import Notice, counted, listed
+from dltmle.estimand.doses import ExactDoses
 from dltmle.estimand.history import History
 from dltmle.estimand.known import KnownCheck, known_probability
 from dltmle.estimand.policy.assignment import Assignment, Policy
@@ -33,24 +33,9 @@ class Adherence:
     warnings: list[Notice]
 
 
-def _refuse_point_mass(policy: Policy, observed: pl.Series, assigned: pl.Series) -> None:
-    """A cap piles many doses onto one value, where the observed doses have no mass, so no density ratio exists."""
-    moved = pl.DataFrame({"from": observed, "to": assigned}).filter(pl.col("from") != pl.col("to"))
-    piles = moved.group_by("to").agg(pl.col("from").n_unique(), pl.len()).sort("from", "to", descending=True)
-    if piles.height:
-        value, sources, rows = piles.row(0)
-        if sources >= 4 and (observed == value).sum() < max(2, rows / 100):
-            name = observed.name
-            raise PolicyError(
-                f"The rule for policy '{policy.name}' ({policy.text}) sets '{name}' to exactly {value:g} in "
-                f"{counted(rows, 'row')}. A continuous treatment has no patients at one exact value, so this has no density "
-                f"ratio. Leave those doses as they are, as in: case when {name} + 1 <= 3 then {name} + 1 else {name} end"
-            )
-
-
 def _assigned_bytes(policy: Policy, assignment: Assignment, level: Ints) -> bytes:
     """Row after row, so that a digest does not depend on where blocks end. Float32 drops one machine's own rounding."""
-    parts: list[Numbers] = []
+    parts: list[Numbers] = [] if assignment.meets is None else [assignment.meets]
     if (probability := assignment.probability) is not None:
         # A rule that ignores the natural treatment gives the observed one with the same chance whatever that is.
         unmodified = np.broadcast_to(probability[np.arange(len(level)), level][:, None], probability.shape)
@@ -122,6 +107,8 @@ def _pattern_warnings(task: Task) -> list[Notice]:
 
 def _could_be_followed(history: History, assignment: Assignment) -> Flags:
     """The rows whose observed treatment the policy may give. Any dose counts, as a dose has only a density."""
+    if assignment.meets is not None:
+        return assignment.meets
     if assignment.inflow is not None:
         return assignment.inflow.sum(1) > 0
     if assignment.probability is not None:
@@ -135,7 +122,6 @@ def _outside_support(policy: Policy, history: History, assignment: Assignment) -
     if assignment.dose is not None:
         for column in (column for column in schema.treatments if column.levels is None):
             dose = assignment.dose[column.name]
-            _refuse_point_mass(policy, history.carried[column.name], dose)
             outside |= ((dose < column.low) | (dose > column.high)).fill_null(False).to_numpy()
     elif assignment.probability is not None and policy.odds is None:
         unseen = np.array(schema.level_counts) == 0
@@ -148,6 +134,7 @@ def check_adherence(task: Task) -> Adherence:
     followers, outside, overruled = np.zeros((3, *shape), int)
     switches = None if schema.continuous else Switches(schema, *shape)
     known_check = None if known is None else KnownCheck(schema, known, task.policies)
+    exact_doses = ExactDoses(task.policies)
     digests = [hashlib.sha256(repr(policy.odds).encode()) for policy in task.policies]
     for patients in task.pieces(np.arange(task.cohort.patients), 4 * task.block_rows):
         history = task.history(patients)
@@ -160,6 +147,7 @@ def check_adherence(task: Task) -> Adherence:
             known_check.add_observed(period, level, stated)
         for index, policy in enumerate(task.policies):
             assignment = policy.assign(history.carried, level)
+            exact_doses.add(index, history, assignment)
             digests[index].update(_assigned_bytes(policy, assignment, level))
             follows_here = uncensored & _could_be_followed(history, assignment)
             following = _cpu.cumulative_weights(follows_here * 1.0, offsets, 1.0, 1) > 0
@@ -175,6 +163,7 @@ def check_adherence(task: Task) -> Adherence:
                 switches.add_policy(index, period, level, assignment.probability, reached)
     impossible, columns = switches.impossible(followers[:, 0]) if switches else (np.zeros(shape, bool), [""] * shape[0])
     warnings = [
+        *exact_doses.warnings(),
         *_support_warnings(task, outside, int(task.lengths.sum())),
         *_switch_warnings(task, impossible, columns),
         *_held_warnings(task, overruled),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,8 @@ class Block(Paths):
     endings: Endings | None
     codes: Codes | None = None
     clusters: Ints | None = None  # (patients,)
+    # By the position of each policy that keeps to a condition: (rows,) whether the observed treatment meets it.
+    meets: dict[int, Flags] = field(default_factory=dict)
 
     @property
     def task(self) -> Estimand:
@@ -81,6 +83,19 @@ class Block(Paths):
     @property
     def features(self) -> int:
         return int(self.baseline.shape[1] + self.covariates.shape[1])
+
+    def regressed(self, policy: int) -> Ints:
+        """(rows,): the candidate whose Q is the mean of each row's next value. It is the row itself, unless the policy keeps.
+
+        Such a policy's Q must not see the treatment, so it stands at a branch whose action is blank. Only the rows that
+        are `counted` inform it.
+        """
+        if policy in self.meets:
+            return self.options[:, self.probabilities[policy][0].argmax()]
+        return np.arange(self.rows)
+
+    def counted(self, policy: int) -> Flags:
+        return self.meets[policy] if policy in self.meets else np.ones(self.rows, bool)
 
     @cached_property
     def previous_action(self) -> Floats:
@@ -99,6 +114,8 @@ class Block(Paths):
         if mechanism.kind is Kind.DOSE_RATIO:  # each row twice: with its own dose as class 0, and the policy's as 1
             nodes = np.append(rows, self.options[rows, mechanism.policy])
             return Examples(np.tile(rows, 2), nodes, np.repeat([0, 1], len(rows)))
+        if mechanism.kind is Kind.KEEPING:
+            return Examples(rows, rows, self.meets[mechanism.policy][rows].astype(np.int64))
         if mechanism.kind is Kind.UNMEASURED:
             return Examples(rows, rows, np.isnan(self.outcome[rows]).astype(np.int64))
         leaves = self.exit[rows] == mechanism.exit

@@ -7,7 +7,7 @@ import numpy as np
 from dltmle.arrays import Flags, Floats
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.definition import Estimand
-from dltmle.estimand.mechanisms import TREATMENT, varied_periods
+from dltmle.estimand.mechanisms import TREATMENT, Kind, varied_periods
 from dltmle.logistic import class_probabilities
 
 
@@ -26,13 +26,22 @@ def treatment_law(block: Block, mechanisms: MechanismLogits) -> Floats:
     return law
 
 
+def chance_of_meeting(block: Block, mechanisms: MechanismLogits, policy: int) -> Floats:
+    """(rows,): the probability that the treatment meets this policy's condition."""
+    chance = np.ones(block.rows)
+    for mechanism in block.estimand.mechanisms:
+        if mechanism.kind is Kind.KEEPING and mechanism.policy == policy:
+            chance[block.examples[mechanism.name].row] = class_probabilities(mechanisms[mechanism.name])[:, 1]
+    return chance
+
+
 def policy_probabilities(block: Block, mechanisms: MechanismLogits) -> list[Floats]:
     """The block's `probabilities`, with g(1) = delta * pi / (delta * pi + 1 - pi) for each odds multiplier delta."""
     probabilities = list(block.probabilities)
     for index, policy in enumerate(block.estimand.policies):
         if policy.odds is not None:
             tilted = treatment_law(block, mechanisms) * [1, policy.odds]
-            probabilities[index] = tilted / tilted.sum(1, keepdims=True)
+            probabilities[index] = np.pad(tilted / tilted.sum(1, keepdims=True), ((0, 0), (0, len(block.meets))))
     return probabilities
 
 

@@ -68,6 +68,7 @@ class Weights:
 
     probability: Floats  # (rows, options): the policy's, final even where it depends on the treatment mechanism
     link: Floats  # (rows, slots), bounded; zero where there is no link
+    ratio: Floats  # (rows,) the policy's chance of the period's observed treatment, over its chance as things are
     before: Floats  # (rows,) bounded, on entering the period
     after: Floats  # (rows,) unbounded, once treatment and censoring have happened
 
@@ -109,19 +110,22 @@ def _terms(paths: Paths, probability: Floats, value_row: Ints, next_node: Ints) 
     return Terms(offsets_of(counts), node, coefficient)
 
 
-def build_links(paths: Paths, probability: Floats, filled: Flags) -> Links:
-    """The links in the `filled` slots, (rows, slots), for a policy with this probability of each option."""
+def build_links(paths: Paths, probability: Floats, filled: Flags, regressed: Ints) -> Links:
+    """The links in the `filled` slots, (rows, slots), for a policy with this probability of each option.
+
+    `regressed` has the node of each row's Q, as `Block.regressed` gives it.
+    """
     row, slot = np.divmod(np.flatnonzero(filled), len(Slot))
     start, tilt, outcome, onward, bridge, part_event, part_competing = (np.flatnonzero(slot == own) for own in Slot)
 
-    node = row.copy()  # the row's Q at its observed action
+    node = regressed[row]
     node[start] = NONE
-    node[tilt] = paths.options[row[tilt], 0]
     node[bridge] = paths.after_outcome(row[bridge])
 
     value_row, next_node = np.full((2, len(row)), NONE)
     value_row[start] = row[start]
-    next_node[tilt] = paths.options[row[tilt], -1]
+    if len(tilt):
+        node[tilt], next_node[tilt] = paths.options[row[tilt], 0], paths.options[row[tilt], 1]
     if paths.stops:
         next_node[onward] = paths.after_outcome(row[onward])
         value_row[bridge] = row[bridge] + 1

@@ -23,6 +23,7 @@ TREATMENT = "treatment"
 class Kind(Enum):
     TREATMENT = auto()  # the level of a discrete treatment
     DOSE_RATIO = auto()  # a policy's dose against the observed one; the odds at the observed dose are the density ratio
+    KEEPING = auto()  # whether the treatment meets a policy's condition
     LOSS = auto()  # one reason for loss before the period's outcome
     UNMEASURED = auto()  # a measured outcome is blank at its horizon
     STOP = auto()  # one reason for no row to follow the period's outcome
@@ -36,7 +37,7 @@ class Mechanism:
     classes: int
     active: Flags  # (periods,)
     exit: int = Exit.CONTINUES  # for a loss or a stop, the exit that class 1 is
-    policy: int = -1  # for a dose ratio
+    policy: int = -1  # for a dose ratio, or for keeping to a condition
 
     @property
     def censors(self) -> bool:
@@ -58,17 +59,26 @@ def varied_periods(schema: Schema) -> Flags:
 
 
 def _of_treatment(schema: Schema, policies: list[Policy], periods: int) -> list[Mechanism]:
+    decided = decided_periods(schema)[:periods]
     if schema.continuous:
-        decided = decided_periods(schema)[:periods]
         return [
             Mechanism(f"density ratio of {policy.name}", Kind.DOSE_RATIO, "action", 2, decided, policy=index)
             for index, policy in enumerate(policies)
-            if not policy.natural
+            if not (policy.natural or policy.keeps)
         ]
-    if all(policy.natural for policy in policies):
+    if all(policy.natural or policy.keeps for policy in policies):
         return []
     levels = len(schema.level_counts[0])
     return [Mechanism(TREATMENT, Kind.TREATMENT, "history", levels, varied_periods(schema)[:periods])]
+
+
+def _of_conditions(schema: Schema, policies: list[Policy], periods: int) -> list[Mechanism]:
+    decided = decided_periods(schema)[:periods]
+    return [
+        Mechanism(f"keeping to {policy.name}", Kind.KEEPING, "history", 2, decided, policy=index)
+        for index, policy in enumerate(policies)
+        if policy.keeps
+    ]
 
 
 def _of_censoring(schema: Schema, horizons: Ints, periods: int) -> list[Mechanism]:
@@ -90,4 +100,5 @@ def _of_censoring(schema: Schema, horizons: Ints, periods: int) -> list[Mechanis
 def list_mechanisms(schema: Schema, policies: list[Policy], horizons: Ints, treatment_known: bool) -> list[Mechanism]:
     periods = int(horizons[-1]) + 1
     treatment = [] if treatment_known else _of_treatment(schema, policies, periods)
-    return [mechanism for mechanism in treatment + _of_censoring(schema, horizons, periods) if mechanism.active.any()]
+    every = treatment + _of_conditions(schema, policies, periods) + _of_censoring(schema, horizons, periods)
+    return [mechanism for mechanism in every if mechanism.active.any()]

@@ -15,53 +15,17 @@ from dltmle.data.cohort import Cohort, require_cohort
 from dltmle.data.population import Population
 from dltmle.data.roles import EXIT, FRACTION
 from dltmle.estimand.block import Block, Endings
+from dltmle.estimand.candidates import of_doses, of_levels
 from dltmle.estimand.definition import Estimand, Horizons
-from dltmle.estimand.features import encode_actions
 from dltmle.estimand.history import Features, History
 from dltmle.estimand.known import known_probability
 from dltmle.estimand.mechanisms import Mechanism
-from dltmle.estimand.policy.assignment import Assignment, Policy
+from dltmle.estimand.policy.assignment import Policy
 from dltmle.estimand.strata import Rows, Strata, fit_timing
 from dltmle.estimand.timing import Timing, moments
 
 # Rows times columns in one block, which keeps a block and its predictions to a few hundred megabytes.
 BLOCK_CELLS = 16_000_000
-
-
-@dataclass(frozen=True)
-class _Candidates:
-    """The fields of `Block` that have these names."""
-
-    candidate_row: Ints
-    options: Ints
-    action: Floats
-    probabilities: list[Floats]
-
-
-def _of_levels(level: Ints, level_actions: Floats, assignments: list[Assignment]) -> _Candidates:
-    """An option is a level. Each that some policy may assign, other than the observed one, is a branch."""
-    rows = np.arange(len(level))
-    probabilities = [assignment.probability for assignment in assignments if assignment.probability is not None]
-    branching = np.sum(probabilities, axis=0) > 0
-    branching[rows, level] = False
-    branch_row, branch_level = branching.nonzero()
-    options = np.full(branching.shape, -1)
-    options[rows, level] = rows
-    options[branching] = len(rows) + np.arange(len(branch_row))
-    return _Candidates(
-        np.append(rows, branch_row), options, level_actions[np.append(level, branch_level)], probabilities
-    )
-
-
-def _of_doses(observed: Floats, doses: Floats) -> _Candidates:
-    """An option is a policy's dose, in `doses` of (rows, policies, features). Each that is not the observed one is a branch."""
-    rows, policies = np.arange(len(observed)), doses.shape[1]
-    branching = (doses != observed[:, None]).any(2)
-    options = np.repeat(rows[:, None], policies, 1)
-    options[branching] = len(rows) + np.arange(branching.sum())
-    probabilities: list[Floats] = [np.broadcast_to(own, options.shape) for own in np.eye(policies)]
-    candidate_row = np.append(rows, branching.nonzero()[0])
-    return _Candidates(candidate_row, options, np.vstack([observed, doses[branching]]), probabilities)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -173,10 +137,9 @@ class Task:
         estimand, schema, frame = self.estimand, self.estimand.schema, history.carried
         assignments = [policy.assign(frame, history.level) for policy in self.policies]
         if self.features.level_actions is None:
-            doses = [encode_actions(own.dose, schema.treatments) for own in assignments if own.dose is not None]
-            candidates = _of_doses(encode_actions(frame, schema.treatments), np.stack(doses, 1))
+            candidates = of_doses(estimand, history, assignments)
         else:
-            candidates = _of_levels(history.level, self.features.level_actions, assignments)
+            candidates = of_levels(history.level, self.features.level_actions, assignments)
         patient, exit, known = history.patient, frame[EXIT].to_numpy(), estimand.treatment_probability
         baseline, covariates = self.features.baseline(history), self.features.covariates(history)
         endings = None
@@ -204,5 +167,6 @@ class Task:
             endings=endings,
             codes=self.features.codes(history),
             clusters=clusters,
+            meets={index: own.meets for index, own in enumerate(assignments) if own.meets is not None},
             **vars(candidates),
         )

@@ -31,9 +31,11 @@ def _stages(paths: Paths) -> Ints:
     return np.append(2 * of_q, 2 * paths.period + 1) if paths.stops else of_q
 
 
-def build_chains(paths: Paths, logits: Floats, probability: Floats, link_weight: Floats) -> PolicyChains:
+def build_chains(
+    paths: Paths, logits: Floats, probability: Floats, link_weight: Floats, regressed: Ints
+) -> PolicyChains:
     """From one policy's (nodes, horizons) logits, its (rows, options) probabilities and its (rows, slots) weights."""
-    links = build_links(paths, probability, link_weight != 0)
+    links = build_links(paths, probability, link_weight != 0, regressed)
     used = np.zeros(paths.nodes, bool)
     used[links.node[links.node != NONE]] = True
     used[links.terms.node] = True

@@ -2,7 +2,8 @@
 
     I_t = product of  r_s * (1{uncensored in s} / its probability) * (1{a row follows s - 1} / its probability)
 
-where r_s is the policy's probability of the observed action over the treatment mechanism's. Row t's links then have
+where r_s is the policy's probability of the observed action over the treatment mechanism's. For a policy that keeps to a
+condition it is  1{the treatment meets it} / its probability.  Row t's links then have
 
     ONWARD    I_t
     OUTCOME   I_t / (the probability that a measured outcome is not blank)
@@ -24,7 +25,7 @@ import numpy as np
 from dltmle.arrays import Floats, Ints
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block, MechanismLogits
-from dltmle.estimand.law import policy_probabilities, treatment_law
+from dltmle.estimand.law import chance_of_meeting, policy_probabilities, treatment_law
 from dltmle.estimand.links import Slot, Weights, regression_slots
 from dltmle.estimand.mechanisms import Kind
 from dltmle.estimand.timing import LossHazards
@@ -92,7 +93,10 @@ class Weigher:
 
         for index, probability in enumerate(policy_probabilities(block, mechanisms)):
             policy = block.estimand.policies[index]
-            if law is None:
+            ratio: Floats
+            if policy.keeps:
+                ratio = block.meets[index] / chance_of_meeting(block, mechanisms, index)
+            elif law is None:
                 ratio = _dose_ratio(block, mechanisms, index)
             elif policy.natural:
                 ratio = np.ones(block.rows)
@@ -117,5 +121,5 @@ class Weigher:
                 own_values = None if values is None else values[:, index]
                 parts = within.part_weights(entering * ratio, self.bound, own_values)
                 link[:, Slot.PART_EVENT], link[:, Slot.PART_COMPETING] = parts
-            weights.append(Weights(probability, link, before, after))
+            weights.append(Weights(probability, link, ratio, before, after))
         return weights

@@ -170,7 +170,7 @@ class CrossFit:
             predictions = checked_predictions(model, block)
             weights = weigh(block, predictions.mechanisms, predictions.values)
             chains = [
-                build_chains(block, predictions.values[:, policy], own.probability, own.link)
+                build_chains(block, predictions.values[:, policy], own.probability, own.link, block.regressed(policy))
                 for policy, own in enumerate(weights)
             ]
             return Weighted(block, predictions.mechanisms, weights), chains

@@ -98,6 +98,11 @@ class Training:
                 )
             if hasattr(learner, "check"):
                 learner.check(task)
+        keeping = [policy.name for policy in task.policies if policy.keeps]
+        if keeping and not getattr(learners[-1], "serves_keep", False):
+            raise OptionError(
+                f"The {learner_name(self.learner)} learner cannot fit '{keeping[0]}', which keeps the treatment to a condition or a fixed dose. Use one of dltmle's own learners. A learner that fits Q at block.regressed(policy), on block.counted(policy), says so with serves_keep = True."
+            )
         return Apart(*learners) if len(learners) == 2 else learners[0]
 
     def fold_count(self, task: Task) -> int:

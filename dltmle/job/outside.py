@@ -65,7 +65,7 @@ def _paths(final: Floats, lengths: Ints, periods: int, survival: bool, actions: 
 def _chains(paths: Paths, q: Floats, q_policy: Floats, probability: Floats, weight: Floats) -> PolicyChains:
     link = regression_slots(paths) * weight[:, None]
     link[:, Slot.START] = paths.period == 0
-    return build_chains(paths, logit(np.append(q, q_policy), 1e-10)[:, None], probability, link)
+    return build_chains(paths, logit(np.append(q, q_policy), 1e-10)[:, None], probability, link, np.arange(paths.rows))
 
 
 def _check_policy(name: str, live: Flags, q: Floats, q_policy: Floats, probability: Floats, ratio: Floats) -> None:

@@ -7,7 +7,7 @@ import polars as pl
 
 from dltmle.arrays import Floats, gather_runs, offsets_of
 from dltmle.estimand.block import Block, MechanismLogits
-from dltmle.estimand.law import is_law_known, treatment_law
+from dltmle.estimand.law import chance_of_meeting, is_law_known, treatment_law
 from dltmle.estimand.task import Task
 from dltmle.estimators.solution import Solution
 from dltmle.job.crossfit import CrossFit
@@ -24,8 +24,14 @@ def influence_table(task: Task, evidence: Evidence, solution: Solution, horizon:
     return pl.DataFrame({"id": ids, "influence": influence})[ids.arg_sort()]
 
 
-def _of_observed_treatment(block: Block, mechanisms: MechanismLogits) -> Floats:
-    """NaN for a dose, which has only a density ratio, and where no policy needed the treatment to be modelled."""
+def _of_observed_treatment(block: Block, mechanisms: MechanismLogits, policy: int) -> Floats:
+    """NaN for a dose, which has only a density ratio, and where no policy needed the treatment to be modelled.
+
+    All that a policy with a condition observes of the treatment is whether it met that.
+    """
+    if policy in block.meets:
+        chance = chance_of_meeting(block, mechanisms, policy)
+        return np.where(block.meets[policy], chance, 1 - chance)
     if block.estimand.schema.continuous:
         return np.full(block.rows, np.nan)
     probability = treatment_law(block, mechanisms)[np.arange(block.rows), block.level]
@@ -42,7 +48,7 @@ def weights_table(crossfit: CrossFit, policy: int, bound: float, progress: Progr
     for own in crossfit.weighted(bound, progress):
         rows, _ = gather_runs(offsets, position[own.block.patients])
         period[rows] = own.block.period + 1
-        probability[rows] = _of_observed_treatment(own.block, own.mechanisms)
+        probability[rows] = _of_observed_treatment(own.block, own.mechanisms, policy)
         weight[rows] = np.minimum(own.weights[policy].after, bound)
     columns = {
         "id": ids.gather(np.repeat(order, lengths)),

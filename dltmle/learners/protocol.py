@@ -63,6 +63,7 @@ class OwnModel(ABC):
 
 class OwnLearner(ABC):
     reads_codes = False
+    serves_keep = True
     storable = True  # as plain numbers, since a stored fit never runs code
 
     def check(self, task: Task) -> None:  # noqa: B027

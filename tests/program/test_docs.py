@@ -66,7 +66,7 @@ def test_every_rule_in_the_table_of_questions_is_accepted():
         ", natural": ["treated", "size"],
     }
     rules = re.findall(r"^\|[^|]+\| `([^`]+)` \|[^|]+\|$", (ROOT / "docs" / "policies.md").read_text(), re.MULTILINE)
-    assert len(rules) == 15
+    assert len(rules) == 17
     for rule in rules:
         treatment = next((column for word, column in treatments.items() if word in rule), "treated")
         cohort = read(table, treatment=treatment)

@@ -138,7 +138,7 @@ def test_the_links_are_those_of_the_plain_loop(world, policy, horizon):
     block = world.task.block(np.arange(PATIENTS))
     predictions = world.predict(block)
     weights, q = Weigher(BOUND)(block, predictions.mechanisms)[policy], expit(predictions.values[:, policy, horizon])
-    links = build_links(block, weights.probability, weights.link != 0)
+    links = build_links(block, weights.probability, weights.link != 0, np.arange(block.rows))
     terms = np.split(links.terms.coefficient * q[links.terms.node], links.terms.offsets[1:-1])
     found = [
         (block.patient[row], weights.link[row, links.slot[i]], q[links.node[i]], links.constant[i] + terms[i].sum())

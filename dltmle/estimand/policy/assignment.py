@@ -21,13 +21,14 @@ from dltmle.estimand.policy.sql import now
 
 @dataclass(frozen=True)
 class Assignment:
-    """For a discrete treatment `probability` is set, and for a continuous one `dose`."""
+    """For a policy that keeps to a condition `meets` is set. Else `probability` is, or for a continuous treatment `dose`."""
 
     overruled: Flags  # (rows,): the rule would change the treatment, in a period where none is decided
     probability: Floats | None = None  # (rows, levels): the probability of assigning each level
     # (rows, levels), for a modified policy: the probability of assigning the observed level, had each been natural.
     inflow: Floats | None = None
     dose: pl.DataFrame | None = None  # the treatment columns as the policy sets them
+    meets: Flags | None = None  # (rows,): the observed treatment meets the condition, or none is decided
 
 
 class Policy:
@@ -37,15 +38,20 @@ class Policy:
         self.text = getattr(rule, "__qualname__", None) or str(rule)
         with self._blamed():
             self.choices = read_choices(rule, schema)
-            for choice, column in zip(self.choices, schema.treatments, strict=True):
-                if column.levels is None and not (choice.modifies or choice.density):
-                    raise PolicyError(
-                        f"sets the continuous treatment '{column.name}' to a fixed value. Nobody has exactly that "
-                        f"value, so the data cannot tell its effect. Shift the dose instead, as in {column.name} + 1, "
-                        "or use --treatment-type categorical if it comes in a few steps"
-                    )
-                if schema.continuous and choice.random:
-                    raise PolicyError("draws a level at random beside a continuous treatment, which is not supported")
+            # A continuous treatment that is set to a value is kept to the condition of having that value.
+            self.fixed_doses = [
+                column.name
+                for choice, column in zip(self.choices, schema.treatments, strict=True)
+                if column.levels is None and not (choice.modifies or choice.density or choice.keeps)
+            ]
+            self.keeps = bool(self.fixed_doses) or any(choice.keeps for choice in self.choices)
+            if self.keeps and any(choice.modifies or choice.random or choice.density for choice in self.choices):
+                raise PolicyError(
+                    "has keep() or a fixed dose for one treatment, and shifts, draws or leaves another. Put all that "
+                    "must hold into one keep(), which then serves every treatment column"
+                )
+            if schema.continuous and any(choice.random for choice in self.choices):
+                raise PolicyError("draws a level at random beside a continuous treatment, which is not supported")
         self.natural = all(choice.natural for choice in self.choices)
         self.modifies = any(choice.modifies for choice in self.choices)
         self.random = any(choice.random or choice.density for choice in self.choices)
@@ -68,11 +74,17 @@ class Policy:
                 f"The rule for policy '{self.name}' ({self.text}) fails: {str(error).splitlines()[0]}"
             ) from error
 
-    def assign(self, frame: pl.DataFrame, level: Ints) -> Assignment:
-        """`frame` has covariates carried forward, and `level` is each row's joint treatment level."""
-        columns = self.schema.treatments
-        frame = frame.with_columns(pl.col(column.name).alias(now(column.name)) for column in columns)
+    def assign(self, frame: pl.DataFrame, level: Ints, instead: pl.DataFrame | None = None) -> Assignment:
+        """`frame` has covariates carried forward, and `level` is each row's joint treatment level.
+
+        `instead` has other doses to take for this period's own. Earlier periods' stay as they were observed.
+        """
+        columns, current = self.schema.treatments, frame if instead is None else instead
+        frame = frame.with_columns(current[column.name].alias(now(column.name)) for column in columns)
         with self._blamed():
+            if self.keeps:
+                meets = [self._meets(frame, *pair) for pair in zip(self.choices, columns, strict=True)]
+                return Assignment(np.zeros(frame.height, bool), meets=np.all(meets, axis=0))
             if self.schema.continuous:
                 doses = [self._dose(frame, *pair) for pair in zip(self.choices, columns, strict=True)]
                 overruled = np.any([own for _, own in doses], axis=0)
@@ -110,6 +122,20 @@ class Policy:
         schema = self.schema
         once = len(schema.decided[column.name]) == 1 and not schema.roles.treatment_times
         return once and (column.name in schema.unchanging or bool(choice.clocks))
+
+    def _meets(self, frame: pl.DataFrame, choice: Choice, column: Column) -> Flags:
+        """A rule that gives a value, and no condition, is met by that very value."""
+        values, decided = choice.evaluate(frame).to_series(), self._decided(frame, column)
+        self._refuse(frame, decided & values.is_null().to_numpy(), values, "")
+        if choice.keeps:
+            return ~decided | (values.to_numpy() == 1)
+        observed = frame[now(column.name)]
+        if column.levels:
+            wanted = level_index(values, column.levels)
+            self._refuse(frame, decided & (wanted < 0), values, self._unseen(column))
+            return ~decided | (wanted == level_index(observed, column.levels))
+        # A dose that was stored in single precision is not quite the number that the rule spells.
+        return ~decided | np.isclose(observed.to_numpy(), values.to_numpy(), rtol=1e-6, atol=0)
 
     def _dose(self, frame: pl.DataFrame, choice: Choice, column: Column) -> tuple[pl.Series, Flags]:
         """The doses, and the rows in which the rule is overruled."""

@@ -19,14 +19,17 @@ from dltmle.data.names import plain
 from dltmle.data.roles import ID, PERIOD
 from dltmle.data.schema import Column, Schema
 from dltmle.errors import PolicyError, listed
-from dltmle.estimand.policy.parsing import parse
+from dltmle.estimand.policy.parsing import AS_WRITTEN, parse
 from dltmle.estimand.policy.sql import Compiler, now
 from dltmle.estimand.policy.values import Value
 
 
 @dataclass(frozen=True)
 class Choice:
-    """`evaluate` gives one column of values, or, if `random`, one column of probabilities for each level."""
+    """`evaluate` gives one column of values.
+
+    If `random` it gives one column of probabilities for each level, and if `keeps` 1 where the condition is met and else 0.
+    """
 
     evaluate: Callable[[pl.DataFrame], pl.DataFrame]
     random: bool = False
@@ -34,6 +37,7 @@ class Choice:
     natural: bool = False
     density: bool = False  # values are draws from a continuous law
     odds: float | None = None
+    keeps: bool = False
     patterns: tuple[tuple[str, str], ...] = ()  # the column and the pattern of each code that has() asks for
     clocks: frozenset[str] = frozenset()  # which of "period" and the time column it reads, to change with time
     opaque: bool = False  # a Python function, whose name says nothing of what it assigns
@@ -117,11 +121,19 @@ def _normal(compiler: Compiler, column: Column, mean: Any, sd: Any) -> Choice:
     return Choice(evaluate, density=True)
 
 
+def _keep(compiler: Compiler, column: Column, condition: Any) -> Choice:
+    value = compiler.compile(condition)
+    if value.type != "bool" or not compiler.reads_treatment:
+        raise PolicyError(f"needs a condition on the treatment in keep(), such as keep({column.name} <= 1)")
+    return Choice(_selecting(compiler, value.number()), keeps=True)
+
+
 _KINDS: dict[str, tuple[Callable[..., Choice], int | None]] = {
     "bernoulli": (_bernoulli, 1),
     "categorical": (_categorical, None),
     "grace": (_grace, 2),
     "odds": (_odds, 1),
+    "keep_to": (_keep, 1),
     "draw_normal": (_normal, 2),
 }
 
@@ -144,12 +156,13 @@ def _from_sql(tree: Any, column: Column, schema: Schema) -> Choice:
         build, count = _KINDS[name]
         arguments = tree.expressions if isinstance(tree, exp.Anonymous) else list(tree.iter_expressions())
         if count not in (None, len(arguments)):
-            raise PolicyError(f"gives {name.removeprefix('draw_')}() {len(arguments)} arguments, and it takes {count}")
+            raise PolicyError(f"gives {AS_WRITTEN.get(name, name)}() {len(arguments)} arguments, and it takes {count}")
         choice = build(compiler, column, *arguments)
     else:
         choice = Choice(_selecting(compiler, _value(compiler.compile(tree, column), column)))
     clocks = _clocks(compiler.names_read, schema)
-    return replace(choice, modifies=compiler.reads_treatment, clocks=clocks, patterns=tuple(compiler.patterns))
+    modifies = compiler.reads_treatment and not choice.keeps
+    return replace(choice, modifies=modifies, clocks=clocks, patterns=tuple(compiler.patterns))
 
 
 def _clocks(names: set[str], schema: Schema) -> frozenset[str]:

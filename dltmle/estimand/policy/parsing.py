@@ -11,15 +11,17 @@ from dltmle.data.names import plain
 from dltmle.errors import PolicyError
 
 _GRAMMAR = {"case", "when", "then", "else", "end", "and", "or", "not", "in", "is", "null", "between", "as"}
+_OWN_FUNCTIONS = {"normal": "draw_normal", "keep": "keep_to"}  # sqlglot has other uses for their names
+AS_WRITTEN = {parsed: written for written, parsed in _OWN_FUNCTIONS.items()}
 
 
 def _disambiguated(text: str, columns: Collection[str]) -> str:
-    """Quotes columns that are named like an SQL keyword, such as `union`, and sets our normal() apart from sqlglot's."""
+    """Quotes columns that are named like an SQL keyword, such as `union`, and sets our functions apart from sqlglot's."""
     tokens = sqlglot.tokenize(text, dialect="duckdb")
     for token in reversed(tokens):
         word, rest = text[token.start : token.end + 1], text[token.end + 1 :]
         if rest.lstrip().startswith("("):
-            word = "draw_normal" if word.lower() == "normal" else word
+            word = _OWN_FUNCTIONS.get(word.lower(), word)
         elif word.isidentifier() and plain(word) in columns and word.lower() not in _GRAMMAR:
             word = f'"{word}"'
         text = text[: token.start] + word + rest

@@ -16,6 +16,7 @@ from dltmle.data.roles import PERIOD
 from dltmle.data.runs import after
 from dltmle.data.schema import Column
 from dltmle.errors import PolicyError, listed
+from dltmle.estimand.policy.parsing import AS_WRITTEN
 from dltmle.estimand.policy.values import Value, aligned
 
 
@@ -184,6 +185,10 @@ class Compiler:
             return self._has(node.expressions)
         if kind is exp.Anonymous and node.name.lower() == "expit" and len(node.expressions) == 1:
             return Value(1 / (1 + (-self.number(node.expressions[0])).exp()), "number")
+        if kind is exp.Anonymous and (written := AS_WRITTEN.get(node.name.lower())):
+            raise PolicyError(
+                f"has {written}() inside an expression, and it must be the whole rule. Put the cases inside it instead"
+            )
         raise PolicyError(
             f"uses {node.sql(dialect='duckdb')!r}, which rules do not support. docs/policies.md lists what they do"
         )

@@ -77,7 +77,7 @@ class Network(nn.Module):
         q, total = values.sigmoid().unflatten(1, self.epsilon.shape), logits.new_zeros(())
         horizon = np.arange(len(block.horizons))
         for policy, own in enumerate(weights):
-            links = build_links(block, own.probability, (own.link > 0) & regression_slots(block))
+            links = build_links(block, own.probability, (own.link > 0) & regression_slots(block), np.arange(block.rows))
             prediction = q[links.node, policy]
             # The policies are not random, so a link has at most one term, and its coefficient is 1.
             next_value = torch.zeros_like(prediction)
@@ -101,7 +101,8 @@ class DeepAceLearner(OwnLearner):
 
     def check(self, task: Task) -> None:
         for policy in task.policies:
-            if task.estimand.schema.continuous or policy.random or (policy.modifies and not policy.natural):
+            sets_a_level = not (policy.random or policy.keeps or policy.modifies) or policy.natural
+            if task.estimand.schema.continuous or not sets_a_level:
                 raise PolicyError(
                     f"--learner deepace serves only static and dynamic policies of a discrete treatment, and '{policy.name}' is not one. Use the default learner."
                 )

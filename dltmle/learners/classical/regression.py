@@ -46,7 +46,8 @@ def _history(block: Block, node: Ints, period: int, sees: Sees, actions: Floats 
 
 def _assigned_actions(block: Block, policy: int) -> Floats | None:
     """R's convention, where a policy fixes the actions: predict with the earlier ones set to the policy's too."""
-    if block.estimand.policies[policy].random or block.estimand.policies[policy].modifies:
+    rule = block.estimand.policies[policy]
+    if rule.random or rule.modifies or rule.keeps:
         return None
     return block.action[block.options[np.arange(block.rows), block.probabilities[policy].argmax(1)]]
 
@@ -140,13 +141,14 @@ class _ValueFitter:
     def fit_period(self, policy: int, period: int, actions: Floats | None, logits: Floats) -> None:
         """`logits`, (nodes, horizons), holds the later periods' Q, and gains this one's."""
         block, rows, nodes = self.block, self.block.rows_by_period[period], self.block.candidates_by_period[period]
-        observed, assigned = _history(block, rows, period, "action"), _history(block, nodes, period, "action", actions)
+        observed = _history(block, block.regressed(policy)[rows], period, "action")
+        assigned, counted = _history(block, nodes, period, "action", actions), block.counted(policy)[rows]
         link = self.weights[policy].link[rows] if self.weights else np.zeros((len(rows), len(Slot)))
         first, later, final = block.horizon_from[period], block.horizon_after[period], block.final_value[rows]
         goes_on, survives = block.exit[rows] == Exit.CONTINUES, block.survives[rows]
         steps = {}
         if first < later:
-            steps[first] = self._step(rows, observed, final, self.outcome_seen[rows], link[:, Slot.OUTCOME])
+            steps[first] = self._step(rows, observed, final, self.outcome_seen[rows] & counted, link[:, Slot.OUTCOME])
         if later < len(block.horizons):
             following = rows[goes_on] + 1
             next_values = np.zeros((len(block.horizons) - later, len(rows)))
@@ -160,7 +162,7 @@ class _ValueFitter:
                     u = self._step(rows, after_outcome, next_value, goes_on, link[:, Slot.BRIDGE])
                     self.fits["U", policy, period, int(horizon)], next_value = u, expit(u.predict(after_outcome))
                 y = np.where(survives, next_value, final)
-                steps[horizon] = self._step(rows, observed, y, block.uncensored[rows], weight)
+                steps[horizon] = self._step(rows, observed, y, block.uncensored[rows] & counted, weight)
         for horizon, step in steps.items():
             self.fits["Q", policy, period, int(horizon)], logits[nodes, horizon] = step, step.predict(assigned)
 

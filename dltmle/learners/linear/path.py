@@ -8,6 +8,8 @@ Mechanisms and the one-period outcome are logistic regressions pooled over perio
 where `rest` is that period's regression of the next period's V, for every policy and horizon at once. A competing event
 with chance d then gives  d * (its value) + (1 - d) * Q.
 
+For a policy that keeps to a condition, both are fitted without the action, on the rows that meet it.
+
 A mean of V lies within the range of V, and `rest` is held there. A policy that few follow for long would otherwise add up
 each period's effect in a straight line, far past anything that was seen.
 """
@@ -39,12 +41,27 @@ class Outcomes:
 
 
 @dataclass(frozen=True)
+class OfOutcomes:
+    """The coefficients of a period's own outcome, and of the competing event if there is one."""
+
+    outcome: Floats
+    competing: Floats | None
+
+    def arrays(self, suffix: str) -> dict[str, Floats]:
+        return {name + suffix: own for name, own in vars(self).items() if own is not None}
+
+    @staticmethod
+    def from_stored(arrays: dict[str, NDArray[Any]], suffix: str) -> OfOutcomes:
+        return OfOutcomes(arrays["outcome" + suffix], arrays.get("competing" + suffix))
+
+
+@dataclass(frozen=True)
 class Pooled:
     """The coefficients of the regressions over all periods."""
 
     mechanisms: list[Floats]  # each (classes - 1, terms)
-    outcome: Floats
-    competing: Floats | None
+    outcomes: OfOutcomes  # given the action
+    of_keepers: dict[int, OfOutcomes]  # by policy: given only that the action meets its condition
 
     def predict_mechanisms(self, terms: Terms) -> MechanismLogits:
         logits = {}
@@ -54,13 +71,17 @@ class Pooled:
         return logits
 
     def predict_outcomes(self, terms: Terms) -> Outcomes:
-        index, competing = np.zeros((2, terms.block.candidates), np.float32)
-        for nodes in terms.block.candidates_by_period:  # a period at a time, which spares memory
+        block = terms.block
+        index, competing = np.zeros((2, block.candidates), np.float32)
+        parts = [(nodes, self.outcomes) for nodes in block.candidates_by_period]  # a period at a time spares memory
+        for policy, own in self.of_keepers.items():
+            parts += [(block.regressed(policy)[rows], own) for rows in block.rows_by_period]
+        for nodes, own in parts:
             x, _ = terms.pooled(nodes, "action")
-            index[nodes] = x @ self.outcome
-            if self.competing is not None:
-                competing[nodes] = expit(x @ self.competing)
-        return Outcomes(index, terms.form.scale.mean(index), None if self.competing is None else competing)
+            index[nodes] = x @ own.outcome
+            if own.competing is not None:
+                competing[nodes] = expit(x @ own.competing)
+        return Outcomes(index, terms.form.scale.mean(index), None if self.outcomes.competing is None else competing)
 
 
 @dataclass(frozen=True)
@@ -75,6 +96,12 @@ class Rest:
         return index if self.bounds is None else index.clip(self.bounds[0], self.bounds[1])
 
 
+def fitted_together(block: Block) -> list[list[int]]:
+    """The policies whose `rest` has the same rows and regressors. Each that keeps to a condition has its own."""
+    others = [policy for policy in range(len(block.estimand.policies)) if policy not in block.meets]
+    return [group for group in (others, *[[policy] for policy in block.meets]) if group]
+
+
 class Period:
     """One period's candidates, with what the pooled regressions say of them."""
 
@@ -84,14 +111,20 @@ class Period:
         self.first, self.later = block.horizon_from[period], block.horizon_after[period]
         self.scale, self.outcome = terms.form.scale, outcomes.mean[self.nodes]
         self.competing = None if outcomes.competing is None else outcomes.competing[self.nodes]
-        # The regressors of `rest`: for the candidates, and for the rows once their outcome has been seen.
-        self.before_outcome = terms.per_period(self.nodes, outcomes.index)
-        self.after_outcome = self.before_outcome[: len(self.rows)]
-        if block.stops and not block.estimand.schema.survival:
-            seen = block.outcome[self.rows]
-            seen = np.where(np.isnan(seen), self.outcome[: len(seen)], seen)
+        self.before_outcome = terms.per_period(self.nodes, outcomes.index)  # the candidates' regressors of `rest`
+        self._reads_outcome = block.stops and not block.estimand.schema.survival
+        if self._reads_outcome:
             self.before_outcome = np.column_stack([self.before_outcome, 8 * (self.outcome - 0.5)])
-            self.after_outcome = np.column_stack([self.after_outcome, (8 * (seen - 0.5)).astype(np.float32)])
+
+    def after_outcome(self, policy: int) -> Floats:
+        """The rows' regressors of this policy's `rest`, once their outcome has been seen."""
+        x = self.before_outcome[: len(self.rows)]
+        if policy in self.block.meets:
+            x = self.before_outcome[np.searchsorted(self.nodes, self.block.regressed(policy)[self.rows])]
+        if not self._reads_outcome:
+            return x
+        seen = self.block.outcome[self.rows]
+        return np.column_stack([x[:, :-1], np.where(np.isnan(seen), x[:, -1], 8 * (seen - 0.5)).astype(np.float32)])
 
     def fill(self, logits: Floats, rest: Rest | None) -> None:
         """Puts this period's Q and U into `logits`. The last period has no `rest`."""
@@ -103,10 +136,10 @@ class Period:
             shape = (-1, policies, horizons - self.later)
             onward = self.scale.mean(rest.index(self.before_outcome)).reshape(shape)
             q[:, :, own_horizons:] = onward + outcome * (1 - onward) if block.estimand.schema.survival else onward
-            if block.stops:
-                u = rest.index(self.after_outcome).reshape(shape)
+            for group in fitted_together(block) if block.stops else ():
+                u = rest.index(self.after_outcome(group[0])).reshape(shape)[:, group]
                 u = u if self.scale is LOGISTIC else _logit_of_straight(self.scale.mean(u))
-                logits[block.after_outcome(self.rows), :, self.later :] = u
+                logits[block.after_outcome(self.rows)[:, None], group, self.later :] = u
         if self.competing is not None:
             q += self.competing[:, None, None] * (np.float32(block.competing_value) - q)
         logits[self.nodes, :, self.first :] = logit(q) if self.scale is LOGISTIC else _logit_of_straight(q)
@@ -140,10 +173,9 @@ class LinearPath:
         arrays = {f"mechanism.{index}": own for index, own in enumerate(self.pooled.mechanisms)}
         arrays |= {f"rest.{period}": own.coefficients for period, own in self.rest.items()}
         arrays |= {f"bounds.{period}": own.bounds for period, own in self.rest.items() if own.bounds is not None}
-        arrays["outcome"] = self.pooled.outcome
-        if self.pooled.competing is not None:
-            arrays["competing"] = self.pooled.competing
-        return arrays
+        for policy, of_keepers in self.pooled.of_keepers.items():
+            arrays |= of_keepers.arrays(f".{policy}")
+        return arrays | self.pooled.outcomes.arrays("")
 
     @staticmethod
     def from_stored(arrays: dict[str, NDArray[Any]], form: dict[str, Any] | None) -> LinearPath:
@@ -151,6 +183,7 @@ class LinearPath:
             return {int(name.removeprefix(prefix)): own for name, own in arrays.items() if name.startswith(prefix)}
 
         mechanisms = [own for _, own in sorted(numbered("mechanism.").items())]
-        pooled = Pooled(mechanisms, arrays["outcome"], arrays.get("competing"))
+        of_keepers = {policy: OfOutcomes.from_stored(arrays, f".{policy}") for policy in numbered("outcome.")}
+        pooled = Pooled(mechanisms, OfOutcomes.from_stored(arrays, ""), of_keepers)
         rest = {period: Rest(own, arrays.get(f"bounds.{period}")) for period, own in numbered("rest.").items()}
         return LinearPath(Form.from_document(form or {"bent": arrays["bent"].tolist()}), pooled, rest)

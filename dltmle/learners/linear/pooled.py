@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dltmle.arrays import Floats, Ints
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.exposure import event_exposure, outcome_weight
 from dltmle.learners.bayes import Posterior, empirical_bayes, with_more_rows
 from dltmle.learners.binary import class_splits, joined_splits
 from dltmle.learners.linear.form import Form
-from dltmle.learners.linear.path import Pooled
+from dltmle.learners.linear.path import OfOutcomes, Pooled
 from dltmle.learners.linear.terms import Terms, curvature_scores
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
 
@@ -31,7 +31,9 @@ class PooledFit:
         self.posteriors: dict[str, Posterior] = dict(earlier.posteriors) if earlier else {}
         self.curvature: Floats = np.zeros(terms.core.shape[1])  # each feature's strongest sign of being curved
         mechanisms, logits = self._mechanisms(terms)
-        self.pooled = Pooled(mechanisms, *self._outcomes(terms, logits))
+        outcomes = self._outcomes(terms, logits)
+        of_keepers = {policy: self._outcomes(terms, logits, policy) for policy in terms.block.meets}
+        self.pooled = Pooled(mechanisms, outcomes, of_keepers)
 
     def _fit(
         self,
@@ -71,24 +73,30 @@ class PooledFit:
             logits[mechanism.name] = joined_splits(list(fitted[-1] @ x.T))
         return fitted, logits
 
-    def _outcomes(self, terms: Terms, logits: MechanismLogits) -> tuple[Floats, Floats | None]:
-        """The coefficients of the outcome, and of the competing event if there is one."""
+    def _outcomes(self, terms: Terms, logits: MechanismLogits, keeping_to: int | None = None) -> OfOutcomes:
+        """Given the action, or else given only that it meets the condition of the policy `keeping_to`."""
         block = terms.block
+        nodes: Ints = np.arange(block.rows)
+        counted, suffix = np.ones(block.rows, bool), ""
+        if keeping_to is not None:
+            nodes, counted, suffix = block.regressed(keeping_to), block.counted(keeping_to), f", {keeping_to}"
         weight = block.mass * outcome_weight(block, logits)
-        x, groups = terms.pooled(np.arange(block.rows), "action")
+        x, groups = terms.pooled(nodes, "action")
 
-        def fit(name: str, rows: Ints, y: Floats, weight: Floats, scale: Logistic = LOGISTIC) -> Floats:
-            return self._fit(name, terms, x[rows], groups, y[rows], rows, weight[rows], scale)
+        def fit(name: str, known: Flags, y: Floats, weight: Floats, scale: Logistic = LOGISTIC) -> Floats:
+            rows = np.flatnonzero(known & counted)
+            return self._fit(name + suffix, terms, x[rows], groups, y[rows], rows, weight[rows], scale)
 
-        outcome = fit("outcome", np.flatnonzero(~np.isnan(block.outcome)), block.outcome, weight, self.form.scale)
+        outcome = fit("outcome", ~np.isnan(block.outcome), block.outcome, weight, self.form.scale)
+        competes = block.exit == Exit.COMPETING
         if block.endings and block.estimand.schema.survival:
             exposed = block.mass * event_exposure(block, block.endings, x @ outcome)
-            rows = np.flatnonzero(block.exit != Exit.COMPETING)
-            outcome = fit("outcome, with the lost as partly event-free", rows, np.nan_to_num(block.outcome), exposed)
-        competes = block.exit == Exit.COMPETING
+            outcome = fit(
+                "outcome, with the lost as partly event-free", ~competes, np.nan_to_num(block.outcome), exposed
+            )
         if not competes.any() and "competing" not in self.posteriors:
-            return outcome, None
-        return outcome, fit("competing", np.flatnonzero(block.uncensored), competes * 1.0, weight)
+            return OfOutcomes(outcome, None)
+        return OfOutcomes(outcome, fit("competing", block.uncensored, competes * 1.0, weight))
 
 
 def _is_straight(terms: Terms) -> bool:

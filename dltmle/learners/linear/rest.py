@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dltmle.arrays import Floats
+from dltmle.arrays import Flags, Floats
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.law import policy_probabilities
 from dltmle.estimand.links import policy_value
-from dltmle.learners.linear.path import Period, Pooled, Rest, zero_values
+from dltmle.learners.linear.path import Period, Pooled, Rest, fitted_together, zero_values
 from dltmle.learners.linear.terms import Terms
 from dltmle.learners.protocol import PredictMechanisms
 from dltmle.learners.scales import Logistic
@@ -44,6 +44,30 @@ def _range(values: Floats) -> Floats:
     return np.array([values.min(0), values.max(0)], np.float32)
 
 
+def _regress_next_values(
+    period: Period, goes_on: Flags, logits: Floats, probabilities: list[Floats], intercepts: Floats
+) -> Rest:
+    """Where nobody goes on, a policy has no slopes and keeps the `intercepts` of the period after."""
+    block, scale, terms = period.block, period.scale, period.before_outcome.shape[1]
+    coefficients = np.zeros((1 + terms, *intercepts.shape), np.float32)
+    coefficients[0], bounds = intercepts, np.array([intercepts, intercepts], np.float32)
+    for group in fitted_together(block):
+        used = goes_on & block.counted(group[0])[period.rows]
+        if not used.any():
+            continue
+        rows, later = period.rows[used], logits[:, :, period.later :]
+        targets = np.hstack(
+            [
+                policy_value(later[:, policy], block.options[rows + 1], probabilities[policy][rows + 1])
+                for policy in group
+            ]
+        )
+        fitted = np.vstack(_ridge(period.after_outcome(group[0])[used], targets, block.mass[rows], scale))
+        coefficients[:, group] = fitted.reshape(1 + terms, len(group), -1)
+        bounds[:, group] = scale.index(_range(targets)).reshape(2, len(group), -1)
+    return Rest(coefficients.reshape(1 + terms, -1), bounds.reshape(2, -1) if goes_on.any() else None)
+
+
 class RestFit:
     """Each period's regression, averaged over the blocks that it has been given, by their rows in that period."""
 
@@ -66,24 +90,11 @@ class RestFit:
         if any(policy.odds for policy in block.estimand.policies):
             law = mechanisms(block) if mechanisms else pooled.predict_mechanisms(terms)
             probabilities = policy_probabilities(block, law)
-        # Where nobody goes on, a period has no slopes and keeps the intercepts of the period after it.
-        intercepts = np.full(logits.shape[1:], pooled.outcome[0])
+        intercepts = np.full((len(probabilities), len(block.horizons)), pooled.outcomes.outcome[0])
         Period(terms, outcomes, block.periods - 1).fill(logits, None)
         for number in reversed(range(block.periods - 1)):
             period = Period(terms, outcomes, number)
-            later, rows = period.later, period.rows
-            goes_on = np.flatnonzero((block.exit[rows] == Exit.CONTINUES) & (block.mass[rows] > 0))
-            slopes: Floats = np.zeros((period.after_outcome.shape[1], intercepts[:, later:].size), np.float32)
-            bounds = None
-            if len(goes_on):
-                following = rows[goes_on] + 1
-                next_values = [
-                    policy_value(logits[:, policy, later:], block.options[following], probability[following])
-                    for policy, probability in enumerate(probabilities)
-                ]
-                x, mass, targets = period.after_outcome[goes_on], block.mass[rows[goes_on]], np.hstack(next_values)
-                fitted, slopes = _ridge(x, targets, mass, terms.form.scale)
-                bounds = terms.form.scale.index(_range(targets))
-                intercepts[:, later:] = fitted.reshape(len(probabilities), -1)
-            own = np.vstack([intercepts[:, later:].ravel(), slopes], dtype=np.float32)
-            period.fill(logits, self._average(number, Rest(own, bounds), len(goes_on)))
+            goes_on = (block.exit[period.rows] == Exit.CONTINUES) & (block.mass[period.rows] > 0)
+            rest = _regress_next_values(period, goes_on, logits, probabilities, intercepts[:, period.later :])
+            intercepts[:, period.later :] = rest.coefficients[0].reshape(len(probabilities), -1)
+            period.fill(logits, self._average(number, rest, int(goes_on.sum())))

@@ -116,7 +116,7 @@ def head_table(
     ]
     filled, of_outcome = regression_slots(block), outcome_weight(block, pilot)
     for policy, probability in enumerate(probabilities):
-        links = build_links(block, probability, filled)
+        links = build_links(block, probability, filled & block.counted(policy)[:, None], block.regressed(policy))
         weight = weights.values * np.where(links.slot == Slot.BRIDGE, 1.0, of_outcome[links.row])
         groups.append(_of_links(layout, policy, links, weight))
     return _in_order_of_rows(groups, block.mass)

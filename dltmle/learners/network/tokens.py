@@ -64,9 +64,8 @@ class TokenLayout:
         for own_kind, token, source in places:
             kind[token], period[token], row[token] = own_kind, block.period[source] + 1, np.arange(len(token))
             visible[token] = per_row * block.period[source] + own_kind
-        trained = (
-            np.diff(offsets) if block.estimand.schema.continuous else factual
-        )  # a dose ratio trains on branches too
+        # A dose ratio trains on branches too, and so does the Q of a policy that keeps to a condition.
+        trained = np.diff(offsets) if block.estimand.schema.continuous or block.meets else factual
         self.tokens = Tokens(offsets, trained.astype(np.int32), kind, period, row, visible, self._values(skips))
         if self.seen.codes is not None:
             self._add_codes(self.seen.codes, places if skips else places[:1])

@@ -20,7 +20,7 @@ from dltmle.arrays import Floats, Ints
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.exposure import outcome_weight
-from dltmle.estimand.law import policy_probabilities, treatment_law
+from dltmle.estimand.law import chance_of_meeting, policy_probabilities, treatment_law
 from dltmle.estimand.links import Slot, regression_slots
 from dltmle.estimand.mechanisms import Kind
 from dltmle.estimand.task import Task
@@ -47,17 +47,23 @@ def _ratios(block: Block, mechanisms: MechanismLogits) -> Floats:
         ratios = np.stack([own[rows, block.level] / law for own in policy_probabilities(block, mechanisms)], 1)
         # A policy that reads the natural treatment only has a ratio through its inflows, and 1 serves in its place.
         ratios[:, [inflow is not None for inflow in block.inflows]] = 1.0
+    ratios *= (block.options == rows[:, None]).any(1)[:, None]
+    for policy, meets in block.meets.items():
+        ratios[:, policy] = meets / chance_of_meeting(block, mechanisms, policy)
     for mechanism in block.estimand.mechanisms:
         if mechanism.kind is Kind.LOSS:
             ratios[block.examples[mechanism.name].row] /= expit(-mechanisms[mechanism.name].astype(float))
-    return np.minimum(ratios * (block.options == rows[:, None]).any(1)[:, None], _LARGEST_RATIO).astype(np.float32)
+    return np.minimum(ratios, _LARGEST_RATIO).astype(np.float32)
 
 
 class _HeldOut:
     def __init__(self, model: TransformerModel, block: Block) -> None:
         self.block, (self.layout, linear) = block, model.view(block)
         assert linear
-        self.linear = linear
+        self.linear, self.policies = linear, np.arange(len(block.estimand.policies))
+        # Each is (rows, policies).
+        self.regressed = np.stack([block.regressed(int(policy)) for policy in self.policies], 1)
+        self.counted = np.stack([block.counted(int(policy)) for policy in self.policies], 1)
 
     def losses(self, correction: Predictions) -> Floats:
         """(mechanisms + 1, shares): each mechanism's loss and then the outcome's."""
@@ -66,11 +72,12 @@ class _HeldOut:
         rows = np.flatnonzero(regression_slots(block)[:, Slot.OUTCOME] & block.at_horizon)
         own_horizon, outcome = block.horizon_from[block.period[rows]], block.final_value[rows, None]
         weight = (block.mass * outcome_weight(block, linear.mechanisms))[rows] / outcome_dispersion(block.estimand)
-        start, moved = linear.values[rows, :, own_horizon], correction.values[rows, :, own_horizon]
+        cells = self.regressed[rows], self.policies, own_horizon[:, None]
+        start, moved = linear.values[cells], correction.values[cells]
         for column, share in enumerate(_SHARES):
             for index, (name, logits) in enumerate(linear.mechanisms.items()):
                 losses[index, column] = mechanism_loss(block, name, logits + share * correction.mechanisms[name])
-            losses[-1, column] = weight @ cross_entropy(start + share * moved, outcome).mean(1)
+            losses[-1, column] = weight @ (self.counted[rows] * cross_entropy(start + share * moved, outcome)).mean(1)
         return losses
 
 
@@ -88,7 +95,7 @@ class _HeldOutForLater(_HeldOut):
         gradient = np.empty_like(logits)
         _cpu.td_loss(logits, self.table, gradient, np.empty(logits.shape[1]))
         at_nodes = -self.layout.gather(gradient).values
-        left = at_nodes[: block.rows] + (at_nodes[block.candidates :] if block.stops else 0)
+        left = at_nodes[self.regressed, self.policies] + (at_nodes[block.candidates :] if block.stops else 0)
         for rows in reversed(block.rows_by_period[:-1]):
             going_on = rows[block.exit[rows] == Exit.CONTINUES]
             left[going_on] += self.ratios[going_on + 1, :, None] * left[going_on + 1]
@@ -96,7 +103,7 @@ class _HeldOutForLater(_HeldOut):
 
     def scores(self, correction: Predictions, of_outcome: float) -> Floats:
         """The sum of D R with none of the correction and with all of it, and the variance of the first."""
-        block, direction = self.block, correction.values[: self.block.rows] * self.is_later[:, None]
+        block, direction = self.block, correction.values[self.regressed, self.policies] * self.is_later[:, None]
         by_patient = []
         for share in (0.0, 1.0):
             values = corrected_values(block, self.linear.values, correction.values, of_outcome, share)

@@ -31,7 +31,7 @@ def _history(table: pl.DataFrame, world: World) -> Floats:
 def excess_after_trees(fit: dltmle.Fit, table: pl.DataFrame, world: World) -> dict[str, float]:
     """For each thousand rows of the first fold, summed over the models. A fifth of the other patients stop the boosting."""
     ids = fit._plan.task.cohort._ids.to_numpy()
-    tested = np.isin(table["id"].to_numpy(), ids[fit._crossfit.fold == 0])
+    tested = np.isin(table["id"].to_numpy(), ids[fit._plan.splits[0] == 0])
     stopping, history = table["id"].to_numpy() % 5 == 0, _history(table, world)
     sums = {"before": 0.0, "after": 0.0}
     for name, logits in fitted_logits(fit, table, 0, np.arange(len(ids))).items():

@@ -56,8 +56,8 @@ def fitted_logits(fit: dltmle.Fit, table: pl.DataFrame, fold: int, patients: Int
 def excess_log_loss(fit: dltmle.Fit, table: pl.DataFrame) -> dict[str, float]:
     """Out of fold, for each thousand rows."""
     sums = dict.fromkeys(TRUE_COLUMN, 0.0)
-    for fold in range(len(fit._crossfit.models)):
-        for name, logits in fitted_logits(fit, table, fold, np.flatnonzero(fit._crossfit.fold == fold)).items():
+    for fold in range(fit._plan.folds):
+        for name, logits in fitted_logits(fit, table, fold, np.flatnonzero(fit._plan.splits[0] == fold)).items():
             rows = ~np.isnan(logits)
             sums[name] += excess(logits[rows], table[TRUE_COLUMN[name]].to_numpy()[rows])
     return {name: 1000 * total / table.height for name, total in sums.items()}

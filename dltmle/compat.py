@@ -157,7 +157,14 @@ def fit(
     if not beyond < 1e-3 * estimate.se**2:
         loadings[uuid.uuid4()] = np.array([np.sqrt(beyond)])
     family = _patients_digest(W, L, A, C, Y)
-    return Psi(estimate.estimate, loadings, Errors(family), estimate._scale, _followed=estimate._followed)
+    return Psi(
+        estimate.estimate,
+        loadings,
+        Errors(family),
+        estimate._scale,
+        _supported=estimate._supported,
+        _range=estimate._range,
+    )
 
 
 def _log_trial(hyperparameters: Hyperparameters, loss: float) -> None:

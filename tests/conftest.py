@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -19,6 +20,13 @@ def outside_data():
     if not OUTSIDE_DATA.is_dir():
         pytest.skip(f"other tools' data sets are not at {OUTSIDE_DATA}")
     return OUTSIDE_DATA
+
+
+@pytest.fixture
+def no_fading():
+    """For tests of the equation that targeting solves where followers are many."""
+    with mock.patch("dltmle.inference.support.LEAST_CARRIERS", 1e-6):
+        yield
 
 
 @pytest.fixture(params=_cpu.instruction_sets())

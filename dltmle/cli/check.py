@@ -13,6 +13,7 @@ from dltmle.data.complaints import date_label
 from dltmle.data.schema import Column, Schema
 from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.accounting import accounting_table
+from dltmle.diagnostics.gravity import gravest_first
 from dltmle.errors import counted, listed, printable
 from dltmle.report.terminal import text_table
 from dltmle.runtime.files import to_json
@@ -67,7 +68,7 @@ def check(options: Options) -> None:
     columns, periods, warnings = _columns(schema), _periods(schema), list(schema.warnings)
     if options.get("policy"):
         plan = make_plan(cohort, options)
-        warnings += plan.warnings
+        warnings = gravest_first([*warnings, *plan.warnings])
         for name, followers in zip(plan.asked.question.policies, plan.adherence.followers.tolist(), strict=True):
             for t, row in enumerate(periods):
                 row[f"follow {name}"] = followers[t] if t < len(followers) else ""

@@ -89,6 +89,8 @@ GROUPS: dict[str, dict[str, Option]] = {
         "targeting": Option(str, "NAME", "td, sequential or none."),
         "weight_bound": Option(float, "X", "The largest cumulative weight. By default it grows with the cohort."),
         "folds": Option(int, "K", "For cross-fitting. 1 predicts in sample."),
+        "repeats": Option(int, "N", "Splits into folds to average over. By default several in a small cohort."),
+        "variance": Option(str, "NAME", "robust, which allows for heavy weights, or plain: the influence values' alone."),
         "tune": Option(int, "N", "Try N sets of hyperparameters within each fold."),
     },
     "Output": {

@@ -42,10 +42,11 @@ class Population:
         """How many independent clusters or patients there are."""
         return len(self.mass) if self.cluster is None else int(self.cluster.max()) + 1
 
-    def folds(self, count: int, seed: int) -> Ints:
-        """Each patient's fold, from 0. A cluster is never split."""
-        fold = np.random.default_rng([seed, count]).permutation(self.units) % count
-        return fold if self.cluster is None else fold[self.cluster]
+    def folds(self, count: int, seed: int, splits: int) -> Ints:
+        """(splits, patients): each patient's fold, from 0. A cluster is always in one."""
+        rng = np.random.default_rng([seed, count])
+        fold = np.array([rng.permutation(self.units) % count for _ in range(splits)])
+        return fold if self.cluster is None else fold[:, self.cluster]
 
 
 @dataclass(frozen=True)

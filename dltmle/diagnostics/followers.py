@@ -18,7 +18,7 @@ from dltmle.runtime.team import Team
 # "Mass" is sampling weight, "weight" that times the bounded cumulative weight, and "ended" an event of any kind.
 _SUMS = (
     "followers", "events", "seen", "seen_mass", "outcome_mass", "ended_mass", "ended_outcome_mass", "weight",
-    "weight_squared", "ended_weight", "bounded", "event_weight", "event_weight_squared", "event_fraction", "event_fraction_squared",
+    "weight_squared", "seen_weight", "seen_weight_squared", "ended_weight", "bounded", "event_weight", "event_weight_squared", "event_fraction", "event_fraction_squared",
 )  # fmt: skip
 
 
@@ -63,6 +63,12 @@ class Outcomes:
         )
 
 
+def _still_at_risk(ended: Floats, seen: Floats) -> Floats:
+    """On entering each period, by Kaplan and Meier."""
+    remaining = np.cumprod(1 - np.nan_to_num(ratio(ended, seen)), axis=1)
+    return np.hstack([np.ones((len(remaining), 1)), remaining[:, :-1]])
+
+
 class FollowerSums:
     def __init__(self, groups: int, policies: int, periods: int) -> None:
         self._sums = {name: np.zeros((groups, policies, periods)) for name in _SUMS}
@@ -82,6 +88,8 @@ class FollowerSums:
             "ended_outcome_mass": known * row.outcome * row.ends,
             "weight": weight,
             "weight_squared": weight**2,
+            "seen_weight": weight * row.seen,
+            "seen_weight_squared": weight**2 * row.seen,
             "ended_weight": weight * row.ends,
             "bounded": unbounded[rows] > bound,
             "event_weight": weight * row.event,
@@ -107,16 +115,20 @@ class FollowerSums:
             return array.cumsum(1) - array
 
         # Kaplan-Meier among followers, with no adjustment: those who ended earlier keep the value that they ended on.
-        remaining = np.cumprod(1 - np.nan_to_num(ratio(s["ended_mass"], s["seen_mass"])), axis=1)
-        entering = np.hstack([np.ones((len(remaining), 1)), remaining[:, :-1]])
+        entering = _still_at_risk(s["ended_mass"], s["seen_mass"])
         settled = earlier(entering * np.nan_to_num(ratio(s["ended_outcome_mass"], s["seen_mass"])))
         fraction = np.nan_to_num(ratio(s["event_fraction"], s["event_weight"]), nan=0.5)
         spread = (ratio(s["event_fraction_squared"], s["event_weight"]) - fraction**2).clip(0)
+        # Peto's effective sample size: how many such followers it would take to stand for the whole cohort.
+        at_risk = np.maximum(_still_at_risk(s["ended_weight"], s["seen_weight"]), 0.5)
+        effective = np.nan_to_num(ratio(s["weight"] ** 2, s["weight_squared"]))
         return Support(
             followers=s["followers"].astype(int),
             seen=s["seen"].astype(int),
             events=s["events"].astype(int),
-            effective=np.nan_to_num(ratio(s["weight"] ** 2, s["weight_squared"])),
+            effective=effective,
+            carriers=effective / at_risk,
+            seen_carriers=np.nan_to_num(ratio(s["seen_weight"] ** 2, s["seen_weight_squared"])) / at_risk,
             largest=self._largest[chosen].max(0),
             bounded=np.nan_to_num(ratio(s["bounded"], s["followers"])),
             total_weight=(s["weight"] + earlier(s["ended_weight"])) / mass,
@@ -129,7 +141,7 @@ class FollowerSums:
 
 
 def weights_table(question: Question, support: Support) -> pl.DataFrame:
-    columns: dict[str, Floats | Ints] = {
+    columns: dict[str, Floats | Ints | Flags] = {
         "followers": support.followers,
         "events": support.events,
         "effective_sample_size": support.effective,
@@ -137,5 +149,6 @@ def weights_table(question: Question, support: Support) -> pl.DataFrame:
         "share_bounded": support.bounded,
         "total_weight": support.total_weight,
         "crude": question.low + question.span * support.crude,
+        "supported": support.carried,
     }
     return grid_table({"policy": question.policies, "time": question.times}, columns)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Floats, Ints
+from dltmle.arrays import Flags, Floats, Ints
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:
@@ -16,7 +16,7 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
     return np.divide(top, bottom, out=np.full(np.broadcast(top, bottom).shape, np.nan), where=bottom != 0)
 
 
-def grid_table(keys: dict[str, list[Any]], columns: Mapping[str, Floats | Ints]) -> pl.DataFrame:
+def grid_table(keys: dict[str, list[Any]], columns: Mapping[str, Floats | Ints | Flags]) -> pl.DataFrame:
     """A tidy table from arrays with one axis for each key. NaN becomes null."""
     index = np.indices([len(labels) for labels in keys.values()])
     table = {

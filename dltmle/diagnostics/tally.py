@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dltmle.arrays import Flags
 from dltmle.data.population import Subgroups
 from dltmle.diagnostics.balance import BalanceSums
 from dltmle.diagnostics.calibration import CalibrationSums
@@ -18,13 +19,14 @@ class Tally:
         subgroups: Subgroups,
         bound: float,
         policies: int,
-        periods: int,
+        decided: Flags,
         features: list[str],
         mechanisms: list[str],
     ) -> None:
-        self.subgroups, self.bound = subgroups, bound
+        """`decided` says for each period whether a treatment is."""
+        self.subgroups, self.bound, periods = subgroups, bound, len(decided)
         self.followers = FollowerSums(max(1, len(subgroups.labels)), policies, periods)
-        self.balance = BalanceSums(policies, periods, features)
+        self.balance = BalanceSums(policies, decided, features)
         self.calibration = CalibrationSums(mechanisms, periods)
 
     def add(self, block: Block, mechanisms: MechanismLogits, weights: list[Weights]) -> None:
@@ -33,7 +35,7 @@ class Tally:
         outcomes = Outcomes.of(block, schema.survival, group, block.mass, outcome_weight(block), fraction)
         for policy, own in enumerate(weights):
             self.followers.add(policy, outcomes, own.after, self.bound)
-        self.balance.add(block, weights, self.bound)
+        self.balance.add(block, weights)
         self.calibration.add(block, mechanisms)
 
     def sum_over_ranks(self, team: Team) -> None:

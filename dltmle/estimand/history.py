@@ -18,6 +18,11 @@ from dltmle.estimand.features import encode, encode_actions, feature_names
 _PREVIOUS = "dltmle:previous:"
 
 
+def in_words(name: str) -> str:
+    """A column's or a feature's name, as a user should see it."""
+    return name.replace(_PREVIOUS, "previous ")
+
+
 @dataclass(frozen=True)
 class Codes:
     """Each row's set of codes, as (row, code) pairs in the order of the rows. A code is a position in the vocabulary."""
@@ -62,9 +67,7 @@ class Features:
         if not schema.survival and any(schema.outcomes_seen[: periods - 1]):
             varying.append(replace(schema.outcome, name=_PREVIOUS + schema.outcome.name))
         baseline_names = [name for column in schema.baseline for name in feature_names(column, varying=False)]
-        covariate_names = [
-            name.replace(_PREVIOUS, "previous ") for column in varying for name in feature_names(column, varying=True)
-        ]
+        covariate_names = [in_words(name) for column in varying for name in feature_names(column, varying=True)]
         count = len(baseline_names) + len(covariate_names)
         limits.enforce(count, limits.FEATURES, "Features after coding text as indicators", "Group rare levels.")
         actions = None if schema.continuous else encode_actions(every_level(schema), schema.treatments)

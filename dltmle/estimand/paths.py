@@ -46,6 +46,10 @@ class Paths:
     def nodes(self) -> int:
         return self.candidates + self.rows * self.stops
 
+    @property
+    def node_row(self) -> Ints:
+        return np.append(self.candidate_row, np.arange(self.rows * self.stops))
+
     def after_outcome(self, rows: Ints) -> Ints:
         """The nodes that hold these rows' U."""
         return self.candidates + rows

@@ -42,7 +42,7 @@ class _OnDisk:
 
 
 def _arrays_of(own: PolicyChains) -> list[np.ndarray]:
-    return [*vars(own.chains).values(), own.outcome_links]
+    return [*vars(own.chains).values(), own.slot]
 
 
 @dataclass(frozen=True)

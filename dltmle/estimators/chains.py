@@ -18,7 +18,21 @@ class PolicyChains:
     """One policy's chains for a block of patients."""
 
     chains: Chains[np.ndarray]
-    outcome_links: Ints  # the links that end at an observed outcome
+    slot: Ints  # of each link
+
+    @property
+    def outcome_links(self) -> Ints:
+        """Those that end at an observed outcome."""
+        return np.flatnonzero(self.slot == Slot.OUTCOME)
+
+    def weight_and_outcome(self) -> tuple[Floats, Floats]:
+        """Each is (patients, horizons): the weight at which the horizon's outcome became known, or 0, and that outcome."""
+        chains, links, horizon = self.chains, self.outcome_links, np.arange(self.chains.odds.shape[1])
+        index, served = np.nonzero((horizon >= chains.first[links, None]) & (horizon < chains.last[links, None]))
+        patient = (np.searchsorted(chains.offsets, links, "right") - 1)[index]
+        weight, outcome = np.zeros((2, len(chains.offsets) - 1, len(horizon)))
+        weight[patient, served], outcome[patient, served] = chains.weight[links[index]], chains.constant[links[index]]
+        return weight, outcome
 
 
 def stage_count(periods: int, stops: bool) -> int:
@@ -53,4 +67,4 @@ def build_chains(
         term_node=number[links.terms.node],
         term_coefficient=links.terms.coefficient,
     )
-    return PolicyChains(chains, np.flatnonzero(links.slot == Slot.OUTCOME).astype(np.int32))
+    return PolicyChains(chains, links.slot.astype(np.int8))

@@ -11,33 +11,20 @@ import numpy as np
 
 from dltmle.arrays import Floats
 from dltmle.estimators.chain_store import ChainBlock
-from dltmle.estimators.chains import PolicyChains
 from dltmle.estimators.solution import Sample, Solution
 
 
-def _weight_and_outcome(own: PolicyChains, horizons: int) -> tuple[Floats, Floats]:
-    """I and Y, each (patients, horizons). At most one of a patient's links ends at the outcome for any one horizon."""
-    chains, links, horizon = own.chains, own.outcome_links, np.arange(horizons)
-    index, served = np.nonzero((horizon >= chains.first[links, None]) & (horizon < chains.last[links, None]))
-    patient = (np.searchsorted(chains.offsets, links, "right") - 1)[index]
-    weight, outcome = np.zeros((2, len(chains.offsets) - 1, horizons))
-    weight[patient, served], outcome[patient, served] = chains.weight[links[index]], chains.constant[links[index]]
-    return weight, outcome
-
-
 def ipw(sample: Sample) -> Solution:
-    horizons = sample.store.horizons
-
     def sums(block: ChainBlock, mass: Floats) -> Floats:
-        weight, outcome = _weight_and_outcome(block.policies[sample.policy].arrays, horizons)
+        weight, outcome = block.policies[sample.policy].arrays.weight_and_outcome()
         return np.stack([mass @ weight, mass @ (weight * outcome)])
 
     mean_weight, mean_weighted_outcome = sample.mean(sums, 2)
     mean_weight = np.where(mean_weight > 0, mean_weight, np.inf)  # with no weight there is no estimate to report
     estimate = mean_weighted_outcome / mean_weight
 
-    def influence(block: ChainBlock) -> Floats:
-        weight, outcome = _weight_and_outcome(block.policies[sample.policy].arrays, horizons)
-        return weight * (outcome - estimate) / mean_weight
+    def parts(block: ChainBlock) -> tuple[Floats, Floats]:
+        weight, outcome = block.policies[sample.policy].arrays.weight_and_outcome()
+        return np.zeros_like(weight), weight * (outcome - estimate) / mean_weight
 
-    return Solution(estimate, influence, np.zeros(horizons), sample.no_fluctuation())
+    return Solution(estimate, parts, np.zeros_like(estimate), sample.no_fluctuation())

@@ -17,15 +17,23 @@ from dltmle.estimators.chain_store import ChainBlock, ChainStore
 from dltmle.native.tables import EVERY_STAGE
 from dltmle.runtime.team import Team
 
+# For a block, each (patients, horizons), centred, and before sampling weights: V_1, and the weighted residuals.
+Parts = Callable[[ChainBlock], tuple[Floats, Floats]]
+
 
 @dataclass(frozen=True)
 class Solution:
     """One policy's answer, on the outcome's [0, 1] scale."""
 
     estimate: Floats  # (horizons,)
-    influence: Callable[[ChainBlock], Floats]  # (the block's patients, horizons), centred, before sampling weights
-    unsolved: Floats  # (horizons,): the score that is left, for an estimator that means to leave none
+    parts: Parts  # of the influence values
+    unsolved: Floats  # (horizons,): what is left of the equation, for an estimator that solves one
     epsilon: Floats  # (stages, horizons): what was added to the logits of Q
+    gain: Floats | float = 1.0  # how far the estimate moves for each unit of score
+
+    def influence(self, block: ChainBlock) -> Floats:
+        first_value, residuals = self.parts(block)
+        return first_value + residuals
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,7 @@ class Sample:
     policy: int
     mass: Floats  # (patients,) sampling weights, and zero outside the subgroup
     team: Team
+    trust: Floats | float = 1.0  # (stages, horizons): 1 where enough followers reach the stage, and 0 where none does
 
     def no_fluctuation(self) -> Floats:
         return np.zeros((self.store.stages, self.store.horizons))
@@ -61,11 +70,11 @@ class Sample:
         score = self.store.reductions.score
         return Means(*self.mean(lambda block, mass: score(block.policies[self.policy].bound, epsilon, mass, stage), 3))
 
-    def efficient_influence(self, epsilon: Floats, means: Means) -> Callable[[ChainBlock], Floats]:
-        """D at this epsilon, less its mean."""
+    def efficient_influence(self, epsilon: Floats, means: Means) -> Parts:
+        """The two parts of D at this epsilon, each less its mean."""
 
-        def influence(block: ChainBlock) -> Floats:
+        def parts(block: ChainBlock) -> tuple[Floats, Floats]:
             first_value, residuals = self.store.reductions.influence(block.policies[self.policy].bound, epsilon)
-            return first_value + residuals - (means.plug_in + means.score)
+            return first_value - means.plug_in, residuals - means.score
 
-        return influence
+        return parts

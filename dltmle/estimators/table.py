@@ -22,14 +22,15 @@ class Estimator:
     errors: str = "the efficient influence function"  # as in "Standard errors come from ..."
     uses_weights: bool = True  # in its estimate, which is then 0 where no follower has the event
     uses_values: bool = True  # and so has an estimate where nobody follows the policy
+    fades: bool = False  # toward the plug-in, as support runs out
     sequential: bool = False
 
 
-_NOISE_OF_FITTING = "The interval does not allow for the noise of fitting the models and of dealing the folds, nor for bias if the outcome models or the weights are far from right."
+_NOISE_OF_FITTING = "The interval does not allow for all of the noise of fitting the models, nor for bias if the outcome models or the weights are far from right."
 ESTIMATORS = {
     "tmle": Estimator(
         tmle, "longitudinal targeted minimum loss-based estimation", _NOISE_OF_FITTING,
-        "targeted with one fluctuation for all periods",
+        "targeted with one fluctuation for all periods", fades=True,
     ),
     "onestep": Estimator(
         onestep, "the one-step (augmented inverse probability weighted) estimator",

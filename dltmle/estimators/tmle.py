@@ -1,39 +1,73 @@
-"""Targeted minimum loss-based estimation: moves the logits of Q by epsilon until the score is zero, then plugs in."""
+"""Targeted minimum loss-based estimation: moves the logits of Q by epsilon until the score S is zero, then plugs in.
+
+The root is about  S(0) / fall,  where `fall` is minus the score's slope. With psi' the plug-in's slope in epsilon, the
+estimate so moves by  S(0) * psi' / fall.  In a large sample fall = psi'. But only followers who reach the horizon give the
+score any fall, and with few of them the root is far off and means nothing. So the equation that is solved is
+
+    trust * S(epsilon) = penalty * epsilon,    with    penalty = max(fall, psi' / 2) - trust * fall
+
+The estimate then moves by about  trust * S(0)  times a gain of at most 2. With full trust and the usual fall there is no
+penalty, and this is the usual equation. With no trust the estimate is the plug-in.
+"""
 
 from __future__ import annotations
 
+import numpy as np
+
 from dltmle.arrays import Floats
-from dltmle.estimators.solution import Sample, Solution
+from dltmle.estimators.solution import Means, Sample, Solution
+from dltmle.native.tables import EVERY_STAGE
 from dltmle.roots import nearest_root
 
+_LARGEST_GAIN = 2.0
+_STEP = 1e-4  # in epsilon, for the plug-in's slope
 
-def _plugged_in(sample: Sample, epsilon: Floats) -> Solution:
+
+def _rise(sample: Sample, epsilon: Floats, means: Means) -> Floats:
+    """psi'."""
+    return (sample.means(epsilon + _STEP).plug_in - means.plug_in) / _STEP
+
+
+def _plugged_in(sample: Sample, epsilon: Floats, trust: Floats, penalty: Floats) -> Solution:
+    """`penalty` is the right side of the equation."""
     means = sample.means(epsilon)
-    return Solution(means.plug_in, sample.efficient_influence(epsilon, means), means.score, epsilon)
+    rise = np.maximum(_rise(sample, epsilon, means), np.finfo(float).tiny)
+    gain = rise / np.clip(-means.slope, rise / _LARGEST_GAIN, rise)
+    unsolved = trust * means.score - penalty
+    return Solution(means.plug_in, sample.efficient_influence(epsilon, means), unsolved, epsilon, gain)
+
+
+def _solve(sample: Sample, epsilon: Floats, stage: int, trust: Floats, least_fall: Floats | float) -> Floats:
+    """Sets this stage's epsilon, or every stage's, which is 0 on entry. Returns the penalty."""
+    moved = slice(None) if stage == EVERY_STAGE else stage
+    at_zero = sample.means(epsilon, stage)
+    penalty = np.maximum(-at_zero.slope, least_fall) + trust * at_zero.slope
+
+    def equation(point: Floats) -> tuple[Floats, Floats]:
+        epsilon[moved] = point
+        means = sample.means(epsilon, stage) if point.any() else at_zero
+        return trust * means.score - penalty * point, trust * means.slope - penalty
+
+    epsilon[moved] = nearest_root(equation, sample.store.horizons, monotone=stage != EVERY_STAGE)
+    return penalty
 
 
 def tmle(sample: Sample) -> Solution:
     """One epsilon for all of a horizon's links. It moves V' as well as Q, so the score need not be monotone."""
     epsilon = sample.no_fluctuation()
-
-    def score(point: Floats) -> tuple[Floats, Floats]:
-        epsilon[:] = point
-        means = sample.means(epsilon)
-        return means.score, means.slope
-
-    epsilon[:] = nearest_root(score, sample.store.horizons)
-    return _plugged_in(sample, epsilon)
+    trust = np.broadcast_to(sample.trust, epsilon.shape).min(0)
+    least_fall = _rise(sample, epsilon, sample.means(epsilon)) / _LARGEST_GAIN
+    penalty = _solve(sample, epsilon, EVERY_STAGE, trust, least_fall)
+    return _plugged_in(sample, epsilon, trust, penalty * epsilon[0])
 
 
 def sequential_tmle(sample: Sample) -> Solution:
-    """One epsilon for each stage, from the last back."""
+    """One epsilon for each stage, from the last back. Each is a weighted mean residual, so it needs no least fall.
+
+    Only the stages that few followers reach fade. A score is then left on purpose, and does not count as unsolved.
+    """
     epsilon = sample.no_fluctuation()
+    trust = np.broadcast_to(sample.trust, epsilon.shape)
     for stage in reversed(range(sample.store.stages)):
-
-        def score(point: Floats, stage: int = stage) -> tuple[Floats, Floats]:
-            epsilon[stage] = point
-            means = sample.means(epsilon, stage)
-            return means.score, means.slope
-
-        epsilon[stage] = nearest_root(score, sample.store.horizons, monotone=True)
-    return _plugged_in(sample, epsilon)
+        _solve(sample, epsilon, stage, trust[stage], 0.0)
+    return _plugged_in(sample, epsilon, (trust == 1).all(0) * 1.0, np.zeros(sample.store.horizons))

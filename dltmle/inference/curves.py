@@ -10,9 +10,18 @@ from dltmle.arrays import Flags, Floats
 from dltmle.estimators.table import Estimator
 from dltmle.inference.intervals import Confidence
 from dltmle.inference.question import Question
-from dltmle.inference.support import Standing, Support
+from dltmle.inference.support import LEAST_FREEDOM, Standing, Support
 
-BY_HORIZON = ("estimate", "known", "followed", "binomial_size", "event_fraction", "event_fraction_variance")
+BY_HORIZON = (
+    "estimate",
+    "ceiling",
+    "known",
+    "supported",
+    "freedom",
+    "binomial_size",
+    "event_fraction",
+    "event_fraction_variance",
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +31,7 @@ class Estimated:
     estimate: Floats  # (policies, horizons)
     unsolved: Floats  # (policies, horizons): the score that targeting left
     covariance: Floats  # of the flattened estimates
+    freedom: Floats  # (policies, horizons): the degrees of freedom of each variance
     units: int  # independent patients or clusters
 
     @property
@@ -34,17 +44,19 @@ class Curves:
     """On the outcome's own scale. The arrays of `BY_HORIZON` are (policies, horizons)."""
 
     estimate: Floats
+    ceiling: Floats  # the most that it could be. The least is the question's `low`.
     covariance: Floats  # of the flattened estimates
     known: Flags  # whether the data give the estimate a standard error
-    followed: Flags  # whether anyone who follows the policy is observed there
+    supported: Flags  # whether enough followers are observed there to carry an interval
+    freedom: Floats  # of its variance, and infinite for a normal quantile
     binomial_size: Floats  # the sample whose binomial limit stands in for the standard error, or 0
     event_fraction: Floats  # the mean fraction of its period that had passed at an event
     event_fraction_variance: Floats
     units: int
 
-
-def confidence(question: Question, curves: Curves) -> Confidence:
-    return Confidence(question.level, curves.units if question.clustered else None)
+    @property
+    def variance(self) -> Floats:
+        return np.diag(self.covariance).reshape(self.estimate.shape)
 
 
 def _binomial_variance(size: Floats, level: float) -> Floats:
@@ -77,7 +89,7 @@ def finish_curves(
     if estimator.uses_weights:  # targeting only tends to these
         estimate = np.where(standing.no_events, 0.0, np.where(standing.all_events, 1.0, estimate))
     if question.survival:
-        trusted = known & ~standing.nobody
+        trusted = known & ~standing.nobody & ~standing.handful
         estimate = np.array([_never_falling(*own) for own in zip(estimate, trusted, strict=True)])
     if question.is_risk:
         estimate = estimate.clip(0, 1)
@@ -88,9 +100,11 @@ def finish_curves(
     binomial_size = np.where(standing.at_edge, effective_seen, 0.0)
     return Curves(
         estimate=question.low + question.span * estimate,
+        ceiling=np.full(estimate.shape, question.low + question.span),
         covariance=question.span**2 * (estimated.covariance + _binomial_variance(binomial_size, question.level)),
         known=known,
-        followed=~standing.nobody,
+        supported=standing.supported,
+        freedom=np.where(standing.at_edge & (not question.clustered), np.inf, estimated.freedom.clip(LEAST_FREEDOM)),
         binomial_size=binomial_size,
         event_fraction=support.event_fraction,
         event_fraction_variance=support.event_fraction_variance,

@@ -12,7 +12,9 @@ import numpy as np
 
 from dltmle.arrays import Floats
 from dltmle.errors import OptionError
-from dltmle.inference.intervals import Confidence, interval, percent
+from dltmle.inference.intervals import Confidence, interval, percent, pooled_freedom
+
+ANY_RANGE = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +52,9 @@ class Estimate:
     _errors: Errors = field(repr=False)
     _scale: str = field(default="linear", repr=False)  # on which the interval is symmetric
     _confidence: Confidence = field(default_factory=Confidence, repr=False)
-    _followed: bool = field(default=True, repr=False)  # if not, the standard error is too small to build an interval on
+    _supported: bool = field(default=True, repr=False)  # if not, no interval is built on the standard error
     _mapped_ends: tuple[float, float] | None = field(default=None, repr=False)  # in place of a symmetric interval
+    _range: tuple[float, float] = field(default=ANY_RANGE, repr=False)  # of the parameter, which no interval leaves
 
     @property
     def se(self) -> float:
@@ -68,12 +71,13 @@ class Estimate:
         return self._interval()[1]
 
     def _interval(self) -> tuple[float, float]:
-        if not self._followed or (self._scale == "log" and self.estimate == 0):  # a ratio of 0 has no logarithm
+        if not self._supported or (self._scale == "log" and self.estimate == 0):  # a ratio of 0 has no logarithm
             return np.nan, np.nan
         if self._mapped_ends:
             return self._mapped_ends
         lower, upper = interval(np.array(self.estimate), np.array(self.se), self._confidence.quantile, self._scale)
-        return float(lower), float(upper)
+        least, most = min(self._range[0], self.estimate), max(self._range[1], self.estimate)
+        return float(np.maximum(lower, least)), float(np.minimum(upper, most))
 
     def __float__(self) -> float:
         return self.estimate
@@ -93,10 +97,22 @@ class Estimate:
             loadings[source] = loadings.get(source, 0) + theirs * loading
         for one, another in itertools.combinations(loadings.items(), 2):
             self._errors.covariance(*one, *another)  # refuses now, if one is unknown
-        followed = self._followed and other._followed
+        variances = np.square([own * self.se, theirs * other.se])
+        freedom = pooled_freedom(variances, np.array([self._confidence.freedom, other._confidence.freedom]))
         return replace(
-            self, estimate=float(value), _loadings=loadings, _scale=scale, _followed=followed, _mapped_ends=None
+            self,
+            estimate=float(value),
+            _loadings=loadings,
+            _scale=scale,
+            _confidence=replace(self._confidence, freedom=float(freedom)),
+            _supported=self._supported and other._supported,
+            _mapped_ends=None,
+            _range=ANY_RANGE,
         )
+
+    def _plus(self, other: Estimate, sign: float) -> Self:
+        least, most = np.add(self._range, np.sort(sign * np.array(other._range))).tolist()
+        return replace(self._combine(other, self.estimate + sign * other.estimate, 1, sign), _range=(least, most))
 
     def _apply(
         self, function: Callable[[Floats], Floats], slope: float, maps_ends: bool, scale: str = "linear"
@@ -106,23 +122,32 @@ class Estimate:
             value, lower, upper = function(np.array([self.estimate, *self._interval()])).tolist()
             loadings = {source: slope * loading for source, loading in self._loadings.items()}
         ends = (upper, lower) if slope < 0 else (lower, upper)
-        return replace(self, estimate=value, _loadings=loadings, _scale=scale, _mapped_ends=ends if maps_ends else None)
+        return replace(
+            self,
+            estimate=value,
+            _loadings=loadings,
+            _scale=scale,
+            _mapped_ends=ends if maps_ends else None,
+            _range=ANY_RANGE,
+        )
 
     @property
     def _is_skewed(self) -> bool:
         return self._scale == "log" or self._mapped_ends is not None
 
     def _affine(self, factor: float, shift: float = 0.0, scale: str = "linear") -> Self:
-        return self._apply(lambda value: factor * value + shift, factor, self._is_skewed, scale)
+        least, most = sorted(factor * end + shift if abs(factor) > 0 else end for end in self._range)
+        mapped = self._apply(lambda value: factor * value + shift, factor, self._is_skewed, scale)
+        return replace(mapped, _range=(least, most))
 
     def __add__(self, other: Estimate | float) -> Self:
         if isinstance(other, Estimate):
-            return self._combine(other, self.estimate + other.estimate, 1, 1)
+            return self._plus(other, 1)
         return self._affine(1, _constant(other))
 
     def __sub__(self, other: Estimate | float) -> Self:
         if isinstance(other, Estimate):
-            return self._combine(other, self.estimate - other.estimate, 1, -1)
+            return self._plus(other, -1)
         return self._affine(1, -_constant(other))
 
     def __rsub__(self, other: float) -> Self:

@@ -30,7 +30,7 @@ def percent(level: float) -> str:
 @dataclass(frozen=True)
 class Confidence:
     level: float = 0.95
-    clusters: int | None = None  # with these, Student's t takes the place of the normal distribution
+    freedom: Floats | float = math.inf  # degrees, of Student's t, for each estimate
 
     @property
     def tail(self) -> float:
@@ -42,19 +42,29 @@ class Confidence:
         return NormalDist().inv_cdf(1 - self.tail)
 
     @property
-    def quantile(self) -> float:
-        if self.clusters is None:
+    def quantile(self) -> Floats | float:
+        if np.isinf(self.freedom).all():
             return self.normal_quantile
         from scipy.special import stdtrit
 
-        return float(stdtrit(max(self.clusters - 1, 1), 1 - self.tail))
+        return stdtrit(self.freedom, 1 - self.tail)
 
     def two_sided(self, statistic: Floats) -> Floats:
-        if self.clusters is None:
+        if np.isinf(self.freedom).all():
             return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic])
         from scipy.special import stdtr
 
-        return 2 * stdtr(max(self.clusters - 1, 1), -np.abs(statistic))
+        return 2 * stdtr(self.freedom, -np.abs(statistic))
+
+
+def pooled_freedom(variances: Floats, freedom: Floats) -> Floats:
+    """Of a sum of terms, which are the first axis: the harmonic mean of theirs, weighted by their variances.
+
+    That is Satterthwaite's figure if the terms' variances err together, as where they share clusters, and else less.
+    """
+    shares = np.nan_to_num(variances, nan=0, posinf=0) + np.finfo(float).tiny
+    with np.errstate(divide="ignore", over="ignore"):
+        return 1 / (shares / shares.sum(0) / freedom).sum(0)
 
 
 @lru_cache(maxsize=2)
@@ -75,7 +85,7 @@ def band_quantile(covariance: Floats, level: float = 0.95) -> float:
     return max(pointwise, float(np.quantile(np.abs(root @ normals).max(0), level)))
 
 
-def interval(estimate: Floats, se: Floats, quantile: float, scale: str) -> tuple[Floats, Floats]:
+def interval(estimate: Floats, se: Floats, quantile: Floats | float, scale: str) -> tuple[Floats, Floats]:
     """Symmetric on the `linear`, `log` or `logit` scale, wherever that scale can hold the estimate."""
     half = quantile * se
     lower, upper = estimate - half, estimate + half

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from dltmle.arrays import Floats
-from dltmle.inference.curves import Curves, confidence
+from dltmle.inference.curves import Curves
 from dltmle.inference.formulas import Design
-from dltmle.inference.intervals import p_value, summary
+from dltmle.inference.intervals import Confidence, p_value, pooled_freedom, summary
 from dltmle.inference.question import Question
 from dltmle.logistic import expit, logit
 
@@ -31,9 +31,11 @@ def project(model: Design, question: Question, curves: Curves) -> pl.DataFrame:
     if np.isnan(y).any():
         beta = np.full(len(beta), np.nan)
     covariance = slope @ curves.covariance[np.ix_(model.cells, model.cells)] @ slope.T
-    known = np.full(len(beta), (curves.known & curves.followed).ravel()[model.cells].all())
-    columns = summary(beta, covariance, known, "linear", confidence(question, curves))
-    columns["p_value"] = p_value(beta, columns["se"], "linear", confidence(question, curves))
+    known = np.full(len(beta), (curves.known & curves.supported).ravel()[model.cells].all())
+    variance, freedom = (own.ravel()[model.cells, None] for own in (curves.variance, curves.freedom))
+    confidence = Confidence(question.level, pooled_freedom(slope.T**2 * variance, freedom))
+    columns = summary(beta, covariance, known, "linear", confidence)
+    columns["p_value"] = p_value(beta, columns["se"], "linear", confidence)
     table = pl.DataFrame(
         {"term": model.terms, "link": "logit" if model.logit else "identity"} | columns, nan_to_null=True
     )

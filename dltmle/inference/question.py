@@ -30,6 +30,7 @@ class Question:
     ends: list[float] | None = None  # the time from entry to the end of every period; by default 1, 2 and so on
     numbers: list[float | None] | None = None  # the value that each member of a family of policies was made with
     level: float = 0.95  # of intervals and bands
+    cuts_intervals: bool = True  # at the ends of their parameter's range, which results before format 4 did not
 
     @property
     def is_risk(self) -> bool:

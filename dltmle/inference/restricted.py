@@ -9,6 +9,7 @@ import numpy as np
 from dltmle.arrays import Floats
 from dltmle.errors import OptionError
 from dltmle.inference.curves import Curves
+from dltmle.inference.intervals import pooled_freedom
 from dltmle.inference.question import Question
 
 
@@ -40,11 +41,15 @@ def _areas(question: Question, curves: Curves, widths: Floats, lived: Floats, no
     earlier = np.minimum.outer(np.arange(periods), np.arange(periods))
     for policy in range(policies):
         covariance[policy, :, policy] += added[policy][earlier]
+    variances = curves.variance.T[:, :, None] * (np.arange(periods)[:, None, None] <= np.arange(periods))
     means = replace(
         curves,
         estimate=area,
+        ceiling=np.tile(widths.cumsum(), (policies, 1)),
+        freedom=pooled_freedom(variances, curves.freedom.T[:, :, None]),
         covariance=covariance.reshape(curves.covariance.shape),
         known=np.minimum.accumulate(curves.known, axis=1),
+        supported=np.minimum.accumulate(curves.supported, axis=1),
     )
     return replace(question, span=np.inf), means
 

@@ -9,6 +9,9 @@ import numpy as np
 from dltmle.arrays import Flags, Floats, Ints
 from dltmle.inference.question import Question
 
+LEAST_CARRIERS = 10
+LEAST_FREEDOM = 0.5  # that of a cluster and a half
+
 
 @dataclass(frozen=True)
 class Support:
@@ -18,6 +21,8 @@ class Support:
     seen: Ints  # followers whose outcome is known
     events: Ints  # among followers, in this period
     effective: Floats  # Kish's effective sample size
+    carriers: Floats  # that, over the share of the cohort that is still at risk, or over a half if that is more
+    seen_carriers: Floats  # the same, of those whose outcome is known
     largest: Floats  # weight
     bounded: Floats  # the proportion of weights that the bound cut
     total_weight: Floats  # over the number of patients; near 1 if the mechanisms are right
@@ -30,12 +35,29 @@ class Support:
     def at(self, periods: list[int]) -> Support:
         return Support(**{field.name: getattr(self, field.name)[:, periods] for field in fields(self)})
 
+    def _trust(self, carriers: Floats) -> Floats:
+        return np.minimum(carriers.round(6) / LEAST_CARRIERS, 1) ** 2 * ~self.impossible
+
+    def trust(self, policy: int, horizons: list[int]) -> Floats:
+        """(periods, horizons): how far each period's followers can be relied on for each horizon, from 0 to 1."""
+        period = np.arange(self.carriers.shape[1])[:, None]
+        before, at = self._trust(self.carriers)[policy, :, None], self._trust(self.seen_carriers)[policy, horizons]
+        return np.where(period < horizons, before, np.where(period == horizons, at, 1))
+
+    @property
+    def carried(self) -> Flags:
+        """The periods at which, as a horizon, there would be full trust in every period so far."""
+        before = np.pad(self._trust(self.carriers)[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+        return (np.minimum.accumulate(before, axis=1) == 1) & (self._trust(self.seen_carriers) == 1)
+
 
 @dataclass(frozen=True)
 class Standing:
     """What stands behind each estimate. Every array is (policies, horizons)."""
 
     nobody: Flags  # no follower's outcome is seen there, so any estimate extrapolates
+    handful: Flags  # some are seen, but too few to carry an interval
+    one_cluster: Flags  # in effect
     no_events: Flags  # no follower has had the event
     all_events: Flags  # every follower has
     constant: Flags  # the followers' outcomes do not vary
@@ -45,17 +67,22 @@ class Standing:
     def at_edge(self) -> Flags:
         return self.no_events | self.all_events
 
+    @property
+    def supported(self) -> Flags:
+        return ~(self.nobody | self.handful | self.one_cluster)
 
-def standing_of(question: Question, support: Support, se: Floats, units: int) -> Standing:
+
+def standing_of(question: Question, support: Support, se: Floats, units: int, freedom: Floats) -> Standing:
     events = (support.events.cumsum(1) if question.survival else support.events)[:, question.horizons]
     anyone_starts = support.followers[:, :1] > 0
+    trusted = support.carried[:, question.horizons]
     support = support.at(question.horizons)
     nobody = (support.seen == 0) | support.impossible
-    crude, followed_risk = np.nan_to_num(support.crude, nan=0.5), ~nobody & question.is_risk
+    crude, followed_risk = np.nan_to_num(support.crude, nan=0.5), trusted & question.is_risk
     no_events = followed_risk & (events == 0) & (crude == 0)
     all_events = followed_risk & (crude > 1 - 1e-12)
     no_spread = (se < 1e-9) | (units < 2)
-    one_measurement = (support.seen < 2) & (not question.survival)
-    constant = ~nobody & ~no_events & ~all_events & (no_spread | one_measurement)
-    known = np.where(nobody, anyone_starts & ~no_spread, ~constant)
-    return Standing(nobody, no_events, all_events, constant, known)
+    constant = trusted & ~no_events & ~all_events & no_spread
+    known = np.where(trusted, ~constant, anyone_starts & ~no_spread)
+    one_cluster = trusted & known & (freedom < LEAST_FREEDOM)
+    return Standing(nobody, ~nobody & ~trusted, one_cluster, no_events, all_events, constant, known)

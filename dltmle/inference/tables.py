@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Floats
-from dltmle.inference.curves import BY_HORIZON, Curves, confidence
-from dltmle.inference.intervals import p_value, summary
+from dltmle.arrays import Flags, Floats
+from dltmle.inference.curves import BY_HORIZON, Curves
+from dltmle.inference.intervals import Confidence, p_value, pooled_freedom, summary
 from dltmle.inference.question import Question
 
 # A function of two policies' values that rises in the first and falls in the second, its two derivatives, and the scale
@@ -24,6 +24,11 @@ _CONTRASTS: dict[str, tuple[Callable[[Floats, Floats], tuple[Floats, Floats, Flo
 _ENDS = (("lower", "upper"), ("band_lower", "band_upper"))
 
 
+def _confidence(question: Question, curves: Curves, slopes: dict[int, Floats]) -> Confidence:
+    variances = np.array([slope**2 * curves.variance[policy] for policy, slope in slopes.items()])
+    return Confidence(question.level, pooled_freedom(variances, curves.freedom[list(slopes)]))
+
+
 def _summary(
     question: Question, curves: Curves, value: Floats, slopes: dict[int, Floats], scale: str
 ) -> dict[str, Floats]:
@@ -31,68 +36,80 @@ def _summary(
     policies, horizons = curves.estimate.shape
     blocks = curves.covariance.reshape(policies, horizons, policies, horizons)
     covariance = sum(np.outer(slopes[a], slopes[b]) * blocks[a, :, b] for a in slopes for b in slopes)
-    return summary(
-        value,
-        np.asarray(covariance),
-        np.logical_and.reduce(curves.known[list(slopes)]),
-        scale,
-        confidence(question, curves),
-    )
+    known = np.logical_and.reduce(curves.known[list(slopes)])
+    return summary(value, np.asarray(covariance), known, scale, _confidence(question, curves, slopes))
+
+
+def _keep_within(question: Question, columns: dict[str, Floats], least: Floats | float, most: Floats) -> None:
+    """An estimate that is itself out of range, as a one-step can be, stays inside its interval."""
+    for lower, upper in _ENDS if question.cuts_intervals else ():
+        columns[lower] = np.maximum(columns[lower], np.fmin(least, columns["estimate"]))
+        columns[upper] = np.minimum(columns[upper], np.fmax(most, columns["estimate"]))
 
 
 def _policy_summary(question: Question, curves: Curves, policy: int) -> dict[str, Floats]:
-    """Where nobody follows the policy any more, the data say only that a risk has not fallen."""
-    scale, lost = "logit" if question.is_risk else "linear", ~curves.followed[policy] & curves.known[policy]
+    """Where the data do not support the policy any more, they say only that a risk has not fallen."""
+    scale, lost = "logit" if question.is_risk else "linear", ~curves.supported[policy] & curves.known[policy]
     columns = _summary(question, curves, curves.estimate[policy], {policy: np.ones(len(lost))}, scale)
     for lower, upper in _ENDS:
-        reached = (
-            np.fmax.accumulate(np.where(lost, question.low, columns[lower])) if question.survival else question.low
+        reached = np.fmax.accumulate(np.where(lost | (not question.survival), question.low, columns[lower]))
+        floor = np.fmin(reached, columns["estimate"]) if question.survival else question.low
+        columns[lower] = np.where(lost, floor if np.isfinite(question.span) else np.nan, columns[lower])
+        columns[upper] = np.where(
+            lost, curves.ceiling[policy] if np.isfinite(question.span) else np.nan, columns[upper]
         )
-        floor, ceiling = (
-            (np.fmin(reached, columns[lower]), question.low + question.span)
-            if np.isfinite(question.span)
-            else (np.nan, np.nan)
-        )
-        columns[lower], columns[upper] = np.where(lost, floor, columns[lower]), np.where(lost, ceiling, columns[upper])
+    _keep_within(question, columns, question.low, curves.ceiling[policy])
     return columns
 
 
-def _rows(question: Question, keys: dict[str, str], columns: dict[str, Floats]) -> pl.DataFrame:
+def _rows(question: Question, keys: dict[str, str], columns: dict[str, Floats], supported: Flags) -> pl.DataFrame:
     labels = {name: [key] * len(question.horizons) for name, key in keys.items()}
     finite = {name: np.where(np.isfinite(values), values, np.nan) for name, values in columns.items()}
-    return pl.DataFrame(
-        labels | {"horizon": pl.Series(question.horizon_labels, strict=False)} | finite, nan_to_null=True
-    )
+    horizon = pl.Series(question.horizon_labels, strict=False)
+    return pl.DataFrame(labels | {"horizon": horizon} | finite | {"supported": supported}, nan_to_null=True)
 
 
 def estimates_table(question: Question, curves: Curves) -> pl.DataFrame:
     return pl.concat(
-        _rows(question, {"policy": name}, _policy_summary(question, curves, i))
+        _rows(question, {"policy": name}, _policy_summary(question, curves, i), curves.supported[i])
         for i, name in enumerate(question.policies)
     )
 
 
+def _contrast(question: Question, curves: Curves, kind: str, policy: int, base: int) -> dict[str, Floats]:
+    """Where either policy is unsupported, the interval spans all that the two policies' own intervals allow."""
+    function, scale = _CONTRASTS[kind]
+    value, of_policy, of_base = function(curves.estimate[policy], curves.estimate[base])
+    slopes, lost = {policy: of_policy, base: of_base}, ~curves.supported[[policy, base]].all(0)
+    columns = _summary(question, curves, value, slopes, scale)
+    tested = p_value(value, columns["se"], scale, _confidence(question, curves, slopes))
+    columns["p_value"] = np.where(lost, np.nan, tested)
+    if lost.any():
+        own, theirs = (_policy_summary(question, curves, index) for index in (policy, base))
+        is_monotone = kind == "difference" or question.low >= 0
+        for end, opposite in (*_ENDS, *[pair[::-1] for pair in _ENDS]):
+            extreme = function(own[end], theirs[opposite])[0] if is_monotone else np.nan
+            columns[end] = np.where(lost, extreme, columns[end])
+    if kind == "difference":
+        _keep_within(question, columns, question.low - curves.ceiling[base], curves.ceiling[policy] - question.low)
+    elif question.low >= 0:
+        _keep_within(question, columns, 0.0, np.full(len(value), np.inf))
+    return columns
+
+
 def contrasts_table(question: Question, curves: Curves, reference: str) -> pl.DataFrame:
     base = question.policies.index(reference)
-    theirs = _policy_summary(question, curves, base)
-    tables = [
-        _rows(question, dict.fromkeys(("policy", "reference", "kind"), ""), theirs | {"p_value": theirs["se"]}).clear()
-    ]
+    any_columns = _policy_summary(question, curves, base) | {"p_value": curves.estimate[base]}
+    keys = dict.fromkeys(("policy", "reference", "kind"), "")
+    tables = [_rows(question, keys, any_columns, curves.supported[base]).clear()]
     for index, name in enumerate(question.policies):
-        for kind, (function, scale) in _CONTRASTS.items():
+        for kind in _CONTRASTS:
             if index == base or (kind == "odds_ratio" and not question.is_risk):
                 continue
             with np.errstate(all="ignore"):
-                value, *slopes = function(curves.estimate[index], curves.estimate[base])
-                columns = _summary(question, curves, value, dict(zip((index, base), slopes, strict=True)), scale)
-                lost = ~curves.followed[[index, base]].all(0)
-                tested = p_value(value, columns["se"], scale, confidence(question, curves))
-                columns["p_value"] = np.where(lost, np.nan, tested)
-                if lost.any():
-                    own = _policy_summary(question, curves, index)
-                    for end, opposite in (*_ENDS, *[pair[::-1] for pair in _ENDS]):
-                        columns[end] = np.where(lost, function(own[end], theirs[opposite])[0], columns[end])
-            tables.append(_rows(question, {"policy": name, "reference": reference, "kind": kind}, columns))
+                columns = _contrast(question, curves, kind, index, base)
+            keys = {"policy": name, "reference": reference, "kind": kind}
+            tables.append(_rows(question, keys, columns, curves.supported[index] & curves.supported[base]))
     return pl.concat(tables)
 
 

@@ -16,7 +16,12 @@ from dltmle import limits
 from dltmle.arrays import Floats, Ints
 from dltmle.runtime.team import Team
 
+ROBUST, PLAIN = "robust", "plain"  # the latter is this alone, and the former adds heavy_weights.py
 Between = dict[tuple[int, int], Floats]  # by the positions of two groups, the first before the second
+
+
+def plain_freedom(units: int, clustered: bool) -> float:
+    return max(units - 1.0, 1.0) if clustered else np.inf
 
 
 @dataclass(frozen=True)

@@ -10,20 +10,23 @@ from typing import TypeVar
 
 import numpy as np
 
-from dltmle.arrays import Floats, Ints
+from dltmle.arrays import Ints
 from dltmle.data.population import Subgroups
+from dltmle.diagnostics.overlap import Gap, find_gaps, sampled_patients
 from dltmle.diagnostics.tally import Tally
-from dltmle.errors import FitError
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.links import Weights
+from dltmle.estimand.mechanisms import decided_periods
 from dltmle.estimand.timing import LossHazards
 from dltmle.estimators.chain_store import ChainStore
 from dltmle.estimators.chains import PolicyChains, build_chains, stage_count
 from dltmle.estimators.reductions import Reductions, make_reductions
 from dltmle.estimators.weights import Weigher
 from dltmle.estimators.within_period import RateSums
+from dltmle.job.evidence import Evidence
+from dltmle.job.held_out import HeldOut, mean_predictions
 from dltmle.job.plan import Plan
-from dltmle.learners.protocol import FitContext, Model, predict, predict_mechanisms, restored_or_fitted
+from dltmle.learners.protocol import FitContext, Model, restored_or_fitted
 from dltmle.runtime.checkpoint import Checkpoint
 from dltmle.runtime.progress import Progress
 from dltmle.runtime.threads import in_waves
@@ -34,7 +37,7 @@ Output = TypeVar("Output")
 def workers(plan: Plan) -> int:
     """Folds are independent, so each gets a thread of its own before any gets a second."""
     context = plan.context
-    return min(plan.folds, context.threads) if context.backend.name == "cpu" and context.team.size == 1 else 1
+    return min(plan.fits, context.threads) if context.backend.name == "cpu" and context.team.size == 1 else 1
 
 
 def fold_context(plan: Plan, fold: int, folder: Path | None) -> FitContext:
@@ -48,43 +51,15 @@ def fold_context(plan: Plan, fold: int, folder: Path | None) -> FitContext:
 
 
 def fit_folds(plan: Plan, folder: Path | None, progress: Progress) -> list[Model]:
-    """With a `folder`, each fold resumes from its checkpoint there."""
-    task, fold_of = plan.task, plan.task.population.folds(plan.folds, plan.context.seed)
-    with progress.stage("Fitting", plan.folds) as reports:
+    """The folds of one split after another, numbered on. With a `folder`, each resumes from its checkpoint there."""
+    with progress.stage("Fitting", plan.fits) as reports:
         jobs = []
-        for fold, report in enumerate(reports):
-            patients = np.flatnonzero(fold_of != fold) if plan.folds > 1 else np.arange(len(fold_of))
-            context = replace(fold_context(plan, fold, folder), report=report)
-            jobs.append(partial(restored_or_fitted, plan.learner, task, patients, context))
+        for number, report in enumerate(reports):
+            split, fold = divmod(number, plan.folds)
+            patients = np.flatnonzero((plan.splits[split] != fold) | (plan.folds == 1))
+            context = replace(fold_context(plan, number, folder), report=report)
+            jobs.append(partial(restored_or_fitted, plan.learner, plan.task, patients, context))
         return list(in_waves(jobs, workers(plan), progress))
-
-
-def _check(name: str, logits: Floats | None, shape: tuple[int, ...]) -> None:
-    if not isinstance(logits, np.ndarray) or logits.shape != shape:
-        raise FitError(f"The learner's predictions for '{name}' must have the shape {shape}, in a numpy array.")
-    with np.errstate(invalid="ignore"):
-        if np.isnan(logits.sum()) and np.isnan(logits).any():
-            raise FitError(
-                f"The learner's predictions for '{name}' hold NaN. If training diverged, lower the learning rate."
-            )
-
-
-def _check_mechanisms(block: Block, logits: MechanismLogits) -> None:
-    for mechanism in block.estimand.mechanisms:
-        _check(mechanism.name, logits.get(mechanism.name), (len(block.examples[mechanism.name].row), mechanism.columns))
-
-
-def checked_predictions(model: Model, block: Block) -> Predictions:
-    predictions = predict(model, block)
-    _check("values", predictions.values, (block.nodes, len(block.estimand.policies), len(block.horizons)))
-    _check_mechanisms(block, predictions.mechanisms)
-    return predictions
-
-
-def checked_mechanisms(model: Model, block: Block) -> MechanismLogits:
-    logits = predict_mechanisms(model, block)
-    _check_mechanisms(block, logits)
-    return logits
 
 
 @dataclass(frozen=True)
@@ -102,25 +77,25 @@ class CrossFit:
         self._hazards: LossHazards | None = None
 
     @cached_property
-    def fold(self) -> Ints:
-        return self.plan.task.population.folds(self.plan.folds, self.plan.context.seed)
-
-    @cached_property
     def _reductions(self) -> Reductions:
         return make_reductions(self.plan.context.backend, self.plan.context.threads)
 
-    def _over_blocks(self, title: str, work: Callable[[Model, Block], Output], progress: Progress) -> Iterator[Output]:
+    def _held_out(self, patients: Ints) -> HeldOut:
+        plan = self.plan
+        models = [self.models[first : first + plan.folds] for first in range(0, plan.fits, plan.folds)]
+        return HeldOut(plan.task, plan.task.block(patients), plan.splits[:, patients], models)
+
+    def _over_blocks(self, title: str, work: Callable[[HeldOut], Output], progress: Progress) -> Iterator[Output]:
         """The work's output for each of this rank's blocks, always in the same order."""
-        task, team = self.plan.task, self.plan.context.team
+        plan, task, team = self.plan, self.plan.task, self.plan.context.team
 
-        def job(model: Model, patients: Ints) -> Output:
-            return work(model, task.block(patients))
+        def job(patients: Ints) -> Output:
+            return work(self._held_out(patients))
 
-        jobs = [
-            partial(job, model, piece)
-            for fold, model in enumerate(self.models)
-            for piece in task.pieces(np.array_split(np.flatnonzero(self.fold == fold), team.size)[team.rank])
-        ]
+        jobs = []
+        for fold in range(plan.folds):
+            own = np.array_split(np.flatnonzero(plan.splits[0] == fold), team.size)[team.rank]
+            jobs += [partial(job, piece) for piece in task.pieces(own, task.block_rows // plan.repeats)]
         with progress.stage(title) as (report,):
             for index, output in enumerate(in_waves(jobs, workers(self.plan), progress)):
                 yield output
@@ -132,7 +107,7 @@ class CrossFit:
         if task.timing and self._hazards is None:
             rates = RateSums(task.timing, task.cohort.patients)
             for block, logits in self._over_blocks(
-                "Timing losses", lambda model, block: (block, checked_mechanisms(model, block)), progress
+                "Timing losses", lambda held: (held.block, held.mechanisms()), progress
             ):
                 rates.add(block, logits)
             self._hazards = rates.hazards(self.plan.context.team)
@@ -142,16 +117,17 @@ class CrossFit:
         """A pass that predicts no values."""
         weigh = self._weigher(bound, progress)
 
-        def work(model: Model, block: Block) -> Weighted:
-            mechanisms = checked_mechanisms(model, block)
-            return Weighted(block, mechanisms, weigh(block, mechanisms))
+        def work(held: HeldOut) -> Weighted:
+            mechanisms = held.mechanisms()
+            return Weighted(held.block, mechanisms, weigh(held.block, mechanisms))
 
         return self._over_blocks("Weighting", work, progress)
 
     def _empty_tally(self, subgroups: Subgroups, bound: float) -> Tally:
         task = self.plan.task
         mechanisms = [mechanism.name for mechanism in task.mechanisms]
-        return Tally(subgroups, bound, len(task.policies), task.periods, task.features.names, mechanisms)
+        decided = decided_periods(task.estimand.schema)[: task.periods]
+        return Tally(subgroups, bound, len(task.policies), decided, task.features.names, mechanisms)
 
     def tally(self, subgroups: Subgroups, bound: float, progress: Progress) -> Tally:
         tally = self._empty_tally(subgroups, bound)
@@ -160,14 +136,25 @@ class CrossFit:
         tally.sum_over_ranks(self.plan.context.team)
         return tally
 
-    def chains_and_tally(self, subgroups: Subgroups, bound: float, progress: Progress) -> tuple[ChainStore, Tally]:
-        task, weigh, tally = self.plan.task, self._weigher(bound, progress), self._empty_tally(subgroups, bound)
-        store = ChainStore(
+    def _empty_store(self) -> ChainStore:
+        task = self.plan.task
+        return ChainStore(
             self._reductions, len(task.policies), len(task.horizons), stage_count(task.periods, task.stops)
         )
 
-        def work(model: Model, block: Block) -> tuple[Weighted, list[PolicyChains]]:
-            predictions = checked_predictions(model, block)
+    def _gaps(self, weigh: Weigher) -> list[Gap]:
+        """Every rank looks at the same sample of the patients."""
+        task, adherence = self.plan.task, self.plan.adherence
+        held = self._held_out(sampled_patients(task))
+        mechanisms, followed = held.mechanisms(), (adherence.followers > 0) & ~adherence.impossible
+        return find_gaps(task, held.block, mechanisms, weigh(held.block, mechanisms), followed)
+
+    def evidence(self, subgroups: Subgroups, bound: float, progress: Progress) -> Evidence:
+        """From the predictions averaged over the splits. Each of several splits has chains of its own too."""
+        plan, weigh, tally = self.plan, self._weigher(bound, progress), self._empty_tally(subgroups, bound)
+        store, of_splits = self._empty_store(), [self._empty_store() for _ in range(plan.repeats) if plan.repeats > 1]
+
+        def chained(block: Block, predictions: Predictions) -> tuple[Weighted, list[PolicyChains]]:
             weights = weigh(block, predictions.mechanisms, predictions.values)
             chains = [
                 build_chains(block, predictions.values[:, policy], own.probability, own.link, block.regressed(policy))
@@ -175,8 +162,18 @@ class CrossFit:
             ]
             return Weighted(block, predictions.mechanisms, weights), chains
 
-        for own, chains in self._over_blocks("Predicting", work, progress):
-            store.add(own.block.patients, chains)
+        def work(held: HeldOut) -> tuple[Weighted, list[PolicyChains], list[list[PolicyChains]]]:
+            splits = held.predictions()
+            apart = [chained(held.block, own)[1] for own in splits] if of_splits else []
+            return *chained(held.block, mean_predictions(splits)), apart
+
+        for own, chains, apart in self._over_blocks("Predicting", work, progress):
             tally.add(own.block, own.mechanisms, own.weights)
-        tally.sum_over_ranks(self.plan.context.team)
-        return store, tally
+            store.add(own.block.patients, chains)
+            for split_store, split_chains in zip(of_splits, apart, strict=True):
+                split_store.add(own.block.patients, split_chains)
+        tally.sum_over_ranks(plan.context.team)
+        return Evidence(
+            store, plan.asked.question.horizons, tally, plan.task.population, plan.adherence.impossible,
+            plan.context.team, of_splits, self._gaps(weigh),
+        )  # fmt: skip

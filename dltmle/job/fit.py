@@ -17,13 +17,16 @@ import polars as pl
 from dltmle.data.cohort import Cohort
 from dltmle.data.first_rows import read_first_rows
 from dltmle.diagnostics.accounting import accounting_table
+from dltmle.diagnostics.gravity import gravest_first
 from dltmle.errors import Notice, OptionError, counted, listed
 from dltmle.estimand.definition import Horizons
 from dltmle.estimators.table import Estimator
+from dltmle.inference.variance import PLAIN
 from dltmle.job import fit_folder, record
 from dltmle.job.components import components_table, findings_table
 from dltmle.job.crossfit import CrossFit, fit_folds
-from dltmle.job.infer import Evidence, infer
+from dltmle.job.evidence import Evidence
+from dltmle.job.infer import infer
 from dltmle.job.options import learner_name
 from dltmle.job.output import claimed
 from dltmle.job.patients import influence_table, weights_table
@@ -45,6 +48,10 @@ _REFITTED = Notice(
 _NOT_AS_TRAINED = Notice(
     "trained_otherwise",
     "This learner uses the targeting and the weight bound as it fits, and was trained with others. The estimates are valid, but giving these to train() gives slightly different ones.",
+)
+_PLAIN_VARIANCE = Notice(
+    "plain_variance",
+    "Standard errors are those of the influence values alone, which run too small where a few weights are large. --variance robust allows for that.",
 )
 
 
@@ -79,7 +86,9 @@ class Fit:
     @property
     def warnings(self) -> list[Notice]:
         """About the data, the policies and the training. A `Result` has these, and those of its own estimates."""
-        return [*self._warnings_before_fitting, *record.divergence_warnings(self._networks), *self._found_warnings]
+        return gravest_first(
+            [*self._warnings_before_fitting, *record.divergence_warnings(self._networks), *self._found_warnings]
+        )
 
     def __repr__(self) -> str:
         plan = self._plan
@@ -104,6 +113,7 @@ class Fit:
         targeting: str | None = None,
         weight_bound: float | None = None,
         level: float = 0.95,
+        variance: str | None = None,
         out: PathLike | None = None,
         overwrite: bool = False,
         progress: bool = False,
@@ -111,7 +121,7 @@ class Fit:
         """The estimates, with no refit. Another `weight_bound` or `by` predicts the patients again."""
         asked = self._plan.ask(
             horizons, reference=reference, by=by, rmst=rmst, msm=msm, estimator=estimator, compare=compare,
-            targeting=targeting, weight_bound=weight_bound, level=level,
+            targeting=targeting, weight_bound=weight_bound, level=level, variance=variance,
         )  # fmt: skip
         with claimed(self._plan, out, overwrite, asked.reported) as output:
             result = self._result(asked, Progress(progress and self._plan.context.team.leads))
@@ -149,8 +159,8 @@ class Fit:
     def weights(self, policy: str, *, weight_bound: float | None = None) -> pl.DataFrame:
         """`id, period, fold, probability, weight` for each period at risk. Periods and folds count from 1.
 
-        `probability` is the out-of-fold chance of the treatment that was observed. `weight` is the bounded cumulative
-        weight for treatment and censoring through that period, without any sampling weight.
+        `fold` is that of the first split. `probability` is the out-of-fold chance of the treatment that was observed.
+        `weight` is the bounded cumulative weight for treatment and censoring through that period, without any sampling weight.
         """
         asked = self._plan.ask(weight_bound=weight_bound)
         with self._working():
@@ -248,8 +258,7 @@ class Fit:
         if same_bound:
             evidence = replace(same_bound, tally=self._crossfit.tally(asked.subgroups, asked.bound, progress))
         else:
-            chains, tally = self._crossfit.chains_and_tally(asked.subgroups, asked.bound, progress)
-            evidence = Evidence(chains, tally, plan.task.population, plan.adherence.impossible, plan.context.team)
+            evidence = self._crossfit.evidence(asked.subgroups, asked.bound, progress)
         self._kept[key] = evidence
         return evidence
 
@@ -277,11 +286,13 @@ class Fit:
             fits = {name: self._serving(estimator) for name, estimator in request.estimators.items()}
             evidence = {name: fit._evidence(asked, progress) for name, fit in fits.items()}
             with progress.stage("Targeting"):
-                answers, warnings = infer(question, request, evidence)
+                answers, warnings = infer(question, request, asked.variance, evidence)
         own, notes = evidence[request.estimator], [*schema.notes, *record.caveat_notes(request)]
         if any(fit is not self for fit in fits.values()):
             notes.append(_REFITTED)
         repeatable = self not in fits.values() or self._is_as_if_trained_with(asked.weighting)
+        if asked.variance == PLAIN:
+            notes.append(_PLAIN_VARIANCE)
         if not repeatable:
             notes.append(_NOT_AS_TRAINED)
         stored = Stored(
@@ -296,13 +307,15 @@ class Fit:
                 "training": record.training_table(self._networks),
                 "accounting": accounting_table(schema, plan.task.periods),
             },
-            warnings=[
-                *self._warnings_before_fitting,
-                *warnings,
-                *record.divergence_warnings(self._networks),
-                *(record.rmst_origin(schema) if request.rmst else ()),
-                *self._found_warnings,
-            ],
+            warnings=gravest_first(
+                [
+                    *self._warnings_before_fitting,
+                    *warnings,
+                    *record.divergence_warnings(self._networks),
+                    *(record.rmst_origin(schema) if request.rmst else ()),
+                    *self._found_warnings,
+                ]
+            ),
             notes=notes,
             run=record.run_record(plan, asked, self._networks)
             | {

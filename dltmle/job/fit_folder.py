@@ -15,6 +15,7 @@ import numpy as np
 from dltmle.data.cohort import Cohort, require_cohort
 from dltmle.data.migration import as_fitted_in_format_1
 from dltmle.errors import Notice, OptionError, PolicyError, StorageError, listed
+from dltmle.inference.variance import PLAIN
 from dltmle.job.config import plain_value
 from dltmle.job.crossfit import fold_context
 from dltmle.job.options import Request, Training, learner_name
@@ -26,7 +27,7 @@ from dltmle.runtime.files import explained, read_document, staged_folder, to_jso
 from dltmle.runtime.ownership import RESULT_FILE
 from dltmle.runtime.team import Team
 
-FORMAT = 3
+FORMAT = 4
 FOLDER, _MANIFEST = "fit", "fit.json"
 Manifest = dict[str, Any]
 
@@ -49,6 +50,7 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         "hyperparameters": {name: np.asarray(value).item() for name, value in training.hyperparameters.items()},
         "tune": int(training.tune),
         "folds": plan.folds,
+        "repeats": plan.repeats,
         "seed": plan.context.seed,
     }
     return json.loads(json.dumps(settings))
@@ -70,6 +72,7 @@ def _manifest(plan: Plan) -> str:
         "by": asked.request.by,
         "targeting": targeting if sequential or "tmle" in asked.request.estimators else "td",
         "weight_bound": asked.request.weight_bound and repr(asked.bound),  # JSON has no infinity
+        "variance": asked.request.variance,
         "features_of_format_1": plan.task.cohort._as_in_format_1,
     }
     return to_json({"kind": "fit", "format": FORMAT, "settings": settings_of(plan), "given": given})
@@ -100,19 +103,21 @@ def read_manifest(folder: Path) -> Manifest | None:
             "weight_bound": None,
             "features_of_format_1": manifest["format"] == 1,
         }
+    if manifest["format"] < 4:  # it had one split, and one kind of variance
+        manifest["settings"]["repeats"], manifest["given"]["variance"] = 1, PLAIN
     return manifest
 
 
 def _fold_files(folder: Path, settings: dict[str, Any]) -> list[Path]:
-    checkpoints = [Checkpoint.of_fold(folder, fold, Team()) for fold in range(settings["folds"])]
+    checkpoints = [Checkpoint.of_fold(folder, fold, Team()) for fold in range(settings["folds"] * settings["repeats"])]
     if settings["mechanism_learner"]:
         checkpoints += [checkpoint.of_mechanisms() for checkpoint in checkpoints]
     return [checkpoint.path for checkpoint in checkpoints if checkpoint.path]
 
 
-def _as_fitted(cohort: Cohort, manifest: Manifest | None) -> Cohort:
+def _as_fitted(cohort: Cohort, manifest: Manifest) -> Cohort:
     """The cohort as this fit saw it. A fit of format 1 means something only with that format's features."""
-    if manifest is None or not manifest["given"]["features_of_format_1"]:
+    if not manifest["given"]["features_of_format_1"]:
         return cohort
     schema, shards = as_fitted_in_format_1(cohort._schema, cohort._shards, manifest["settings"]["data"])
     if schema == cohort._schema:
@@ -129,13 +134,18 @@ def _as_fitted(cohort: Cohort, manifest: Manifest | None) -> Cohort:
     return Cohort(schema, shards, cohort._origin, as_in_format_1=True)
 
 
-def cohort_for(cohort: Cohort, out: Path | None, overwrite: bool) -> Cohort:
-    """The cohort as the fit in `out`, if that is to be reused, saw it."""
+def as_stored(out: Path, cohort: Cohort, training: Training, request: Request) -> tuple[Cohort, Training, Request]:
+    """The job as the fit in `out` had it, so that a fit of an older format is reused, and gives its numbers."""
     try:
-        manifest = read_manifest(out / FOLDER) if out and not overwrite else None
+        manifest = read_manifest(out / FOLDER)
     except StorageError:  # claiming the folder reports it
-        return cohort
-    return _as_fitted(require_cohort(cohort), manifest)
+        manifest = None
+    if manifest is None:
+        return cohort, training, request
+    if manifest["format"] < 4:
+        training = replace(training, repeats=training.repeats or 1)
+        request = replace(request, variance=request.variance or PLAIN)
+    return _as_fitted(require_cohort(cohort), manifest), training, request
 
 
 def _difference(manifest: Manifest, settings: dict[str, Any]) -> str | None:
@@ -244,13 +254,16 @@ def _stored_plan(
         "tune",
         "treatment_probability",
         "folds",
+        "repeats",
         "seed",
     )
     training = Training(
         **{name: settings[name] for name in names}, horizons=given["horizons"], threads=threads, backend=backend
     )
     bound = given["weight_bound"] and float(given["weight_bound"])
-    request = Request(by=given["by"], rmst=given["rmst"], targeting=given["targeting"], weight_bound=bound)
+    request = Request(
+        by=given["by"], rmst=given["rmst"], targeting=given["targeting"], weight_bound=bound, variance=given["variance"]
+    )
     try:
         return Plan.of(cohort, rules, training, request)
     except PolicyError as error:
@@ -269,7 +282,7 @@ def load(
         raise StorageError(f"The fit in {folder} is from {difference}.")
     assert isinstance(plan.learner, OwnLearner)
     models = []
-    for fold in range(plan.folds):
+    for fold in range(plan.fits):
         if (model := plan.learner.restore(plan.task, fold_context(plan, fold, folder))) is None:
             reason = " Before format 3, only the transformer's were kept." if manifest["format"] < 3 else ""
             raise StorageError(

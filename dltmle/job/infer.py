@@ -2,86 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import polars as pl
 
-from dltmle.arrays import Flags, Floats, Ints
-from dltmle.data.population import Population
-from dltmle.diagnostics.cautions import OF_THE_ESTIMATOR, curve_warnings, empty_group
-from dltmle.diagnostics.followers import weights_table
-from dltmle.diagnostics.tally import Tally
+from dltmle.arrays import Floats, Ints
+from dltmle.diagnostics.cautions import OF_THE_ESTIMATOR, Assessed, curve_warnings, empty_groups
+from dltmle.diagnostics.overlap import overlap_warnings
 from dltmle.errors import Notice
-from dltmle.estimators.chain_store import ChainStore
-from dltmle.estimators.solution import Sample, Solution
+from dltmle.estimators.solution import Solution
 from dltmle.estimators.table import Estimator
 from dltmle.inference.curves import Estimated, finish_curves
+from dltmle.inference.heavy_weights import allowance
 from dltmle.inference.question import Question
-from dltmle.inference.support import Support, standing_of
-from dltmle.inference.tables import with_groups
-from dltmle.inference.variance import Covariances, CovarianceSums
+from dltmle.inference.support import standing_of
+from dltmle.inference.variance import ROBUST, Covariances, CovarianceSums, plain_freedom
+from dltmle.job.evidence import Evidence, Group
 from dltmle.job.options import Request
 from dltmle.job.result_file import Answer
-from dltmle.runtime.team import Team
-
-
-@dataclass(frozen=True)
-class Group:
-    """Everyone, or a subgroup in which someone has weight."""
-
-    label: Any
-    index: int | None
-    members: Ints
-    support: Support
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """Out-of-fold predictions, in the forms that estimators and diagnostics read."""
-
-    chains: ChainStore
-    tally: Tally
-    population: Population
-    impossible: Flags  # (policies, periods): where a policy asks for a switch that nobody ever makes
-    team: Team
-    _solved: dict[tuple[Estimator, int], Solution] = field(default_factory=dict)
-
-    @cached_property
-    def groups(self) -> list[Group]:
-        mass, subgroups, groups = self.population.mass, self.tally.subgroups, []
-        for index, label in [(None, None), *enumerate(subgroups.labels)]:
-            members = np.arange(len(mass)) if index is None else np.flatnonzero(subgroups.index == index)
-            if total := float(mass[members].sum()):
-                groups.append(Group(label, index, members, self.tally.followers.support(index, total, self.impossible)))
-        return groups
-
-    def solution(self, estimator: Estimator, policy: int, subgroup: int | None = None) -> Solution:
-        """Each subgroup is solved on its own. Everyone's solution is kept, as influence values and predictions need it."""
-        mass = self.population.mass
-        if subgroup is not None:
-            return estimator.solve(
-                Sample(self.chains, policy, mass * (self.tally.subgroups.index == subgroup), self.team)
-            )
-        if (estimator, policy) not in self._solved:
-            self._solved[estimator, policy] = estimator.solve(Sample(self.chains, policy, mass, self.team))
-        return self._solved[estimator, policy]
-
-    def diagnostics(self, question: Question) -> dict[str, pl.DataFrame]:
-        weights = with_groups([(group.label, weights_table(question, group.support)) for group in self.groups])
-        return {"weights": weights, "balance": self.tally.balance.table(question)} | self.tally.calibration.tables(
-            question
-        )
-
-    def warnings(self, question: Question) -> list[Notice]:
-        """Those that hold whatever the estimator."""
-        estimated = {group.index for group in self.groups}
-        empty = [label for index, label in enumerate(self.tally.subgroups.labels) if index not in estimated]
-        return [empty_group(question, label) for label in empty] + self.tally.calibration.warnings(
-            len(self.population.mass)
-        )
 
 
 def _covariances(evidence: Evidence, solutions: list[list[Solution]]) -> Covariances:
@@ -99,33 +37,70 @@ def _covariances(evidence: Evidence, solutions: list[list[Solution]]) -> Covaria
     return sums.finish(evidence.team)
 
 
-def _answer(question: Question, evidence: Evidence, estimator: Estimator) -> tuple[Answer, list[Notice]]:
-    policies = range(len(question.policies))
-    solutions = [
-        [evidence.solution(estimator, policy, group.index) for policy in policies] for group in evidence.groups
+def _between_splits(evidence: Evidence, estimator: Estimator, group: Group) -> Floats | float:
+    """The covariance that is left in an average over so many splits into folds."""
+    if not evidence.of_splits:
+        return 0.0
+    samples = [evidence.sample(policy, group) for policy in range(evidence.chains.policies)]
+    estimates = [
+        np.concatenate([estimator.solve(replace(sample, store=store)).estimate for sample in samples])
+        for store in evidence.of_splits
     ]
+    return np.cov(estimates, rowvar=False) / len(estimates)
+
+
+def _allowing_for_weights(
+    evidence: Evidence, estimator: Estimator, group: Group, solutions: list[Solution]
+) -> tuple[list[Solution], Floats]:
+    """The group's solutions with larger influence values, and their degrees of freedom."""
+    allowances = [
+        allowance(evidence.sample(policy, group), solution, evidence.population.cluster, estimator.uses_values)
+        for policy, solution in enumerate(solutions)
+    ]
+    enlarged = [own.applied(solution) for own, solution in zip(allowances, solutions, strict=True)]
+    return enlarged, np.array([own.freedom for own in allowances])
+
+
+def _answer(question: Question, evidence: Evidence, estimator: Estimator, robust: bool) -> tuple[Answer, list[Notice]]:
+    groups, policies, freedom = evidence.groups, range(len(question.policies)), {}
+    solutions = [[evidence.solution(estimator, policy, group) for policy in policies] for group in groups]
+    for number, group in enumerate(groups if robust else []):
+        solutions[number], freedom[number] = _allowing_for_weights(evidence, estimator, group, solutions[number])
     covariances = _covariances(evidence, solutions)
-    curves, warnings = [], []
-    for number, group in enumerate(evidence.groups):
+    curves, assessed = [], []
+    for number, group in enumerate(groups):
+        estimate, units = np.array([own.estimate for own in solutions[number]]), covariances.units[number]
         estimated = Estimated(
-            estimate=np.array([own.estimate for own in solutions[number]]),
+            estimate=estimate,
             unsolved=np.array([own.unsolved for own in solutions[number]]),
-            covariance=covariances.within[number],
-            units=covariances.units[number],
+            covariance=covariances.within[number] + (_between_splits(evidence, estimator, group) if robust else 0),
+            freedom=freedom[number] if robust else np.full(estimate.shape, plain_freedom(units, question.clustered)),
+            units=units,
         )
-        standing = standing_of(question, group.support, estimated.se, estimated.units)
+        standing = standing_of(question, group.support, estimated.se, units, estimated.freedom)
         curves.append((group.label, finish_curves(question, estimator, estimated, group.support, standing)))
-        warnings += curve_warnings(question, estimator, estimated, group.support, standing, group.label)
-    return Answer(curves, {pair: question.span**2 * own for pair, own in covariances.between.items()}), warnings
+        assessed.append(Assessed(group.label, estimated, group.support, standing))
+    between = {pair: question.span**2 * own for pair, own in covariances.between.items()}
+    return Answer(curves, between), curve_warnings(question, estimator, assessed, evidence.gaps)
+
+
+def _whatever_the_estimator(question: Question, evidence: Evidence) -> list[Notice]:
+    estimated = {group.index for group in evidence.groups}
+    empty = [label for index, label in enumerate(evidence.tally.subgroups.labels) if index not in estimated]
+    return [
+        *overlap_warnings(question, evidence.gaps),
+        *empty_groups(question, empty),
+        *evidence.tally.calibration.warnings(len(evidence.population.mass)),
+    ]
 
 
 def infer(
-    question: Question, request: Request, evidence: dict[str, Evidence]
+    question: Question, request: Request, variance: str, evidence: dict[str, Evidence]
 ) -> tuple[dict[str, Answer], list[Notice]]:
     """Each estimator's answer from its own evidence. Of those that are only compared, just their own failings are told."""
     answers, warnings, of_others = {}, [], []
     for name, estimator in request.estimators.items():
-        answers[name], notices = _answer(question, evidence[name], estimator)
+        answers[name], notices = _answer(question, evidence[name], estimator, variance == ROBUST)
         if name == request.estimator:
             warnings = notices
         else:
@@ -133,4 +108,4 @@ def infer(
             of_others += [
                 Notice(notice.code, f"In the comparison, for {name}: {notice.message}") for notice in failings
             ]
-    return answers, [*warnings, *of_others, *evidence[request.estimator].warnings(question)]
+    return answers, [*warnings, *of_others, *_whatever_the_estimator(question, evidence[request.estimator])]

@@ -13,6 +13,7 @@ from dltmle.estimand.definition import Horizons
 from dltmle.estimand.task import Task
 from dltmle.estimators.table import ESTIMATORS, Estimator, choose_estimator
 from dltmle.inference.intervals import checked_level
+from dltmle.inference.variance import PLAIN, ROBUST
 from dltmle.learners.apart import Apart
 from dltmle.learners.classical.scikit import is_bare_estimator
 from dltmle.learners.network.hyperparameters import PRESETS, Hyperparameters
@@ -20,7 +21,14 @@ from dltmle.learners.protocol import Learner, OwnLearner
 from dltmle.learners.table import LEARNERS, NetworkOptions
 
 _TWO_FOLDS_FROM = 1_000_000  # rows
-_WHOLE_NUMBERS = {"tune": (0, limits.TRIALS), "folds": (1, 1000), "seed": (0, 2**63 - 1), "threads": (1, 1024)}
+_SMALL_COHORT, _REPEATS_IF_SMALL = 3_000, 3
+_WHOLE_NUMBERS = {
+    "tune": (0, limits.TRIALS),
+    "folds": (1, 1000),
+    "repeats": (1, 100),
+    "seed": (0, 2**63 - 1),
+    "threads": (1, 1024),
+}
 
 
 def _check_learner(option: str, learner: Any) -> None:
@@ -50,6 +58,7 @@ class Training:
     treatment_probability: str | float | None = None
     horizons: Horizons = None
     folds: int | None = None
+    repeats: int | None = None
     seed: int = 0
     threads: int | None = None
     backend: str = "auto"
@@ -62,7 +71,7 @@ class Training:
             raise OptionError(f"--preset must be one of {', '.join(PRESETS)}, not {self.preset!r}.")
         for name, (least, most) in _WHOLE_NUMBERS.items():
             value = getattr(self, name)
-            has_default = value is None and name in ("folds", "threads")
+            has_default = value is None and name in ("folds", "repeats", "threads")
             if not has_default and not (isinstance(value, Integral) and least <= int(value) <= most):
                 raise OptionError(f"--{name} must be a whole number from {least} to {most:,}, not {value!r}.")
         given = {"tune": self.tune, "preset": self.preset != "default", "hyperparameters": self.hyperparameters}
@@ -118,6 +127,23 @@ class Training:
             return 1
         return min(units, 2 if task.lengths.sum() >= _TWO_FOLDS_FROM else 4)
 
+    def repeat_count(self, task: Task) -> int:
+        """By default only dltmle's own choice of folds is repeated, and only for the default learner, untuned."""
+        if self.fold_count(task) == 1:
+            if (self.repeats or 1) > 1:
+                raise OptionError("--repeats averages over splits into folds, and there is one fold. Add --folds 4.")
+            return 1
+        if self.repeats is not None:
+            return int(self.repeats)
+        if self.folds is not None or self.tune or self._learners != ["transformer"]:
+            return 1
+        return _REPEATS_IF_SMALL if task.cohort.patients < _SMALL_COHORT else 1
+
+    def usual_variance(self, targeting: str) -> str:
+        """Published procedures keep their own: the paper's, and the classical LTMLE of R's ltmle."""
+        is_classical = self.learner in ("glm", "superlearner") and targeting == "sequential"
+        return PLAIN if self.preset == "paper" or is_classical else ROBUST
+
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
@@ -130,8 +156,11 @@ class Request:
     targeting: str = "td"
     weight_bound: float | None = None
     level: float = 0.95
+    variance: str | None = None
 
     def __post_init__(self) -> None:
+        if self.variance not in (None, ROBUST, PLAIN):
+            raise OptionError(f"--variance must be {ROBUST} or {PLAIN}, not {self.variance!r}.")
         choose_estimator(self.estimator, self.targeting)
         checked_level(self.level)
         if self.weight_bound is not None and not (isinstance(self.weight_bound, Real) and self.weight_bound >= 1):

@@ -11,6 +11,7 @@ from dltmle.arrays import Flags, Floats, Ints, offsets_of
 from dltmle.data.population import Population, Subgroups
 from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.followers import Outcomes
+from dltmle.diagnostics.gravity import gravest_first
 from dltmle.diagnostics.tally import Tally
 from dltmle.errors import DataError, OptionError
 from dltmle.estimand.links import Slot, regression_slots
@@ -20,8 +21,10 @@ from dltmle.estimators.chains import PolicyChains, build_chains
 from dltmle.estimators.reductions import CpuReductions
 from dltmle.estimators.weights import default_bound
 from dltmle.inference.question import Question
+from dltmle.inference.variance import ROBUST
 from dltmle.job import record
-from dltmle.job.infer import Evidence, infer
+from dltmle.job.evidence import Evidence
+from dltmle.job.infer import infer
 from dltmle.job.options import Request
 from dltmle.job.result import Result, warn
 from dltmle.job.result_file import Reported, Stored
@@ -97,6 +100,7 @@ def target(
     targeting: str = "td",
     weight_bound: float | None = None,
     level: float = 0.95,
+    variance: str = ROBUST,
 ) -> Result:
     """Targets predictions of the outcome at the last period. Each dict has an array for each policy's name.
 
@@ -109,7 +113,14 @@ def target(
       by the probability of staying uncensored; 0 in the period of censoring.
     """
     refuse_if_forked()
-    request = Request(estimator=estimator, compare=compare, targeting=targeting, weight_bound=weight_bound, level=level)
+    request = Request(
+        estimator=estimator,
+        compare=compare,
+        targeting=targeting,
+        weight_bound=weight_bound,
+        level=level,
+        variance=variance,
+    )
     if not bounds[0] < bounds[1]:
         raise OptionError("bounds must rise.")
     _require(bool(q_policy) and q_policy.keys() == ratios.keys(), "q_policy and ratios must name the same policies")
@@ -137,7 +148,7 @@ def target(
         weight_bound or default_bound(patients),
     )
     store, chains = ChainStore(CpuReductions(1), len(ratios), 1, periods), []
-    tally = Tally(Subgroups.none(patients), bound, len(ratios), periods, [], [])
+    tally = Tally(Subgroups.none(patients), bound, len(ratios), np.ones(periods, bool), [], [])
     for index, name in enumerate(q_policy):
         at_actions, ratio = np.atleast_3d(scaled(q_policy[name])), np.asarray(ratios[name], float)
         probability = np.atleast_3d(np.asarray((probabilities or {}).get(name, np.ones(shape)), float))
@@ -160,14 +171,15 @@ def target(
         names, names, list(range(1, periods + 1)), [periods - 1], survival=survival, low=low, span=span,
         clustered=clusters is not None, level=float(level),
     )  # fmt: skip
-    evidence = Evidence(store, tally, population, np.zeros((len(names), periods), bool), Team())
-    answers, warnings = infer(question, request, dict.fromkeys(request.estimators, evidence))
+    evidence = Evidence(store, question.horizons, tally, population, np.zeros((len(names), periods), bool), Team())
+    answers, warnings = infer(question, request, variance or ROBUST, dict.fromkeys(request.estimators, evidence))
     run = {
         "backend": "cpu", "patients": patients, "seed": None, "version": __version__, "periods": periods,
         "learner": "outside", "treatment_type": "given", "outcome_type": "survival" if survival else "measured",
-        **record.estimation_record(request, bound),
+        **record.estimation_record(request, bound, variance or ROBUST),
     }  # fmt: skip
     reported, diagnostics = Reported(names[0], [periods - 1], compare=bool(compare)), evidence.diagnostics(question)
+    warnings = gravest_first(warnings)
     warn(warnings)
     return Result(
         Stored(question, estimator, answers, reported, diagnostics, warnings, record.caveat_notes(request), run)

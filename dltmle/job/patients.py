@@ -11,7 +11,7 @@ from dltmle.estimand.law import chance_of_meeting, is_law_known, treatment_law
 from dltmle.estimand.task import Task
 from dltmle.estimators.solution import Solution
 from dltmle.job.crossfit import CrossFit
-from dltmle.job.infer import Evidence
+from dltmle.job.evidence import Evidence
 from dltmle.runtime.progress import Progress
 
 
@@ -53,7 +53,7 @@ def weights_table(crossfit: CrossFit, policy: int, bound: float, progress: Progr
     columns = {
         "id": ids.gather(np.repeat(order, lengths)),
         "period": team.sum(period),
-        "fold": np.repeat(crossfit.fold[order].astype(np.int32) + 1, lengths),
+        "fold": np.repeat(crossfit.plan.splits[0, order].astype(np.int32) + 1, lengths),
         "probability": pl.Series(team.sum(probability), nan_to_null=True),
         "weight": team.sum(weight),
     }

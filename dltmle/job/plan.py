@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dltmle.arrays import Ints
 from dltmle.data.cohort import Cohort, require_cohort
 from dltmle.data.population import Subgroups
 from dltmle.errors import Notice, OptionError, listed
@@ -79,9 +80,10 @@ class Asked:
     reported: Reported
     subgroups: Subgroups
     bound: float
+    variance: str
 
     @staticmethod
-    def of(task: Task, preset: str, request: Request, horizons: list[int]) -> Asked:
+    def of(task: Task, training: Training, request: Request, horizons: list[int]) -> Asked:
         subgroups = task.cohort._subgroups(request.by)
         question = replace(_question(task), by=subgroups.column, level=float(request.level))
         if request.reference is not None and request.reference not in question.policies:
@@ -96,8 +98,9 @@ class Asked:
             design(request.msm, replace(question, horizons=horizons))
         reference = request.reference or question.policies[0]
         reported = Reported(reference, horizons, request.rmst, request.msm, bool(request.compare))
-        bound = float(request.weight_bound or PRESETS[preset].weight_bound or default_bound(task.cohort.patients))
-        return Asked(request, question, reported, subgroups, bound)
+        bound = request.weight_bound or PRESETS[training.preset].weight_bound or default_bound(task.cohort.patients)
+        variance = request.variance or training.usual_variance(request.targeting)
+        return Asked(request, question, reported, subgroups, float(bound), variance)
 
     @property
     def weighting(self) -> Weighting:
@@ -114,6 +117,7 @@ class Plan:
     adherence: Adherence
     learner: Learner
     folds: int
+    repeats: int  # how many times the patients are split into folds
     context: FitContext
 
     @staticmethod
@@ -124,12 +128,9 @@ class Plan:
         # The restricted mean needs the risk in every period up to the last horizon.
         fitted = schema.times[: wanted[-1] + 1] if request.rmst and schema.survival else training.horizons
         task = Task(cohort, policies, fitted, treatment_probability=training.treatment_probability)
-        asked = Asked.of(task, training.preset, request, wanted)
-        learner, folds, backend = (
-            training.make_learner(task),
-            training.fold_count(task),
-            choose_backend(training.backend),
-        )
+        asked = Asked.of(task, training, request, wanted)
+        learner, backend = training.make_learner(task), choose_backend(training.backend)
+        folds, repeats = training.fold_count(task), training.repeat_count(task)
         context = FitContext(
             seed=int(training.seed),
             threads=int(training.threads or available_threads()),
@@ -137,7 +138,16 @@ class Plan:
             backend=backend,
             team=Team.join(backend.device),
         )
-        return Plan(task, dict(policies), training, asked, check_adherence(task), learner, folds, context)
+        return Plan(task, dict(policies), training, asked, check_adherence(task), learner, folds, repeats, context)
+
+    @property
+    def fits(self) -> int:
+        return self.folds * self.repeats
+
+    @cached_property
+    def splits(self) -> Ints:
+        """(repeats, patients): each patient's fold."""
+        return self.task.population.folds(self.folds, self.context.seed, self.repeats)
 
     @cached_property
     def warnings(self) -> list[Notice]:
@@ -152,4 +162,4 @@ class Plan:
         """The plan's own request, but for those changes that are not None."""
         request = replace(self.asked.request, **{name: value for name, value in changes.items() if value is not None})
         periods = self.asked.reported.horizons if horizons is None else _fitted_horizons(self.task, horizons)
-        return Asked.of(self.task, self.training.preset, request, periods)
+        return Asked.of(self.task, self.training, request, periods)

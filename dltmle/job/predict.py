@@ -21,7 +21,8 @@ from dltmle.estimand.law import is_law_known, policy_probabilities, treatment_la
 from dltmle.estimand.links import policy_value
 from dltmle.estimand.task import Task
 from dltmle.inference.question import Question
-from dltmle.job.crossfit import CrossFit, checked_predictions, workers
+from dltmle.job.crossfit import CrossFit, workers
+from dltmle.job.held_out import checked_predictions
 from dltmle.runtime.progress import Progress
 from dltmle.runtime.threads import in_waves
 
@@ -133,7 +134,7 @@ def prediction_table(
     order = ids.arg_sort()
     position, estimates = order.to_numpy().argsort(), np.empty((len(policies), len(horizons), len(ids)))
     # A block is predicted by every fold's model, and perhaps at every level.
-    size, done = max(1, plan.task.block_rows // (2 * plan.folds)), 0
+    size, done = max(1, plan.task.block_rows // (2 * plan.fits)), 0
     for frame in first.shards:
         jobs = [partial(predictor, rows, first, policies) for rows in frame.iter_slices(size)]
         for values in in_waves(jobs, workers(plan), Progress(False)):

@@ -65,12 +65,13 @@ def caveat_notes(request: Request) -> list[Notice]:
     return [Notice("interval_caveat", f"{name}: {own.caveat}") for name, own in request.estimators.items()]
 
 
-def estimation_record(request: Request, bound: float) -> dict[str, Any]:
+def estimation_record(request: Request, bound: float, variance: str) -> dict[str, Any]:
     return {
         "estimator": request.estimator,
         "targeting": request.targeting if "tmle" in request.estimators else "none",
         "weight_bound": bound if np.isfinite(bound) else None,
         "level": float(request.level),
+        "variance": variance,
         "interval_caveat": request.estimators[request.estimator].caveat,
     }
 
@@ -85,6 +86,7 @@ def study_file(plan: Plan, asked: Asked) -> str | None:
     for name in ("estimator", "level"):
         if options[name] == getattr(Request, name):
             del options[name]
+    options["repeats"] = plan.repeats
     given = {name: value for name, value in options.items() if value is not None}
     return config_text(plan.task.cohort._origin | given | {"policies": plan.rules})
 
@@ -117,8 +119,9 @@ def run_record(plan: Plan, asked: Asked, networks: list[TransformerModel]) -> di
         "treatment_probability": task.estimand.treatment_probability,
         "preset": plan.training.preset,
         "hyperparameters": [asdict(network.hyperparameters) for network in networks],
-        **estimation_record(asked.request, asked.bound),
+        **estimation_record(asked.request, asked.bound, asked.variance),
         "folds": plan.folds,
+        "repeats": plan.repeats,
         "threads": context.threads,
         "ranks": context.team.size,
         "instruction_set": _cpu.instruction_set(),

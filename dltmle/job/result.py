@@ -17,9 +17,9 @@ from dltmle.arrays import Floats
 from dltmle.data.decisions import find_period
 from dltmle.errors import DltmleWarning, Notice, OptionError, listed, optional
 from dltmle.inference import restricted, tables
-from dltmle.inference.curves import Curves, at_level, confidence
-from dltmle.inference.delta import Errors, Estimate
-from dltmle.inference.intervals import checked_level
+from dltmle.inference.curves import Curves, at_level
+from dltmle.inference.delta import ANY_RANGE, Errors, Estimate
+from dltmle.inference.intervals import Confidence, checked_level
 from dltmle.inference.question import Question
 from dltmle.inference.variance import by_pair, joint_covariance
 from dltmle.job import result_file
@@ -139,8 +139,9 @@ class Result:
             _loadings={list(groups).index(group): loading.ravel()},
             _errors=Errors((self._identity, question.level), self._covariances),
             _scale="logit" if question.is_risk else "linear",
-            _confidence=confidence(question, curves),
-            _followed=bool(curves.followed[policy, at]),
+            _confidence=Confidence(question.level, float(curves.freedom[policy, at])),
+            _supported=bool(curves.supported[policy, at]),
+            _range=(question.low, float(curves.ceiling[policy, at])) if question.cuts_intervals else ANY_RANGE,
         )
 
     def tables(self) -> dict[str, pl.DataFrame]:

@@ -14,10 +14,10 @@ from dltmle.data.migration import ends_of_format_1
 from dltmle.errors import Notice
 from dltmle.inference.curves import BY_HORIZON, Curves
 from dltmle.inference.question import Question
-from dltmle.inference.variance import Between
+from dltmle.inference.variance import Between, plain_freedom
 from dltmle.runtime.files import PathLike, arrays_file, read_arrays
 
-FORMAT = 3
+FORMAT = 4
 Arrays = dict[str, NDArray[Any]]
 
 
@@ -112,6 +112,21 @@ def _from_format_2(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, di
     return renamed, document | {"estimator": "tmle", "estimators": ["tmle"]}
 
 
+def _from_format_3(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """Any follower at all counted as support, and every cluster as a degree of freedom. Its intervals stay as they were."""
+    question = document["question"]
+    added: Arrays = {}
+    for name in document["estimators"]:
+        for index, (_, units) in enumerate(document["groups"]):
+            followed = arrays[f"{name}.{index}.followed"]
+            added |= {
+                f"{name}.{index}.supported": followed,
+                f"{name}.{index}.freedom": np.full(followed.shape, plain_freedom(units, question["clustered"])),
+                f"{name}.{index}.ceiling": np.full(followed.shape, question["low"] + question["span"]),
+            }
+    return arrays | added, document | {"question": question | {"cuts_intervals": False}}
+
+
 def _answer(arrays: Arrays, name: str, groups: list[list[Any]]) -> Answer:
     curves = []
     for index, (group, units) in enumerate(groups):
@@ -127,7 +142,7 @@ def _answer(arrays: Arrays, name: str, groups: list[list[Any]]) -> Answer:
 
 def read(path: PathLike) -> Stored:
     arrays, document = read_arrays(path, "result", FORMAT)
-    for migrate in (_from_format_1, _from_format_2)[document["format"] - 1 :]:
+    for migrate in (_from_format_1, _from_format_2, _from_format_3)[document["format"] - 1 :]:
         arrays, document = migrate(arrays, document)
     tables = json.loads(arrays["diagnostics"].tobytes())
     return Stored(

@@ -27,9 +27,9 @@ def plan_job(
     out: PathLike | None,
     overwrite: bool,
 ) -> Plan:
-    plan = Plan.of(
-        fit_folder.cohort_for(cohort, None if out is None else Path(out), overwrite), policies, training, request
-    )
+    if out is not None and not overwrite:
+        cohort, training, request = fit_folder.as_stored(Path(out), cohort, training, request)
+    plan = Plan.of(cohort, policies, training, request)
     plan.context.team.agree("data or settings", fit_folder.settings_of(plan))
     return plan
 
@@ -62,6 +62,7 @@ def train(
     targeting: str = "td",
     weight_bound: float | None = None,
     folds: int | None = None,
+    repeats: int | None = None,
     seed: int = 0,
     threads: int | None = None,
     backend: str = "auto",
@@ -75,8 +76,8 @@ def train(
     """
     training = Training(
         learner=learner, mechanism_learner=mechanism_learner, treatment_probability=treatment_probability,
-        preset=preset, hyperparameters=hyperparameters or {}, tune=tune, horizons=horizons, folds=folds, seed=seed,
-        threads=threads, backend=backend,
+        preset=preset, hyperparameters=hyperparameters or {}, tune=tune, horizons=horizons, folds=folds,
+        repeats=repeats, seed=seed, threads=threads, backend=backend,
     )  # fmt: skip
     request = Request(by=by, rmst=rmst, targeting=targeting, weight_bound=weight_bound)
     plan = plan_job(cohort, policies, training, request, out, overwrite)
@@ -98,6 +99,7 @@ def estimate(
     estimator: str = "tmle",
     compare: bool = False,
     level: float = 0.95,
+    variance: str | None = None,
     learner: str | Learner = "transformer",
     mechanism_learner: str | Learner | None = None,
     treatment_probability: str | float | None = None,
@@ -107,6 +109,7 @@ def estimate(
     targeting: str = "td",
     weight_bound: float | None = None,
     folds: int | None = None,
+    repeats: int | None = None,
     seed: int = 0,
     threads: int | None = None,
     backend: str = "auto",
@@ -121,12 +124,12 @@ def estimate(
     """
     training = Training(
         learner=learner, mechanism_learner=mechanism_learner, treatment_probability=treatment_probability,
-        preset=preset, hyperparameters=hyperparameters or {}, tune=tune, horizons=horizons, folds=folds, seed=seed,
-        threads=threads, backend=backend,
+        preset=preset, hyperparameters=hyperparameters or {}, tune=tune, horizons=horizons, folds=folds,
+        repeats=repeats, seed=seed, threads=threads, backend=backend,
     )  # fmt: skip
     request = Request(
         reference=reference, by=by, rmst=rmst, msm=msm, estimator=estimator, compare=compare, targeting=targeting,
-        weight_bound=weight_bound, level=level,
+        weight_bound=weight_bound, level=level, variance=variance,
     )  # fmt: skip
     result = run(plan_job(cohort, policies, training, request, out, overwrite), out, overwrite, progress)
     warn(result.warnings)

@@ -61,21 +61,24 @@ class _Likelihood:
         return float(move @ (information + precision) @ move)
 
 
-def _better_variances(variance: Floats, groups: Ints, information: Floats, pull: Floats) -> Floats:
+def _better_variances(variance: Floats, groups: Ints, information: Floats, pull: Floats, doubt: Floats) -> Floats:
     """MacKay's update: a coefficient's square over the share of it that the data determine, drawn toward its group's."""
     learned, covariance = groups != FIXED, np.linalg.inv(information + np.diag(1 / variance))
     size, used = ((covariance @ pull) ** 2)[learned], (1 - np.diag(covariance) / variance)[learned].clip(1e-9)
-    member, better = groups[learned], variance.copy()
+    member, better, used = groups[learned], variance.copy(), used * doubt[learned]
     pooled = np.bincount(member, size) / np.bincount(member, used).clip(1e-9)
     better[learned] = ((size + _POOLING * pooled[member]) / (used + _POOLING)).clip(1e-8, 100 * _WEAK_VARIANCE)
     return better
 
 
-def empirical_bayes(x: Floats, y: Floats, weight: Floats, groups: Ints, scale: Logistic) -> Posterior:
+def empirical_bayes(
+    x: Floats, y: Floats, weight: Floats, groups: Ints, scale: Logistic, doubt: Floats | float = 1.0
+) -> Posterior:
     """Column 0 is the intercept.
 
     Each group of columns has a learned prior variance, and each column's own is drawn toward it: interactions that the
-    data do not need shrink to nothing, and a strong confounder among idle ones is hardly shrunk at all.
+    data do not need shrink to nothing, and a strong confounder among idle ones is hardly shrunk at all. A group's
+    variance goes to zero unless its coefficients' mean squared z is over their `doubt`.
     """
     beta, zeros = np.zeros((2, x.shape[1]))
     beta[0] = logit((weight @ y + 0.5) / (weight.sum() + 1))
@@ -85,7 +88,7 @@ def empirical_bayes(x: Floats, y: Floats, weight: Floats, groups: Ints, scale: L
     for step in range(30):
         information, pull = rows.expansion()
         for _ in range(4 if 2 <= step < 7 else 0):
-            variance = _better_variances(variance, groups, information, pull)
+            variance = _better_variances(variance, groups, information, pull, np.broadcast_to(doubt, groups.shape))
         if rows.newton_step(information, pull, zeros, np.diag(1 / variance)) < 0.1 and step >= 4:
             break
     return Posterior(rows.beta, information + np.diag(1 / variance))

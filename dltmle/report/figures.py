@@ -13,6 +13,7 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from dltmle.diagnostics.balance import DECISIONS
 from dltmle.report import words
 from dltmle.report.contents import Contents
 
@@ -70,13 +71,18 @@ class _Drawing:
         for policy in self.policies:
             rows = table.filter(pl.col("policy") == policy)
             x, style = self.x(rows["horizon"]), self.style(policy)
-            axes.plot(x, rows["estimate"].to_numpy(), **style)
-            if rows.height == 1:
-                axes.vlines(x, rows["lower"].to_numpy(), rows["upper"].to_numpy(), color=style["color"])
+            shown = rows.select(pl.when("supported").then(pl.col("estimate", "^.*(lower|upper)$")))
+            if not rows["supported"].all():
+                axes.plot(x, rows["estimate"].to_numpy(), linestyle=":", markerfacecolor="white", **style)
+            axes.plot(x, shown["estimate"].to_numpy(), **style)
+            if shown["lower"].count() == 1:
+                axes.vlines(x, shown["lower"].to_numpy(), shown["upper"].to_numpy(), color=style["color"])
             for lower, upper in (("lower", "upper"), ("band_lower", "band_upper"))[: 1 + bands]:
                 axes.fill_between(
-                    x, rows[lower].to_numpy(), rows[upper].to_numpy(), color=style["color"], alpha=0.13, linewidth=0
+                    x, shown[lower].to_numpy(), shown[upper].to_numpy(), color=style["color"], alpha=0.13, linewidth=0
                 )
+        if not table["supported"].all():
+            axes.set_title(f"Dotted: {words.UNSUPPORTED}", loc="right", fontsize="x-small")
 
     def by_period(self, policy: str) -> pl.DataFrame:
         return words.everyone(self.contents.diagnostics["weights"]).filter(pl.col("policy") == policy)
@@ -179,25 +185,28 @@ def _weights(contents: Contents) -> Figure:
 
 
 def _balance(contents: Contents) -> Figure | None:
-    d, sizes = _Drawing(contents), pl.col("unweighted", "weighted").abs().mean()
-    if not contents.diagnostics["balance"].height:
+    """An older result has only each period's balance, in another sense, which is not drawn."""
+    d, table = _Drawing(contents), contents.diagnostics.get("balance_by_decision", pl.DataFrame())
+    if not table.height or not (table := table.drop_nulls("unweighted")).height:
         return None
-    table = contents.diagnostics["balance"].group_by("policy", "covariate", maintain_order=True).agg(sizes)
-    worst = (
-        table.group_by("covariate", maintain_order=True)
-        .agg(pl.col("unweighted").max())
-        .sort("unweighted", maintain_order=True)
-    )
-    names = worst["covariate"].to_list()[-_MOST_COVARIATES:]
-    (axes,) = d.axes(height=1.6 + 0.25 * len(names))
-    for policy in d.policies:
-        rows = table.filter(pl.col("policy") == policy, pl.col("covariate").is_in(names))
-        y, colour = [names.index(name) for name in rows["covariate"]], d.style(policy)["color"]
-        axes.scatter(rows["unweighted"].to_numpy(), y, facecolors="none", edgecolors=colour)
-        axes.scatter(rows["weighted"].to_numpy(), y, color=colour)
-    axes.set_yticks(range(len(names)), [_text(name) for name in names])
-    axes.set(xlabel="Mean absolute difference over periods, in standard deviations", xlim=(0, None))
-    d.legend(axes, d.policies)
+    table = table.with_columns(pl.col("unweighted", "weighted").cast(pl.Float64).abs())
+    worst = table.group_by("covariate", maintain_order=True).agg(pl.col("unweighted").max())
+    names = worst.sort("unweighted", maintain_order=True)["covariate"].to_list()[-_MOST_COVARIATES:]
+    table = table.filter(pl.col("covariate").is_in(names))
+    decisions = [decision for decision in DECISIONS if decision in table["decision"]]
+    grid = d.axes(1, len(decisions), 1.8 + 0.25 * len(names), sharex=True, sharey=True)
+    for axes, decision in zip(grid, decisions, strict=True):
+        for policy in d.policies:
+            rows = table.filter(policy=policy, decision=decision)
+            y, colour = [names.index(name) for name in rows["covariate"]], d.style(policy)["color"]
+            axes.scatter(rows["unweighted"].to_numpy(), y, facecolors="none", edgecolors=colour)
+            axes.scatter(rows["weighted"].to_numpy(), y, color=colour)
+        axes.axvline(0.1, color="0.4", linewidth=0.8)
+        axes.set_title(decision.capitalize(), fontsize="medium")
+    grid[0].set_yticks(range(len(names)), [_text(name) for name in names])
+    grid[0].set_xlim(left=0)
+    d.figure.supxlabel("Followers against deviators, in standard deviations", fontsize="medium")
+    d.legend(grid[-1], d.policies)
     return d.figure
 
 
@@ -252,7 +261,7 @@ FIGURES: dict[str, tuple[Callable[[Contents], Figure | None], str, str]] = {
     "subgroups": (_subgroups, "Subgroups", "Each is targeted on its own, from the same fit."),
     "crude": (_crude, "Crude beside adjusted", "Dashed lines are the outcomes of those who happened to follow each policy, with no adjustment."),
     "weights": (_weights, "Weights", "Total weight stays near 1 when the treatment and censoring models are right and every kind of patient can follow the policy."),
-    "balance": (_balance, "Balance", "Those who go on following a policy against all who could have: open before weighting, filled after. A modified policy is not meant to balance."),
+    "balance": (_balance, "Balance", "Those who follow a policy against those who deviate from it, at the first decision and at later ones: open before weighting, filled after. The line is at 0.1. A modified policy is not meant to balance."),
     "calibration": (_calibration, "Calibration", "Predicted against observed probabilities. Bars are two standard errors, and should mostly cross the line."),
     "training": (_training, "Training", "The gain is in log likelihood, over the regressions that the network corrects. Where it is zero, they stand alone."),
 }  # fmt: skip

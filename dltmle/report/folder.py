@@ -15,7 +15,9 @@ from dltmle.runtime.ownership import HTML_COMMENT, JSON_FILE, PAGE_FILE, RESULT_
 
 _DIAGNOSTICS = (
     "weights",
+    "overlap",
     "balance",
+    "balance_by_decision",
     "calibration",
     "calibration_by_period",
     "components",

@@ -8,12 +8,18 @@ import polars as pl
 
 from dltmle.errors import counted, listed
 from dltmle.estimators.table import choose_estimator
+from dltmle.inference.variance import ROBUST
 from dltmle.report.contents import Contents
 from dltmle.report.words import level, quantity
 
 _OF_VALUES = ["outcome", "later horizons"]
 _MOST_FINDINGS = 20
 _SEARCH = "terms that a search of each patient's history selected"
+
+
+def _fits(contents: Contents) -> int:
+    """The folds of all splits."""
+    return int(contents.run["folds"] * contents.run.get("repeats", 1))
 
 
 def readable_components(contents: Contents) -> tuple[list[str], list[list[str]]] | None:
@@ -37,7 +43,7 @@ def usual_findings(contents: Contents) -> str:
     table = contents.diagnostics.get("findings")
     if table is None or not table.height:
         return ""
-    return "; ".join(table.filter(pl.col("folds") > contents.run["folds"] / 2)["finding"].head(_MOST_FINDINGS))
+    return "; ".join(table.filter(pl.col("folds") > _fits(contents) / 2)["finding"].head(_MOST_FINDINGS))
 
 
 def _transformer(h: dict[str, Any]) -> str:
@@ -66,7 +72,7 @@ def _source(contents: Contents, name: str, of_values: bool) -> str:
     kept = _kept(contents, of_values)
 
     def in_folds(component: str) -> str:
-        return "" if kept[component] >= run["folds"] else f" (in {kept[component]} of {run['folds']} folds)"
+        return "" if kept[component] >= _fits(contents) else f" (in {kept[component]} of {_fits(contents)} folds)"
 
     text = "regularized regressions"
     if kept.get("search"):
@@ -93,10 +99,17 @@ def _models_text(contents: Contents) -> str:
     else:
         source = f"Outcome models came from {of_values}, and {_all_of(modelled)} models from {of_mechanisms}"
     folds = f"with {run['folds']}-fold cross-fitting" if run["folds"] > 1 else "fitted and applied to the same patients"
+    if run.get("repeats", 1) > 1:
+        folds += f", averaged over {run['repeats']} splits into folds"
     chance = known if isinstance(known, str) else f"{known or 0:.4g}"
     return f"{source}, {folds}." + (
         f" The probability of each treatment was taken as known ({chance})." if known else ""
     )
+
+
+def _robust_text(run: dict[str, Any]) -> str:
+    splits = ", and for the spread between splits" if run["repeats"] > 1 else ""
+    return f"They were corrected for heavy weights{splits}, with degrees of freedom from the effective number of {'clusters' if run['cluster'] else 'patients'}."
 
 
 def methods_text(contents: Contents) -> str:
@@ -115,6 +128,7 @@ def methods_text(contents: Contents) -> str:
         + (f", with cumulative weights bounded at {run['weight_bound']:.4g}." if run["weight_bound"] else "."),
         f"Patients were weighted by {run['weights']}." if run["weights"] else "",
         f"Standard errors come from {estimator.errors}" + (f", summed within {run['cluster']}." if run["cluster"] else "."),
+        _robust_text(run) if run.get("variance") == ROBUST else "",
         f"Intervals are {level(contents)}" + (", formed on the logit scale for risks and the log scale for ratios" if question.is_risk else "") + "; bands hold over all horizons at once.",
         estimator.caveat,
         f"We used dltmle {run['version']} ({', '.join(f'{name} {version}' for name, version in run['versions'].items())}) with seed {run['seed']}.",

@@ -16,7 +16,7 @@ from dltmle.report import words
 from dltmle.report.contents import Contents
 
 _SHOWN_HORIZONS = 10
-_NUMERIC = re.compile(r"[-\d.,e+%<]+( to \S+)?|unknown|")
+_NUMERIC = re.compile(r"[-\d.,e+%<]+( to \S+)?|unknown|not supported|")
 
 
 def text_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

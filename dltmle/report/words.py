@@ -19,6 +19,7 @@ ASSUMPTIONS = (
     "These are causal effects only if the recorded history holds every common cause of the outcome and of treatment or "
     "loss, and every kind of patient had some chance of following each policy."
 )
+UNSUPPORTED = "not supported"
 
 
 def number(value: float | None, se: float | None = None) -> str:
@@ -31,6 +32,8 @@ def number(value: float | None, se: float | None = None) -> str:
 
 
 def span(row: dict[str, Any], lower: str = "lower", upper: str = "upper") -> str:
+    if not row.get("supported", True):
+        return UNSUPPORTED
     if row[lower] is None and row[upper] is None:
         return "unknown"
     return f"{number(row[lower], row['se'])} to {number(row[upper], row['se'])}"
@@ -70,21 +73,49 @@ def at_last_horizon(table: pl.DataFrame) -> pl.DataFrame:
     return table.filter(pl.col("horizon") == pl.col("horizon").last())
 
 
+def _estimate(row: dict[str, Any], sign: int = 1) -> str:
+    """A standard error that is not supported says nothing of how many digits to show."""
+    if row["estimate"] is None or row.get("supported", True):
+        return number(row["estimate"] and sign * row["estimate"], row["se"])
+    return number(sign * row["estimate"], max(row["se"] or 0, abs(row["estimate"]) / 10))
+
+
+def _uncertainty(contents: Contents, row: dict[str, Any]) -> str:
+    return f"{level(contents)} CI {span(row)}" if row["supported"] else f"{UNSUPPORTED} by the data, so no interval"
+
+
+def _support_text(contents: Contents, policy: str) -> str:
+    """For a policy whose last horizon is not supported."""
+    question, own = contents.question, pl.col("policy") == policy
+    weights = everyone(contents.diagnostics["weights"]).filter(own)
+    # An older result does not say, and one with a dominant cluster has followers enough.
+    if "supported" not in weights.columns or weights.filter(time=contents.estimates["horizon"][-1])["supported"].any():
+        return ""
+    times = weights.filter("supported")["time"]
+    if not len(times):
+        return f"The data support {policy} at no horizon."
+    return f"The last horizon that the data support for {policy} is {question.time_name} = {times[-1]}."
+
+
 def answer_text(contents: Contents) -> list[str]:
     question, estimates = contents.question, at_last_horizon(everyone(contents.estimates)).to_dicts()
-    parts = [
-        f"{number(row['estimate'], row['se'])} under {row['policy']} ({level(contents)} CI {span(row)})"
-        for row in estimates
-    ]
+    parts = [f"{_estimate(row)} under {row['policy']} ({_uncertainty(contents, row)})" for row in estimates]
     when = f"{'By' if question.survival else 'At'} {question.time_name} = {estimates[0]['horizon']}"
     sentences = [f"{when}, the {quantity(contents)} would be {listed(parts, 6)}."]
     differences = at_last_horizon(everyone(contents.contrasts)).filter(pl.col("kind") == "difference")
     for row in differences.drop_nulls("estimate").to_dicts()[:5]:
-        change = f"{number(abs(row['estimate']), row['se'])} {'lower' if row['estimate'] < 0 else 'higher'}"
+        change = f"{_estimate(row, -1)} lower" if row["estimate"] < 0 else f"{_estimate(row)} higher"
         sentences.append(
-            f"Under {row['policy']} it is {change} than under {row['reference']} (difference, {level(contents)} CI {span(row)})."
+            f"Under {row['policy']} it is {change} than under {row['reference']} (difference, {_uncertainty(contents, row)})."
+            if row["supported"]
+            else f"The data cannot say how {row['policy']} and {row['reference']} differ there."
         )
-    return sentences
+    sentences += [_support_text(contents, row["policy"]) for row in estimates[:6] if not row["supported"]]
+    for row in contents.diagnostics.get("overlap", pl.DataFrame()).head(6).to_dicts():
+        sentences.append(
+            f"About {row['share']:.0%} of patients cannot follow {row['policy']}, and no interval allows for extrapolating to them."
+        )
+    return list(filter(None, sentences))
 
 
 def data_text(contents: Contents) -> str:
@@ -131,8 +162,8 @@ def readable(contents: Contents, table: pl.DataFrame, bands: bool = False) -> tu
                 "everyone" if row[key] is None else str(row[key]).replace("_", " " if key == "kind" else "_")
                 for key in keys
             ],
-            number(row["estimate"], row["se"]),
-            number(row["se"], row["se"]),
+            _estimate(row),
+            number(row["se"], row["se"]) if row.get("supported", True) else "",
             span(row),
             *([span(row, "band_lower", "band_upper")] if bands else []),
             *([_p_value(row["p_value"])] if tests else []),

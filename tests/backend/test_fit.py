@@ -74,7 +74,7 @@ def test_influence_values_give_the_covariance_of_the_estimates(estimator):
     world = dltmle.simulate.world("dose")  # its outcome has a scale of its own
     table = world.sample(300, 2).with_columns(w=1 + pl.col("id") % 3)
     fit = dltmle.train(dltmle.Cohort.from_long(table, **world.columns, weights="w"), world.policies, **QUICK)
-    result = fit.estimate(estimator=estimator)
+    result = fit.estimate(estimator=estimator, variance="plain")
     rows = result.estimates.select("policy", "horizon").rows()
     values = np.array([fit.influence(*row, estimator=estimator)["influence"] for row in rows])
     np.testing.assert_allclose(values.mean(1), 0, atol=1e-12)
@@ -201,7 +201,7 @@ def test_the_folder_of_a_command_is_a_saved_fit_and_follows_its_last_run(tmp_pat
 
 def test_regressions_that_were_targeted_as_they_went_are_not_passed_off_as_the_g_formula():
     plain, targeted = (dltmle.train(COHORT, STATIC, learner="glm", targeting=way) for way in ("td", "sequential"))
-    compared = targeted.estimate(compare=True)
+    compared = targeted.estimate(compare=True, variance="robust")
     for name in ("onestep", "ipw", "gformula"):
         assert (
             compared.comparison.filter(estimator=name)

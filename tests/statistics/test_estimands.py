@@ -6,7 +6,7 @@ import discrete_world
 import numpy as np
 import polars as pl
 import pytest
-from cohorts import REGISTRY, assert_agrees, codes, quick, read, registry
+from cohorts import QUICK, REGISTRY, assert_agrees, codes, quick, read, registry
 from polars.testing import assert_frame_equal
 
 import dltmle
@@ -262,10 +262,12 @@ def test_five_copies_inside_a_cluster_leave_the_standard_error_alone():
 
 def test_the_natural_course_without_censoring_is_the_sample_mean():
     table = simulate.world("simple").sample(500, 6)
-    result = quick(Cohort.from_long(table, **simulate.world("simple").columns), {"natural": "natural"})
+    fit = dltmle.train(Cohort.from_long(table, **simulate.world("simple").columns), {"natural": "natural"}, **QUICK)
+    result = fit.estimate(variance="plain")
     risks = table.group_by("t").agg(pl.col("Y").sum()).sort("t")["Y"].cum_sum().to_numpy() / 500
     np.testing.assert_allclose(result.estimates["estimate"], risks, atol=1e-10)
     np.testing.assert_allclose(result.estimates["se"], np.sqrt(risks * (1 - risks) / 499), atol=1e-10)
+    np.testing.assert_allclose(fit.estimate().estimates["se"], result.estimates["se"], rtol=0.02)
 
 
 def test_the_restricted_mean_and_a_marginal_structural_model():

@@ -32,7 +32,7 @@ ARMS = {"never": 0, "always": 1}
         ("mechanisms", {"tmle", "onestep", "gformula"}),
     ],
 )
-def test_each_estimator_is_right_just_when_the_half_that_it_needs_is(wrong, right):
+def test_each_estimator_is_right_just_when_the_half_that_it_needs_is(wrong, right, no_fading):
     result = dltmle.estimate(
         world.COHORT, RULES, learner=world.Oracle(wrong), folds=1, weight_bound=np.inf, compare=True
     )

@@ -32,11 +32,11 @@ CASES = {
     "everyone is treated in some period": (where(t == 1, "treated", 1), "outside_support"),
     "one period": (TABLE.filter(t == 1), None),
     "30 patients": (TABLE.filter(pl.col("id") < 30), "few_followers"),
-    "3 patients": (TABLE.filter(pl.col("id") < 3), "no_events"),
+    "3 patients": (TABLE.filter(pl.col("id") < 3), "few_followers"),
     "a constant covariate": (TABLE.with_columns(marker=7.0, age=1), None),
     "a blank covariate": (TABLE.with_columns(marker=None), "missing_covariates"),
     "values in the millions": (TABLE.with_columns(pl.col("sbp") * 1e6 + 5e8), None),
-    "treatment fixed by a covariate": (TABLE.with_columns(treated="sex"), "weight_sum"),
+    "treatment fixed by a covariate": (TABLE.with_columns(treated="sex"), "no_overlap"),
     "a constant measured outcome": (TABLE.with_columns(event=3.5), "no_variation"),
     "a level in one patient": (where((pl.col("id") == 5) & (t == 1), "treated", 2), None),
 }

@@ -25,14 +25,14 @@ def test_an_interval_at_the_level_of_its_p_value_just_reaches_no_effect(fit):
 
 
 def test_the_level_sets_every_interval_and_its_label(fit, tmp_path):
-    result = fit.estimate(level=0.8, rmst=True, msm="policy")
+    result = fit.estimate(level=0.8, rmst=True, msm="policy", variance="plain")
     quantile = stats.t(11).ppf(0.9) if result.run["cluster"] else stats.norm.ppf(0.9)
     for table in (result.contrasts.filter(kind="difference"), result.rmst(), result.msm("policy")):
         np.testing.assert_allclose(table["upper"] - table["estimate"], quantile * table["se"])
     difference = result["always"] - result["never"]
     assert difference.upper == pytest.approx(difference.estimate + quantile * difference.se)
     assert (result.estimates["band_upper"] < fit.estimate().estimates["band_upper"]).all()
-    fit.estimate(rmst=True, msm="policy").save(tmp_path)
+    fit.estimate(rmst=True, msm="policy", variance="plain").save(tmp_path)
     again = command("report", tmp_path, "--level", "0.8", "--json", "-").json
     assert again["estimates"] == result.to_dict()["estimates"] and again["run"]["level"] == 0.8
     for text in (repr(result), repr(difference), result._repr_html_().replace("base64", "")):
@@ -58,7 +58,8 @@ def test_with_no_events_the_interval_is_the_binomial_limit_at_any_level():
 def test_the_covariance_follows_the_rows_across_subgroups(cluster, tmp_path):
     """With nobody lost, the natural course in one period is a plain mean, whose covariances are known."""
     table = TABLE.filter(t=1, lost=0).with_columns(site=pl.col("id") % 40)
-    dltmle.estimate(read(table, cluster=cluster), {"as is": "natural"}, learner="glm", by="sex").save(tmp_path)
+    options = {"learner": "glm", "by": "sex", "variance": "plain"}
+    dltmle.estimate(read(table, cluster=cluster), {"as is": "natural"}, **options).save(tmp_path)
     y, members = (
         table["event"].to_numpy(),
         [np.ones(table.height, bool), *[(table["sex"] == own).to_numpy() for own in (0, 1)]],

@@ -167,6 +167,7 @@ def test_the_targeting_score_and_its_slope_are_those_of_the_plain_loop(world, po
     assert means.slope[horizon] == pytest.approx(slope, abs=1e-6)
 
 
+@pytest.mark.usefixtures("no_fading")
 @pytest.mark.parametrize("targeting", ["td", "sequential", "none"])
 @given(world=WORLDS, policy=POLICY, horizon=HORIZON)
 @settings(max_examples=12)

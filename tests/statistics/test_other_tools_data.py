@@ -1,9 +1,14 @@
 """Real data, and data simulated by other tools' authors, against those tools' values."""
 
+import re
 import shlex
 
+import numpy as np
+import polars as pl
 import pytest
-from cohorts import OPTIONS, command
+from cohorts import OPTIONS, STATIC, command
+
+import dltmle
 
 CLASSICAL = "--learner glm --targeting sequential --folds 1 --weight-bound 100"
 PYGFORMULA = (
@@ -68,10 +73,33 @@ CASES = {
 }
 
 
+CONFOUNDED = ["stremr_OdataNoCENS.csv", "stremr_OdataCatCENS.csv"]
+
+
+def errors(path, options, known):
+    """Each estimate's distance from its known value, and its standard error."""
+    rows = {(row["policy"], row["horizon"]): row for row in estimates(path, options)}
+    return np.transpose([(abs(rows[key]["estimate"] - value), rows[key]["se"]) for key, value in known.items()])
+
+
 @pytest.mark.parametrize("file", CASES)
 def test_the_default_agrees_with_the_known_values(outside_data, file):
     options, known = CASES[file]
-    rows = {(row["policy"], row["horizon"]): row for row in estimates(outside_data / file, options)}
-    for key, value in known.items():
-        row = rows[key]
-        assert row["lower"] < value < row["upper"] or abs(row["estimate"] - value) < 3 * row["se"], row
+    error, se = errors(outside_data / file, options, known)
+    assert (error < 2 * se).all(), error / se
+    if file in CONFOUNDED:
+        unadjusted, _ = errors(outside_data / file, re.sub(r"--(baseline|covariates) \S+", "", options), known)
+        assert error.sum() < unadjusted.sum() / 2
+
+
+def test_adjustment_finds_the_published_weight_gain_from_quitting_smoking(outside_data):
+    """Hernán and Robins have 3.4 to 3.5 kg."""
+    table = pl.read_csv(outside_data / "nhefs.csv.gz", infer_schema_length=None).with_columns(visit=1)
+    roles = {"id": "seqn", "time": "visit", "treatment": "qsmk", "outcome": "wt82_71"}
+    measured = ["sex", "race", "age", "education", "smokeintensity", "smokeyrs", "exercise", "active", "wt71"]
+
+    def error(baseline):
+        result = dltmle.estimate(dltmle.Cohort.from_long(table, **roles, baseline=baseline), STATIC, threads=1)
+        return abs((result["always"] - result["never"]).estimate - 3.45)
+
+    assert error(measured) < 0.4 < error([])

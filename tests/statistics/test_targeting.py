@@ -30,7 +30,7 @@ def limit(rule, wrong, targeting):
         if (rule, wrong) != ("odds(3)", "mechanisms")
     ],
 )
-def test_the_enumerated_truth_is_recovered_when_either_half_is_wrong(rule, wrong, targeting):
+def test_the_enumerated_truth_is_recovered_when_either_half_is_wrong(rule, wrong, targeting, no_fading):
     np.testing.assert_allclose(limit(rule, wrong, targeting), world.truth(rule), atol=1e-6)
 
 
@@ -105,7 +105,7 @@ def test_outside_predictions_in_one_period_give_the_textbook_estimate():
     p = np.array([a[x == level].mean() for level in (0, 1)])[x]
     risk = np.array([y[a & (x == level)].mean() for level in (0, 1)])[x]
     wrong = dltmle.target(y, q_policy={"all": np.full((n, 1), 0.9)}, ratios={"all": (a / p)[:, None]})["all"]
-    right = dltmle.target(y, q_policy={"all": risk[:, None]}, ratios={"all": (a / p)[:, None]})["all"]
+    right = dltmle.target(y, q_policy={"all": risk[:, None]}, ratios={"all": (a / p)[:, None]}, variance="plain")["all"]
     assert wrong.estimate == pytest.approx(risk.mean(), abs=1e-7)
     assert right.se == pytest.approx((risk + a / p * (y - risk)).std(ddof=1) / n**0.5, rel=1e-6)
     with pytest.raises(dltmle.InputError, match=r"outside bounds.*patient index 0"):

@@ -14,13 +14,15 @@ from dltmle.learners.bayes import Posterior, empirical_bayes, with_more_rows
 from dltmle.learners.binary import class_splits, joined_splits
 from dltmle.learners.linear.form import Form
 from dltmle.learners.linear.path import OfOutcomes, Pooled
-from dltmle.learners.linear.terms import Terms, curvature_scores
+from dltmle.learners.linear.terms import SURE_GROUPS, Terms, curvature_scores
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
 
 # A feature that is curved in any one model enters every model as a curve, as its confounding needs both sides. Chance
 # gives this chi-squared once in 100,000 tries, so a straight truth keeps its straight fit.
 _CURVE_EVIDENCE, _MOST_CURVES = 33.0, 12
 _SCORED_CELLS = 20_000_000
+# Where most patients are censored, noise in their logits multiplies the weights of the few who are left.
+_DOUBT_OF_CENSORING = 2.0
 
 
 class PooledFit:
@@ -45,11 +47,12 @@ class PooledFit:
         row: Ints,
         weight: Floats,
         scale: Logistic = LOGISTIC,
+        doubt: Floats | float = 1.0,
     ) -> Floats:
         if name in self.posteriors:
             self.posteriors[name] = with_more_rows(self.posteriors[name], x, y, weight, groups, scale)
         else:
-            self.posteriors[name] = empirical_bayes(x, y, weight, groups, scale)
+            self.posteriors[name] = empirical_bayes(x, y, weight, groups, scale, doubt)
         coefficients = self.posteriors[name].mean.astype(np.float32)
         if self._scores_curves:
             some = slice(None, None, 1 + terms.core.shape[1] * len(row) // _SCORED_CELLS)
@@ -63,10 +66,13 @@ class PooledFit:
         block, fitted, logits = terms.block, [], {}
         for mechanism in block.estimand.mechanisms:
             examples = block.examples[mechanism.name]
-            x, groups = terms.pooled(examples.node, mechanism.sees)
+            x, groups = terms.pooled(examples.node, mechanism.sees, mechanism.censors)
+            doubt = np.where(np.isin(groups, SURE_GROUPS) | (not mechanism.censors), 1.0, _DOUBT_OF_CENSORING)
             weight = block.mass[examples.row] * examples.exposure
             splits = [
-                self._fit(f"{mechanism.name}, {split}", terms, x[at], groups, y, examples.row[at], weight[at])
+                self._fit(
+                    f"{mechanism.name}, {split}", terms, x[at], groups, y, examples.row[at], weight[at], doubt=doubt
+                )
                 for split, (at, y) in enumerate(class_splits(examples.label, mechanism.classes))
             ]
             fitted.append(np.array(splits))

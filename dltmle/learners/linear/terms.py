@@ -15,6 +15,8 @@ from dltmle.learners.linear.form import Form
 from dltmle.learners.search.rare import features_by_row, reader_of
 from dltmle.learners.search.signals import Reader
 
+SURE_GROUPS = (FIXED, 1, 8)  # of `Terms.pooled`: the treatments, the periods, and the terms that the search has found
+
 
 def _no_columns(rows: int) -> Floats:
     return np.zeros((rows, 0), np.float32)
@@ -82,8 +84,11 @@ class Terms:
             memory[rows] = kept * memory[rows - 1] + 2 * (1 - kept) * latest[rows - 1]
         return memory
 
-    def pooled(self, node: Ints, sees: Sees) -> tuple[Floats, Ints]:
-        """Regressors for one model over all periods, and the prior group of each."""
+    def pooled(self, node: Ints, sees: Sees, censors: bool = False) -> tuple[Floats, Ints]:
+        """Regressors for one model over all periods, and the prior group of each.
+
+        Censoring often climbs steeply with time. In one group with the covariates, that trend would loosen their prior.
+        """
         block, form, periods, schema = self.block, self.form, self.block.periods, self.block.estimand.schema
         row, nothing = block.candidate_row[node], _no_columns(len(node))
         period, core, previous = block.period[row], self.core[row], self.previous[row]
@@ -108,6 +113,8 @@ class Terms:
         ]
         groups = [FIXED] * sum(part.shape[1] for part in fixed)
         groups += [group for group, part in enumerate(learned) for _ in range(part.shape[1])]
+        if censors:
+            groups[groups.count(FIXED) + core.shape[1]] = FIXED
         return np.hstack(fixed + learned), np.array(groups)
 
     def per_period(self, node: Ints, index: Floats) -> Floats:

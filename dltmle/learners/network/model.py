@@ -25,8 +25,7 @@ from dltmle.runtime.checkpoint import State
 
 def corrected_values(block: Block, linear: Floats, correction: Floats, of_outcome: float, of_later: float) -> Floats:
     """The linear path's logits, with these shares of the correction at each node's own period and at later horizons."""
-    row = np.append(block.candidate_row, np.arange(block.rows if block.stops else 0))
-    is_later = np.arange(len(block.horizons)) >= block.horizon_after[block.period[row]][:, None]
+    is_later = np.arange(len(block.horizons)) >= block.horizon_after[block.period[block.node_row]][:, None]
     return linear + correction * np.where(is_later, np.float32(of_later), np.float32(of_outcome))[:, None]
 
 

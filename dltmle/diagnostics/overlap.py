@@ -1,0 +1,173 @@
+"""The share of patients who reach a decision at which they cannot follow a policy, and what marks them.
+
+They are found in two ways. A search of the table's own columns finds sets in which next to nobody has the treatment that
+is asked for, whatever the fitted model makes of them. The fitted chances then find those whom no sharp rule marks.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from dltmle.arrays import Flags, Floats, Ints
+from dltmle.diagnostics.markers import Marker, list_markers
+from dltmle.diagnostics.marks import Condition, best_conditions, best_set, meeting, most_telling
+from dltmle.errors import Notice
+from dltmle.estimand.block import Block, MechanismLogits
+from dltmle.estimand.law import chance_of_meeting, treatment_law
+from dltmle.estimand.links import Weights
+from dltmle.estimand.mechanisms import decided_periods
+from dltmle.estimand.task import Task
+from dltmle.inference.question import Question
+
+NEXT_TO_NO_CHANCE = 0.01
+LEAST_SHARE = 0.04  # so that a sample seldom misses a true 5%
+# A set's score is the log likelihood ratio of the first chance against the second, or against everyone's if that is less.
+_HARDLY_EVER, _SELDOM = 0.002, 0.15
+_EVIDENCE, _LEAST_BY_THE_MODEL = 3.0, 50  # beside the cost of each condition; patients
+_MOST_SETS, _MOST_LEVELS = 3, 4
+_PATIENTS, _CELLS = 6_000, 12_000_000
+
+
+def sampled_patients(task: Task) -> Ints:
+    """An even sample that fits one block."""
+    rows = min(task.block_rows, _CELLS // (1 + len(task.features.names)))
+    step = max(math.ceil(task.cohort.patients / _PATIENTS), math.ceil(task.lengths.sum() / rows))
+    return np.arange(0, task.cohort.patients, step)
+
+
+@dataclass(frozen=True)
+class _Asked:
+    """One treatment that a policy asks for: a level, or any that meets its condition. Each array is (rows,)."""
+
+    probability: Floats  # with which it is asked for
+    given: Flags  # it was the observed one
+    chance: Floats  # of that, as fitted
+
+
+@dataclass(frozen=True)
+class Gap:
+    """One policy's lack of overlap."""
+
+    policy: int
+    share: float  # of the patients, had they followed it until then
+    first: int  # the period from which that share is enough to warn of
+    marked_by: list[str]
+
+
+def _asked(block: Block, mechanisms: MechanismLogits, policy: int) -> list[_Asked]:
+    """The natural course and an odds multiplier need no overlap, and a shifted dose has only a density."""
+    rule, probability = block.estimand.policies[policy], block.probabilities[policy]
+    if rule.keeps:
+        return [_Asked(np.ones(block.rows), block.meets[policy], chance_of_meeting(block, mechanisms, policy))]
+    if rule.natural or rule.odds or block.estimand.schema.continuous:
+        return []
+    law, demand = treatment_law(block, mechanisms), probability.sum(0)
+    levels = np.argsort(-demand)[: min(_MOST_LEVELS, np.count_nonzero(demand))]
+    return [_Asked(probability[:, level], block.level == level, law[:, level]) for level in levels]
+
+
+def _score(given: Flags, usual: Floats) -> Floats:
+    usual = np.clip(usual, _HARDLY_EVER, _SELDOM)
+    return np.where(given, np.log(_HARDLY_EVER / usual), np.log((1 - _HARDLY_EVER) / (1 - usual)))
+
+
+def _is_a_cliff(conditions: list[Condition], among: Flags, given: Flags, cost: float) -> bool:
+    """Whether the set stands out from as many rows just beyond each threshold, and is not just the tail of a slope."""
+    members = among & meeting(conditions, len(given))
+    for condition in (own for own in conditions if not own.marker.words):
+        beyond = among & ~members & meeting([own for own in conditions if own is not condition], len(given))
+        order = condition.marker.order if condition.below else condition.marker.order[::-1]
+        neighbours = given[order[beyond[order]][: members.sum()]]
+        if not len(neighbours) or _score(given[members], neighbours.mean()).sum() <= cost * len(conditions):
+            return False
+    return True
+
+
+def _sharp_sets(markers: list[Marker], given: Flags, first: Flags) -> list[tuple[str, Flags]]:
+    """Sets of these rows in which next to nobody is given the treatment. `first` marks the first decision."""
+    usual = np.array([given[own].mean() if own.any() else 0.0 for own in (~first, first)])[first * 1]
+    score = _score(given, usual)
+    cost, left = math.log(2 * len(markers)) + _EVIDENCE, np.ones(len(given), bool)
+    markers, sets = most_telling(markers, score), list[tuple[str, Flags]]()
+    for _ in range(_MOST_SETS):
+        worth, conditions = best_set(markers, left, score, cost)
+        members = left & meeting(conditions, len(given))
+        if not (conditions and worth > 0 and given[members].mean() <= NEXT_TO_NO_CHANCE):
+            break
+        if _is_a_cliff(conditions, left, given, cost):
+            sets.append((" and ".join(map(str, conditions)), members))
+        left = left & ~members
+    return sets
+
+
+def _roughly(markers: list[Marker], marked: Flags) -> str:
+    if marked.mean() < 0.9:
+        score = marked * 1.0
+        for condition in best_conditions(most_telling(markers, score), np.ones(len(marked), bool), score, True)[:1]:
+            return f"a fitted chance under {NEXT_TO_NO_CHANCE:.0%}, most often with {condition}"
+    return f"a fitted chance under {NEXT_TO_NO_CHANCE:.0%}, which nearly all have"
+
+
+def _closed_to(block: Block, markers: list[Marker], asked: _Asked, rows: Ints, first: int) -> list[tuple[str, Ints]]:
+    """The sets, among these rows, that do not get the treatment. `first` is the first period with a decision."""
+    markers, given = [own.at(rows) for own in markers], asked.given[rows]
+    sets = _sharp_sets(markers, given, block.period[rows] == first) if markers else []
+    unlikely = (asked.chance[rows] < NEXT_TO_NO_CHANCE) & (asked.probability[rows] > 0)
+    for _, members in sets:
+        unlikely &= ~members
+    if len(np.unique(block.patient[rows[unlikely]])) >= _LEAST_BY_THE_MODEL:
+        sets.append((_roughly(markers, unlikely), unlikely))
+    return [(words, rows[members]) for words, members in sets]
+
+
+def _share_by_period(block: Block, weights: Weights, blocked: Floats) -> Floats:
+    """`blocked` is each row's probability of being asked for what it cannot get. A patient counts at the first such row."""
+    rows = np.flatnonzero(blocked)
+    rows = rows[np.unique(block.patient[rows], return_index=True)[1]]
+    lost = np.bincount(block.period[rows], (block.mass * weights.before * blocked)[rows], block.periods)
+    return np.minimum(lost.cumsum() / (block.mass[block.period == 0].sum() or 1), 1)
+
+
+def find_gaps(
+    task: Task, block: Block, mechanisms: MechanismLogits, weights: list[Weights], followed: Flags
+) -> list[Gap]:
+    """`followed` is (policies, periods). Where nobody at all follows a policy, that is another cause."""
+    markers, gaps = list_markers(task, task.history(block.patients)), []
+    decided = decided_periods(block.estimand.schema)
+    for policy, own in enumerate(weights):
+        reached = (own.before * block.mass > 0) & decided[block.period] & followed[policy, block.period]
+        found: list[tuple[str, Floats]] = []
+        for asked in _asked(block, mechanisms, policy):
+            # What a modified policy asks for depends on what was given, so it says nothing of which rows to compare.
+            rows = np.flatnonzero(reached & ((asked.probability > 0) | task.policies[policy].modifies))
+            for words, members in _closed_to(block, markers, asked, rows, int(decided.argmax())) if len(rows) else ():
+                found.append((words, asked.probability * np.isin(np.arange(block.rows), members)))
+        share = _share_by_period(block, own, sum((blocked for _, blocked in found), np.zeros(block.rows)))
+        if share[-1] >= LEAST_SHARE:
+            named = [words for words, blocked in found if _share_by_period(block, own, blocked)[-1] >= share[-1] / 10]
+            gaps.append(Gap(policy, float(share[-1]), int((share >= LEAST_SHARE).argmax()), list(dict.fromkeys(named))))
+    return gaps
+
+
+def overlap_table(question: Question, gaps: list[Gap]) -> pl.DataFrame:
+    return pl.DataFrame(
+        {
+            "policy": pl.Series([question.policies[gap.policy] for gap in gaps], dtype=pl.String),
+            "time": pl.Series(question.times, strict=False).gather([gap.first for gap in gaps]),
+            "share": pl.Series([gap.share for gap in gaps], dtype=pl.Float64),
+            "marked_by": pl.Series([", or ".join(gap.marked_by) for gap in gaps], dtype=pl.String),
+        }
+    )
+
+
+def overlap_warnings(question: Question, gaps: list[Gap]) -> list[Notice]:
+    parts = [
+        f"Policy '{row['policy']}' from {question.time_name} = {row['time']}: {row['share']:.0%} of patients cannot follow it, those with {row['marked_by']}."
+        for row in overlap_table(question, gaps).iter_rows(named=True)
+    ]
+    advice = "Next to none of them gets what the policy asks for, so their outcomes under it are extrapolated, and no interval allows for that. Leave them out of the cohort, or let the rule spare them."
+    return [Notice("no_overlap", " ".join([*parts, advice]))] if parts else []

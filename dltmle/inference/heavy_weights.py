@@ -1,0 +1,124 @@
+"""A variance that allows for heavy weights, by enlarging the two parts of the influence value  D = (V_1 - psi) + R.
+
+R is a patient's sum of weighted residuals. Where a few weights are large, its sum of squares fails in three ways.
+
+1. It misses the heavy patient who happened not to have the event. For an outcome of 0 or 1 the models give a second
+   figure, which does not: the sum over links of  I^2 * (Q (1 - Q) - V' (1 - V')).  The two are averaged, the first by its
+   degrees of freedom and the second as if it had 20. So the models count for nothing in a large sample.
+2. A heavy unit pulls the fit toward itself, which shrinks its own residual. The sum is divided by the share that is kept.
+3. If the followers' weights add up to less than they should, targeting moves the estimate by more than the score, and R
+   is multiplied by that gain.
+
+With s each unit's share of the weights, and t its share of the squared weights, a sum of squared residuals around a
+weighted mean keeps  1 - 2 sum(s t) + sum(s^2)  of its size, and has about  1 / sum(t^2) - 1  degrees of freedom. For n like
+units those are (n - 1) / n and n - 1. The units are clusters, or else patients.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dltmle.arrays import Floats, Ints
+from dltmle.estimand.links import Slot
+from dltmle.estimators.chain_store import ChainBlock
+from dltmle.estimators.solution import Sample, Solution
+from dltmle.inference.intervals import pooled_freedom
+from dltmle.native.tables import EVERY_STAGE
+
+_MODEL_FREEDOM = 20.0
+_LEAST_KEPT = 0.01
+_REGRESSIONS = [Slot.OUTCOME, Slot.ONWARD, Slot.BRIDGE]
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """For one policy. Each is (horizons,)."""
+
+    of_first_value: Floats  # factors
+    of_residuals: Floats
+    freedom: Floats
+
+    def applied(self, solution: Solution) -> Solution:
+        def parts(block: ChainBlock) -> tuple[Floats, Floats]:
+            first_value, residuals = solution.parts(block)
+            return self.of_first_value * first_value, self.of_residuals * residuals
+
+        return replace(solution, parts=parts)
+
+
+def _over(top: Floats, bottom: Floats, otherwise: float) -> Floats:
+    return np.divide(top, bottom, out=np.full(bottom.shape, otherwise, float), where=bottom > 1e-100)
+
+
+def _moments(weight: Floats, squared: Floats) -> Floats:
+    """From each unit's sums of weights and of squared weights, (units, horizons): what `_kept_and_count` needs."""
+    return np.stack([own.sum(0) for own in (weight, squared, weight * squared, weight**2, squared**2)])
+
+
+def _kept_and_count(moments: Floats) -> tuple[Floats, Floats]:
+    """The share of a sum of squares that is kept, and the effective number of units."""
+    weight, squared, product, weight_2, squared_2 = moments
+    kept = 1 - 2 * _over(product, weight * squared, 0) + _over(weight_2, weight**2, 0)
+    return kept.clip(_LEAST_KEPT), _over(squared**2, squared_2, 1)
+
+
+class _Units:
+    """Weights summed within clusters, if there are any, and the patients' own moments."""
+
+    def __init__(self, cluster: Ints | None, horizons: int) -> None:
+        self._cluster, self.of_patients = cluster, np.zeros((5, horizons))
+        self.by_cluster = np.zeros((2, 0 if cluster is None else cluster.max() + 1, horizons))
+
+    def add(self, patients: Ints, weight: Floats) -> None:
+        self.of_patients += _moments(weight, weight**2)
+        if self._cluster is not None:
+            np.add.at(self.by_cluster[0], self._cluster[patients], weight)
+            np.add.at(self.by_cluster[1], self._cluster[patients], weight**2)
+
+    @property
+    def moments(self) -> Floats:
+        return self.of_patients if self._cluster is None else _moments(*self.by_cluster)
+
+
+def _by_the_models(sample: Sample, solution: Solution, block: ChainBlock, mass: Floats) -> Floats:
+    """With every weight squared, the slope of the score is minus the sum that is wanted. NaN for other outcomes."""
+    own, reductions = block.policies[sample.policy].arrays, sample.store.reductions
+    if not np.isin(own.chains.constant[own.outcome_links], (0, 1)).all():
+        return np.full(sample.store.horizons, np.nan)
+    squared = replace(own.chains, weight=own.chains.weight**2 * np.isin(own.slot, _REGRESSIONS))
+    return -reductions.score(reductions.bind(squared), solution.epsilon, mass**2, EVERY_STAGE)[2]
+
+
+def allowance(sample: Sample, solution: Solution, cluster: Ints | None, uses_values: bool) -> Allowance:
+    horizons = sample.store.horizons
+    everyone, followers, sums = _Units(cluster, 1), _Units(cluster, horizons), np.zeros((3, horizons))
+    everyone.add(np.arange(len(sample.mass)), sample.mass[:, None])
+    for block in sample.store.blocks:
+        mass = sample.mass[block.patients]
+        followers.add(block.patients, mass[:, None] * block.policies[sample.policy].arrays.weight_and_outcome()[0])
+        sums[:2] += [mass**2 @ part**2 for part in solution.parts(block)]
+        sums[2] += _by_the_models(sample, solution, block, mass) if uses_values else np.nan
+    followers.of_patients, followers.by_cluster = map(sample.team.sum, (followers.of_patients, followers.by_cluster))
+    of_first_value, observed, modelled = sample.team.sum(sums)
+
+    (first_kept, units), (kept, count) = _kept_and_count(everyone.moments), _kept_and_count(followers.moments)
+    model_freedom = np.where(np.isnan(modelled), 0, _MODEL_FREEDOM)
+    model_share = model_freedom / (model_freedom + _kept_and_count(followers.of_patients)[1])
+    of_residuals = solution.gain**2 * (
+        model_share * np.nan_to_num(modelled).clip(0) + (1 - model_share) * observed / kept
+    )
+
+    # The models know nothing of what a cluster's patients have in common, so they add no freedom there.
+    freedom = np.maximum(count - 1 + (model_freedom if cluster is None else 0), 1e-9)
+    first_freedom = np.full(horizons, np.inf if cluster is None else max(units[0] - 1, 1e-9))
+    shares = np.stack([of_residuals**2, of_first_value * (of_first_value + 2 * of_residuals)])
+
+    present = int(np.count_nonzero(sample.mass if cluster is None else everyone.by_cluster[0]))
+    usual = max(present - 1, 1) / present  # variance.py divides by this
+    return Allowance(
+        of_first_value=np.sqrt(usual / first_kept),
+        of_residuals=np.sqrt(usual * _over(of_residuals, observed, 1)),
+        freedom=pooled_freedom(shares, np.stack([freedom, first_freedom])),
+    )

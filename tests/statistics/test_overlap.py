@@ -1,0 +1,82 @@
+"""Who cannot follow a policy, and how those who do differ from those who do not."""
+
+import numpy as np
+import polars as pl
+import pytest
+from cohorts import STATIC, codes, quick
+
+import dltmle
+from dltmle import simulate
+from dltmle.logistic import expit
+
+LINEAR = {"preset": "linear", "hyperparameters": None}
+
+
+def clinic(patients=4000, periods=1, barred=None, seed=0):
+    """The old are treated more often at the start. After it, so are those who were."""
+    rng, frames, before = np.random.default_rng(seed), [], None
+    columns = {
+        "id": np.arange(patients),
+        "age": rng.normal(60, 10, patients),
+        "rare": (rng.random(patients) < 0.02) * 1,
+        "region": rng.choice(["north", "south", "east", "island"], patients, p=[0.3, 0.3, 0.3, 0.1]),
+    }
+    for t in range(periods):
+        frame = pl.DataFrame(columns | {"t": t + 1, "kidney function": rng.normal(50, 19.3, patients).round()})
+        logits = 0.05 * (columns["age"] - 60) + 1.5 * columns["rare"] if t == 0 else 4 * before - 2
+        before = (rng.random(patients) < expit(logits)) & ~frame.select(
+            pl.col("t") < 0 if barred is None else barred
+        ).to_series().to_numpy()
+        frames.append(frame.with_columns(a=before * 1, y=rng.normal(size=patients)))
+    return pl.concat(frames)
+
+
+def fitted(table, policies=STATIC):
+    roles = {"baseline": ["age", "rare", "region"], "covariates": ["kidney function"]}
+    return quick(
+        dltmle.Cohort.from_long(table, id="id", time="t", treatment="a", outcome="y", **roles), policies, **LINEAR
+    )
+
+
+@pytest.mark.parametrize(
+    ("barred", "words"),
+    [
+        (pl.col("kidney function") < 30, ["kidney function below 30"]),
+        (pl.col("kidney function") < 19, ["kidney function below 1"]),
+        (pl.col("region") == "island", ["region = island"]),
+        ((pl.col("age") > 65) & (pl.col("region") == "south"), ["age above 65", "region = south"]),
+    ],
+)
+def test_those_who_are_never_treated_are_counted_and_named(barred, words):
+    table = clinic(barred=barred)
+    result = fitted(table, STATIC | {"sparing": pl.when(barred).then(0).otherwise(1)})
+    (row,) = result.diagnostics["overlap"].to_dicts()
+    assert row["policy"] == "always" and all(own in row["marked_by"] for own in words)
+    assert row["share"] == pytest.approx(table.select(barred.mean()).item(), abs=0.015)
+    assert result.warnings[0].code == "no_overlap" and row["marked_by"] in result.warnings[0].message
+    assert "cannot follow always" in " ".join(repr(result).split())
+
+
+def test_a_bar_that_comes_later_is_dated():
+    result = fitted(clinic(periods=3, barred=(pl.col("t") == 3) & (pl.col("kidney function") < 30)))
+    assert result.diagnostics["overlap"].select("policy", "time").rows() == [("always", 3)]
+
+
+@pytest.mark.parametrize("name", ["simple", "registry", "registry-stochastic", "levels", "dose", "pressure"])
+def test_good_overlap_gets_no_such_warning(name):
+    world = simulate.world(name)
+    assert "no_overlap" not in codes(quick(world.cohort(2000, 4), world.policies, **LINEAR))
+
+
+def test_balance_is_in_true_standard_deviations_with_starting_apart():
+    table = clinic(20_000, 3)
+    balance = fitted(table).diagnostics["balance_by_decision"].filter(policy="always")
+    treated, untreated = (table.filter(t=1, a=level) for level in (1, 0))
+    for name in ("age", "rare"):
+        spread = np.sqrt((treated[name].var() + untreated[name].var()) / 2)
+        starting, going_on = balance.filter(covariate=name).to_dicts()
+        assert starting["unweighted"] == pytest.approx(
+            (treated[name].mean() - untreated[name].mean()) / spread, rel=1e-3
+        )
+        assert starting["unweighted"] > 0.15 > 0.05 > abs(starting["weighted"])
+        assert going_on["decision"] == "going on" and abs(going_on["unweighted"]) < 0.08

@@ -82,4 +82,5 @@ bench-against: .venv/development
 
 study: .venv/development
 	$(BIN)/python benchmarks/study.py
+	$(BIN)/python benchmarks/seeds.py
 	$(BIN)/python benchmarks/confounding.py

@@ -1,6 +1,6 @@
-"""The simulation study: `make study`. It stores one row for each replicate, and resumes where it stopped.
+"""The study of coverage: `make study`. It stores one row for each replicate, and resumes where it stopped.
 
-python benchmarks/study.py [--cases simple-10,registry] [--replicates N] [--first-seed N] [--summary]
+python benchmarks/study.py [--cases positivity,registry] [--replicates N] [--first-seed N] [--summary]
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import time
 import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -21,32 +22,42 @@ import polars as pl
 import dltmle
 from dltmle import simulate
 
+_STATIC = ("never", "always")
+_DIFFERENCE = "difference"  # of the second policy from the first
+
 
 @dataclass(frozen=True)
 class Case:
     world: str
+    patients: int
     periods: int
-    policies: tuple[str, ...]
-    replicates: int
+    policies: tuple[str, ...] = _STATIC
+    replicates: int = 500
     options: dict[str, Any] = field(default_factory=dict)
 
 
 CASES = {
-    **{f"simple-{tau}": Case("simple", tau, ("always",), 100) for tau in (10, 20, 30)},
-    "continuous": Case("continuous", 10, ("always",), 100),
-    **{f"complex-{tau}": Case("complex", tau, ("stochastic",), 30) for tau in (10, 20, 30)},
-    "registry": Case("registry", 20, ("always", "never"), 40),
-    "registry-stops": Case("registry-stops", 20, ("always", "never"), 20),
-    "levels": Case("levels", 4, ("high", "less"), 40),
-    "dose": Case("dose", 4, ("more",), 40),
-    "registry-stochastic": Case("registry-stochastic", 6, ("lean", "doubled"), 40),
-    "registry-competing": Case("registry-competing", 10, ("always", "never"), 40),
-    "semi-synthetic": Case("semi-synthetic", 8, ("always", "never"), 40),
+    "positivity": Case("positivity", 1000, 5),
+    # The variance was developed on the draws that are numbered under 100.
+    "heavy-101": Case("heavy-101", 3000, 6),
+    "heavy-102": Case("heavy-102", 3000, 4),
+    "heavy-103": Case("heavy-103", 500, 4),
+    "registry": Case("registry", 3000, 10),
+    "registry-stops": Case("registry-stops", 3000, 10),
+    "registry-stochastic": Case("registry-stochastic", 3000, 6, ("lean", "doubled")),
+    "registry-competing": Case("registry-competing", 3000, 10),
+    "levels": Case("levels", 3000, 4, ("high", "less")),
+    "dose": Case("dose", 3000, 4, ("natural", "more")),
+    "pressure": Case("pressure", 3000, 4, ("under_140", "under_125")),
+    "semi-synthetic": Case("semi-synthetic", 1000, 8),
+    **{f"simple-{tau}": Case("simple", 1000, tau, ("always",)) for tau in (10, 20, 30)},
+    "continuous": Case("continuous", 500, 10, ("always",)),
+    **{f"complex-{tau}": Case("complex", 1000, tau, ("stochastic",)) for tau in (10, 20, 30)},
 }
 _CLASSICAL = {"targeting": "sequential", "weight_bound": 100, "horizons": "last"}
 _GLM = {"learner": "glm", **_CLASSICAL}
 CASES |= {
-    f"{name}/glm": replace(CASES[name], options=_GLM)
+    f"{name}/glm": replace(CASES[name], replicates=100, options=_GLM)
     for name in CASES
     if name.startswith(("simple", "cont")) or name == "registry"
 }
@@ -76,31 +87,33 @@ def truth(case: Case, folder: Path) -> dict[str, list[float]]:
     return curves_by_name
 
 
+def _rows_of(result: dltmle.Result, target: str) -> pl.DataFrame:
+    return result.contrasts.filter(kind=target) if target == _DIFFERENCE else result.estimates.filter(policy=target)
+
+
 def replicate(job: tuple[str, int, dict[str, list[float]]]) -> dict[str, Any]:
     name, seed, curves = job
     case, world = CASES[name], simulate.world(CASES[name].world)
     warnings.simplefilter("ignore", dltmle.DltmleWarning)
-    cohort, started = world.cohort(periods=case.periods, seed=seed), time.perf_counter()
+    cohort, started = world.cohort(case.patients, case.periods, seed), time.perf_counter()
     policies = {policy: world.policies[policy] for policy in case.policies}
-    table = dltmle.estimate(cohort, policies, seed=seed, threads=1, **case.options).estimates
+    fit = dltmle.train(cohort, policies, seed=seed, threads=1, **case.options)
+    result, seconds = fit.estimate(), time.perf_counter() - started
+    plain, truths = fit.estimate(variance="plain"), {policy: np.array(curves[policy]) for policy in case.policies}
+    if len(case.policies) == 2:
+        truths[_DIFFERENCE] = truths[case.policies[1]] - truths[case.policies[0]]
     answers = []
-    for policy in case.policies:
-        rows = table.filter(pl.col("policy") == policy)
-        true = np.array(curves[policy])[rows["horizon"].to_numpy() - 1]
+    for target, curve in truths.items():
+        rows = _rows_of(result, target)
+        true = curve[rows["horizon"].to_numpy() - 1]
         banded = (rows["band_lower"].to_numpy() <= true) & (true <= rows["band_upper"].to_numpy())
         answers.append(
-            rows.select("policy", "estimate", "se", "lower", "upper").row(-1, named=True)
-            | {"truth": true[-1], "band_covers": bool(banded.all())}
+            {"target": target, "truth": true[-1], "band_covers": bool(banded.all())}
+            | rows.select("estimate", "se", "lower", "upper", "supported").row(-1, named=True)
+            | _rows_of(plain, target).select(plain_lower="lower", plain_upper="upper").row(-1, named=True)
         )
-    return {"case": name, "seed": seed, "seconds": time.perf_counter() - started, "answers": answers}
-
-
-def seed_gaps(job: tuple[str, int]) -> list[float]:
-    """How far two seeds' final estimates lie apart on one data set, in standard errors."""
-    warnings.simplefilter("ignore", dltmle.DltmleWarning)
-    cohort, policies = simulate.world(job[0]).cohort(1000, 30, job[1]), {"never": 0, "always": 1}
-    first, second = (dltmle.estimate(cohort, policies, seed=seed, threads=1) for seed in (0, 1))
-    return [abs(first[name].estimate - second[name].estimate) / first[name].se for name in policies]
+    lacks_overlap = any(notice.code == "no_overlap" for notice in result.warnings)
+    return {"case": name, "seed": seed, "seconds": seconds, "no_overlap": lacks_overlap, "answers": answers}
 
 
 def read_rows(path: Path) -> list[dict[str, Any]]:
@@ -110,29 +123,30 @@ def read_rows(path: Path) -> list[dict[str, Any]]:
 
 
 def summarize(rows: list[dict[str, Any]]) -> pl.DataFrame:
-    """At the last horizon. Each `±` is one Monte Carlo standard error."""
-    table = pl.DataFrame(
-        [{"case": row["case"], "seconds": row["seconds"], **answer} for row in rows for answer in row["answers"]]
-    )
-    error, root = pl.col("estimate") - pl.col("truth"), pl.len().sqrt()
-    covers = pl.col("truth").is_between("lower", "upper").fill_null(False)
-    rmse = (error**2).mean().sqrt()
+    """At the last horizon, of the replicates that are given an interval. The band is over all horizons.
+
+    `width` is the intervals' mean, over that of a normal interval with the estimates' true spread.
+    """
+    table = pl.DataFrame([row | {"answers": None} | answer for row in rows for answer in row["answers"]])
+    given = pl.col("supported") & pl.col("lower").is_not_null()
+    error, true = (pl.col("estimate") - pl.col("truth")).filter(given), pl.col("truth")
+    needed = 2 * NormalDist().inv_cdf(0.975) * error.std()
     columns = {
         "runs": pl.len(),
-        "truth": pl.col("truth").first(),
-        "bias": error.mean(),
-        "bias ±": error.std() / root,
-        "RMSE": rmse,
-        "RMSE ±": (error**2).std() / root / (2 * rmse),
-        "coverage": covers.mean(),
-        "coverage ±": covers.cast(pl.Float64).std() / root,
-        "band": pl.col("band_covers").mean(),
-        "SE/sd": pl.col("se").mean() / error.std(),
-        "SE/sd ±": pl.col("se").mean() / error.std() / (2 * (pl.len() - 1)).sqrt(),
+        "withheld": (~given).sum(),
+        "bias / sd": error.mean() / error.std(),
+        "RMSE": (error**2).mean().sqrt(),
+        "coverage": true.is_between("lower", "upper").filter(given).mean(),
+        "too low": (pl.col("upper") < true).filter(given).mean(),
+        "too high": (pl.col("lower") > true).filter(given).mean(),
+        "band": pl.col("band_covers").filter(given).mean(),
+        "width": (pl.col("upper") - pl.col("lower")).filter(given).mean() / needed,
+        "plain": true.is_between("plain_lower", "plain_upper").filter(given).mean(),
+        "no_overlap": pl.col("no_overlap").mean(),
         "seconds": pl.col("seconds").mean(),
     }
-    order = pl.col("case").replace_strict(list(CASES), range(len(CASES)))
-    return table.group_by("case", "policy").agg(**columns).sort(order, "policy")
+    order = pl.col("case").replace_strict(list(CASES), range(len(CASES)), default=len(CASES))
+    return table.group_by("case", "target", maintain_order=True).agg(**columns).sort(order, maintain_order=True)
 
 
 def main() -> None:
@@ -143,17 +157,10 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("build/study"))
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--summary", action="store_true", help="print what is stored, and run nothing")
-    parser.add_argument("--seed-gaps", action="store_true", help="compare two seeds on the same data instead")
     arguments = parser.parse_args()
     os.environ.update(POLARS_MAX_THREADS="1", OMP_NUM_THREADS="1")
-    if arguments.seed_gaps:
-        with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool:
-            for world in ("simple", "registry"):
-                gaps = np.array(pool.map(seed_gaps, [(world, arguments.first_seed + i) for i in range(4)]))
-                print(f"{world}: two seeds differ by {gaps.mean():.2f} SE on average, and {gaps.max():.2f} at most")
-        return
     arguments.out.mkdir(parents=True, exist_ok=True)
-    path = arguments.out / "replicates.jsonl"
+    path = arguments.out / "coverage.jsonl"
     done = {(row["case"], row["seed"]) for row in read_rows(path)}
     with multiprocessing.get_context("spawn").Pool(arguments.processes) as pool, path.open("a") as file:
         for name in [] if arguments.summary else arguments.cases.split(","):

@@ -120,7 +120,9 @@ _FIRST_COLUMNS = ("policy", "group", "mechanism", "fold", "model", "kind")  # of
 
 def _holds_rows(path: Path, rows: list[dict[str, Any]]) -> bool:
     def same(cell: str | None, value: Any) -> bool:
-        if isinstance(value, int | float) and not isinstance(value, bool):
+        if isinstance(value, bool):
+            return cell == str(value).lower()
+        if isinstance(value, int | float):
             return math.isclose(float(cell or "nan"), value, rel_tol=1e-12)
         return (cell or "") in ("" if value is None else str(value), f"'{value}")
 

@@ -27,8 +27,11 @@ def test_the_json_keeps_its_contract_and_the_table_says_what_was_estimated(visit
     assert {"backend": "cpu", "patients": 200, "seed": 3, "version": dltmle.__version__}.items() <= document[
         "run"
     ].items()
-    assert set(document["estimates"][0]) == {"policy", "horizon"} | SIX
-    assert set(document["contrasts"][-1]) == {"group", "policy", "reference", "kind", "horizon", "p_value"} | SIX
+    assert set(document["estimates"][0]) == {"policy", "horizon", "supported"} | SIX
+    assert (
+        set(document["contrasts"][-1])
+        == {"group", "policy", "reference", "kind", "horizon", "p_value", "supported"} | SIX
+    )
     assert [(row["policy"], row["horizon"]) for row in document["estimates"][:4]] == [
         ("never", 2),
         ("never", 4),

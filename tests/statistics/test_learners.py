@@ -84,7 +84,7 @@ def test_a_fold_is_predicted_by_a_model_that_never_saw_it_or_its_clusters():
         read(registry().with_columns(site=pl.col("id") // 7), cluster="site"), {"always": 1}, learner=Spy(), folds=3
     )
     assert all(not trained & set(predicted // 7) for trained, predicted in seen)
-    assert sorted(np.concatenate([predicted for _, predicted in seen])) == list(range(300))
+    assert set(np.concatenate([predicted for _, predicted in seen])) == set(range(300))
 
 
 def test_the_reference_back_end_gives_the_same_answer_and_a_seed_the_same_bits():

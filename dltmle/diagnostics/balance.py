@@ -5,6 +5,9 @@ ratio in the weights, r - a has the same mean as 1 - a given the history. So fol
 look like the deviators: for a static policy, that is by their odds of deviating. Both also carry their weights so far.
 
 A difference is followers less deviators, over the root of the mean of the two groups' unweighted variances.
+
+A policy that treats some and not others would have their differences cancel. So each level that it asks for is a stratum,
+and the strata's differences are averaged by size, under the sign of the largest stratum's.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from dltmle.inference.question import Question
 from dltmle.runtime.team import Team
 
 DECISIONS = ("starting", "going on")  # the first decision, and all later ones
+_MOST_STRATA = 8  # later levels share the last
 _NO_VARIANCE = 1e-9  # features are of about unit size
 
 
@@ -27,6 +31,21 @@ def _agreement(block: Block, policy: int, probability: Floats) -> Floats:
     if policy in block.meets:
         return block.meets[policy] * 1.0
     return (probability * (block.options == np.arange(block.rows)[:, None])).sum(1)
+
+
+def _by_stratum(block: Block, policy: int, own: Weights, strata: int) -> tuple[Floats, Floats]:
+    """(strata, followers or deviators, rows): how much each row counts, without and with weights."""
+    agrees, rule = _agreement(block, policy, own.probability), block.estimand.policies[policy]
+    observed, asked = np.zeros((2, strata, block.rows))
+    if strata == 1 or rule.keeps or rule.modifies:
+        observed[0] = asked[0] = 1
+    else:
+        observed[np.minimum(block.level, strata - 1), np.arange(block.rows)] = 1
+        asked[:-1], asked[-1] = own.probability[:, : strata - 1].T, own.probability[:, strata - 1 :].sum(1)
+    deviators = (asked - observed * agrees).clip(0)
+    plain = np.stack([observed * agrees, deviators], axis=1)
+    weighted = np.stack([observed * (own.ratio - agrees).clip(0), deviators], axis=1)
+    return plain * block.mass, weighted * own.before * block.mass
 
 
 def _scale(sums: Floats, squares: Floats) -> Floats:
@@ -45,58 +64,66 @@ def _difference(sums: Floats) -> Floats:
     return means[..., 0, :] - means[..., 1, :]
 
 
-def _mean_difference(sums: Floats, say: Floats) -> Floats:
-    """Over the periods, which are the second axis, with this say for each."""
-    difference = _difference(sums)
-    say = say[..., None] * np.isfinite(difference)
-    return ratio((say * np.nan_to_num(difference)).sum(1), say.sum(1))
+def _say(sums: Floats) -> Floats:
+    """Mantel and Haenszel's, of each comparison."""
+    sizes = sums[..., -1]
+    return np.nan_to_num(ratio(sizes.prod(-1), sizes.sum(-1)))[..., None]
+
+
+def _mean(values: Floats, say: Floats, axis: int) -> Floats:
+    say = say * np.isfinite(values)
+    return ratio((say * np.nan_to_num(values)).sum(axis), say.sum(axis))
+
+
+def _over_strata(differences: Floats, say: Floats) -> Floats:
+    """The strata are the last axis but one."""
+    largest = (say * np.isfinite(differences)).argmax(-2, keepdims=True)
+    return np.copysign(_mean(np.abs(differences), say, -2), np.take_along_axis(differences, largest, -2)[..., 0, :])
 
 
 class BalanceSums:
-    def __init__(self, policies: int, decided: Flags, features: list[str]) -> None:
-        """`decided` says in which periods a treatment is."""
-        self._features, self._decided = features, decided
-        # By policy, period, followers or deviators, and feature. A last feature of 1 gives the groups' sizes.
-        self._plain, self._squares, self._weighted = np.zeros((3, policies, len(decided), 2, len(features) + 1))
+    def __init__(self, policies: int, decided: Flags, levels: int, features: list[str]) -> None:
+        """`decided` says in which periods a treatment is. A continuous one has one level."""
+        self._features, self._decided, self._strata = features, decided, min(levels, _MOST_STRATA)
+        # By policy, period, stratum, followers or deviators, and feature. A last feature of 1 gives the groups' sizes.
+        shape = (policies, len(decided), self._strata, 2, len(features) + 1)
+        self._plain, self._squares, self._weighted = np.zeros((3, *shape))
 
     def add(self, block: Block, weights: list[Weights]) -> None:
         features = np.hstack(
             [block.baseline[block.patient], block.covariates, np.ones((block.rows, 1))], dtype=np.float32
         )
         for policy, own in enumerate(weights):
-            agrees = _agreement(block, policy, own.probability)
-            plain = np.stack([agrees, 1 - agrees]) * block.mass
-            weighted = np.stack([(own.ratio - agrees).clip(0), 1 - agrees]) * own.before * block.mass
+            plain, weighted = _by_stratum(block, policy, own, self._strata)
             for period in np.flatnonzero(self._decided):
                 rows = block.rows_by_period[period]
                 rows = rows[own.before[rows] > 0]
                 values = features[rows].astype(float)
-                self._plain[policy, period] += plain[:, rows] @ values
-                self._squares[policy, period] += plain[:, rows] @ values**2
-                self._weighted[policy, period] += weighted[:, rows] @ values
+                self._plain[policy, period] += plain[..., rows] @ values
+                self._squares[policy, period] += plain[..., rows] @ values**2
+                self._weighted[policy, period] += weighted[..., rows] @ values
 
     def sum_over_ranks(self, team: Team) -> None:
         self._plain, self._squares, self._weighted = map(team.sum, (self._plain, self._squares, self._weighted))
 
-    def _pooled(self, periods: Flags) -> tuple[Floats, Floats]:
-        """Followers are compared with the deviators of their own period. A period has Mantel and Haenszel's say."""
+    def _pooled(self, periods: Flags) -> list[Floats]:
+        """Without and with weights. Followers are compared with the deviators of their own period and stratum."""
         plain, squares, weighted = (own[:, periods] for own in (self._plain, self._squares, self._weighted))
-        sizes, scale = plain[..., -1], _scale(plain.sum(1), squares.sum(1))
-        say = np.nan_to_num(ratio(sizes.prod(-1), sizes.sum(-1)))
-        return _mean_difference(plain, say) / scale, _mean_difference(weighted, say) / scale
+        say, scale = _say(plain), _scale(plain.sum(1), squares.sum(1))
+        return [_over_strata(_mean(_difference(own), say, 1) / scale, say.sum(1)) for own in (plain, weighted)]
 
     def tables(self, question: Question) -> dict[str, pl.DataFrame]:
         """For each period, and pooled for each kind of decision. Where nobody follows or nobody deviates they are null."""
         scale, kind = _scale(self._plain, self._squares), np.minimum(self._decided.cumsum() - 1, 1)
         keys = {"policy": question.policies, "time": question.times, "covariate": self._features}
-        by_period = grid_table(
-            keys, {"unweighted": _difference(self._plain) / scale, "weighted": _difference(self._weighted) / scale}
-        )
+        sums = {"unweighted": self._plain, "weighted": self._weighted}
+        columns = {name: _over_strata(_difference(own) / scale, _say(self._plain)) for name, own in sums.items()}
+        by_period = grid_table(keys, columns)
         names = pl.Series(
             [DECISIONS[own] if decided else None for own, decided in zip(kind, self._decided, strict=True)],
             dtype=pl.String,
         )
-        decision = names.gather(np.indices(scale.shape)[1].ravel())
+        decision = names.gather(np.indices(columns["weighted"].shape)[1].ravel())
         unweighted, weighted = np.stack([self._pooled(self._decided & (kind == own)) for own in (0, 1)], axis=2)
         pooled = grid_table(
             {"policy": question.policies, "decision": list(DECISIONS), "covariate": self._features},

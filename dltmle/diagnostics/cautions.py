@@ -97,9 +97,10 @@ def _few_clusters(question: Question, groups: list[Assessed]) -> list[Notice]:
         effective = min(group.estimated.units, round(group.estimated.freedom[ordinary].min(initial=1e9) + 1))
         if effective < _FEW_CLUSTERS:
             within = "" if group.label is None else f" with {question.by} = {group.label}"
-            as_few = "" if effective == group.estimated.units else f", which count as {effective} by their weights"
-            counts.append(f"{counted(group.estimated.units, 'cluster')}{within}{as_few}")
-    message = f"With only {listed(counts, _MOST_PLACES)}, standard errors are rough. Intervals use Student's t; read them with care."
+            clusters = counted(group.estimated.units, "cluster") + within
+            as_few = f"{clusters}, which count as only {effective} by their weights"
+            counts.append(f"only {clusters}" if effective == group.estimated.units else as_few)
+    message = f"With {listed(counts, _MOST_PLACES)}, standard errors are rough. Intervals use Student's t; read them with care."
     return [Notice("few_clusters", message)] if counts else []
 
 
@@ -113,7 +114,8 @@ def curve_warnings(question: Question, estimator: Estimator, groups: list[Assess
     lacks_overlap = np.zeros((len(question.policies), len(question.horizons)), bool)
     for gap in gaps:
         lacks_overlap[gap.policy] = np.array(question.horizons) >= gap.first
-    findings, notices = [_findings(question, group, lacks_overlap) for group in groups], []
+    findings = [_findings(question, group, lacks_overlap) for group in groups]
+    notices: list[Notice] = []
     for cause, (code, message) in _CAUSES.items():
         touched = [
             (policy, group, hits)
@@ -123,10 +125,11 @@ def curve_warnings(question: Question, estimator: Estimator, groups: list[Assess
         ]
         shown, more = touched[:_MOST_PLACES], len(touched) - _MOST_PLACES
         places = [f"{_whose(question, policy, group)} {_where(question, hits)}" for policy, group, hits in shown]
-        last = "".join(_last_supported(question, policy, group) for policy, group, _ in shown)
+        last = [_last_supported(question, policy, group) for policy, group, _ in shown]
+        untold = "".join(own for own in last if not any(own in notice.message for notice in notices))
         if touched:
             where = "; ".join(places) + (f"; and {more} more" if more > 0 else "")
-            notices.append(Notice(code, f"Policy {where}: {message.format(last=last, **words)}"))
+            notices.append(Notice(code, f"Policy {where}: {message.format(last=untold, **words)}"))
     return notices + _few_clusters(question, groups)
 
 

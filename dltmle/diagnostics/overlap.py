@@ -1,6 +1,6 @@
-"""The share of patients who reach a decision at which they cannot follow a policy, and what marks them.
+"""The share of patients who reach a decision at which they cannot follow a policy, or cannot stay in view, and what marks them.
 
-They are found in two ways. A search of the table's own columns finds sets in which next to nobody has the treatment that
+They are found in two ways. A search of the table's own columns finds sets in which next to nobody has what
 is asked for, whatever the fitted model makes of them. The fitted chances then find those whom no sharp rule marks.
 """
 
@@ -19,9 +19,10 @@ from dltmle.errors import Notice
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.law import chance_of_meeting, treatment_law
 from dltmle.estimand.links import Weights
-from dltmle.estimand.mechanisms import decided_periods
+from dltmle.estimand.mechanisms import Kind, decided_periods
 from dltmle.estimand.task import Task
 from dltmle.inference.question import Question
+from dltmle.logistic import class_probabilities
 
 NEXT_TO_NO_CHANCE = 0.01
 LEAST_SHARE = 0.04  # so that a sample seldom misses a true 5%
@@ -41,11 +42,12 @@ def sampled_patients(task: Task) -> Ints:
 
 @dataclass(frozen=True)
 class _Asked:
-    """One treatment that a policy asks for: a level, or any that meets its condition. Each array is (rows,)."""
+    """A level of treatment, any that meets a policy's condition, or escape from one kind of loss. Each array is (rows,)."""
 
     probability: Floats  # with which it is asked for
     given: Flags  # it was the observed one
     chance: Floats  # of that, as fitted
+    is_known: bool = False  # the chance was given, and not fitted
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,13 @@ def _asked(block: Block, mechanisms: MechanismLogits, policy: int) -> list[_Aske
         return []
     law, demand = treatment_law(block, mechanisms), probability.sum(0)
     levels = np.argsort(-demand)[: min(_MOST_LEVELS, np.count_nonzero(demand))]
-    return [_Asked(probability[:, level], block.level == level, law[:, level]) for level in levels]
+    is_known = block.known_probability is not None
+    return [_Asked(probability[:, level], block.level == level, law[:, level], is_known) for level in levels]
+
+
+def _usual(given: Flags, first: Flags, among: Flags) -> Floats:
+    """For each row, the share that is given it `among` these: at the first decision, or at the later ones."""
+    return np.array([given[own].mean() if own.any() else 0.0 for own in (among & ~first, among & first)])[first * 1]
 
 
 def _score(given: Flags, usual: Floats) -> Floats:
@@ -87,20 +95,28 @@ def _is_a_cliff(conditions: list[Condition], among: Flags, given: Flags, cost: f
     return True
 
 
-def _sharp_sets(markers: list[Marker], given: Flags, first: Flags) -> list[tuple[str, Flags]]:
-    """Sets of these rows in which next to nobody is given the treatment. `first` marks the first decision."""
-    usual = np.array([given[own].mean() if own.any() else 0.0 for own in (~first, first)])[first * 1]
-    score = _score(given, usual)
+def _design_effect(residual: Floats, cluster: Ints | None) -> float:
+    """How many rows it takes to make one row's evidence, where the rows of a cluster go together."""
+    if cluster is None or not residual.any():
+        return 1.0
+    return max(1.0, np.square(np.bincount(cluster, residual)).sum() / (residual @ residual))
+
+
+def _sharp_sets(markers: list[Marker], given: Flags, first: Flags, cluster: Ints | None) -> list[tuple[str, Flags]]:
+    """Sets of these rows in which next to nobody is given what is asked for. `first` marks the first decision."""
     cost, left = math.log(2 * len(markers)) + _EVIDENCE, np.ones(len(given), bool)
+    score = _score(given, _usual(given, first, left))
     markers, sets = most_telling(markers, score), list[tuple[str, Flags]]()
     for _ in range(_MOST_SETS):
         worth, conditions = best_set(markers, left, score, cost)
         members = left & meeting(conditions, len(given))
         if not (conditions and worth > 0 and given[members].mean() <= NEXT_TO_NO_CHANCE):
             break
-        if _is_a_cliff(conditions, left, given, cost):
+        others = left & ~members
+        evidence = score[members].sum() / _design_effect((given - _usual(given, first, others)) * others, cluster)
+        if evidence > cost * len(conditions) and _is_a_cliff(conditions, left, given, cost):
             sets.append((" and ".join(map(str, conditions)), members))
-        left = left & ~members
+        left = others
     return sets
 
 
@@ -112,24 +128,54 @@ def _roughly(markers: list[Marker], marked: Flags) -> str:
     return f"a fitted chance under {NEXT_TO_NO_CHANCE:.0%}, which nearly all have"
 
 
-def _closed_to(block: Block, markers: list[Marker], asked: _Asked, rows: Ints, first: int) -> list[tuple[str, Ints]]:
-    """The sets, among these rows, that do not get the treatment. `first` is the first period with a decision."""
-    markers, given = [own.at(rows) for own in markers], asked.given[rows]
-    sets = _sharp_sets(markers, given, block.period[rows] == first) if markers else []
-    unlikely = (asked.chance[rows] < NEXT_TO_NO_CHANCE) & (asked.probability[rows] > 0)
+def _closed_to(block: Block, markers: list[Marker], asked: _Asked, rows: Ints, first: int) -> list[tuple[str, Floats]]:
+    """The sets, among these rows, that do not get what is asked. `first` is the first period with a decision.
+
+    Each comes with every row's probability of being so asked.
+    """
+    if not len(rows):
+        return []
+    markers, sets = [own.at(rows) for own in markers], []
+    if markers and not asked.is_known:
+        cluster = None if block.clusters is None else block.clusters[block.patient[rows]]
+        sets = _sharp_sets(markers, asked.given[rows], block.period[rows] == first, cluster)
+    unlikely = asked.chance[rows] < NEXT_TO_NO_CHANCE * asked.probability[rows]
     for _, members in sets:
         unlikely &= ~members
     if len(np.unique(block.patient[rows[unlikely]])) >= _LEAST_BY_THE_MODEL:
         sets.append((_roughly(markers, unlikely), unlikely))
-    return [(words, rows[members]) for words, members in sets]
+    return [(words, asked.probability * np.isin(np.arange(block.rows), rows[members])) for words, members in sets]
 
 
-def _share_by_period(block: Block, weights: Weights, blocked: Floats) -> Floats:
-    """`blocked` is each row's probability of being asked for what it cannot get. A patient counts at the first such row."""
-    rows = np.flatnonzero(blocked)
-    rows = rows[np.unique(block.patient[rows], return_index=True)[1]]
-    lost = np.bincount(block.period[rows], (block.mass * weights.before * blocked)[rows], block.periods)
-    return np.minimum(lost.cumsum() / (block.mass[block.period == 0].sum() or 1), 1)
+@dataclass(frozen=True)
+class _Barrier:
+    words: str
+    blocked: Floats  # (rows,) the probability of being asked for what the row cannot get
+    delay: int = 0  # periods until that bears on an outcome
+
+
+def _to_staying(block: Block, markers: list[Marker], mechanisms: MechanismLogits) -> list[_Barrier]:
+    """Every policy also asks that its patients stay in view."""
+    barriers = []
+    for mechanism in (own for own in block.estimand.mechanisms if own.censors):
+        examples, stays, chance = block.examples[mechanism.name], np.ones(block.rows, bool), np.ones(block.rows)
+        stays[examples.row] = examples.label == 0
+        chance[examples.row] = class_probabilities(mechanisms[mechanism.name])[:, 0]
+        for words, blocked in _closed_to(block, markers, _Asked(np.ones(block.rows), stays, chance), examples.row, 0):
+            barriers.append(_Barrier(f"{words} (who are lost from view)", blocked, int(mechanism.kind is Kind.STOP)))
+    return barriers
+
+
+def _share_by_period(block: Block, weights: Weights, barriers: list[_Barrier], followed: Flags) -> Floats:
+    """A patient has the weight of the first row at a barrier, and counts by the chance of having been stopped by then."""
+    blocked = np.zeros((len(block.patients), block.periods + 1))
+    for barrier in barriers:
+        blocked[block.patient, block.period + barrier.delay] += barrier.blocked
+    blocked = np.minimum(blocked[:, :-1], 1) * followed
+    rows = np.flatnonzero(sum((barrier.blocked for barrier in barriers), np.zeros(block.rows)))
+    patients, firsts = np.unique(block.patient[rows], return_index=True)
+    stopped = (block.mass * weights.before)[rows[firsts]] @ (1 - np.cumprod(1 - blocked[patients], axis=1))
+    return np.minimum(stopped / (block.mass[block.period == 0].sum() or 1), 1)
 
 
 def find_gaps(
@@ -137,19 +183,19 @@ def find_gaps(
 ) -> list[Gap]:
     """`followed` is (policies, periods). Where nobody at all follows a policy, that is another cause."""
     markers, gaps = list_markers(task, task.history(block.patients)), []
-    decided = decided_periods(block.estimand.schema)
+    decided, to_staying = decided_periods(block.estimand.schema), _to_staying(block, markers, mechanisms)
     for policy, own in enumerate(weights):
         reached = (own.before * block.mass > 0) & decided[block.period] & followed[policy, block.period]
-        found: list[tuple[str, Floats]] = []
+        barriers = list(to_staying)
         for asked in _asked(block, mechanisms, policy):
             # What a modified policy asks for depends on what was given, so it says nothing of which rows to compare.
             rows = np.flatnonzero(reached & ((asked.probability > 0) | task.policies[policy].modifies))
-            for words, members in _closed_to(block, markers, asked, rows, int(decided.argmax())) if len(rows) else ():
-                found.append((words, asked.probability * np.isin(np.arange(block.rows), members)))
-        share = _share_by_period(block, own, sum((blocked for _, blocked in found), np.zeros(block.rows)))
+            barriers += [_Barrier(*found) for found in _closed_to(block, markers, asked, rows, int(decided.argmax()))]
+        share = _share_by_period(block, own, barriers, followed[policy])
         if share[-1] >= LEAST_SHARE:
-            named = [words for words, blocked in found if _share_by_period(block, own, blocked)[-1] >= share[-1] / 10]
-            gaps.append(Gap(policy, float(share[-1]), int((share >= LEAST_SHARE).argmax()), list(dict.fromkeys(named))))
+            alone = {one.words: _share_by_period(block, own, [one], followed[policy])[-1] for one in barriers}
+            named = [words for words, part in alone.items() if part >= min(share[-1] / 10, max(alone.values()))]
+            gaps.append(Gap(policy, float(share[-1]), int((share >= LEAST_SHARE).argmax()), named))
     return gaps
 
 
@@ -169,5 +215,5 @@ def overlap_warnings(question: Question, gaps: list[Gap]) -> list[Notice]:
         f"Policy '{row['policy']}' from {question.time_name} = {row['time']}: {row['share']:.0%} of patients cannot follow it, those with {row['marked_by']}."
         for row in overlap_table(question, gaps).iter_rows(named=True)
     ]
-    advice = "Next to none of them gets what the policy asks for, so their outcomes under it are extrapolated, and no interval allows for that. Leave them out of the cohort, or let the rule spare them."
+    advice = "Next to none of them is seen to follow it, so their outcomes under it are extrapolated, and no interval allows for that. Leave them out of the cohort, or let the rule spare them."
     return [Notice("no_overlap", " ".join([*parts, advice]))] if parts else []

@@ -20,13 +20,14 @@ class Tally:
         bound: float,
         policies: int,
         decided: Flags,
+        levels: int,
         features: list[str],
         mechanisms: list[str],
     ) -> None:
         """`decided` says for each period whether a treatment is."""
         self.subgroups, self.bound, periods = subgroups, bound, len(decided)
         self.followers = FollowerSums(max(1, len(subgroups.labels)), policies, periods)
-        self.balance = BalanceSums(policies, decided, features)
+        self.balance = BalanceSums(policies, decided, levels, features)
         self.calibration = CalibrationSums(mechanisms, periods)
 
     def add(self, block: Block, mechanisms: MechanismLogits, weights: list[Weights]) -> None:

@@ -12,6 +12,7 @@ from dltmle.estimand.mechanisms import decided_periods
 from dltmle.estimand.policy.assignment import Assignment, Policy
 
 _LEAST_SOURCES = 4  # different doses that a rule must send to one value, for that to be a pile
+_FEW_SHIFTED = 0.1  # the share of the moved rows that a cap may send elsewhere than to a pile
 _COMMON = 0.01  # the share of the rows that must have a dose, for it to be one that many really have
 
 
@@ -29,17 +30,24 @@ def _pile(policy: Policy, observed: pl.Series, assigned: pl.Series) -> Notice | 
     sources = moved.filter(pl.col("to") == value)["from"]
     sign = "<=" if (sources > value).all() else ">=" if (sources < value).all() else "="
     having, quoted = int((observed == value).sum()), name if name.isidentifier() else f'"{name}"'
-    condition = f"keep({quoted} {sign} {value:g})"
+    shifts = piles.filter(pl.col("from") < _LEAST_SOURCES)["len"].sum() > _FEW_SHIFTED * moved.height
+    if shifts:
+        advice = (
+            f"Shift it only where there is room, as in: case when {quoted} + 1 <= 3 then {quoted} + 1 else {quoted} end"
+        )
+    elif sign == "=":
+        advice = f"To hold it to a range, write keep({quoted} between LOW and HIGH)"
+    else:
+        advice = f"To hold it to a threshold, write keep({quoted} {sign} {value:g})"
     if not _is_common(having, rows):
         raise PolicyError(
             f"The rule for policy '{policy.name}' ({policy.text}) sets '{name}' to exactly {value:g} in "
             f"{counted(rows, 'row')}. A continuous treatment has no patients at one exact value, so this has no density "
-            f"ratio. To hold it to a threshold, write {condition}. To shift it only where there is room, leave the other "
-            f"doses as they are, as in: case when {name} + 1 <= 3 then {name} + 1 else {name} end"
+            f"ratio. {advice}"
         )
     return Notice(
         "dose_piles_up",
-        f"Policy '{policy.name}' moves many values of '{name}' onto exactly {value:g}. Only those who had that very value can stand for them, and no smooth model of the dose can find them, so the estimate may be far off. Write {condition} instead.",
+        f"Policy '{policy.name}' moves many values of '{name}' onto exactly {value:g}. Only those who had that very value can stand for them, and no smooth model of the dose can find them, so the estimate may be far off. {advice}.",
     )
 
 
@@ -71,7 +79,7 @@ class ExactDoses:
                 raise PolicyError(
                     f"The rule for policy '{policy.name}' ({policy.text}) sets the continuous treatment '{name}' to a "
                     f"fixed value, which only {meeting:,} of {counted(decisions, 'row')} have, so the data cannot tell its "
-                    f"effect. Keep it within a range, as in keep({name} between 1 and 2), or shift it, as in {name} + 1, "
+                    f"effect. Keep it within a range, as in keep({name} between LOW and HIGH), or shift it, as in {name} + 1, "
                     "or use --treatment-type categorical if it comes in a few steps"
                 )
         return list(self._piles.values())

@@ -83,6 +83,8 @@ class Estimate:
         return self.estimate
 
     def __repr__(self) -> str:
+        if not self._supported:
+            return f"{self.estimate:.4g} (not supported by the data, so no interval)"
         level = percent(self._confidence.level)
         return f"{self.estimate:.4g} (SE {self.se:.2g}, {level} CI {self.lower:.4g} to {self.upper:.4g})"
 

@@ -12,6 +12,8 @@ from dltmle.inference.intervals import Confidence, p_value, pooled_freedom, summ
 from dltmle.inference.question import Question
 from dltmle.logistic import expit, logit
 
+_LARGEST_LOGIT = 20.0  # past this, a risk of 0 or 1 has sent the coefficients toward infinity
+
 
 def _coefficients(model: Design, y: Floats) -> tuple[Floats, Floats]:
     """They, and their derivatives in the estimates y."""
@@ -31,7 +33,9 @@ def project(model: Design, question: Question, curves: Curves) -> pl.DataFrame:
     if np.isnan(y).any():
         beta = np.full(len(beta), np.nan)
     covariance = slope @ curves.covariance[np.ix_(model.cells, model.cells)] @ slope.T
-    known = np.full(len(beta), (curves.known & curves.supported).ravel()[model.cells].all())
+    supported = bool(curves.supported.ravel()[model.cells].all())
+    runs_off = model.logit and np.abs(model.matrix @ beta).max() > _LARGEST_LOGIT
+    known = np.full(len(beta), supported and not runs_off and curves.known.ravel()[model.cells].all())
     variance, freedom = (own.ravel()[model.cells, None] for own in (curves.variance, curves.freedom))
     confidence = Confidence(question.level, pooled_freedom(slope.T**2 * variance, freedom))
     columns = summary(beta, covariance, known, "linear", confidence)
@@ -39,4 +43,4 @@ def project(model: Design, question: Question, curves: Curves) -> pl.DataFrame:
     table = pl.DataFrame(
         {"term": model.terms, "link": "logit" if model.logit else "identity"} | columns, nan_to_null=True
     )
-    return table.drop("band_lower", "band_upper")
+    return table.drop("band_lower", "band_upper").with_columns(supported=pl.lit(supported))

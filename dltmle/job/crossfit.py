@@ -126,8 +126,9 @@ class CrossFit:
     def _empty_tally(self, subgroups: Subgroups, bound: float) -> Tally:
         task = self.plan.task
         mechanisms = [mechanism.name for mechanism in task.mechanisms]
-        decided = decided_periods(task.estimand.schema)[: task.periods]
-        return Tally(subgroups, bound, len(task.policies), decided, task.features.names, mechanisms)
+        schema = task.estimand.schema
+        decided, levels = decided_periods(schema)[: task.periods], len(schema.level_counts[0]) or 1
+        return Tally(subgroups, bound, len(task.policies), decided, levels, task.features.names, mechanisms)
 
     def tally(self, subgroups: Subgroups, bound: float, progress: Progress) -> Tally:
         tally = self._empty_tally(subgroups, bound)

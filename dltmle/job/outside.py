@@ -148,7 +148,7 @@ def target(
         weight_bound or default_bound(patients),
     )
     store, chains = ChainStore(CpuReductions(1), len(ratios), 1, periods), []
-    tally = Tally(Subgroups.none(patients), bound, len(ratios), np.ones(periods, bool), [], [])
+    tally = Tally(Subgroups.none(patients), bound, len(ratios), np.ones(periods, bool), 1, [], [])
     for index, name in enumerate(q_policy):
         at_actions, ratio = np.atleast_3d(scaled(q_policy[name])), np.asarray(ratios[name], float)
         probability = np.atleast_3d(np.asarray((probabilities or {}).get(name, np.ones(shape)), float))

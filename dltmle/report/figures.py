@@ -82,7 +82,7 @@ class _Drawing:
                     x, shown[lower].to_numpy(), shown[upper].to_numpy(), color=style["color"], alpha=0.13, linewidth=0
                 )
         if not table["supported"].all():
-            axes.set_title(f"Dotted: {words.UNSUPPORTED}", loc="right", fontsize="x-small")
+            self.figure.supxlabel(f"Dotted: {words.UNSUPPORTED}", fontsize="small")
 
     def by_period(self, policy: str) -> pl.DataFrame:
         return words.everyone(self.contents.diagnostics["weights"]).filter(pl.col("policy") == policy)
@@ -205,7 +205,9 @@ def _balance(contents: Contents) -> Figure | None:
         axes.set_title(decision.capitalize(), fontsize="medium")
     grid[0].set_yticks(range(len(names)), [_text(name) for name in names])
     grid[0].set_xlim(left=0)
-    d.figure.supxlabel("Followers against deviators, in standard deviations", fontsize="medium")
+    d.figure.supxlabel(
+        "Followers against deviators, in standard deviations: hollow without weights, filled with", fontsize="medium"
+    )
     d.legend(grid[-1], d.policies)
     return d.figure
 

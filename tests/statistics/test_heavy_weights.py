@@ -70,7 +70,7 @@ def test_clusters_count_by_their_sizes():
     reach = [(result["a"].upper - result["a"].estimate) / result["a"].se for result in results]
     shares = np.bincount(lopsided) / 3000
     assert reach == pytest.approx(stats.t.ppf(0.975, [29, 1 / (shares @ shares) - 1]))
-    assert not codes(results[0]) and "30 clusters, which count as 4" in results[1].warnings[0].message
+    assert not codes(results[0]) and "30 clusters, which count as only 4" in results[1].warnings[0].message
 
 
 def test_one_dominant_cluster_supports_no_interval():

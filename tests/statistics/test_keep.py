@@ -62,6 +62,16 @@ def test_a_cap_on_rounded_pressures_warns_and_points_to_keep():
     assert "dose_piles_up" not in codes(quick(cohort, {"lower": "sbp - 5"}))
 
 
+@pytest.mark.parametrize("rule", ["keep(sbp < 100)", "keep(sbp between 130 and 131)", "keep(sbp < 0)"])
+def test_a_condition_that_few_meet_does_not_give_a_wild_risk(rule):
+    for seed in range(4):
+        result = quick(
+            PRESSURE.cohort(1000, 3, seed), {"natural": "natural", "p": rule}, preset="linear", hyperparameters=None
+        )
+        assert result["p"].estimate < 1.75 * result["natural"].estimate
+        assert "not supported" in repr(result["p"])
+
+
 def test_a_stored_fit_keeps_its_thresholds(tmp_path):
     cohort = PRESSURE.cohort(400)
     fit = dltmle.train(cohort, PRESSURE.policies, preset="linear", folds=2)
@@ -77,6 +87,8 @@ def test_a_stored_fit_keeps_its_thresholds(tmp_path):
         ("keep()", r"gives keep\(\) 0 arguments"),
         ("case when age > 0 then keep(sbp < 140) else sbp end", r"keep\(\) inside an expression"),
         ("least(sbp, 140)", r"keep\(sbp <= 140\)"),
+        ("round(sbp / 20) * 20", r"keep\(sbp between LOW and HIGH\)"),
+        ("greatest(sbp - 10, 120)", "only where there is room"),
     ],
 )
 def test_a_rule_that_is_refused(rule, message):

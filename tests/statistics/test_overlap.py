@@ -31,8 +31,8 @@ def clinic(patients=4000, periods=1, barred=None, seed=0):
     return pl.concat(frames)
 
 
-def fitted(table, policies=STATIC):
-    roles = {"baseline": ["age", "rare", "region"], "covariates": ["kidney function"]}
+def fitted(table, policies=STATIC, **changes):
+    roles = {"baseline": ["age", "rare", "region"], "covariates": ["kidney function"]} | changes
     return quick(
         dltmle.Cohort.from_long(table, id="id", time="t", treatment="a", outcome="y", **roles), policies, **LINEAR
     )
@@ -62,6 +62,38 @@ def test_a_bar_that_comes_later_is_dated():
     assert result.diagnostics["overlap"].select("policy", "time").rows() == [("always", 3)]
 
 
+def test_under_a_stochastic_policy_a_patient_counts_by_the_chance_of_ever_being_asked():
+    result = fitted(clinic(periods=4, barred=pl.col("region") == "island"), {"p": "bernoulli(0.3)"})
+    assert result.diagnostics["overlap"]["share"].item() == pytest.approx(0.1 * (1 - 0.7**4), abs=0.015)
+
+
+def test_a_kind_of_patient_who_is_always_lost_is_named():
+    table = clinic(periods=3).filter((pl.col("t") < 3) | (pl.col("age") < 70))
+    (row,) = fitted(table, {"p": "natural"}).diagnostics["overlap"].to_dicts()
+    assert row["time"] == 3 and row["share"] == pytest.approx(0.16, abs=0.02)
+    assert "age above 70" in row["marked_by"] and "lost" in row["marked_by"]
+
+
+@pytest.mark.parametrize("clinics", [24, 60])
+def test_an_idle_trait_of_the_clinics_does_not_spoil_a_trial_of_whole_clinics(clinics):
+    site = np.arange(3000) % clinics
+    table = clinic(3000).with_columns(site=site, a=site % 2)
+    without, ratios = fitted(table, cluster="site", baseline="age"), []
+    for seed in (clinics, 1, 2, 3, 4):
+        beds = np.random.default_rng(seed).normal(300, 80, clinics)
+        result = fitted(table.with_columns(beds=beds[site]), cluster="site", baseline=["age", "beds"])
+        assert "no_overlap" not in codes(result)
+        ratios.append(result["always"].se / without["always"].se)
+    assert np.median(ratios) < 1.2 and max(ratios) < 2  # among so few clinics, a trait can go with treatment by chance
+
+
+def test_clinics_that_never_treat_are_still_named():
+    table = clinic(barred=pl.col("id") % 40 < 4).with_columns(site=pl.col("id") % 40, rural=pl.col("id") % 40 < 4)
+    assert (
+        "rural" in fitted(table, cluster="site", baseline=["age", "rural"]).diagnostics["overlap"]["marked_by"].item()
+    )
+
+
 @pytest.mark.parametrize("name", ["simple", "registry", "registry-stochastic", "levels", "dose", "pressure"])
 def test_good_overlap_gets_no_such_warning(name):
     world = simulate.world(name)
@@ -80,3 +112,12 @@ def test_balance_is_in_true_standard_deviations_with_starting_apart():
         )
         assert starting["unweighted"] > 0.15 > 0.05 > abs(starting["weighted"])
         assert going_on["decision"] == "going on" and abs(going_on["unweighted"]) < 0.08
+
+
+def test_imbalance_does_not_cancel_under_a_policy_that_treats_some():
+    policies = {"always": 1, "some": "region in ('north', 'island')", "coin": "bernoulli(0.5)"}
+    balance = (
+        fitted(clinic(20_000), policies).diagnostics["balance_by_decision"].filter(covariate="age", decision="starting")
+    )
+    np.testing.assert_allclose(balance["unweighted"].abs(), balance["unweighted"][0], rtol=0.1)
+    assert balance["weighted"].abs().max() < 0.06

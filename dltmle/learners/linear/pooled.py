@@ -10,7 +10,7 @@ from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.exposure import event_exposure, outcome_weight
-from dltmle.learners.bayes import Posterior, empirical_bayes, with_more_rows
+from dltmle.learners.bayes import FIXED, Posterior, empirical_bayes, with_more_rows
 from dltmle.learners.binary import class_splits, joined_splits
 from dltmle.learners.linear.form import Form
 from dltmle.learners.linear.path import OfOutcomes, Pooled
@@ -23,6 +23,24 @@ _CURVE_EVIDENCE, _MOST_CURVES = 33.0, 12
 _SCORED_CELLS = 20_000_000
 # Where most patients are censored, noise in their logits multiplies the weights of the few who are left.
 _DOUBT_OF_CENSORING = 2.0
+# Those who break a policy's condition count as at most this many rows in all, so that it has a fair model even if few meet it.
+_BORROWED_ROWS = 10.0
+
+
+def _design_effects(block: Block, row: Ints, x: Floats, residual: Floats) -> Floats:
+    """For each column, the variance of its score summed within clusters over that summed by rows, and at least 1.
+
+    A trait of the clinic, set against a treatment that whole clinics share, is only as much evidence as there are clinics.
+    """
+    if block.clusters is None or not len(row):
+        return np.ones(x.shape[1])
+    cluster = np.unique(block.clusters, return_inverse=True)[1][block.patient[row]]
+    effects = np.ones(x.shape[1])
+    for index, column in enumerate(x.T):
+        score = (column - column.mean()) * residual
+        score -= score.mean()
+        effects[index] = max(1, np.square(np.bincount(cluster, score)).sum() / (score @ score or 1))
+    return effects
 
 
 class PooledFit:
@@ -52,13 +70,19 @@ class PooledFit:
         if name in self.posteriors:
             self.posteriors[name] = with_more_rows(self.posteriors[name], x, y, weight, groups, scale)
         else:
+            if terms.block.clusters is not None:  # the whole model could hide a cluster's residuals, by fitting them
+                fixed = x[:, groups == FIXED]
+                least = empirical_bayes(fixed, y, weight, groups[groups == FIXED], scale).mean
+                doubt = doubt * _design_effects(terms.block, row, x, weight * (y - scale.mean(fixed @ least)))
             self.posteriors[name] = empirical_bayes(x, y, weight, groups, scale, doubt)
         coefficients = self.posteriors[name].mean.astype(np.float32)
         if self._scores_curves:
             some = slice(None, None, 1 + terms.core.shape[1] * len(row) // _SCORED_CELLS)
             fitted = scale.mean(x[some] @ coefficients)
             residual, variance = weight[some] * (y[some] - fitted), weight[some] ** 2 * scale.slope(fitted)
-            scores = curvature_scores(terms.form, terms.core[row[some]], residual, variance)
+            features = terms.core[row[some]]
+            scores = curvature_scores(terms.form, features, residual, variance)
+            scores /= _design_effects(terms.block, row[some], features, residual)
             self.curvature = np.maximum(self.curvature, scores)
         return coefficients
 
@@ -83,15 +107,18 @@ class PooledFit:
         """Given the action, or else given only that it meets the condition of the policy `keeping_to`."""
         block = terms.block
         nodes: Ints = np.arange(block.rows)
-        counted, suffix = np.ones(block.rows, bool), ""
+        say, suffix = np.ones(block.rows), ""
         if keeping_to is not None:
-            nodes, counted, suffix = block.regressed(keeping_to), block.counted(keeping_to), f", {keeping_to}"
+            nodes, suffix = block.regressed(keeping_to), f", {keeping_to}"
+            say[~block.counted(keeping_to)] = _BORROWED_ROWS / max(block.rows, 100 * _BORROWED_ROWS)
         weight = block.mass * outcome_weight(block, logits)
         x, groups = terms.pooled(nodes, "action")
+        if keeping_to is not None:  # few may meet it twice running, so the last treatment's effect is shrunk too
+            groups[1:][groups[1:] == FIXED] = groups.max() + 1
 
         def fit(name: str, known: Flags, y: Floats, weight: Floats, scale: Logistic = LOGISTIC) -> Floats:
-            rows = np.flatnonzero(known & counted)
-            return self._fit(name + suffix, terms, x[rows], groups, y[rows], rows, weight[rows], scale)
+            rows = np.flatnonzero(known)
+            return self._fit(name + suffix, terms, x[rows], groups, y[rows], rows, (say * weight)[rows], scale)
 
         outcome = fit("outcome", ~np.isnan(block.outcome), block.outcome, weight, self.form.scale)
         competes = block.exit == Exit.COMPETING

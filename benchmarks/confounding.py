@@ -62,6 +62,7 @@ CASES = {
     "codes": Case(functools.partial(drawn_world, covariates=4, diagnoses="codes"), 10_000, 12, 1, ("default",)),
     "linear": Case(functools.partial(drawn_world, linear=True), 2_000, 20, 1),
     "deepace": Case(deepace_world, 1_000, 10, 1, options={"targeting": "none"}),
+    "deepace, targeted": Case(deepace_world, 1_000, 10, 1),
     **{
         f"{name}-{periods}": Case(functools.partial(_named, name), patients, 1, 20, periods=periods)
         for name, patients, periods in [

@@ -13,6 +13,11 @@ from dltmle.arrays import Floats, Ints
 from dltmle.errors import DataError
 
 
+def design_effect(terms: Floats, unit: Ints) -> float:
+    """The variance of a sum whose terms go together within units, over its variance were they independent."""
+    return float(np.square(np.bincount(unit, terms)).sum() / (terms @ terms)) if terms.any() else 1.0
+
+
 @dataclass(frozen=True)
 class Population:
     mass: Floats  # (patients,) sampling weights, with mean 1

@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from dltmle.arrays import Flags, Floats, Ints
+from dltmle.data.population import design_effect
 from dltmle.diagnostics.markers import Marker, list_markers
 from dltmle.diagnostics.marks import Condition, best_conditions, best_set, meeting, most_telling
 from dltmle.errors import Notice
@@ -95,17 +96,12 @@ def _is_a_cliff(conditions: list[Condition], among: Flags, given: Flags, cost: f
     return True
 
 
-def _design_effect(residual: Floats, cluster: Ints | None) -> float:
-    """How many rows it takes to make one row's evidence, where the rows of a cluster go together."""
-    if cluster is None or not residual.any():
-        return 1.0
-    return max(1.0, np.square(np.bincount(cluster, residual)).sum() / (residual @ residual))
-
-
 def _sharp_sets(markers: list[Marker], given: Flags, first: Flags, cluster: Ints | None) -> list[tuple[str, Flags]]:
     """Sets of these rows in which next to nobody is given what is asked for. `first` marks the first decision."""
     cost, left = math.log(2 * len(markers)) + _EVIDENCE, np.ones(len(given), bool)
     score = _score(given, _usual(given, first, left))
+    if score.clip(0).sum() <= cost:  # not even all who go without would be enough
+        return []
     markers, sets = most_telling(markers, score), list[tuple[str, Flags]]()
     for _ in range(_MOST_SETS):
         worth, conditions = best_set(markers, left, score, cost)
@@ -113,7 +109,9 @@ def _sharp_sets(markers: list[Marker], given: Flags, first: Flags, cluster: Ints
         if not (conditions and worth > 0 and given[members].mean() <= NEXT_TO_NO_CHANCE):
             break
         others = left & ~members
-        evidence = score[members].sum() / _design_effect((given - _usual(given, first, others)) * others, cluster)
+        evidence = score[members].sum()
+        if cluster is not None:  # how far a cluster's rows go together is judged outside the set
+            evidence /= max(1.0, design_effect((given - _usual(given, first, others)) * others, cluster))
         if evidence > cost * len(conditions) and _is_a_cliff(conditions, left, given, cost):
             sets.append((" and ".join(map(str, conditions)), members))
         left = others

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dltmle.arrays import Flags, Floats, Ints
+from dltmle.data.population import design_effect
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.exposure import event_exposure, outcome_weight
@@ -28,7 +29,7 @@ _BORROWED_ROWS = 10.0
 
 
 def _design_effects(block: Block, row: Ints, x: Floats, residual: Floats) -> Floats:
-    """For each column, the variance of its score summed within clusters over that summed by rows, and at least 1.
+    """For each column, that of its score within clusters, and at least 1.
 
     A trait of the clinic, set against a treatment that whole clinics share, is only as much evidence as there are clinics.
     """
@@ -38,8 +39,7 @@ def _design_effects(block: Block, row: Ints, x: Floats, residual: Floats) -> Flo
     effects = np.ones(x.shape[1])
     for index, column in enumerate(x.T):
         score = (column - column.mean()) * residual
-        score -= score.mean()
-        effects[index] = max(1, np.square(np.bincount(cluster, score)).sum() / (score @ score or 1))
+        effects[index] = max(1.0, design_effect(score - score.mean(), cluster))
     return effects
 
 

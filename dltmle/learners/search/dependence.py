@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dltmle.arrays import Floats, Ints
+from dltmle.data.population import design_effect
 from dltmle.estimand.block import Block
 from dltmle.learners.search.regressions import Regressions
 from dltmle.learners.search.responses import Response
@@ -38,6 +39,6 @@ def discounted(block: Block, features: Floats, responses: list[Response]) -> lis
     weaker = []
     for response, residual in zip(responses, Regressions(block, responses, probes).unexplained.residual, strict=True):
         by_patient = np.add.reduceat(probes * residual, block.offsets[:-1], axis=1, dtype=float)
-        effects = [np.square(np.bincount(units, own)).sum() / (own @ own) for own in by_patient if own.any()]
+        effects = [design_effect(own, units) for own in by_patient if own.any()]
         weaker.append(replace(response, design_effect=max(1.0, float(np.median(effects or [1.0])))))
     return weaker

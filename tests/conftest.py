@@ -1,10 +1,11 @@
 import os
 from pathlib import Path
-from unittest import mock
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
+from dltmle.inference.support import Support
 from dltmle.native import _cpu
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -23,10 +24,15 @@ def outside_data():
 
 
 @pytest.fixture
-def no_fading():
+def no_fading(monkeypatch):
     """For tests of the equation that targeting solves where followers are many."""
-    with mock.patch("dltmle.inference.support.LEAST_CARRIERS", 1e-6):
-        yield
+    monkeypatch.setattr(Support, "trust", lambda own, _, horizons: np.ones((own.carriers.shape[1], len(horizons))))
+
+
+@pytest.fixture
+def one_split(monkeypatch):
+    """A third of the time, for tests of small cohorts that are not about repeated cross-fitting."""
+    monkeypatch.setattr("dltmle.job.options._REPEATS_IF_SMALL", 1)
 
 
 @pytest.fixture(params=_cpu.instruction_sets())

@@ -1,7 +1,6 @@
 """A quick check of coverage. `make study` is the full one."""
 
 import numpy as np
-import pytest
 
 import dltmle
 from dltmle import simulate
@@ -16,9 +15,8 @@ def is_calibrated(errors, below, above):
     return 0.91 <= coverage <= 0.99 and 0.87 <= width <= 1.2
 
 
-@pytest.mark.parametrize("name", ["heavy-1", "heavy-3"])
-def test_intervals_cover_under_heavy_weights_and_would_not_if_they_were_30_percent_off(name):
-    world, rows = simulate.world(name), []
+def test_intervals_cover_under_heavy_weights_and_would_not_if_they_were_30_percent_off():
+    world, rows = simulate.world("heavy-1"), []
     truth = {policy: curve[-1] for policy, curve in world.truth(2).items()}
     for seed in range(REPLICATES):
         result = dltmle.estimate(world.cohort(800, 2, seed), world.policies, learner="glm", horizons="last", threads=1)

@@ -13,6 +13,8 @@ import dltmle
 from dltmle import Cohort, InputError, simulate
 from dltmle.logistic import expit
 
+pytestmark = pytest.mark.usefixtures("one_split")
+
 
 def clinic(n, policy=None, periods=3, seed=0):
     """The sick get both drugs, and both lower later severity and the score. `policy` may replace each period's drugs."""

@@ -10,6 +10,7 @@ from cohorts import OPTIONS, STATIC, command
 
 import dltmle
 
+pytestmark = pytest.mark.usefixtures("one_split")
 CLASSICAL = "--learner glm --targeting sequential --folds 1 --weight-bound 100"
 PYGFORMULA = (
     "--id id --time t0 --treatment A --outcome Y --baseline L3 --covariates L1,L2 --policy never=0 --policy always=1"

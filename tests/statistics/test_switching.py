@@ -7,6 +7,7 @@ from cohorts import assert_agrees, codes, quick
 
 from dltmle import Cohort, InputError
 
+pytestmark = pytest.mark.usefixtures("one_split")
 ROLES = {"id": "id", "time": "t", "treatment": "a", "outcome": "y", "covariates": "x"}
 
 

@@ -13,6 +13,7 @@ from dltmle import Cohort
 from dltmle.learners import Predictions, SklearnLearner
 from dltmle.logistic import expit, logit
 
+pytestmark = pytest.mark.usefixtures("one_split")
 ARMS = {"0": 0, "1": 1}
 # When each patient would be lost, given the arm.
 LOSSES = {
@@ -54,7 +55,7 @@ def by_arm(table, rows, function):
 @pytest.mark.parametrize("losses", LOSSES)
 def test_with_no_covariates_a_regression_gives_aalen_johansen_exactly(losses, period, competing):
     table = trial(losses, competing)
-    rows = dltmle.estimate(cut(table, period), ARMS, learner="glm").estimates
+    rows = dltmle.estimate(cut(table, period), ARMS, learner="glm", variance="plain").estimates
     np.testing.assert_allclose(rows["estimate"], by_arm(table, rows, incidence), atol=1e-6)
     if not competing:
         np.testing.assert_allclose(rows["se"], by_arm(table, rows, greenwood), rtol=0.02)

@@ -14,7 +14,7 @@ from dltmle.errors import Notice, counted, listed
 from dltmle.estimators.table import Estimator
 from dltmle.inference.curves import Estimated
 from dltmle.inference.question import Question
-from dltmle.inference.support import Standing, Support
+from dltmle.inference.support import Standing, Support, last_supported_text
 
 _FEW_FOLLOWERS = 20  # effective
 _FEW_CLUSTERS = 20
@@ -62,12 +62,8 @@ def _where(question: Question, hits: Flags) -> str:
 
 
 def _last_supported(question: Question, policy: int, group: Assessed) -> str:
-    periods, whose = np.flatnonzero(group.support.carried[policy]), _whose(question, policy, group)
-    if not len(periods):
-        return f"The data support {whose} at no horizon. "
-    return (
-        f"The last horizon that the data support for {whose} is {question.time_name} = {question.times[periods[-1]]}. "
-    )
+    times = [question.times[period] for period in np.flatnonzero(group.support.carried[policy])]
+    return last_supported_text(question, _whose(question, policy, group), times) + " "
 
 
 def _findings(question: Question, group: Assessed, lacks_overlap: Flags) -> dict[str, Flags]:

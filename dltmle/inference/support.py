@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,13 @@ class Standing:
     @property
     def supported(self) -> Flags:
         return ~(self.nobody | self.handful | self.one_cluster)
+
+
+def last_supported_text(question: Question, whose: str, times: list[Any]) -> str:
+    """`times` are those that the data support, in order."""
+    if not times:
+        return f"The data support {whose} at no horizon."
+    return f"The last horizon that the data support for {whose} is {question.time_name} = {times[-1]}."
 
 
 def standing_of(question: Question, support: Support, se: Floats, units: int, freedom: Floats) -> Standing:

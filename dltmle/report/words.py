@@ -9,6 +9,7 @@ import polars as pl
 
 from dltmle.errors import counted, listed
 from dltmle.inference.intervals import percent
+from dltmle.inference.support import last_supported_text
 from dltmle.report.contents import Contents
 
 CITATION = (
@@ -91,10 +92,7 @@ def _support_text(contents: Contents, policy: str) -> str:
     # An older result does not say, and one with a dominant cluster has followers enough.
     if "supported" not in weights.columns or weights.filter(time=contents.estimates["horizon"][-1])["supported"].any():
         return ""
-    times = weights.filter("supported")["time"]
-    if not len(times):
-        return f"The data support {policy} at no horizon."
-    return f"The last horizon that the data support for {policy} is {question.time_name} = {times[-1]}."
+    return last_supported_text(question, policy, weights.filter("supported")["time"].to_list())
 
 
 def answer_text(contents: Contents) -> list[str]:

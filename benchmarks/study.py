@@ -91,13 +91,23 @@ def _rows_of(result: dltmle.Result, target: str) -> pl.DataFrame:
     return result.contrasts.filter(kind=target) if target == _DIFFERENCE else result.estimates.filter(policy=target)
 
 
-def replicate(job: tuple[str, int, dict[str, list[float]]]) -> dict[str, Any]:
-    name, seed, curves = job
-    case, world = CASES[name], simulate.world(CASES[name].world)
-    warnings.simplefilter("ignore", dltmle.DltmleWarning)
-    cohort, started = world.cohort(case.patients, case.periods, seed), time.perf_counter()
-    policies = {policy: world.policies[policy] for policy in case.policies}
+def _fit(name: str, seed: int, cohort: dltmle.Cohort, fits: Path | None) -> dltmle.Fit:
+    case, folder = CASES[name], fits and fits / name / str(seed)
+    policies = {policy: simulate.world(case.world).policies[policy] for policy in case.policies}
+    if folder and (folder / "fit").exists():
+        return dltmle.Fit.load(folder, cohort, policies=policies, threads=1)
     fit = dltmle.train(cohort, policies, seed=seed, threads=1, **case.options)
+    if folder:
+        fit.save(folder)
+    return fit
+
+
+def replicate(job: tuple[str, int, dict[str, list[float]], Path | None]) -> dict[str, Any]:
+    name, seed, curves, fits = job
+    case = CASES[name]
+    warnings.simplefilter("ignore", dltmle.DltmleWarning)
+    cohort, started = simulate.world(case.world).cohort(case.patients, case.periods, seed), time.perf_counter()
+    fit = _fit(name, seed, cohort, fits)
     result, seconds = fit.estimate(), time.perf_counter() - started
     plain, truths = fit.estimate(variance="plain"), {policy: np.array(curves[policy]) for policy in case.policies}
     if len(case.policies) == 2:
@@ -155,6 +165,9 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, help="in place of each case's own number")
     parser.add_argument("--first-seed", type=int, default=100_000)
     parser.add_argument("--out", type=Path, default=Path("build/study"))
+    parser.add_argument(
+        "--fits", type=Path, help="keeps each fit here, so that other intervals can be tried with no refit"
+    )
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--summary", action="store_true", help="print what is stored, and run nothing")
     arguments = parser.parse_args()
@@ -166,9 +179,8 @@ def main() -> None:
         for name in [] if arguments.summary else arguments.cases.split(","):
             seeds = range(arguments.first_seed, arguments.first_seed + (arguments.replicates or CASES[name].replicates))
             curves = truth(CASES[name], arguments.out)
-            for row in pool.imap_unordered(
-                replicate, [(name, seed, curves) for seed in seeds if (name, seed) not in done]
-            ):
+            jobs = [(name, seed, curves, arguments.fits) for seed in seeds if (name, seed) not in done]
+            for row in pool.imap_unordered(replicate, jobs):
                 print("\n" + json.dumps(row), end="", file=file, flush=True)
     summary = summarize(read_rows(path))
     summary.write_csv(arguments.out / "summary.csv")

@@ -155,18 +155,18 @@ class CrossFit:
         plan, weigh, tally = self.plan, self._weigher(bound, progress), self._empty_tally(subgroups, bound)
         store, of_splits = self._empty_store(), [self._empty_store() for _ in range(plan.repeats) if plan.repeats > 1]
 
-        def chained(block: Block, predictions: Predictions) -> tuple[Weighted, list[PolicyChains]]:
+        def chained(block: Block, predictions: Predictions) -> tuple[list[Weights], list[PolicyChains]]:
             weights = weigh(block, predictions.mechanisms, predictions.values)
-            chains = [
+            return weights, [
                 build_chains(block, predictions.values[:, policy], own.probability, own.link, block.regressed(policy))
                 for policy, own in enumerate(weights)
             ]
-            return Weighted(block, predictions.mechanisms, weights), chains
 
         def work(held: HeldOut) -> tuple[Weighted, list[PolicyChains], list[list[PolicyChains]]]:
             splits = held.predictions()
             apart = [chained(held.block, own)[1] for own in splits] if of_splits else []
-            return *chained(held.block, mean_predictions(splits)), apart
+            weights, chains = chained(held.block, mean := mean_predictions(splits))
+            return Weighted(held.block, mean.mechanisms, weights), chains, apart
 
         for own, chains, apart in self._over_blocks("Predicting", work, progress):
             tally.add(own.block, own.mechanisms, own.weights)

@@ -172,11 +172,12 @@ def target(
         clustered=clusters is not None, level=float(level),
     )  # fmt: skip
     evidence = Evidence(store, question.horizons, tally, population, np.zeros((len(names), periods), bool), Team())
-    answers, warnings = infer(question, request, variance or ROBUST, dict.fromkeys(request.estimators, evidence))
+    variance = variance or ROBUST
+    answers, warnings = infer(question, request, variance, dict.fromkeys(request.estimators, evidence))
     run = {
         "backend": "cpu", "patients": patients, "seed": None, "version": __version__, "periods": periods,
         "learner": "outside", "treatment_type": "given", "outcome_type": "survival" if survival else "measured",
-        **record.estimation_record(request, bound, variance or ROBUST),
+        **record.estimation_record(request, bound, variance),
     }  # fmt: skip
     reported, diagnostics = Reported(names[0], [periods - 1], compare=bool(compare)), evidence.diagnostics(question)
     warnings = gravest_first(warnings)

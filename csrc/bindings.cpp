@@ -162,6 +162,13 @@ py::array_t<float> summarize(int kind, float parameter, Array values, Array offs
   return summaries;
 }
 
+py::array_t<uint8_t> put_in_bins(Array values, float low, float per_unit) {
+  const float* in = input<float>(values, "values", {kAny});
+  py::array_t<uint8_t> bins(extent(values, 0));
+  kernels().put_in_bins(in, bins.size(), low, per_unit, bins.mutable_data());
+  return bins;
+}
+
 py::array_t<double> bin_sums(const std::vector<py::object>& bins, Array rows, Array numbers) {
   BinCall call{};
   call.rows = input<int64_t>(rows, "rows", {kAny});
@@ -178,6 +185,53 @@ py::array_t<double> bin_sums(const std::vector<py::object>& bins, Array rows, Ar
   {
     const Release release;
     kernels().bin_sums(call);
+  }
+  return sums;
+}
+
+py::array_t<double> shape_scores(Array sums, double ridge) {
+  const double* in = input<double>(sums, "sums", {kAny, kBins, kBinColumns});
+  const int64_t signals = extent(sums, 0);
+  py::array_t<double> scores(Shape{signals, kShapes, kBins - 1});
+  double* out = scores.mutable_data();
+  std::fill_n(out, scores.size(), 0.0);
+  {
+    const Release release;
+    kernels().shape_scores(in, signals, ridge, out);
+  }
+  return scores;
+}
+
+py::array_t<float> design(const std::vector<Regressors>& parts, int64_t count, Array coefficients) {
+  const CheckedDesign checked(parts, count);
+  DesignCall call = checked.view;
+  if (!coefficients.is_none()) {
+    call.coefficients = input<float>(coefficients, "coefficients", {call.columns, kAny});
+    require(extent(coefficients, 1) < (1 << 24), "too many columns of coefficients");
+    call.outputs = static_cast<int>(extent(coefficients, 1));
+  }
+  py::array_t<float> out(Shape{count, coefficients.is_none() ? call.columns : call.outputs});
+  call.out = out.mutable_data();
+  if (out.size()) {
+    const Release release;
+    run_design(call);
+  }
+  return out;
+}
+
+py::array_t<double> cross_products(Array x, Array weight, bool by_example) {
+  CrossCall call{};
+  call.weight = input<float>(weight, "weight", {kAny});
+  call.count = extent(weight, 0), call.by_example = by_example;
+  call.x = input<float>(x, "x", by_example ? Shape{call.count, kAny} : Shape{kAny, call.count});
+  require(extent(x, by_example) < (1 << 20), "too many regressors");
+  call.columns = static_cast<int>(extent(x, by_example));
+  py::array_t<double> sums(Shape{call.columns, call.columns});
+  call.sums = sums.mutable_data();
+  std::fill_n(call.sums, sums.size(), 0.0);
+  {
+    const Release release;
+    run_cross_products(call);
   }
   return sums;
 }
@@ -239,7 +293,7 @@ PYBIND11_MODULE(_cpu, m) {
   using namespace dltmle;
   m.attr("SLACK") = kSlack;
   m.attr("BINS") = kBins;
-  m.attr("BIN_COLUMNS") = kBinColumns;
+  m.attr("BIN_RESPONSES") = kBinResponses;
   m.attr("COMPILER") = __VERSION__;
   m.def("instruction_sets", &instruction_sets);
   m.def("instruction_set", [] { return kernels().name; });
@@ -256,7 +310,11 @@ PYBIND11_MODULE(_cpu, m) {
   m.def("project", &project);
   m.def("embed_codes", &embed_codes);
   m.def("summarize", &summarize);
+  m.def("put_in_bins", &put_in_bins);
   m.def("bin_sums", &bin_sums);
+  m.def("shape_scores", &shape_scores);
+  m.def("design", &design);
+  m.def("cross_products", &cross_products);
   m.def("td_loss", &td_loss);
   m.def("cumulative_weights", &cumulative_weights);
 }

@@ -104,7 +104,9 @@ struct CodesCall {
 // dltmle/learners/search/signals.py defines each.
 enum Summary : int32_t { kLag, kHighest, kLowest, kMean, kSpread, kTotal, kFading, kRecency, kRun };
 
-constexpr int kBins = 64, kBinColumns = 8;
+// A bin's columns are the residuals of this many responses, and then their information.
+constexpr int kBins = 64, kBinResponses = 4, kBinColumns = 2 * kBinResponses;
+enum SignalShape { kStep, kStepAndLine, kHingeAndLine, kShapes };
 
 // sums[signal, bins[signal][rows[i]]] += numbers[i]
 struct BinCall {
@@ -113,6 +115,36 @@ struct BinCall {
   const int64_t* rows;   // (count)
   const float* numbers;  // (count, kBinColumns)
   double* sums;          // (signals, kBins, kBinColumns)
+};
+
+// Example i has its values at values + at[i] * stride.
+struct Lookup {
+  const float* values;
+  const int64_t* at;
+  int64_t stride;
+};
+
+// Neighbouring regressors: `width` inputs, times the scale, times the factor if it has values.
+struct RegressorRun {
+  Lookup inputs, factor;
+  int width;
+  float scale;
+};
+
+struct DesignCall {
+  int64_t count;
+  int runs, columns, outputs;
+  const RegressorRun* run;
+  const float* coefficients;  // (columns, outputs), or null
+  float* out;                 // (count, outputs), or with no coefficients the regressors, (count, columns)
+};
+
+struct CrossCall {
+  int64_t count;
+  int columns;
+  bool by_example;  // x is (count, columns), or else (columns, count)
+  const float *x, *weight;
+  double* sums;  // (columns, columns), zero at first
 };
 
 struct AdamCall {
@@ -149,7 +181,11 @@ struct Kernels {
   void (*embed_codes)(const CodesCall&, int64_t begin, int64_t end);
   void (*summarize)(Summary, float parameter, const float* values, const int64_t* offsets, int64_t patients,
                     float* out);
+  void (*put_in_bins)(const float* values, int64_t count, float low, float per_unit, uint8_t* bins);
   void (*bin_sums)(const BinCall&);
+  void (*shape_scores)(const double* sums, int64_t signals, double ridge, double* scores);
+  void (*design)(const DesignCall&, Scratch&);
+  void (*cross_products)(const CrossCall&, Scratch&);
   double (*multiply_adds)(int64_t rounds);
 };
 

@@ -77,6 +77,12 @@ inline void summarize(Summary kind, float parameter, const float* values, const 
   }
 }
 
+inline void put_in_bins(const float* values, int64_t count, float low, float per_unit, uint8_t* bins) {
+  for (int64_t i = 0; i < count; ++i) {
+    bins[i] = static_cast<uint8_t>(static_cast<int>(least(greatest((values[i] - low) * per_unit, 0.f), kBins - 1.f)));
+  }
+}
+
 typedef float RowNumbers __attribute__((vector_size(4 * kBinColumns), aligned(4)));
 
 template <int kSignals>

@@ -1,7 +1,10 @@
 // The kernels of one instruction set. CMake compiles this file once for each.
 #include "cpu/adam.h"
 #include "cpu/attention_op.h"
+#include "cpu/cross_products.h"
+#include "cpu/design.h"
 #include "cpu/history.h"
+#include "cpu/shapes.h"
 #include "cpu/step.h"
 #include "cpu/targeting.h"
 
@@ -27,8 +30,22 @@ static double multiply_adds(int64_t rounds) {
 }
 
 extern const Kernels kernels;
-const Kernels kernels{
-    DLTMLE_NAME(DLTMLE_SET), run_group,   attend_patient, project_range, td_loss_whole, adam, accumulate, chain_score,
-    chain_influence,         embed_codes, summarize,      bin_sums,      multiply_adds};
+const Kernels kernels{DLTMLE_NAME(DLTMLE_SET),
+                      run_group,
+                      attend_patient,
+                      project_range,
+                      td_loss_whole,
+                      adam,
+                      accumulate,
+                      chain_score,
+                      chain_influence,
+                      embed_codes,
+                      summarize,
+                      put_in_bins,
+                      bin_sums,
+                      shape_scores,
+                      design,
+                      cross_products,
+                      multiply_adds};
 
 }  // namespace dltmle::DLTMLE_SET

@@ -232,6 +232,10 @@ void run_embed_codes(const CodesCall& call, int64_t sets, int threads) {
   in_slices(sets, 1024, threads, [&](int64_t, int64_t begin, int64_t end) { set.embed_codes(call, begin, end); });
 }
 
+void run_design(const DesignCall& call) { kernels().design(call, own_scratch()); }
+
+void run_cross_products(const CrossCall& call) { kernels().cross_products(call, own_scratch()); }
+
 void run_td_loss(const HeadTable& table, int64_t entries, const float* logits, int64_t tokens, int64_t columns,
                  float* gradient, double* losses) {
   const std::vector<float> padded = with_slack(logits, tokens * columns);

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dltmle.arrays import Floats, Ints
+from dltmle.learners.products import weighted_products
 from dltmle.learners.scales import Logistic
 from dltmle.logistic import logit
 
@@ -27,7 +28,7 @@ class _Likelihood:
 
     def __init__(self, x: Floats, y: Floats, weight: Floats, scale: Logistic, beta: Floats) -> None:
         self.x, self.y, self.weight, self.scale = x, y.astype(np.float32), weight.astype(np.float32), scale
-        self.beta, self.index, self._scaled = beta, x @ beta.astype(np.float32), np.empty_like(x)
+        self.beta, self.index = beta, x @ beta.astype(np.float32)
         self._fractional, self._dispersion = bool(((y > 0) & (y < 1)).any()), 1.0
 
     def expansion(self) -> tuple[Floats, Floats]:
@@ -37,9 +38,7 @@ class _Likelihood:
         if self._fractional:
             spare = max(1 - 5 / len(error), 0.2)
             self._dispersion = float(np.clip(self.weight @ error**2 / curvature.sum() / spare, 1e-5, 1))
-        np.multiply(self.x, np.sqrt(curvature)[:, None], out=self._scaled)
-        information = (self._scaled.T @ self._scaled).astype(float) / self._dispersion
-        information[np.diag_indices_from(information)] *= 1 + 1e-5  # float32 rounding must not make it indefinite
+        information = weighted_products(self.x.T, curvature) / self._dispersion
         return information, information @ self.beta + (self.weight * error) @ self.x / self._dispersion
 
     def newton_step(self, information: Floats, pull: Floats, prior_mean: Floats, precision: Floats) -> float:

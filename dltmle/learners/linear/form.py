@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from dltmle.arrays import Floats
+from dltmle.learners.linear.design import Inputs, Regressors
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
 from dltmle.learners.search.panel import Panel
 from dltmle.learners.search.rare import Items, Scores
@@ -47,12 +49,10 @@ class Form:
         pieces = np.clip(features[:, :, None], knots[:-1], knots[1:]) - (knots[:-1] + knots[1:]) / 2
         return pieces.reshape(len(features), features.shape[1] * (len(knots) - 1))
 
-    def products(self, left: Floats, *right: Floats) -> Floats:
+    def products(self, left: Sequence[Inputs], right: Sequence[Inputs], scale: float = 1.0) -> Regressors:
         """Each column of `left` times each of those in `right`, or no columns if those would be too many."""
-        count = left.shape[1] * sum(part.shape[1] for part in right)
-        if count > self.most_products:
-            return np.zeros((len(left), 0), np.float32)
-        return (left[:, :, None] * np.hstack(right)[:, None, :]).reshape(len(left), count)
+        products = Regressors(right, left, scale)
+        return products if products.columns <= self.most_products else Regressors([])
 
     def document(self) -> dict[str, Any]:
         return {own.name: getattr(self, own.name) for own in fields(self)} | {

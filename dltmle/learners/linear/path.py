@@ -22,9 +22,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dltmle.arrays import Floats
+from dltmle.arrays import Floats, Ints
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.learners.binary import joined_splits
+from dltmle.learners.linear.design import Design, Inputs, Regressors
 from dltmle.learners.linear.form import Form
 from dltmle.learners.linear.terms import Terms
 from dltmle.learners.scales import LOGISTIC
@@ -36,6 +37,7 @@ class Outcomes:
     """What the pooled regressions say of each candidate's own period."""
 
     index: Floats
+    earlier_index: Floats  # (rows, lags)
     mean: Floats  # the hazard, or a measured outcome's mean
     competing: Floats | None  # its chance
 
@@ -66,22 +68,21 @@ class Pooled:
     def predict_mechanisms(self, terms: Terms) -> MechanismLogits:
         logits = {}
         for mechanism, coefficients in zip(terms.block.estimand.mechanisms, self.mechanisms, strict=True):
-            x, _ = terms.pooled(terms.block.examples[mechanism.name].node, mechanism.sees)
-            logits[mechanism.name] = joined_splits(list(coefficients @ x.T))
+            design, _ = terms.pooled(terms.block.examples[mechanism.name].node, mechanism.sees)
+            logits[mechanism.name] = joined_splits(list(design.times(coefficients.T).T))
         return logits
 
     def predict_outcomes(self, terms: Terms) -> Outcomes:
         block = terms.block
         index, competing = np.zeros((2, block.candidates), np.float32)
-        parts = [(nodes, self.outcomes) for nodes in block.candidates_by_period]  # a period at a time spares memory
-        for policy, own in self.of_keepers.items():
-            parts += [(block.regressed(policy)[rows], own) for rows in block.rows_by_period]
-        for nodes, own in parts:
-            x, _ = terms.pooled(nodes, "action")
-            index[nodes] = x @ own.outcome
+        of_keepers = [(block.regressed(policy), own) for policy, own in self.of_keepers.items()]
+        for nodes, own in [(np.arange(block.candidates), self.outcomes), *of_keepers]:
+            design, _ = terms.pooled(nodes, "action")
+            index[nodes] = design.times(own.outcome)
             if own.competing is not None:
-                competing[nodes] = expit(x @ own.competing)
-        return Outcomes(index, terms.form.scale.mean(index), None if self.outcomes.competing is None else competing)
+                competing[nodes] = expit(design.times(own.competing))
+        earlier, mean = terms.lagged(index[: block.rows, None]), terms.form.scale.mean(index)
+        return Outcomes(index, earlier, mean, None if self.outcomes.competing is None else competing)
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,8 @@ class Rest:
     coefficients: Floats  # (1 + terms, columns): intercepts, and then slopes
     bounds: Floats | None  # (2, columns) on the index; a fold's file before its format 3 has none
 
-    def index(self, x: Floats) -> Floats:
-        index = x @ self.coefficients[1:] + self.coefficients[0]
+    def index(self, design: Design) -> Floats:
+        index = design.times(self.coefficients[1:]) + self.coefficients[0]
         return index if self.bounds is None else index.clip(self.bounds[0], self.bounds[1])
 
 
@@ -111,20 +112,24 @@ class Period:
         self.first, self.later = block.horizon_from[period], block.horizon_after[period]
         self.scale, self.outcome = terms.form.scale, outcomes.mean[self.nodes]
         self.competing = None if outcomes.competing is None else outcomes.competing[self.nodes]
-        self.before_outcome = terms.per_period(self.nodes, outcomes.index)  # the candidates' regressors of `rest`
-        self._reads_outcome = block.stops and not block.estimand.schema.survival
-        if self._reads_outcome:
-            self.before_outcome = np.column_stack([self.before_outcome, 8 * (self.outcome - 0.5)])
+        self._terms, self._outcomes = terms, outcomes
 
-    def after_outcome(self, policy: int) -> Floats:
-        """The rows' regressors of this policy's `rest`, once their outcome has been seen."""
-        x = self.before_outcome[: len(self.rows)]
-        if policy in self.block.meets:
-            x = self.before_outcome[np.searchsorted(self.nodes, self.block.regressed(policy)[self.rows])]
-        if not self._reads_outcome:
-            return x
-        seen = self.block.outcome[self.rows]
-        return np.column_stack([x[:, :-1], np.where(np.isnan(seen), x[:, -1], 8 * (seen - 0.5)).astype(np.float32)])
+    def _design(self, nodes: Ints, outcome: Floats) -> Design:
+        """A measured outcome, expected or seen, is a regressor too where rows can stop just after it."""
+        parts = self._terms.per_period(nodes, self._outcomes.index, self._outcomes.earlier_index)
+        if self.block.stops and not self.block.estimand.schema.survival:
+            centred = (outcome[:, None] - 0.5).astype(np.float32)
+            parts.append(Regressors([Inputs(centred, np.arange(len(nodes)))], scale=8))
+        return Design(len(nodes), parts)
+
+    def before_outcome(self) -> Design:
+        """The candidates' regressors of `rest`."""
+        return self._design(self.nodes, self.outcome)
+
+    def after_outcome(self, policy: int, rows: Ints) -> Design:
+        """These rows' regressors of this policy's `rest`, once their outcome has been seen."""
+        nodes, seen = self.block.regressed(policy)[rows], self.block.outcome[rows]
+        return self._design(nodes, np.where(np.isnan(seen), self._outcomes.mean[nodes], seen))
 
     def fill(self, logits: Floats, rest: Rest | None) -> None:
         """Puts this period's Q and U into `logits`. The last period has no `rest`."""
@@ -134,10 +139,10 @@ class Period:
         q[:, :, :own_horizons] = outcome
         if rest is not None:
             shape = (-1, policies, horizons - self.later)
-            onward = self.scale.mean(rest.index(self.before_outcome)).reshape(shape)
+            onward = self.scale.mean(rest.index(self.before_outcome())).reshape(shape)
             q[:, :, own_horizons:] = onward + outcome * (1 - onward) if block.estimand.schema.survival else onward
             for group in fitted_together(block) if block.stops else ():
-                u = rest.index(self.after_outcome(group[0])).reshape(shape)[:, group]
+                u = rest.index(self.after_outcome(group[0], self.rows)).reshape(shape)[:, group]
                 u = u if self.scale is LOGISTIC else _logit_of_straight(self.scale.mean(u))
                 logits[block.after_outcome(self.rows)[:, None], group, self.later :] = u
         if self.competing is not None:

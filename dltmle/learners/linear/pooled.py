@@ -15,7 +15,7 @@ from dltmle.learners.bayes import FIXED, Posterior, empirical_bayes, with_more_r
 from dltmle.learners.binary import class_splits, joined_splits
 from dltmle.learners.linear.form import Form
 from dltmle.learners.linear.path import OfOutcomes, Pooled
-from dltmle.learners.linear.terms import SURE_GROUPS, Terms, curvature_scores
+from dltmle.learners.linear.terms import Group, Terms, curvature_scores
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
 
 # A feature that is curved in any one model enters every model as a curve, as its confounding needs both sides. Chance
@@ -24,8 +24,15 @@ _CURVE_EVIDENCE, _MOST_CURVES = 33.0, 12
 _SCORED_CELLS = 20_000_000
 # Where most patients are censored, noise in their logits multiplies the weights of the few who are left.
 _DOUBT_OF_CENSORING = 2.0
+_BEYOND_DOUBT = (Group.PERIODS, Group.FOUND)
 # Those who break a policy's condition count as at most this many rows in all, so that it has a fair model even if few meet it.
 _BORROWED_ROWS = 10.0
+
+
+def _priors(groups: Ints, *unshrunk: Group) -> Ints:
+    """Each coefficient's group in `empirical_bayes`. A trend that is shrunk is one more feature."""
+    shrunk = np.where(groups == Group.TREND, Group.FEATURES, groups)
+    return np.where(np.isin(groups, (Group.INTERCEPT, *unshrunk)), FIXED, shrunk)
 
 
 def _design_effects(block: Block, row: Ints, x: Floats, residual: Floats) -> Floats:
@@ -90,12 +97,15 @@ class PooledFit:
         block, fitted, logits = terms.block, [], {}
         for mechanism in block.estimand.mechanisms:
             examples = block.examples[mechanism.name]
-            x, groups = terms.pooled(examples.node, mechanism.sees, mechanism.censors)
-            doubt = np.where(np.isin(groups, SURE_GROUPS) | (not mechanism.censors), 1.0, _DOUBT_OF_CENSORING)
+            design, groups = terms.pooled(examples.node, mechanism.sees)
+            x, priors, doubt = design.matrix(), _priors(groups, Group.TREATMENTS), np.ones(len(groups))
+            if mechanism.censors:  # which often climbs steeply: among the features, that trend would loosen their prior
+                priors = _priors(groups, Group.TREATMENTS, Group.TREND)
+                doubt[~np.isin(groups, _BEYOND_DOUBT)] = _DOUBT_OF_CENSORING
             weight = block.mass[examples.row] * examples.exposure
             splits = [
                 self._fit(
-                    f"{mechanism.name}, {split}", terms, x[at], groups, y, examples.row[at], weight[at], doubt=doubt
+                    f"{mechanism.name}, {split}", terms, x[at], priors, y, examples.row[at], weight[at], doubt=doubt
                 )
                 for split, (at, y) in enumerate(class_splits(examples.label, mechanism.classes))
             ]
@@ -112,18 +122,19 @@ class PooledFit:
             nodes, suffix = block.regressed(keeping_to), f", {keeping_to}"
             say[~block.counted(keeping_to)] = _BORROWED_ROWS / max(block.rows, 100 * _BORROWED_ROWS)
         weight = block.mass * outcome_weight(block, logits)
-        x, groups = terms.pooled(nodes, "action")
-        if keeping_to is not None:  # few may meet it twice running, so the last treatment's effect is shrunk too
-            groups[1:][groups[1:] == FIXED] = groups.max() + 1
+        everyone, groups = terms.pooled(nodes, "action")
+        # Few may meet a condition twice running, so for those who keep to one the last treatment's effect is shrunk too.
+        priors = _priors(groups, Group.TREATMENTS) if keeping_to is None else _priors(groups)
 
         def fit(name: str, known: Flags, y: Floats, weight: Floats, scale: Logistic = LOGISTIC) -> Floats:
             rows = np.flatnonzero(known)
-            return self._fit(name + suffix, terms, x[rows], groups, y[rows], rows, (say * weight)[rows], scale)
+            x = terms.pooled(nodes[rows], "action")[0].matrix()
+            return self._fit(name + suffix, terms, x, priors, y[rows], rows, (say * weight)[rows], scale)
 
         outcome = fit("outcome", ~np.isnan(block.outcome), block.outcome, weight, self.form.scale)
         competes = block.exit == Exit.COMPETING
         if block.endings and block.estimand.schema.survival:
-            exposed = block.mass * event_exposure(block, block.endings, x @ outcome)
+            exposed = block.mass * event_exposure(block, block.endings, everyone.times(outcome))
             outcome = fit(
                 "outcome, with the lost as partly event-free", ~competes, np.nan_to_num(block.outcome), exposed
             )
@@ -139,10 +150,11 @@ def _is_straight(terms: Terms) -> bool:
     y, weight = block.outcome[rows], block.mass[rows]
     if block.estimand.schema.survival or ((y == 0) | (y == 1)).all():
         return False
-    x, groups = terms.pooled(rows, "action")
+    design, groups = terms.pooled(rows, "action")
+    x, priors = design.matrix(), _priors(groups, Group.TREATMENTS)
 
     def squared_error(scale: Logistic) -> float:
-        fitted = scale.mean(x @ empirical_bayes(x, y, weight, groups, scale).mean.astype(np.float32))
+        fitted = scale.mean(x @ empirical_bayes(x, y, weight, priors, scale).mean.astype(np.float32))
         return float(weight @ (y - fitted) ** 2)
 
     return squared_error(STRAIGHT) < squared_error(LOGISTIC)

@@ -48,7 +48,7 @@ def _regress_next_values(
     period: Period, goes_on: Flags, logits: Floats, probabilities: list[Floats], intercepts: Floats
 ) -> Rest:
     """Where nobody goes on, a policy has no slopes and keeps the `intercepts` of the period after."""
-    block, scale, terms = period.block, period.scale, period.before_outcome.shape[1]
+    block, scale, terms = period.block, period.scale, period.before_outcome().columns
     coefficients = np.zeros((1 + terms, *intercepts.shape), np.float32)
     coefficients[0], bounds = intercepts, np.array([intercepts, intercepts], np.float32)
     for group in fitted_together(block):
@@ -62,7 +62,7 @@ def _regress_next_values(
                 for policy in group
             ]
         )
-        fitted = np.vstack(_ridge(period.after_outcome(group[0])[used], targets, block.mass[rows], scale))
+        fitted = np.vstack(_ridge(period.after_outcome(group[0], rows).matrix(), targets, block.mass[rows], scale))
         coefficients[:, group] = fitted.reshape(1 + terms, len(group), -1)
         bounds[:, group] = scale.index(_range(targets)).reshape(2, len(group), -1)
     return Rest(coefficients.reshape(1 + terms, -1), bounds.reshape(2, -1) if goes_on.any() else None)

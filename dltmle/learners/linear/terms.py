@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import IntEnum, auto
 from functools import cached_property
 
 import numpy as np
@@ -10,16 +11,28 @@ from dltmle.arrays import Floats, Ints
 from dltmle.estimand.block import Block
 from dltmle.estimand.features import outcome_features
 from dltmle.estimand.mechanisms import Sees
-from dltmle.learners.bayes import FIXED
+from dltmle.learners.linear.design import Design, Inputs, Regressors
 from dltmle.learners.linear.form import Form
 from dltmle.learners.search.rare import features_by_row, reader_of
 from dltmle.learners.search.signals import Reader
 
-SURE_GROUPS = (FIXED, 1, 8)  # of `Terms.pooled`: the treatments, the periods, and the terms that the search has found
 
+class Group(IntEnum):
+    """Of the regressors of a model over all periods. The coefficients of each group have a prior in common."""
 
-def _no_columns(rows: int) -> Floats:
-    return np.zeros((rows, 0), np.float32)
+    INTERCEPT = auto()
+    TREATMENTS = auto()
+    FEATURES = auto()
+    TREND = auto()
+    PERIODS = auto()
+    MEMORY = auto()
+    BY_ERA = auto()
+    BY_LAST_ACTION = auto()
+    BY_ACTION = auto()
+    AMONG_ACTIONS = auto()
+    CURVES = auto()
+    FOUND = auto()
+    FOUND_BY_ACTION = auto()
 
 
 def curvature_scores(form: Form, features: Floats, residual: Floats, variance: Floats) -> Floats:
@@ -43,9 +56,10 @@ class Terms:
     def __init__(self, block: Block, form: Form) -> None:
         self.block, self.form = block, form
         self.features = features_by_row(block, form.items.own_columns)
-        self.core = np.delete(self.features, form.left_out, 1) if form.left_out else self.features
-        self.curves = form.ramps(self.core[:, list(form.bent)])
-        self.previous = block.previous_action[:, :-1]
+        self.core = np.ascontiguousarray(np.delete(self.features, form.left_out, 1)) if form.left_out else self.features
+        self.curves = np.ascontiguousarray(form.ramps(self.core[:, list(form.bent)]))
+        self.previous = np.ascontiguousarray(block.previous_action[:, :-1])
+        self._action = np.ascontiguousarray(block.action, np.float32)
 
     @cached_property
     def reader(self) -> Reader:
@@ -65,12 +79,17 @@ class Terms:
         baseline = self.block.baseline.shape[1]
         return self.core[:, baseline - sum(feature < baseline for feature in self.form.left_out) :]
 
-    def lagged(self, values: Floats, row: Ints) -> Floats:
-        """These rows' earlier `values`, which are (rows, columns), side by side. Before the first period they are zero."""
-        period, lags = self.block.period[row], range(1, min(self.form.lags, self.block.periods - 1) + 1)
-        return np.hstack(
-            [_no_columns(len(row))] + [values[row - lag * (period >= lag)] * (period >= lag)[:, None] for lag in lags]
-        )
+    def lagged(self, values: Floats) -> Floats:
+        """Each row's earlier `values`, which are (rows, columns), side by side. Before the first period they are zero."""
+        block, lags = self.block, min(self.form.lags, self.block.periods - 1)
+        lagged = np.zeros((block.rows, lags, values.shape[1]), np.float32)
+        for lag in range(1, lags + 1):
+            lagged[lag:, lag - 1] = values[:-lag] * (block.period[lag:, None] >= lag)
+        return lagged.reshape(block.rows, lags * values.shape[1])
+
+    @cached_property
+    def _earlier_actions(self) -> Floats:
+        return self.lagged(self.previous)
 
     @cached_property
     def memory(self) -> Floats:
@@ -84,49 +103,65 @@ class Terms:
             memory[rows] = kept * memory[rows - 1] + 2 * (1 - kept) * latest[rows - 1]
         return memory
 
-    def pooled(self, node: Ints, sees: Sees, censors: bool = False) -> tuple[Floats, Ints]:
-        """Regressors for one model over all periods, and the prior group of each.
-
-        Censoring often climbs steeply with time. In one group with the covariates, that trend would loosen their prior.
-        """
-        block, form, periods, schema = self.block, self.form, self.block.periods, self.block.estimand.schema
-        row, nothing = block.candidate_row[node], _no_columns(len(node))
-        period, core, previous = block.period[row], self.core[row], self.previous[row]
-        action = nothing if sees == "history" else block.action[node]
-        trend = ((period - (periods - 1) / 2) / (periods / 3.5)).astype(np.float32)[:, None]
-        outcome = outcome_features(block.outcome[row]) if sees == "outcome" and not schema.survival else nothing
-        bins = min(periods, form.period_bins)
+    @cached_property
+    def _of_periods(self) -> list[Floats]:
+        """Tables with a row for each period: the intercept, the trend, indicators of runs of periods, and of eras."""
+        periods, form = self.block.periods, self.form
+        period, bins = np.arange(periods)[:, None], min(periods, form.period_bins)
+        trend = (period - (periods - 1) / 2) / (periods / 3.5)
         # With few periods each may have its own slopes. With many, only the first, where treatment starts.
-        eras = (period[:, None] == np.arange(periods - 1 if periods <= form.few_periods else 1)).astype(np.float32)
-        fixed = [np.ones((len(row), 1), np.float32), block.previous_action[row], action]
-        learned = [
-            np.hstack([core, trend, outcome]),
-            np.eye(bins, dtype=np.float32)[period * bins // periods],
-            self.memory[row],
-            form.products(eras, core, action, previous if 2 < periods <= form.few_periods else nothing),
-            form.products(previous, core, trend),
-            form.products(action, core, previous, trend),
-            form.products(action, action) if schema.continuous or len(schema.treatments) > 1 else nothing,
-            self.curves[row],
-            self.found[row],
-            form.products(np.hstack([action, previous]), self.found[row]),
-        ]
-        groups = [FIXED] * sum(part.shape[1] for part in fixed)
-        groups += [group for group, part in enumerate(learned) for _ in range(part.shape[1])]
-        if censors:
-            groups[groups.count(FIXED) + core.shape[1]] = FIXED
-        return np.hstack(fixed + learned), np.array(groups)
+        eras = period == np.arange(periods - 1 if periods <= form.few_periods else 1)
+        tables = np.ones((periods, 1)), trend, period * bins // periods == np.arange(bins), eras
+        return [table.astype(np.float32) for table in tables]
 
-    def per_period(self, node: Ints, index: Floats) -> Floats:
+    def pooled(self, node: Ints, sees: Sees) -> tuple[Design, Ints]:
+        """Regressors for one model over all periods, and the `Group` of each."""
+        block, form, schema = self.block, self.form, self.block.estimand.schema
+        node, row = np.ascontiguousarray(node), block.candidate_row[node]
+        period = block.period[row]
+        intercept, trend, bins, eras = ([Inputs(table, period)] for table in self._of_periods)
+        core, previous, found = ([Inputs(table, row)] for table in (self.core, self.previous, self.found))
+        action = [] if sees == "history" else [Inputs(self._action, node)]
+        outcome = [Inputs(outcome_features(block.outcome), row)] if sees == "outcome" and not schema.survival else []
+        by_era = core + action + (previous if 2 < block.periods <= form.few_periods else [])
+        several = schema.continuous or len(schema.treatments) > 1
+        parts = [
+            (Group.INTERCEPT, Regressors(intercept)),
+            (Group.TREATMENTS, Regressors([Inputs(block.previous_action, row), *action])),
+            (Group.FEATURES, Regressors(core)),
+            (Group.TREND, Regressors(trend)),
+            (Group.FEATURES, Regressors(outcome)),
+            (Group.PERIODS, Regressors(bins)),
+            (Group.MEMORY, Regressors([Inputs(self.memory, row)])),
+            (Group.BY_ERA, form.products(eras, by_era)),
+            (Group.BY_LAST_ACTION, form.products(previous, core + trend)),
+            (Group.BY_ACTION, form.products(action, core + previous + trend)),
+            (Group.AMONG_ACTIONS, form.products(action, action if several else [])),
+            (Group.CURVES, Regressors([Inputs(self.curves, row)])),
+            (Group.FOUND, Regressors(found)),
+            (Group.FOUND_BY_ACTION, form.products(action + previous, found)),
+        ]
+        groups, regressors = zip(*parts, strict=True)
+        return Design(len(node), regressors), np.repeat(groups, [own.columns for own in regressors])
+
+    def per_period(self, node: Ints, index: Floats, earlier_index: Floats) -> list[Regressors]:
         """Regressors for a model of one period, scaled so that a common penalty falls hardest on the least likely.
 
         `index` is the fitted outcome's for every candidate, so whatever its model has found reaches every horizon.
+        `earlier_index` is the rows' own, `lagged`.
         """
-        row, action = self.block.candidate_row[node], self.block.action[node]
-        core, previous = self.core[row], self.previous[row]
-        interactions = self.form.products(action, core, previous, action)
-        parts = [3 * action, core, 2 * previous, 0.5 * self.memory[row], 0.5 * interactions, 2 * self.curves[row]]
-        parts += [self.found[row], self.underlying[row]]
+        row = self.block.candidate_row[node]
+        action, core, previous = Inputs(self._action, node), Inputs(self.core, row), Inputs(self.previous, row)
+        parts = [
+            Regressors([action], scale=3),
+            Regressors([core]),
+            Regressors([previous], scale=2),
+            Regressors([Inputs(self.memory, row)], scale=0.5),
+            self.form.products([action], [core, previous, action], scale=0.5),
+            Regressors([Inputs(self.curves, row)], scale=2),
+            Regressors([Inputs(self.found, row), Inputs(self.underlying, row)]),
+        ]
         if self.form.lags:
-            parts += [index[node, None], self.lagged(index[:, None], row), self.lagged(self.previous, row)]
-        return np.hstack(parts, dtype=np.float32)
+            earlier = [Inputs(earlier_index, row), Inputs(self._earlier_actions, row)]
+            parts.append(Regressors([Inputs(index[:, None], node), *earlier]))
+        return parts

@@ -15,8 +15,9 @@ import numpy as np
 
 from dltmle.arrays import Floats, Ints, gather_runs
 from dltmle.estimand.block import Block
+from dltmle.learners.products import weighted_products
 from dltmle.learners.search.rare import Entries, Scores, so_far, version_by_row
-from dltmle.learners.search.regressions import Regressions, weighted_products
+from dltmle.learners.search.regressions import Regressions
 
 _VERSIONS = 5
 _LEAST_PATIENTS = 4  # who have an item, for it to be tried

@@ -12,10 +12,11 @@ import numpy as np
 
 from dltmle.arrays import Floats
 from dltmle.estimand.block import Block
+from dltmle.learners.products import weighted_products
 from dltmle.learners.search.responses import Response
 
 RIDGE = 0.25  # a weak prior on every coefficient, which keeps a term that holds in a handful of rows from counting
-_PERIOD_BINS, _STRETCH = 12, 16_384
+_PERIOD_BINS = 12
 
 
 @dataclass(frozen=True)
@@ -26,16 +27,6 @@ class Unexplained:
     # Halfway between the residual's expected square and its own. Events where none was expected, and heavy sampling
     # weights, then do not pass for evidence.
     information: Floats
-
-
-def weighted_products(table: Floats, weight: Floats) -> Floats:
-    """The sum over rows of weight * x x', for a table of (regressors, rows)."""
-    total, root = np.zeros((len(table), len(table))), np.sqrt(weight)
-    for first in range(0, table.shape[1], _STRETCH):
-        scaled = table[:, first : first + _STRETCH] * root[first : first + _STRETCH]
-        total += scaled @ scaled.T
-    total[np.diag_indices_from(total)] *= 1 + 1e-5  # float32 rounding must not make it indefinite
-    return total
 
 
 class Regressions:

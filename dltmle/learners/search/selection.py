@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dltmle.arrays import Floats
-from dltmle.learners.search.regressions import RIDGE, Regressions, weighted_products
+from dltmle.learners.products import weighted_products
+from dltmle.learners.search.regressions import RIDGE, Regressions
 from dltmle.learners.search.signals import Column, Least, Product, Ramp, Signal, Step, Sum, Summary, factors_of, walk
 
 _SUMMARY, _THRESHOLD, _COMBINATION, _RESPONSE, _MARGIN = 2.6, 2.2, 1.0, 0.8, 1.0

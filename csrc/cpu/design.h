@@ -1,0 +1,62 @@
+// The regressors of the linear path, as dltmle/learners/linear/design.py describes them.
+//
+// A few examples' regressors are laid out in scratch memory, and then copied out or multiplied by coefficients while
+// they are still in cache. So a prediction never stores its matrix of regressors.
+#pragma once
+
+#include "cpu/arena.h"
+#include "cpu/product.h"
+
+namespace dltmle::DLTMLE_SET {
+
+// Whole vectors are stored, with zeros past a run's end, which the next run then covers.
+inline void lay_out_regressors(const DesignCall& call, int64_t first, int count, float* tile, int64_t stride) {
+  for (int r = 0; r < call.runs; ++r) {
+    const RegressorRun run = call.run[r];
+    for (int i = 0; i < count; ++i) {
+      const float* values = run.inputs.values + run.inputs.at[first + i] * run.inputs.stride;
+      const Lookup& by = run.factor;
+      const float factor = by.values ? run.scale * by.values[by.at[first + i] * by.stride] : run.scale;
+      for (int c = 0; c < run.width; c += kLanes) {
+        store(tile + i * stride + c, factor * load_first(values + c, run.width - c));
+      }
+    }
+    tile += run.width;
+  }
+}
+
+inline float dot(const float* a, const float* b, int count) {
+  Vec sum{};
+  for (int c = 0; c < count; c += kLanes) sum += load_first(a + c, count - c) * load_first(b + c, count - c);
+  return sum_lanes(sum);
+}
+
+inline void design(const DesignCall& call, Scratch& scratch) {
+  constexpr int kExamples = 48;
+  const int columns = call.columns, outputs = call.outputs;
+  const int64_t stride = row_stride(columns), padded = round_up(outputs);
+  float *tile, *coefficients;
+  carve(scratch, [&](Arena& arena) {
+    tile = arena.take(kExamples * stride);
+    coefficients = arena.take(outputs > 1 ? columns * padded : 0);
+  });
+  if (outputs > 1) {
+    clear(coefficients, columns * padded);
+    for (int64_t c = 0; c < columns; ++c) copy(coefficients + c * padded, call.coefficients + c * outputs, outputs);
+  }
+  for (int64_t first = 0; first < call.count; first += kExamples) {
+    const int count = static_cast<int>(least<int64_t>(kExamples, call.count - first));
+    lay_out_regressors(call, first, count, tile, stride);
+    if (!call.coefficients) {
+      for (int i = 0; i < count; ++i) copy(call.out + (first + i) * columns, tile + i * stride, columns);
+    } else if (outputs == 1) {
+      for (int i = 0; i < count; ++i) call.out[first + i] = dot(tile + i * stride, call.coefficients, columns);
+    } else {
+      float* out = call.out + first * outputs;
+      product(count, outputs, columns, {tile, stride, 1}, {coefficients, padded},
+              [=](int64_t i, int c, Vec sum) DLTMLE_LAMBDA { store_first(out + i * outputs + c, sum, outputs - c); });
+    }
+  }
+}
+
+}  // namespace dltmle::DLTMLE_SET

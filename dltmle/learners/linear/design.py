@@ -1,0 +1,55 @@
+"""A regression's matrix of regressors, described by where each comes from. One native pass then works it out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dltmle.arrays import Floats, Ints
+from dltmle.native import _cpu
+
+
+class Inputs(NamedTuple):
+    """`values[at]`: a float32 table by row, candidate or period, and each example's place in it."""
+
+    values: Floats
+    at: Ints
+
+
+class Regressors(NamedTuple):
+    """`scale` times the `inputs`, side by side. With `factors`, that for each of their columns in turn, times it."""
+
+    inputs: Sequence[Inputs]
+    factors: Sequence[Inputs] | None = None
+    scale: float = 1.0
+
+    @property
+    def columns(self) -> int:
+        return _width(self.inputs) * (1 if self.factors is None else _width(self.factors))
+
+
+def _width(inputs: Sequence[Inputs]) -> int:
+    return sum(own.values.shape[1] for own in inputs)
+
+
+@dataclass(frozen=True)
+class Design:
+    examples: int
+    parts: Sequence[Regressors]
+
+    @property
+    def columns(self) -> int:
+        return sum(part.columns for part in self.parts)
+
+    def matrix(self) -> Floats:
+        """(examples, columns)"""
+        return _cpu.design(self.parts, self.examples, None)
+
+    def times(self, coefficients: Floats) -> Floats:
+        """`matrix() @ coefficients`, with no matrix."""
+        by_column = np.ascontiguousarray(coefficients, np.float32)
+        by_column = by_column if by_column.ndim == 2 else by_column[:, None]
+        return _cpu.design(self.parts, self.examples, by_column).reshape(self.examples, *coefficients.shape[1:])

@@ -58,6 +58,10 @@ class Curves:
     def variance(self) -> Floats:
         return np.diag(self.covariance).reshape(self.estimate.shape)
 
+    def between(self, policy: int, other: int) -> Floats:
+        """The covariance of two policies' curves, (horizons, horizons)."""
+        return self.covariance.reshape(2 * self.estimate.shape)[policy, :, other]
+
 
 def _binomial_variance(size: Floats, level: float) -> Floats:
     """With no events the influence values vanish. This makes the interval reach the exact limit for 0 events in `size`."""

@@ -13,6 +13,7 @@ import numpy as np
 from dltmle.arrays import Floats
 from dltmle.errors import OptionError
 from dltmle.inference.intervals import Confidence, interval, percent, pooled_freedom
+from dltmle.inference.risk_difference import TwoRisks
 
 ANY_RANGE = (-np.inf, np.inf)
 
@@ -43,8 +44,8 @@ class Errors:
 class Estimate:
     """A number with its uncertainty, which `+`, `-`, `*`, `/`, `np.log` and `np.exp` carry along.
 
-    A ratio's interval is symmetric on the log scale. `np.log`, `np.exp`, and arithmetic of a ratio with a constant, map
-    the interval's two ends, so that `1 - ratio` excludes 0 just when the ratio's interval excludes 1.
+    A ratio's interval is symmetric on the log scale, and that of a difference of two risks leans as theirs do. `np.log`, `np.exp`,
+    and arithmetic of either with a constant, map the interval's two ends, so that `1 - ratio` excludes 0 just when the ratio's interval excludes 1.
     """
 
     estimate: float
@@ -55,12 +56,16 @@ class Estimate:
     _supported: bool = field(default=True, repr=False)  # if not, no interval is built on the standard error
     _mapped_ends: tuple[float, float] | None = field(default=None, repr=False)  # in place of a symmetric interval
     _range: tuple[float, float] = field(default=ANY_RANGE, repr=False)  # of the parameter, which no interval leaves
+    _leans_differences: bool = field(default=False, repr=False)  # as its result does
 
     @property
     def se(self) -> float:
         """NaN where the data give no standard error."""
-        pairs = itertools.product(self._loadings.items(), repeat=2)
-        return float(np.sqrt(np.maximum(sum(self._errors.covariance(*one, *other) for one, other in pairs), 0)))
+        return float(np.sqrt(np.maximum(self._covariance(self), 0)))
+
+    def _covariance(self, other: Estimate) -> float:
+        pairs = itertools.product(self._loadings.items(), other._loadings.items())
+        return sum(self._errors.covariance(*own, *theirs) for own, theirs in pairs)
 
     @property
     def lower(self) -> float:
@@ -73,9 +78,9 @@ class Estimate:
     def _interval(self) -> tuple[float, float]:
         if not self._supported or (self._scale == "log" and self.estimate == 0):  # a ratio of 0 has no logarithm
             return np.nan, np.nan
-        if self._mapped_ends:
-            return self._mapped_ends
-        lower, upper = interval(np.array(self.estimate), np.array(self.se), self._confidence.quantile, self._scale)
+        lower, upper = self._mapped_ends or interval(
+            np.array(self.estimate), np.array(self.se), self._confidence.quantile, self._scale
+        )
         least, most = min(self._range[0], self.estimate), max(self._range[1], self.estimate)
         return float(np.maximum(lower, least)), float(np.minimum(upper, most))
 
@@ -114,7 +119,16 @@ class Estimate:
 
     def _plus(self, other: Estimate, sign: float) -> Self:
         least, most = np.add(self._range, np.sort(sign * np.array(other._range))).tolist()
-        return replace(self._combine(other, self.estimate + sign * other.estimate, 1, sign), _range=(least, most))
+        total = replace(self._combine(other, self.estimate + sign * other.estimate, 1, sign), _range=(least, most))
+        if sign > 0 or not self._leans_differences or {self._scale, other._scale} != {"logit"}:
+            return total
+        risks = TwoRisks(
+            np.array([[self.estimate], [other.estimate]]),
+            np.array([[self.se], [other.se]]),
+            np.array([self._covariance(other)]),
+        )
+        lower, upper = risks.interval(np.array([total.estimate]), np.array([total.se]), total._confidence.quantile)
+        return replace(total, _mapped_ends=(lower.item(), upper.item()))
 
     def _apply(
         self, function: Callable[[Floats], Floats], slope: float, maps_ends: bool, scale: str = "linear"

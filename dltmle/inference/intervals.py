@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Real
@@ -15,6 +16,7 @@ from dltmle.arrays import Flags, Floats
 from dltmle.errors import OptionError
 
 _DRAWS = 20_000
+Interval = Callable[[Floats, Floats, Floats | float], tuple[Floats, Floats]]  # from an estimate, its SE and a quantile
 
 
 def checked_level(level: Any) -> float:
@@ -85,7 +87,12 @@ def band_quantile(covariance: Floats, level: float = 0.95) -> float:
     return max(pointwise, float(np.quantile(np.abs(root @ normals).max(0), level)))
 
 
-def interval(estimate: Floats, se: Floats, quantile: Floats | float, scale: str) -> tuple[Floats, Floats]:
+def logit_can_hold(risk: Floats, se: Floats) -> Flags:
+    """Against an edge the logit's derivative blows up, and would stretch an interval over all of [0, 1]."""
+    return se < 1.25 * np.minimum(risk, 1 - risk)
+
+
+def interval(estimate: Floats, se: Floats, quantile: Floats | float, scale: str = "linear") -> tuple[Floats, Floats]:
     """Symmetric on the `linear`, `log` or `logit` scale, wherever that scale can hold the estimate."""
     half = quantile * se
     lower, upper = estimate - half, estimate + half
@@ -94,8 +101,7 @@ def interval(estimate: Floats, se: Floats, quantile: Floats | float, scale: str)
             factor = np.exp(np.minimum(half / estimate, 200))
             return np.where(estimate > 0, estimate / factor, lower), np.where(estimate > 0, estimate * factor, upper)
         if scale == "logit":
-            # Against an edge the logit's derivative blows up, and would stretch the interval over all of [0, 1].
-            inside = se < 1.25 * np.minimum(estimate, 1 - estimate)
+            inside = logit_can_hold(estimate, se)
             factor, odds = np.exp(half / (estimate * (1 - estimate))), estimate / (1 - estimate)
             lower = np.where(inside, odds / (odds + factor), np.maximum(lower, 0))
             upper = np.where(inside, odds / (odds + 1 / factor), np.minimum(upper, 1))
@@ -111,17 +117,15 @@ def p_value(estimate: Floats, se: Floats, scale: str, confidence: Confidence) ->
 
 
 def summary(
-    estimate: Floats, covariance: Floats, known: Flags, scale: str, confidence: Confidence
+    estimate: Floats, covariance: Floats, known: Flags, confidence: Confidence, ends: Interval = interval
 ) -> dict[str, Floats]:
     """The six columns of one curve, with NaN for whatever is unknowable."""
     variance = np.diag(covariance)
     known = known & np.isfinite(estimate) & np.isfinite(variance) & (variance > 1e-24 * np.square(estimate))
     se = np.sqrt(np.where(known, variance, np.nan))
     simultaneous = band_quantile(covariance[np.ix_(known, known)], confidence.level)
-    lower, upper = interval(estimate, se, confidence.quantile, scale)
-    band_lower, band_upper = interval(
-        estimate, se, simultaneous * confidence.quantile / confidence.normal_quantile, scale
-    )
+    lower, upper = ends(estimate, se, confidence.quantile)
+    band_lower, band_upper = ends(estimate, se, simultaneous * confidence.quantile / confidence.normal_quantile)
     return {
         "estimate": np.where(np.isfinite(estimate), estimate, np.nan),
         "se": se,

@@ -38,7 +38,7 @@ def project(model: Design, question: Question, curves: Curves) -> pl.DataFrame:
     known = np.full(len(beta), supported and not runs_off and curves.known.ravel()[model.cells].all())
     variance, freedom = (own.ravel()[model.cells, None] for own in (curves.variance, curves.freedom))
     confidence = Confidence(question.level, pooled_freedom(slope.T**2 * variance, freedom))
-    columns = summary(beta, covariance, known, "linear", confidence)
+    columns = summary(beta, covariance, known, confidence)
     columns["p_value"] = p_value(beta, columns["se"], "linear", confidence)
     table = pl.DataFrame(
         {"term": model.terms, "link": "logit" if model.logit else "identity"} | columns, nan_to_null=True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ import polars as pl
 
 from dltmle.arrays import Flags, Floats
 from dltmle.inference.curves import BY_HORIZON, Curves
-from dltmle.inference.intervals import Confidence, p_value, pooled_freedom, summary
+from dltmle.inference.intervals import Confidence, Interval, interval, p_value, pooled_freedom, summary
 from dltmle.inference.question import Question
+from dltmle.inference.risk_difference import TwoRisks
 
 # A function of two policies' values that rises in the first and falls in the second, its two derivatives, and the scale
 # on which its interval is symmetric.
@@ -30,14 +32,12 @@ def _confidence(question: Question, curves: Curves, slopes: dict[int, Floats]) -
 
 
 def _summary(
-    question: Question, curves: Curves, value: Floats, slopes: dict[int, Floats], scale: str
+    question: Question, curves: Curves, value: Floats, slopes: dict[int, Floats], ends: Interval
 ) -> dict[str, Floats]:
     """One curve that is a function of the policies' curves, horizon by horizon. `slopes` are its derivatives in them."""
-    policies, horizons = curves.estimate.shape
-    blocks = curves.covariance.reshape(policies, horizons, policies, horizons)
-    covariance = sum(np.outer(slopes[a], slopes[b]) * blocks[a, :, b] for a in slopes for b in slopes)
+    covariance = sum(np.outer(slopes[a], slopes[b]) * curves.between(a, b) for a in slopes for b in slopes)
     known = np.logical_and.reduce(curves.known[list(slopes)])
-    return summary(value, np.asarray(covariance), known, scale, _confidence(question, curves, slopes))
+    return summary(value, np.asarray(covariance), known, _confidence(question, curves, slopes), ends)
 
 
 def _keep_within(question: Question, columns: dict[str, Floats], least: Floats | float, most: Floats) -> None:
@@ -50,7 +50,9 @@ def _keep_within(question: Question, columns: dict[str, Floats], least: Floats |
 def _policy_summary(question: Question, curves: Curves, policy: int) -> dict[str, Floats]:
     """Where the data do not support the policy any more, they say only that a risk has not fallen."""
     scale, lost = "logit" if question.is_risk else "linear", ~curves.supported[policy] & curves.known[policy]
-    columns = _summary(question, curves, curves.estimate[policy], {policy: np.ones(len(lost))}, scale)
+    columns = _summary(
+        question, curves, curves.estimate[policy], {policy: np.ones(len(lost))}, partial(interval, scale=scale)
+    )
     for lower, upper in _ENDS:
         reached = np.fmax.accumulate(np.where(lost | (not question.survival), question.low, columns[lower]))
         floor = np.fmin(reached, columns["estimate"]) if question.survival else question.low
@@ -81,11 +83,17 @@ def _contrast(question: Question, curves: Curves, kind: str, policy: int, base: 
     function, scale = _CONTRASTS[kind]
     value, of_policy, of_base = function(curves.estimate[policy], curves.estimate[base])
     slopes, lost = {policy: of_policy, base: of_base}, ~curves.supported[[policy, base]].all(0)
-    columns = _summary(question, curves, value, slopes, scale)
-    tested = p_value(value, columns["se"], scale, _confidence(question, curves, slopes))
+    confidence, both = _confidence(question, curves, slopes), [policy, base]
+    if kind == "difference" and question.is_risk and question.leans_differences:
+        risks = TwoRisks(curves.estimate[both], np.sqrt(curves.variance[both]), np.diag(curves.between(*both)))
+        columns = _summary(question, curves, value, slopes, risks.interval)
+        tested = confidence.two_sided(risks.statistic(value, columns["se"]))
+    else:
+        columns = _summary(question, curves, value, slopes, partial(interval, scale=scale))
+        tested = p_value(value, columns["se"], scale, confidence)
     columns["p_value"] = np.where(lost, np.nan, tested)
     if lost.any():
-        own, theirs = (_policy_summary(question, curves, index) for index in (policy, base))
+        own, theirs = (_policy_summary(question, curves, index) for index in both)
         is_monotone = kind == "difference" or question.low >= 0
         for end, opposite in (*_ENDS, *[pair[::-1] for pair in _ENDS]):
             extreme = function(own[end], theirs[opposite])[0] if is_monotone else np.nan

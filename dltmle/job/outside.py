@@ -166,13 +166,12 @@ def target(
         tally.followers.add(index, outcomes, weight, bound)
     store.add(np.arange(patients), chains)
 
-    names = [str(name) for name in q_policy]
+    names, variance = [str(name) for name in q_policy], variance or ROBUST
     question = Question(
         names, names, list(range(1, periods + 1)), [periods - 1], survival=survival, low=low, span=span,
-        clustered=clusters is not None, level=float(level),
+        clustered=clusters is not None, level=float(level), leans_differences=variance == ROBUST,
     )  # fmt: skip
     evidence = Evidence(store, question.horizons, tally, population, np.zeros((len(names), periods), bool), Team())
-    variance = variance or ROBUST
     answers, warnings = infer(question, request, variance, dict.fromkeys(request.estimators, evidence))
     run = {
         "backend": "cpu", "patients": patients, "seed": None, "version": __version__, "periods": periods,

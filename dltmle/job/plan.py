@@ -20,6 +20,7 @@ from dltmle.estimand.task import Task
 from dltmle.estimators.weights import Weigher, default_bound
 from dltmle.inference.question import Question
 from dltmle.inference.restricted import check_restricted_mean
+from dltmle.inference.variance import ROBUST
 from dltmle.job.options import Request, Training
 from dltmle.job.result_file import Reported
 from dltmle.learners.network.hyperparameters import PRESETS
@@ -85,7 +86,10 @@ class Asked:
     @staticmethod
     def of(task: Task, training: Training, request: Request, horizons: list[int]) -> Asked:
         subgroups = task.cohort._subgroups(request.by)
-        question = replace(_question(task), by=subgroups.column, level=float(request.level))
+        variance = request.variance or training.usual_variance(request.targeting)
+        question = replace(
+            _question(task), by=subgroups.column, level=float(request.level), leans_differences=variance == ROBUST
+        )
         if request.reference is not None and request.reference not in question.policies:
             raise OptionError(
                 f"--reference '{request.reference}' is not a policy. The policies are {listed(question.policies)}."
@@ -99,7 +103,6 @@ class Asked:
         reference = request.reference or question.policies[0]
         reported = Reported(reference, horizons, request.rmst, request.msm, bool(request.compare))
         bound = request.weight_bound or PRESETS[training.preset].weight_bound or default_bound(task.cohort.patients)
-        variance = request.variance or training.usual_variance(request.targeting)
         return Asked(request, question, reported, subgroups, float(bound), variance)
 
     @property

@@ -142,6 +142,7 @@ class Result:
             _confidence=Confidence(question.level, float(curves.freedom[policy, at])),
             _supported=bool(curves.supported[policy, at]),
             _range=(question.low, float(curves.ceiling[policy, at])) if question.cuts_intervals else ANY_RANGE,
+            _leans_differences=question.leans_differences,
         )
 
     def tables(self) -> dict[str, pl.DataFrame]:

@@ -17,7 +17,7 @@ from dltmle.inference.question import Question
 from dltmle.inference.variance import Between, plain_freedom
 from dltmle.runtime.files import PathLike, arrays_file, read_arrays
 
-FORMAT = 4
+FORMAT = 5
 Arrays = dict[str, NDArray[Any]]
 
 
@@ -127,6 +127,11 @@ def _from_format_3(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, di
     return arrays | added, document | {"question": question | {"cuts_intervals": False}}
 
 
+def _from_format_4(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """A difference's interval was always symmetric."""
+    return arrays, document | {"question": document["question"] | {"leans_differences": False}}
+
+
 def _answer(arrays: Arrays, name: str, groups: list[list[Any]]) -> Answer:
     curves = []
     for index, (group, units) in enumerate(groups):
@@ -142,7 +147,7 @@ def _answer(arrays: Arrays, name: str, groups: list[list[Any]]) -> Answer:
 
 def read(path: PathLike) -> Stored:
     arrays, document = read_arrays(path, "result", FORMAT)
-    for migrate in (_from_format_1, _from_format_2, _from_format_3)[document["format"] - 1 :]:
+    for migrate in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[document["format"] - 1 :]:
         arrays, document = migrate(arrays, document)
     tables = json.loads(arrays["diagnostics"].tobytes())
     return Stored(

@@ -130,6 +130,7 @@ def methods_text(contents: Contents) -> str:
         f"Standard errors come from {estimator.errors}" + (f", summed within {run['cluster']}." if run["cluster"] else "."),
         _robust_text(run) if run.get("variance") == ROBUST else "",
         f"Intervals are {level(contents)}" + (", formed on the logit scale for risks and the log scale for ratios" if question.is_risk else "") + "; bands hold over all horizons at once.",
+        "That of a risk difference is its range over the joint confidence region of the two logits." if question.is_risk and question.leans_differences else "",
         estimator.caveat,
         f"We used dltmle {run['version']} ({', '.join(f'{name} {version}' for name, version in run['versions'].items())}) with seed {run['seed']}.",
     ]  # fmt: skip

@@ -51,6 +51,14 @@ class Confidence:
 
         return stdtrit(self.freedom, 1 - self.tail)
 
+    def as_far_out(self, normal_quantile: float) -> Floats | float:
+        """The quantile that leaves the same tail as this one of the normal. Student's t departs further, the further out."""
+        if np.isinf(self.freedom).all():
+            return normal_quantile
+        from scipy.special import stdtrit
+
+        return np.maximum(-stdtrit(self.freedom, NormalDist().cdf(-normal_quantile)), self.quantile)
+
     def two_sided(self, statistic: Floats) -> Floats:
         if np.isinf(self.freedom).all():
             return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic])
@@ -117,7 +125,12 @@ def p_value(estimate: Floats, se: Floats, scale: str, confidence: Confidence) ->
 
 
 def summary(
-    estimate: Floats, covariance: Floats, known: Flags, confidence: Confidence, ends: Interval = interval
+    estimate: Floats,
+    covariance: Floats,
+    known: Flags,
+    confidence: Confidence,
+    ends: Interval = interval,
+    bands_by_tail: bool = True,
 ) -> dict[str, Floats]:
     """The six columns of one curve, with NaN for whatever is unknowable."""
     variance = np.diag(covariance)
@@ -125,7 +138,8 @@ def summary(
     se = np.sqrt(np.where(known, variance, np.nan))
     simultaneous = band_quantile(covariance[np.ix_(known, known)], confidence.level)
     lower, upper = ends(estimate, se, confidence.quantile)
-    band_lower, band_upper = ends(estimate, se, simultaneous * confidence.quantile / confidence.normal_quantile)
+    in_proportion = simultaneous * confidence.quantile / confidence.normal_quantile
+    band_lower, band_upper = ends(estimate, se, confidence.as_far_out(simultaneous) if bands_by_tail else in_proportion)
     return {
         "estimate": np.where(np.isfinite(estimate), estimate, np.nan),
         "se": se,

@@ -31,6 +31,7 @@ class Question:
     numbers: list[float | None] | None = None  # the value that each member of a family of policies was made with
     level: float = 0.95  # of intervals and bands
     cuts_intervals: bool = True  # at the ends of their parameter's range, which results before format 4 did not
+    bands_by_tail: bool = True  # before format 6, Student's t widened a band only in proportion to the intervals
     leans_differences: bool = False  # of two risks: their intervals are otherwise symmetric
 
     @property

@@ -37,7 +37,8 @@ def _summary(
     """One curve that is a function of the policies' curves, horizon by horizon. `slopes` are its derivatives in them."""
     covariance = sum(np.outer(slopes[a], slopes[b]) * curves.between(a, b) for a in slopes for b in slopes)
     known = np.logical_and.reduce(curves.known[list(slopes)])
-    return summary(value, np.asarray(covariance), known, _confidence(question, curves, slopes), ends)
+    confidence = _confidence(question, curves, slopes)
+    return summary(value, np.asarray(covariance), known, confidence, ends, question.bands_by_tail)
 
 
 def _keep_within(question: Question, columns: dict[str, Floats], least: Floats | float, most: Floats) -> None:

@@ -17,7 +17,7 @@ from dltmle.inference.question import Question
 from dltmle.inference.variance import Between, plain_freedom
 from dltmle.runtime.files import PathLike, arrays_file, read_arrays
 
-FORMAT = 5
+FORMAT = 6
 Arrays = dict[str, NDArray[Any]]
 
 
@@ -132,6 +132,14 @@ def _from_format_4(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, di
     return arrays, document | {"question": document["question"] | {"leans_differences": False}}
 
 
+def _from_format_5(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """Bands were narrower where degrees of freedom were few."""
+    return arrays, document | {"question": document["question"] | {"bands_by_tail": False}}
+
+
+_MIGRATIONS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)
+
+
 def _answer(arrays: Arrays, name: str, groups: list[list[Any]]) -> Answer:
     curves = []
     for index, (group, units) in enumerate(groups):
@@ -147,7 +155,7 @@ def _answer(arrays: Arrays, name: str, groups: list[list[Any]]) -> Answer:
 
 def read(path: PathLike) -> Stored:
     arrays, document = read_arrays(path, "result", FORMAT)
-    for migrate in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[document["format"] - 1 :]:
+    for migrate in _MIGRATIONS[document["format"] - 1 :]:
         arrays, document = migrate(arrays, document)
     tables = json.loads(arrays["diagnostics"].tobytes())
     return Stored(

@@ -29,7 +29,7 @@ def assert_same_where_supported(now, then):
     assert_frame_equal(now.filter("supported"), then.filter(now["supported"]), abs_tol=1e-4)
 
 
-@pytest.mark.parametrize("sample", [*SAMPLES, "6"])  # which has only a result
+@pytest.mark.parametrize("sample", [*SAMPLES, "6", "7"])  # which have only a result
 def test_a_stored_result_gives_the_numbers_that_it_was_saved_with(sample):
     written, opened = (
         json.loads((HERE / sample / "result.json").read_text()),

@@ -10,7 +10,7 @@ from dltmle.estimand import task
 from dltmle.estimators import chain_store
 from dltmle.estimators.solution import Sample
 from dltmle.estimators.table import TARGETING
-from dltmle.inference.intervals import band_quantile
+from dltmle.inference.intervals import Confidence, band_quantile, summary
 from dltmle.roots import nearest_root
 
 
@@ -95,6 +95,15 @@ def test_the_root_nearest_zero_is_taken_on_either_side(near, middle, far, side):
 def test_the_band_quantile_lies_between_pointwise_and_sidak():
     assert band_quantile(np.eye(20)) == pytest.approx(3.016, abs=0.03)
     assert band_quantile(np.ones((20, 20))) == pytest.approx(1.96, abs=0.03)
+
+
+def test_a_band_holds_a_whole_curve_with_few_clusters():
+    rng, clusters, known = np.random.default_rng(0), 12, np.ones(8, bool)
+    held = []
+    for curves in rng.normal(size=(1500, clusters, len(known))):
+        band = summary(curves.mean(0), np.cov(curves.T) / clusters, known, Confidence(freedom=clusters - 1))
+        held.append(((band["band_lower"] < 0) & (band["band_upper"] > 0)).all())
+    assert 0.93 < np.mean(held) < 0.97
 
 
 def test_outside_predictions_in_one_period_give_the_textbook_estimate():

@@ -30,6 +30,7 @@ lint: .venv/development
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
+	$(CXX) -std=c++17 -fsyntax-only -Wall -Wextra -Werror -Icsrc tests/native/replay.cpp
 
 format: .venv/development
 	$(BIN)/ruff format .

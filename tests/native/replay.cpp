@@ -1,5 +1,5 @@
-// Runs one fixed training step, an Adam update and a targeting pass on every instruction set, and prints a digest of
-// each. `make test-arm` compares an Arm build under emulation with the host's, which the Python tests hold to PyTorch.
+// Runs fixed inputs through the kernels of every instruction set, and prints a digest of each output. `make test-arm`
+// compares an Arm build under emulation with the host's, which the Python tests hold to the plain forms.
 #include <cmath>
 #include <cstdio>
 #include <numeric>
@@ -26,7 +26,8 @@ void print(const std::vector<Number>& values) {
   std::printf(" %.8g", std::inner_product(values.begin(), values.end(), direction.begin(), 0.0));
 }
 
-void replay() {
+// A training step, an Adam update and a targeting pass.
+void replay_network() {
   constexpr int kWidth = 20, kHidden = 13, kFeatures = 3, kColumns = 6;
   int64_t size = 0;
   const auto take = [&](int64_t count) { return (size += count) - count; };
@@ -55,6 +56,7 @@ void replay() {
               take(kWidth * kColumns),
               take(kColumns),
               size};
+  net.vocabulary = 7, net.code_vectors = take(7 * 12), net.size = size;
 
   const std::vector<int64_t> offsets{0, 1, 18, 23, 100}, patients{0, 1, 2, 3};
   const std::vector<int32_t> trained{1, 17, 5, 77}, zeros(100), counts(100, kColumns);
@@ -66,9 +68,18 @@ void replay() {
   std::vector<int64_t> terms(101);
   std::iota(terms.begin(), terms.end(), 0);
   const std::vector<float> values = noise(100 * kFeatures, 1), halves(100, 0.5f);
-  const Tokens tokens{
-      4,      offsets.data(), trained.data(), zeros.data(), zeros.data(), token.data(), visible.data(), {values.data()},
-      nullptr};
+  const std::vector<int32_t>& codes = loss;  // one for each token
+  const Tokens tokens{4,
+                      offsets.data(),
+                      trained.data(),
+                      zeros.data(),
+                      zeros.data(),
+                      token.data(),
+                      visible.data(),
+                      {values.data()},
+                      nullptr,
+                      terms.data(),
+                      codes.data()};
   const HeadTable table{offsets.data(), token.data(), zeros.data(), counts.data(), loss.data(),  halves.data(),
                         halves.data(),  terms.data(), token.data(), zeros.data(),  halves.data()};
 
@@ -90,6 +101,51 @@ void replay() {
   print(sums);
 }
 
+// Regressors, their product with coefficients, and their cross products. No size is a whole number of vectors.
+void replay_regressions() {
+  constexpr int kExamples = 101, kWidth = 19, kColumns = 2 * kWidth;
+  const std::vector<float> values = noise(kExamples * kWidth, 3), coefficients = noise(kColumns * 5, 4);
+  std::vector<int64_t> at(kExamples);
+  std::iota(at.rbegin(), at.rend(), 0);
+  const Lookup inputs{values.data(), at.data(), kWidth};
+  const RegressorRun runs[] = {{inputs, {}, kWidth, 1}, {inputs, inputs, kWidth, 3}};
+
+  std::vector<float> regressors(kExamples * kColumns);
+  run_design({kExamples, 2, kColumns, 0, runs, nullptr, regressors.data()});
+  print(regressors);
+  for (int outputs : {1, 5}) {
+    std::vector<float> predicted(kExamples * outputs);
+    run_design({kExamples, 2, kColumns, outputs, runs, coefficients.data(), predicted.data()});
+    print(predicted);
+  }
+  const std::vector<float> weights(kExamples, 0.3f);
+  for (bool by_example : {false, true}) {
+    std::vector<double> sums(kColumns * kColumns);
+    run_cross_products({kExamples, kColumns, by_example, regressors.data(), weights.data(), sums.data()});
+    print(sums);
+  }
+}
+
+// A summary of history, put in bins and scored for a step or a bend.
+void replay_search() {
+  constexpr int kRows = 300;
+  const std::vector<int64_t> offsets{0, 1, 18, 23, kRows};
+  const std::vector<float> values = noise(kRows, 5);
+  std::vector<float> signal(kRows), numbers = noise(kRows * kBinColumns, 6);
+  for (size_t i = 0; i < numbers.size(); ++i) numbers[i] += i % kBinColumns >= kBinResponses;
+  std::vector<uint8_t> bins(kRows);
+  std::vector<int64_t> rows(kRows);
+  std::iota(rows.begin(), rows.end(), 0);
+  std::vector<double> sums(kBins * kBinColumns), scores(kShapes * (kBins - 1));
+
+  kernels().summarize(kLag, 2, values.data(), offsets.data(), 4, signal.data());
+  kernels().put_in_bins(signal.data(), kRows, -0.5f, kBins, bins.data());
+  const uint8_t* signals[] = {bins.data()};
+  kernels().bin_sums({1, kRows, signals, rows.data(), numbers.data(), sums.data()});
+  kernels().shape_scores(sums.data(), 1, 1, scores.data());
+  print(signal), print(sums), print(scores);
+}
+
 }  // namespace
 
 int main() {
@@ -97,7 +153,7 @@ int main() {
   for (const std::string& name : instruction_sets()) {
     select_instruction_set(name);
     std::printf("%s", name.c_str());
-    replay();
+    replay_network(), replay_regressions(), replay_search();
     std::printf("\n");
   }
 }

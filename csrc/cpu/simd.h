@@ -82,7 +82,21 @@ DLTMLE_INLINE Vec load_first(const float* p, int count) {
 
 DLTMLE_INLINE void store_first(float* p, Vec v, int count) {
   if (count >= kLanes) return store(p, v);
+#if defined(__AVX512F__) && DLTMLE_LANES == 16
+  _mm512_mask_storeu_ps(p, static_cast<__mmask16>((1u << count) - 1), v);
+#else
   for (int i = 0; i < count; ++i) p[i] = v[i];
+#endif
+}
+
+// Asks for items that will be read soon, and that lie where the processor could not guess.
+template <class Item>
+DLTMLE_INLINE void prefetch(const Item* items, int64_t count) {
+  const char *first = reinterpret_cast<const char*>(items), *end = reinterpret_cast<const char*>(items + count);
+  for (const char* line = first - reinterpret_cast<uintptr_t>(first) % 64; line < end; line += 64) {
+    __builtin_prefetch(line, 0, 2);
+    asm volatile("");  // or GCC drops a function that does nothing else
+  }
 }
 
 // Returns b where either is NaN.

@@ -30,6 +30,7 @@ class Step {
   void run(const HeadTable* table) {
     if (count_ == 0) return;
     embed();
+    prefetch_losses(table);
     for (int l = 0; l < net_.layers; ++l) layer(l).forward(input_of(l), count_);
     heads();
     if (table) score(*table);
@@ -56,9 +57,9 @@ class Step {
     carve(scratch, [&](Arena& arena) {
       space_.allot(arena, net_, count_);
       source_ = arena.take<int64_t>(slots);
-      chosen_ = arena.take<int32_t>(slots);
-      values_ = arena.take(slots * widest);
-      rows_ = arena.take(slots * round_up(net_.width));
+      chosen_ = arena.take<int32_t>(slots * net_.kinds);
+      values_ = arena.take(slots * widest + kLanes);
+      rows_ = arena.take(slots * round_up(net_.width) + kLanes);
       gathered_ = arena.take(slots * round_up(net_.value_dim));
       embedded_ = arena.take(net_.width * space_.stride);
       logits_ = arena.take(slots * logit_stride_ + kLanes);
@@ -97,20 +98,27 @@ class Step {
                          data_.visible + first + from, group_.members[m], from);
       });
     }
+    for (int slot = 0; slot < count_; ++slot) {
+      const int kind = data_.kind[source_[slot]];
+      slots_of(kind)[of_kind_[kind]++] = slot;
+      trained_of_kind_[kind] += slot < trained_;
+      prefetch(values_of(kind, slot), net_.features[kind]);
+    }
     if (!dropout_.active) return;
     for (int f = 0; f < greatest(net_.width, net_.hidden); ++f) space_.feature_codes[f] = column_code(f);
   }
 
-  // Gathers the values and slots of one kind's tokens among the first `slots`, and returns how many there are.
-  int gather(int kind, int slots) {
-    const int64_t features = net_.features[kind];
-    int found = 0;
-    for (int slot = 0; slot < slots; ++slot) {
-      if (data_.kind[source_[slot]] != kind) continue;
-      copy(values_ + found * features, data_.values[kind] + data_.row[source_[slot]] * features, features);
-      chosen_[found++] = slot;
-    }
-    return found;
+  int32_t* slots_of(int kind) const { return chosen_ + int64_t{kind} * count_; }
+  const float* values_of(int kind, int slot) const {
+    return data_.values[kind] + int64_t{data_.row[source_[slot]]} * net_.features[kind];
+  }
+
+  // (count, features), of one kind's first tokens.
+  const float* gathered_values(int kind, int count) const {
+    const int features = net_.features[kind];
+    for (int64_t i = 0; i < count; ++i)
+      copy_and_pad(values_ + i * features, values_of(kind, slots_of(kind)[i]), features);
+    return values_;
   }
 
   int64_t kind_code(int slot) const { return net_.kind_codes + int64_t{data_.kind[source_[slot]]} * net_.kind_dim; }
@@ -119,15 +127,16 @@ class Step {
   void embed() {
     const float* p = pass_.parameters;
     const int64_t stride = round_up(net_.width);
-    for (int kind = 0; kind < net_.kinds; ++kind) {
-      project(values_, gather(kind, count_), net_.features[kind], p + net_.embed_weight[kind],
-              p + net_.embed_bias[kind], net_.value_dim, chosen_, rows_, stride);
-    }
     for (int slot = 0; slot < count_; ++slot) {
       float* codes = rows_ + slot * stride + net_.value_dim;
-      copy(codes, p + kind_code(slot), net_.kind_dim);
-      copy(codes + net_.kind_dim, p + time_code(slot), net_.time_dim);
-      if (!data_.code_offsets) continue;
+      copy_and_pad(codes, p + kind_code(slot), net_.kind_dim);
+      copy_and_pad(codes + net_.kind_dim, p + time_code(slot), net_.time_dim);
+    }
+    for (int kind = 0; kind < net_.kinds; ++kind) {
+      project(gathered_values(kind, of_kind_[kind]), of_kind_[kind], net_.features[kind], p + net_.embed_weight[kind],
+              p + net_.embed_bias[kind], net_.value_dim, slots_of(kind), rows_, stride);
+    }
+    for (int slot = 0; data_.code_offsets && slot < count_; ++slot) {
       const int64_t* run = data_.code_offsets + source_[slot];
       add_code_rows(p + net_.code_vectors, net_.value_dim, data_.codes + run[0], run[1] - run[0],
                     rows_ + slot * stride);
@@ -140,17 +149,30 @@ class Step {
     const int64_t stride = round_up(net_.width);
     transpose(space_.delta, space_.stride, net_.width, round_up(trained_), rows_, stride);
     for (int kind = 0; kind < net_.kinds; ++kind) {
-      project_backward(values_, gather(kind, trained_), net_.features[kind], net_.value_dim, chosen_, rows_, stride,
-                       gathered_, g + net_.embed_weight[kind], g + net_.embed_bias[kind]);
+      const int count = trained_of_kind_[kind];
+      project_backward(gathered_values(kind, count), count, net_.features[kind], net_.value_dim, slots_of(kind), rows_,
+                       stride, gathered_, g + net_.embed_weight[kind], g + net_.embed_bias[kind]);
     }
     for (int slot = 0; slot < trained_; ++slot) {
       const float* codes = rows_ + slot * stride + net_.value_dim;
-      for (int i = 0; i < net_.kind_dim; ++i) g[kind_code(slot) + i] += codes[i];
-      for (int i = 0; i < net_.time_dim; ++i) g[time_code(slot) + i] += codes[net_.kind_dim + i];
+      add_few(g + kind_code(slot), codes, net_.kind_dim);
+      add_few(g + time_code(slot), codes + net_.kind_dim, net_.time_dim);
       if (!data_.code_offsets) continue;
       const int64_t* run = data_.code_offsets + source_[slot];
       add_to_code_rows(rows_ + slot * stride, net_.value_dim, data_.codes + run[0], run[1] - run[0],
                        g + net_.code_vectors);
+    }
+  }
+
+  // A batch's patients lie anywhere in memory. What the heads and the losses will read of them arrives during the
+  // layers.
+  void prefetch_losses(const HeadTable* table) const {
+    for (int m = 0; m < group_.count; ++m) {
+      if (data_.logit_offset) {
+        prefetch(data_.logit_offset + data_.offsets[patient(m)] * net_.columns,
+                 int64_t{length(patient(m))} * net_.columns);
+      }
+      if (table) prefetch_entries(*table, table->offsets[patient(m)], table->offsets[patient(m) + 1]);
     }
   }
 
@@ -208,7 +230,8 @@ class Step {
   LayerSpace space_{};
   Activations* saved_ = nullptr;
   int64_t* source_ = nullptr;  // each slot's token
-  int32_t* chosen_ = nullptr;
+  int32_t* chosen_ = nullptr;  // the slots of each kind's tokens, in order
+  int of_kind_[kMaxKinds] = {}, trained_of_kind_[kMaxKinds] = {};
   float *values_ = nullptr, *rows_ = nullptr, *gathered_ = nullptr, *embedded_ = nullptr;
   float *logits_ = nullptr, *d_logits_ = nullptr, *d_logits_turned_ = nullptr, *losses_ = nullptr;
 };

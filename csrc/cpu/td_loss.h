@@ -4,12 +4,12 @@
 // a constant plus weighted sigmoids of other logits, which take no gradient. Buffers need a vector of room at the end.
 #pragma once
 
+#include <initializer_list>
+
 #include "cpu/arena.h"
+#include "cpu/logistic.h"
 
 namespace dltmle::DLTMLE_SET {
-
-DLTMLE_INLINE Vec small_odds(Vec logit) { return exp2_negative(-kLog2E * maximum(logit, -logit)); }
-DLTMLE_INLINE Vec sigmoid(Vec logit, Vec odds) { return (logit > 0.f ? splat(1.f) : odds) / (1.f + odds); }
 
 inline void softmax_entry(const float* logits, int count, int label, float weight, float* gradient, float* loss) {
   float top = logits[0];
@@ -23,6 +23,16 @@ inline void softmax_entry(const float* logits, int count, int label, float weigh
   for (int c = 0; c < count; c += kLanes) add_to(gradient + c, weights(c) * (weight / total));
   gradient[label] -= weight;
   *loss += weight * (top + __builtin_logf(total) - logits[label]);
+}
+
+inline void prefetch_entries(const HeadTable& table, int64_t begin, int64_t end) {
+  for (const int32_t* field : {table.token, table.column, table.count, table.loss})
+    prefetch(field + begin, end - begin);
+  prefetch(table.weight + begin, end - begin), prefetch(table.constant + begin, end - begin);
+  prefetch(table.term_offsets + begin, end - begin);
+  const int64_t first = table.term_offsets[begin], terms = table.term_offsets[end] - first;
+  prefetch(table.term_token + first, terms), prefetch(table.term_column + first, terms);
+  prefetch(table.term_coefficient + first, terms);
 }
 
 // `slot(token)` gives a token's row of `logits` and `gradient`. `losses` is (columns); a softmax adds to its first.
@@ -41,7 +51,7 @@ void td_loss(const HeadTable& table, int64_t begin, int64_t end, Slot slot, cons
       Vec target = splat(constant);
       for (int64_t term = table.term_offsets[entry]; term < table.term_offsets[entry + 1]; ++term) {
         const Vec source = load(logits + slot(table.term_token[term]) * stride + table.term_column[term] + c);
-        target += table.term_coefficient[term] * sigmoid(source, small_odds(source));
+        target += table.term_coefficient[term] * expit(source);
       }
       const Vec logit = load(logits + at + c);
       Vec loss = (logit - target) * (logit - target), slope = 2.f * (logit - target);

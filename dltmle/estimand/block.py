@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from dltmle.arrays import Flags, Floats, Ints
+from dltmle.arrays import Flags, Floats, Ints, gather_runs
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.definition import Estimand
 from dltmle.estimand.history import Codes
@@ -83,6 +84,39 @@ class Block(Paths):
     @property
     def features(self) -> int:
         return int(self.baseline.shape[1] + self.covariates.shape[1])
+
+    def part(self, members: Ints) -> Block:
+        """The block of the patients at these positions, which must rise. It shares no array of patients with this one."""
+        rows, offsets = gather_runs(self.offsets, members)
+        branches, _ = gather_runs(self.branch_offsets, members)
+        candidates = np.append(rows, self.rows + branches)
+        renumbered = np.full(self.candidates + 1, -1)  # the last is for an option with no candidate
+        renumbered[candidates] = np.arange(len(candidates))
+
+        def by_row(values: Any) -> Any:
+            return None if values is None else values.take(rows, 0)
+
+        codes = self.codes
+        if codes is not None:
+            entries, _ = gather_runs(np.searchsorted(codes.row, self.offsets), members)
+            codes = Codes(renumbered[codes.row[entries]], codes.code[entries], codes.vocabulary)
+        of_rows = "period", "exit", "outcome", "mass", "level", "covariates", "known_probability", "fraction"
+        return replace(
+            self,
+            **{name: by_row(getattr(self, name)) for name in of_rows},
+            offsets=offsets,
+            candidate_row=renumbered[self.candidate_row[candidates]],
+            options=renumbered[by_row(self.options)],
+            patients=self.patients[members],
+            baseline=self.baseline[members],
+            action=self.action.take(candidates, 0),
+            probabilities=[*map(by_row, self.probabilities)],
+            inflows=[*map(by_row, self.inflows)],
+            endings=self.endings and Endings(by_row(self.endings.moment), self.endings.timing),
+            codes=codes,
+            clusters=None if self.clusters is None else self.clusters[members],
+            meets={policy: by_row(own) for policy, own in self.meets.items()},
+        )
 
     def regressed(self, policy: int) -> Ints:
         """(rows,): the candidate whose Q is the mean of each row's next value. It is the row itself, unless the policy keeps.

@@ -60,6 +60,11 @@ class Paths:
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
     @cached_property
+    def branch_offsets(self) -> Ints:
+        """(patients + 1,) into the branches, which are in the order of their rows."""
+        return np.searchsorted(self.candidate_row[self.rows :], self.offsets)
+
+    @cached_property
     def uncensored(self) -> Flags:
         return ~is_loss(self.exit)
 

@@ -125,6 +125,14 @@ class Task:
 
     def block(self, patients: Ints) -> Block:
         """The arrays of these patients, whose numbers must rise."""
+        return self._everyone.part(patients) if self._everyone else self._read(patients)
+
+    @functools.cached_property
+    def _everyone(self) -> Block | None:
+        """A cohort that fits in one block is read and coded once, and not a dozen times for each fold."""
+        return self._read(np.arange(self.cohort.patients)) if self.lengths.sum() <= self.block_rows else None
+
+    def _read(self, patients: Ints) -> Block:
         cluster = self.population.cluster
         clusters = None if cluster is None else cluster[patients]
         return self._block(self.history(patients), patients, self.population.mass[patients], clusters)

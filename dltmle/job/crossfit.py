@@ -83,7 +83,7 @@ class CrossFit:
     def _held_out(self, patients: Ints) -> HeldOut:
         plan = self.plan
         models = [self.models[first : first + plan.folds] for first in range(0, plan.fits, plan.folds)]
-        return HeldOut(plan.task, plan.task.block(patients), plan.splits[:, patients], models)
+        return HeldOut(plan.task.block(patients), plan.splits[:, patients], models)
 
     def _over_blocks(self, title: str, work: Callable[[HeldOut], Output], progress: Progress) -> Iterator[Output]:
         """The work's output for each of this rank's blocks, always in the same order."""

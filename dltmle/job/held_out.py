@@ -11,7 +11,6 @@ import numpy as np
 from dltmle.arrays import Floats, Ints
 from dltmle.errors import FitError
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
-from dltmle.estimand.task import Task
 from dltmle.learners.protocol import Model, predict, predict_mechanisms
 from dltmle.logistic import LOGIT_LIMIT
 
@@ -75,7 +74,6 @@ def mean_predictions(splits: list[Predictions]) -> Predictions:
 
 @dataclass(frozen=True)
 class HeldOut:
-    task: Task
     block: Block
     folds: Ints  # (splits, the block's patients)
     models: list[list[Model]]  # by split and fold
@@ -84,7 +82,7 @@ class HeldOut:
         outputs = {}
         for fold in np.unique(self.folds[split]).tolist():
             members = self.folds[split] == fold
-            part = self.block if members.all() else self.task.block(self.block.patients[members])
+            part = self.block if members.all() else self.block.part(np.flatnonzero(members))
             outputs[fold] = work(self.models[split][fold], part)
         return outputs
 

@@ -45,8 +45,7 @@ class TokenLayout:
         self.block, self.columns = block, Columns(block.estimand)
         self.has_outcome_tokens = block.stops and not block.estimand.schema.survival
         per_row, rows = 3 if self.has_outcome_tokens else 2, np.arange(block.rows)
-        branch_row = block.candidate_row[block.rows :]
-        branch_offsets: Ints = np.searchsorted(branch_row, block.offsets)
+        branch_row, branch_offsets = block.candidate_row[block.rows :], block.branch_offsets
         factual = 1 + per_row * np.diff(block.offsets)  # each patient's tokens before their branches
         offsets = offsets_of(factual + np.diff(branch_offsets))
 

@@ -13,7 +13,7 @@ from dltmle.estimand.definition import Estimand
 from dltmle.estimand.exposure import outcome_weight
 from dltmle.learners.linear.path import Pooled
 from dltmle.learners.linear.terms import Terms
-from dltmle.logistic import class_probabilities, cross_entropy, logit
+from dltmle.logistic import class_probabilities, cross_entropy, expit, logit
 
 OUTCOME, LATER = "outcome", "later horizons"
 LINEAR, SEARCH, NETWORK = "linear", "search", "network"
@@ -38,8 +38,11 @@ def outcome_dispersion(estimand: Estimand) -> float:
 
 
 def mechanism_loss(block: Block, name: str, logits: Floats) -> float:
-    examples, fitted = block.examples[name], class_probabilities(logits)
-    of_observed = fitted[np.arange(len(fitted)), examples.label]
+    examples = block.examples[name]
+    if logits.shape[1] == 1:
+        of_observed = expit(logits[:, 0] * (2.0 * examples.label - 1))
+    else:
+        of_observed = class_probabilities(logits)[np.arange(len(logits)), examples.label]
     return float(-(block.mass[examples.row] * examples.exposure) @ np.log(of_observed))
 
 

@@ -187,4 +187,5 @@ def _loss_per_patient(model: TransformerModel, task: Task, patients: Ints, weigh
     size = task.lengths[patients] * task.population.mass[patients]
     if not size[:count].any():
         return math.inf
-    return float(model.loss(task.block(np.sort(patients[:count])), weights) * size.mean() / size[:count].sum())
+    loss = model.starting_loss(task.block(np.sort(patients[:count])), weights)
+    return float(loss * size.mean() / size[:count].sum())

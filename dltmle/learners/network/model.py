@@ -36,6 +36,12 @@ def layout_of(block: Block, terms: Terms | None, groundwork: Groundwork | None) 
     return TokenLayout(block, skips=False, seen=seen_alone(block))
 
 
+def _summed_loss(logits: Floats, table: HeadTable[np.ndarray]) -> float:
+    losses = np.empty(logits.shape[1])
+    _cpu.td_loss(logits, table, np.empty_like(logits), losses)
+    return float(losses.sum())
+
+
 @dataclass(frozen=True)
 class TransformerModel(OwnModel):
     architecture: Architecture
@@ -111,11 +117,15 @@ class TransformerModel(OwnModel):
     def loss(self, block: Block, weights: LossWeights) -> float:
         """The training loss, summed over the block's patients, with as much of the correction as was kept."""
         layout, linear = self.view(block)
-        pilot, logits = self._pilot(block, linear), layout.scatter(self.predict(block))
+        pilot = self._pilot(block, linear)
         table = head_table(layout, policy_probabilities(block, pilot), weights, pilot)
-        losses = np.empty(logits.shape[1])
-        _cpu.td_loss(logits, table, np.empty_like(logits), losses)
-        return float(losses.sum())
+        return _summed_loss(layout.scatter(self.predict(block)), table)
+
+    def starting_loss(self, block: Block, weights: LossWeights) -> float:
+        """The same of a network that is not yet trained. One that corrects then adds nothing to its baseline."""
+        tokens, table = self.training_data(block, weights)
+        logits = self.engine.predict(tokens, self.parameters) if tokens.baseline is None else tokens.baseline
+        return _summed_loss(logits, table)
 
     def description(self) -> State:
         """All of the model that training does not change. Every checkpoint holds it."""

@@ -12,7 +12,9 @@ solves  sum of D_t R_t = 0,  with Q and V' both moved by m D.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -101,20 +103,30 @@ class _HeldOutForLater(_HeldOut):
             left[going_on] += self.ratios[going_on + 1, :, None] * left[going_on + 1]
         return left
 
-    def scores(self, correction: Predictions, of_outcome: float) -> Floats:
-        """The sum of D R with none of the correction and with all of it, and the variance of the first."""
+    @cached_property
+    def _unexplained_by_the_path(self) -> Floats:
+        return self._unexplained(self.linear.values)
+
+    def score(self, correction: Predictions, of_outcome: float, of_later: float) -> Floats:
+        """The sum of D R with these shares of the correction, and its variance."""
         block, direction = self.block, correction.values[self.regressed, self.policies] * self.is_later[:, None]
-        by_patient = []
-        for share in (0.0, 1.0):
-            values = corrected_values(block, self.linear.values, correction.values, of_outcome, share)
-            by_row = np.einsum("rph,rph->r", direction, self._unexplained(values))
-            by_patient.append(np.bincount(block.patient, by_row))
-        return np.array([by_patient[0].sum(), by_patient[1].sum(), by_patient[0] @ by_patient[0]])
+        if of_outcome or of_later:
+            left = self._unexplained(
+                corrected_values(block, self.linear.values, correction.values, of_outcome, of_later)
+            )
+        else:
+            left = self._unexplained_by_the_path
+        by_patient = np.bincount(block.patient, np.einsum("rph,rph->r", direction, left))
+        return np.array([by_patient.sum(), by_patient @ by_patient])
 
 
-def _share_of_later(with_none: float, with_all: float, variance: float) -> tuple[float, float]:
-    """The gain and the share. The score is the log likelihood's slope, and is taken as straight between its two values."""
-    if not (with_none > 0 and np.isfinite(with_all)):
+def _share_of_later(score: Callable[[float], list[float]]) -> tuple[float, float]:
+    """The gain and the share, from the `score` and its variance at any share.
+
+    The score is the log likelihood's slope, and is taken as straight between its values at 0 and at 1.
+    """
+    with_none, variance = score(0.0)
+    if not (with_none > 0 and np.isfinite(with_all := score(1.0)[0])):
         return 0.0, 0.0
     share = 1.0 if with_all >= 0 else with_none / (with_none - with_all)
     gain = share * (with_none + min(max(with_all, 0.0), with_none)) / 2
@@ -141,7 +153,7 @@ class Validator:
     def __call__(self, parameters: Floats) -> list[Gain]:
         """Each model's gain at its best share of the correction. Its weight is that share, or 0 if chance could give as much."""
         corrections = [own.layout.gather(self.model.engine.predict(own.layout.tokens, parameters)) for own in self.sets]
-        losses, scores = np.zeros((len(self.names), len(_SHARES))), np.zeros(3)
+        losses = np.zeros((len(self.names), len(_SHARES)))
         for own, correction in zip(self.sets, corrections, strict=True):
             losses += own.losses(correction)
         losses = self.team.sum(losses)
@@ -153,7 +165,12 @@ class Validator:
         ]
         if not self.later_rows:
             return gains
-        for own, correction in zip(self.sets, corrections, strict=True):
-            if isinstance(own, _HeldOutForLater) and np.isfinite(correction.values).all():
-                scores += own.scores(correction, float(shares[-1]))
-        return [*gains, Gain(LATER, NETWORK, *_share_of_later(*self.team.sum(scores).tolist()), self.later_rows)]
+
+        def score(of_later: float) -> list[float]:
+            total = np.zeros(2)
+            for own, correction in zip(self.sets, corrections, strict=True):
+                if isinstance(own, _HeldOutForLater) and np.isfinite(correction.values).all():
+                    total += own.score(correction, float(shares[-1]), of_later)
+            return [*map(float, self.team.sum(total))]
+
+        return [*gains, Gain(LATER, NETWORK, *_share_of_later(score), self.later_rows)]

@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "checked.h"
+#include "checked_linear.h"
 #include "cpu/dispatch.h"
 #include "cpu/runner.h"
 
@@ -219,6 +220,12 @@ py::array_t<float> design(const std::vector<Regressors>& parts, int64_t count, A
   return out;
 }
 
+void path_values(const std::vector<Regressors>& parts, Array values, Array logits) {
+  const CheckedValues checked(parts, values, logits);
+  const Release release;
+  run_path_values(checked.view);
+}
+
 py::array_t<double> cross_products(Array x, Array weight, bool by_example) {
   CrossCall call{};
   call.weight = input<float>(weight, "weight", {kAny});
@@ -314,6 +321,7 @@ PYBIND11_MODULE(_cpu, m) {
   m.def("bin_sums", &bin_sums);
   m.def("shape_scores", &shape_scores);
   m.def("design", &design);
+  m.def("path_values", &path_values);
   m.def("cross_products", &cross_products);
   m.def("td_loss", &td_loss);
   m.def("cumulative_weights", &cumulative_weights);

@@ -5,9 +5,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
-#include <optional>
 #include <string>
-#include <tuple>
 #include <vector>
 
 #include "cpu/api.h"
@@ -308,55 +306,6 @@ struct CheckedChains {
     require(extent(array, 0) >= stages, "factor needs a row for every stage");
     return data;
   }
-};
-
-// As in dltmle/learners/linear/design.py: (values, at), and (inputs, factors, scale).
-using Inputs = std::pair<py::object, py::object>;
-using Regressors = std::tuple<std::vector<Inputs>, std::optional<std::vector<Inputs>>, float>;
-
-// The parts must outlive it.
-class CheckedDesign {
- public:
-  CheckedDesign(const std::vector<Regressors>& parts, int64_t count) {
-    require(count >= 0, "the number of examples is negative");
-    view.count = count;
-    for (const auto& [inputs, factors, scale] : parts) {
-      const std::vector<Lookup> tables = looked_up(inputs);
-      if (!factors) {
-        add_runs(tables, Lookup{}, scale);
-        continue;
-      }
-      for (const Lookup& by : looked_up(*factors)) {
-        for (int64_t c = 0; c < by.stride; ++c) add_runs(tables, {by.values + c, by.at, by.stride}, scale);
-      }
-    }
-    view.run = runs_.data(), view.runs = static_cast<int>(runs_.size());
-  }
-
-  DesignCall view{};
-
- private:
-  std::vector<Lookup> looked_up(const std::vector<Inputs>& inputs) const {
-    std::vector<Lookup> tables;
-    for (const auto& [values, at] : inputs) {
-      const Lookup table{input<float>(values, "values", {kAny, kAny}), input<int64_t>(at, "at", {view.count}),
-                         extent(values, 1)};
-      if (table.stride == 0) continue;
-      check_range(table.at, view.count, 0, extent(values, 0), "at");
-      tables.push_back(table);
-    }
-    return tables;
-  }
-
-  void add_runs(const std::vector<Lookup>& tables, const Lookup& factor, float scale) {
-    for (const Lookup& table : tables) {
-      require(view.columns + table.stride < (1 << 24), "too many regressors");
-      runs_.push_back({table, factor, static_cast<int>(table.stride), scale});
-      view.columns += runs_.back().width;
-    }
-  }
-
-  std::vector<RegressorRun> runs_;
 };
 
 }  // namespace dltmle

@@ -139,6 +139,27 @@ struct DesignCall {
   float* out;                 // (count, outputs), or with no coefficients the regressors, (count, columns)
 };
 
+// One period's regression of the next V, whose outputs are policies by later horizons.
+struct PeriodRest {
+  int first, later;           // the first horizon that is not before the period, and the first that is after it
+  const float* coefficients;  // (1 + regressors, outputs): intercepts, and then slopes
+  const float* bounds;        // (2, outputs), or null
+};
+
+// With an `outcome` this writes each example's Q, and without one its U.
+struct ValuesCall {
+  DesignCall design;
+  const int64_t *node, *period;      // (examples). It is quickest where neighbours have the same period.
+  const float *outcome, *competing;  // (examples), or null
+  const PeriodRest* periods;
+  bool straight, survival;
+  float competing_value;
+  int policies, horizons;
+  const int64_t* written;  // the policies to write
+  int64_t written_count;
+  float* logits;  // (nodes, policies, horizons)
+};
+
 struct CrossCall {
   int64_t count;
   int columns;
@@ -185,6 +206,7 @@ struct Kernels {
   void (*bin_sums)(const BinCall&);
   void (*shape_scores)(const double* sums, int64_t signals, double ridge, double* scores);
   void (*design)(const DesignCall&, Scratch&);
+  void (*path_values)(const ValuesCall&, Scratch&);
   void (*cross_products)(const CrossCall&, Scratch&);
   double (*multiply_adds)(int64_t rounds);
 };

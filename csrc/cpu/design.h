@@ -9,6 +9,8 @@
 
 namespace dltmle::DLTMLE_SET {
 
+constexpr int kDesignExamples = 48;
+
 // Whole vectors are stored, with zeros past a run's end, which the next run then covers.
 inline void lay_out_regressors(const DesignCall& call, int64_t first, int count, float* tile, int64_t stride) {
   for (int r = 0; r < call.runs; ++r) {
@@ -32,20 +34,19 @@ inline float dot(const float* a, const float* b, int count) {
 }
 
 inline void design(const DesignCall& call, Scratch& scratch) {
-  constexpr int kExamples = 48;
   const int columns = call.columns, outputs = call.outputs;
   const int64_t stride = row_stride(columns), padded = round_up(outputs);
   float *tile, *coefficients;
   carve(scratch, [&](Arena& arena) {
-    tile = arena.take(kExamples * stride);
+    tile = arena.take(kDesignExamples * stride);
     coefficients = arena.take(outputs > 1 ? columns * padded : 0);
   });
   if (outputs > 1) {
     clear(coefficients, columns * padded);
     for (int64_t c = 0; c < columns; ++c) copy(coefficients + c * padded, call.coefficients + c * outputs, outputs);
   }
-  for (int64_t first = 0; first < call.count; first += kExamples) {
-    const int count = static_cast<int>(least<int64_t>(kExamples, call.count - first));
+  for (int64_t first = 0; first < call.count; first += kDesignExamples) {
+    const int count = static_cast<int>(least<int64_t>(kDesignExamples, call.count - first));
     lay_out_regressors(call, first, count, tile, stride);
     if (!call.coefficients) {
       for (int i = 0; i < count; ++i) copy(call.out + (first + i) * columns, tile + i * stride, columns);

@@ -4,6 +4,7 @@
 #include "cpu/cross_products.h"
 #include "cpu/design.h"
 #include "cpu/history.h"
+#include "cpu/path_values.h"
 #include "cpu/shapes.h"
 #include "cpu/step.h"
 #include "cpu/targeting.h"
@@ -45,6 +46,7 @@ const Kernels kernels{DLTMLE_NAME(DLTMLE_SET),
                       bin_sums,
                       shape_scores,
                       design,
+                      path_values,
                       cross_products,
                       multiply_adds};
 

@@ -234,6 +234,8 @@ void run_embed_codes(const CodesCall& call, int64_t sets, int threads) {
 
 void run_design(const DesignCall& call) { kernels().design(call, own_scratch()); }
 
+void run_path_values(const ValuesCall& call) { kernels().path_values(call, own_scratch()); }
+
 void run_cross_products(const CrossCall& call) { kernels().cross_products(call, own_scratch()); }
 
 void run_td_loss(const HeadTable& table, int64_t entries, const float* logits, int64_t tokens, int64_t columns,

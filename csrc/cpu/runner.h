@@ -14,6 +14,7 @@ void run_attention(const AttentionCall& call, int64_t patients, int threads);
 void run_projection(const ProjectionCall& call, int64_t count, int threads);
 void run_embed_codes(const CodesCall& call, int64_t sets, int threads);
 void run_design(const DesignCall& call);
+void run_path_values(const ValuesCall& call);
 void run_cross_products(const CrossCall& call);
 void run_td_loss(const HeadTable& table, int64_t entries, const float* logits, int64_t tokens, int64_t columns,
                  float* gradient, double* losses);

@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from dltmle.arrays import Flags, Floats
+from dltmle.arrays import Floats, Ints
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.law import policy_probabilities
 from dltmle.estimand.links import policy_value
-from dltmle.learners.linear.path import Period, Pooled, Rest, fitted_together, zero_values
+from dltmle.learners.linear.path import Pooled
 from dltmle.learners.linear.terms import Terms
+from dltmle.learners.linear.values import Rest, Values, fitted_together
 from dltmle.learners.protocol import PredictMechanisms
 from dltmle.learners.scales import Logistic
 
@@ -45,27 +46,26 @@ def _range(values: Floats) -> Floats:
 
 
 def _regress_next_values(
-    period: Period, goes_on: Flags, logits: Floats, probabilities: list[Floats], intercepts: Floats
+    values: Values, going_on: Ints, scale: Logistic, probabilities: list[Floats], intercepts: Floats
 ) -> Rest:
-    """Where nobody goes on, a policy has no slopes and keeps the `intercepts` of the period after."""
-    block, scale, terms = period.block, period.scale, period.before_outcome().columns
+    """Of one period's rows that are `going_on`. Where there are none, a policy has no slopes and keeps its `intercepts`.
+
+    Those are (policies, later horizons), and are the period after's.
+    """
+    block, terms = values.block, values.after_outcome(0, going_on[:0]).columns
     coefficients = np.zeros((1 + terms, *intercepts.shape), np.float32)
     coefficients[0], bounds = intercepts, np.array([intercepts, intercepts], np.float32)
+    later = values.logits[:, :, -intercepts.shape[1] :]
     for group in fitted_together(block):
-        used = goes_on & block.counted(group[0])[period.rows]
-        if not used.any():
+        rows = going_on[block.counted(group[0])[going_on]]
+        if not len(rows):
             continue
-        rows, later = period.rows[used], logits[:, :, period.later :]
-        targets = np.hstack(
-            [
-                policy_value(later[:, policy], block.options[rows + 1], probabilities[policy][rows + 1])
-                for policy in group
-            ]
-        )
-        fitted = np.vstack(_ridge(period.after_outcome(group[0], rows).matrix(), targets, block.mass[rows], scale))
+        options = block.options[rows + 1]
+        targets = np.hstack([policy_value(later[:, own], options, probabilities[own][rows + 1]) for own in group])
+        fitted = np.vstack(_ridge(values.after_outcome(group[0], rows).matrix(), targets, block.mass[rows], scale))
         coefficients[:, group] = fitted.reshape(1 + terms, len(group), -1)
         bounds[:, group] = scale.index(_range(targets)).reshape(2, len(group), -1)
-    return Rest(coefficients.reshape(1 + terms, -1), bounds.reshape(2, -1) if goes_on.any() else None)
+    return Rest(coefficients.reshape(1 + terms, -1), bounds.reshape(2, -1) if len(going_on) else None)
 
 
 class RestFit:
@@ -85,16 +85,17 @@ class RestFit:
 
     def add(self, terms: Terms, pooled: Pooled, mechanisms: PredictMechanisms | None) -> None:
         """If another learner has fitted the `mechanisms`, an odds multiplier is defined by those."""
-        block, logits, outcomes = terms.block, zero_values(terms.block), pooled.predict_outcomes(terms)
+        block, values = terms.block, Values(terms, pooled.predict_outcomes(terms))
         probabilities = block.probabilities
         if any(policy.odds for policy in block.estimand.policies):
             law = mechanisms(block) if mechanisms else pooled.predict_mechanisms(terms)
             probabilities = policy_probabilities(block, law)
         intercepts = np.full((len(probabilities), len(block.horizons)), pooled.outcomes.outcome[0])
-        Period(terms, outcomes, block.periods - 1).fill(logits, None)
-        for number in reversed(range(block.periods - 1)):
-            period = Period(terms, outcomes, number)
-            goes_on = (block.exit[period.rows] == Exit.CONTINUES) & (block.mass[period.rows] > 0)
-            rest = _regress_next_values(period, goes_on, logits, probabilities, intercepts[:, period.later :])
-            intercepts[:, period.later :] = rest.coefficients[0].reshape(len(probabilities), -1)
-            period.fill(logits, self._average(number, rest, int(goes_on.sum())))
+        goes_on = (block.exit == Exit.CONTINUES) & (block.mass > 0)
+        values.fill_period(block.periods - 1, None)
+        for period in reversed(range(block.periods - 1)):
+            rows, of_later = block.rows_by_period[period], intercepts[:, block.horizon_after[period] :]
+            going_on = rows[goes_on[rows]]
+            rest = _regress_next_values(values, going_on, terms.form.scale, probabilities, of_later)
+            of_later[:] = rest.coefficients[0].reshape(of_later.shape)
+            values.fill_period(period, self._average(period, rest, len(going_on)))

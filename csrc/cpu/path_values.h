@@ -1,0 +1,85 @@
+// The linear path's Q and U, as dltmle/learners/linear/values.py defines them.
+//
+// A few examples of one period go from their inputs to their logits while they are in cache. Lanes run across horizons.
+#pragma once
+
+#include "cpu/design.h"
+#include "cpu/logistic.h"
+
+namespace dltmle::DLTMLE_SET {
+
+// Turns one example's `index` of the rest, for one policy, into its logits at the horizons from `first`.
+class ValueWriter {
+ public:
+  ValueWriter(const ValuesCall& call, const PeriodRest& period) : call_(call), period_(period) {}
+
+  DLTMLE_INLINE void write(int64_t example, const float* index, float* logits) const {
+    const int later = call_.horizons - period_.later;
+    for (int h = 0; h < later; h += kLanes) {
+      const Vec rest = load_first(index + h, later - h);
+      store_first(logits + period_.later + h, call_.outcome ? q_later(example, rest) : u(rest), later - h);
+    }
+    if (!call_.outcome || period_.first == period_.later) return;
+    logits[period_.first] = logit_of_q(example, splat(call_.outcome[example]))[0];
+  }
+
+ private:
+  DLTMLE_INLINE Vec mean(Vec index) const { return call_.straight ? 0.5f + 0.25f * index : expit(index); }
+  DLTMLE_INLINE Vec logit_of_mean(Vec mean) const { return logit(mean, call_.straight ? 2e-3f : 1e-6f); }
+  DLTMLE_INLINE Vec u(Vec index) const { return call_.straight ? logit_of_mean(mean(index)) : index; }
+
+  DLTMLE_INLINE Vec q_later(int64_t example, Vec index) const {
+    const Vec rest = mean(index);
+    return logit_of_q(example, call_.survival ? rest + call_.outcome[example] * (1.f - rest) : rest);
+  }
+
+  DLTMLE_INLINE Vec logit_of_q(int64_t example, Vec q) const {
+    return logit_of_mean(call_.competing ? q + call_.competing[example] * (call_.competing_value - q) : q);
+  }
+
+  const ValuesCall& call_;
+  const PeriodRest& period_;
+};
+
+inline void path_values(const ValuesCall& call, Scratch& scratch) {
+  const FlushDenormals flush;
+  const DesignCall& design = call.design;
+  const int64_t stride = row_stride(design.columns), widest = row_stride(call.policies * call.horizons);
+  float *tile, *slopes, *index;
+  carve(scratch, [&](Arena& arena) {
+    tile = arena.take(kDesignExamples * stride);
+    slopes = arena.take(design.columns * widest);
+    index = arena.take(kDesignExamples * widest);
+  });
+  for (int64_t first = 0, count = 0, loaded = -1; first < design.count; first += count) {
+    const int64_t number = call.period[first], most = least<int64_t>(kDesignExamples, design.count - first);
+    for (count = 1; count < most && call.period[first + count] == number;) ++count;
+    const PeriodRest& period = call.periods[number];
+    const int later = call.horizons - period.later, outputs = call.policies * later, padded = round_up(outputs);
+    if (outputs) {
+      for (int64_t c = 0; loaded != number && c < design.columns; ++c) {
+        copy_and_pad(slopes + c * padded, period.coefficients + (1 + c) * outputs, outputs);
+      }
+      loaded = number;
+      lay_out_regressors(design, first, static_cast<int>(count), tile, stride);
+      product(static_cast<int>(count), outputs, design.columns, {tile, stride, 1}, {slopes, padded},
+              [=, intercepts = period.coefficients, bounds = period.bounds](int64_t i, int c, Vec sum) DLTMLE_LAMBDA {
+                sum += load_first(intercepts + c, outputs - c);
+                if (bounds) {
+                  sum = clamp(sum, load_first(bounds + c, outputs - c), load_first(bounds + outputs + c, outputs - c));
+                }
+                store(index + i * padded + c, sum);
+              });
+    }
+    const ValueWriter writer(call, period);
+    for (int64_t i = 0; i < count; ++i) {
+      for (int64_t w = 0; w < call.written_count; ++w) {
+        const int64_t policy = call.written[w];
+        writer.write(first + i, index + i * padded + policy * later,
+                     call.logits + (call.node[first + i] * call.policies + policy) * call.horizons);
+      }
+    }
+  }
+}
+
+}  // namespace dltmle::DLTMLE_SET

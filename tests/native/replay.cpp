@@ -1,5 +1,6 @@
 // Runs fixed inputs through the kernels of every instruction set, and prints a digest of each output. `make test-arm`
 // compares an Arm build under emulation with the host's, which the Python tests hold to the plain forms.
+#include <algorithm>
 #include <cmath>
 #include <cstdio>
 #include <numeric>
@@ -126,6 +127,29 @@ void replay_regressions() {
   }
 }
 
+// Q and U in two periods, of which the last has no later horizon.
+void replay_values() {
+  constexpr int kExamples = 53, kWidth = 19, kPolicies = 2, kHorizons = 21, kOutputs = kPolicies * (kHorizons - 1);
+  const std::vector<float> values = noise(kExamples * kWidth, 7), coefficients = noise((1 + kWidth) * kOutputs, 8);
+  const std::vector<float> chances(kExamples, 0.1f);
+  std::vector<float> bounds(2 * kOutputs, 0.4f);
+  std::fill_n(bounds.begin(), kOutputs, -0.4f);
+  std::vector<int64_t> node(kExamples), period(kExamples);
+  std::iota(node.begin(), node.end(), 0);
+  period.back() = 1;
+  const RegressorRun run{{values.data(), node.data(), kWidth}, {}, kWidth, 1};
+  const PeriodRest periods[] = {{0, 1, coefficients.data(), bounds.data()},
+                                {kHorizons - 1, kHorizons, nullptr, nullptr}};
+  const int64_t written[] = {1, 0};
+  for (const float* outcome : {chances.data(), static_cast<const float*>(nullptr)}) {
+    std::vector<float> logits(kExamples * kPolicies * kHorizons);
+    const DesignCall design{kExamples, 1, kWidth, 0, &run, nullptr, nullptr};
+    run_path_values({design, node.data(), period.data(), outcome, outcome, periods, false, true, 0.25f, kPolicies,
+                     kHorizons, written, kPolicies, logits.data()});
+    print(logits);
+  }
+}
+
 // A summary of history, put in bins and scored for a step or a bend.
 void replay_search() {
   constexpr int kRows = 300;
@@ -153,7 +177,7 @@ int main() {
   for (const std::string& name : instruction_sets()) {
     select_instruction_set(name);
     std::printf("%s", name.c_str());
-    replay_network(), replay_regressions(), replay_search();
+    replay_network(), replay_regressions(), replay_values(), replay_search();
     std::printf("\n");
   }
 }

@@ -105,7 +105,7 @@ class Values:
         """The Q of these candidates, and the U of the rows among them. `rests` are of the periods from `start`."""
         block, outcomes = self.block, self._outcomes
         periods = [
-            (first, later, rest and rest.coefficients, rest and rest.bounds)
+            (first, later, rest.coefficients, rest.bounds) if rest else (first, later, None, None)
             for rest, first, later in zip(rests, block.horizon_from[start:], block.horizon_after[start:], strict=False)
         ]
         shared = periods, self._terms.form.straight, block.estimand.schema.survival, block.competing_value

@@ -31,6 +31,7 @@ class CheckedDesign {
     }
     view.run = runs_.data(), view.runs = static_cast<int>(runs_.size());
   }
+  CheckedDesign(const CheckedDesign&) = delete;  // the view points into it
 
   DesignCall view{};
 
@@ -85,7 +86,6 @@ class CheckedValues {
     check_range(v.period, count, 0, static_cast<int64_t>(periods_.size()), "period");
     check_range(v.written, v.written_count, 0, v.policies, "policies");
   }
-  CheckedValues(const CheckedValues&) = delete;
 
   ValuesCall view{};
 

@@ -41,9 +41,8 @@ inline void design(const DesignCall& call, Scratch& scratch) {
     tile = arena.take(kDesignExamples * stride);
     coefficients = arena.take(outputs > 1 ? columns * padded : 0);
   });
-  if (outputs > 1) {
-    clear(coefficients, columns * padded);
-    for (int64_t c = 0; c < columns; ++c) copy(coefficients + c * padded, call.coefficients + c * outputs, outputs);
+  for (int64_t c = 0; outputs > 1 && c < columns; ++c) {
+    copy_and_pad(coefficients + c * padded, call.coefficients + c * outputs, outputs);
   }
   for (int64_t first = 0; first < call.count; first += kDesignExamples) {
     const int count = static_cast<int>(least<int64_t>(kDesignExamples, call.count - first));

@@ -16,6 +16,7 @@ import numpy as np
 
 from dltmle.arrays import Flags, Floats
 from dltmle.inference.intervals import interval, logit_can_hold
+from dltmle.logistic import expit, logit
 
 _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)[:, None]
 
@@ -42,22 +43,22 @@ class TwoRisks:
 
     def _logits(self) -> tuple[Floats, Floats, Floats]:
         """The two logits, their standard errors, and their correlation."""
-        logit, se = np.log(self.risk / (1 - self.risk)), self.se / (self.risk * (1 - self.risk))
-        return logit, se, np.clip(self.covariance / self.se.prod(0), -1, 1)
+        se = self.se / (self.risk * (1 - self.risk))
+        return logit(self.risk, margin=0), se, np.clip(self.covariance / self.se.prod(0), -1, 1)
 
     def interval(self, difference: Floats, se: Floats, quantile: Floats | float) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):
-            logit, logit_se, correlation = self._logits()
+            logits, logit_se, correlation = self._logits()
             # Two cosines that are out of step by the arc cosine of a correlation trace its ellipse.
-            first = logit[0] + quantile * logit_se[0] * np.cos(_ANGLES)
-            second = logit[1] + quantile * logit_se[1] * np.cos(_ANGLES - np.arccos(correlation))
-            around = 1 / (1 + np.exp(-first)) - 1 / (1 + np.exp(-second))
+            first = logits[0] + quantile * logit_se[0] * np.cos(_ANGLES)
+            second = logits[1] + quantile * logit_se[1] * np.cos(_ANGLES - np.arccos(correlation))
+            around = expit(first) - expit(second)
         leans, (lower, upper) = self._have_logits & np.isfinite(se), interval(difference, se, quantile)
         return np.where(leans, -_peak(-around), lower), np.where(leans, _peak(around), upper)
 
     def statistic(self, difference: Floats, se: Floats) -> Floats:
         """The quantile at which the interval just reaches 0."""
         with np.errstate(all="ignore"):
-            logit, logit_se, correlation = self._logits()
-            apart = (logit[0] - logit[1]) / np.sqrt((logit_se**2).sum(0) - 2 * correlation * logit_se.prod(0))
+            logits, logit_se, correlation = self._logits()
+            apart = (logits[0] - logits[1]) / np.sqrt((logit_se**2).sum(0) - 2 * correlation * logit_se.prod(0))
             return np.where(self._have_logits & np.isfinite(se), apart, difference / se)

@@ -2,9 +2,10 @@
 
 R is a patient's sum of weighted residuals. Where a few weights are large, its sum of squares fails in three ways.
 
-1. It misses the heavy patient who happened not to have the event. For an outcome of 0 or 1 the models give a second
-   figure, which does not: the sum over links of  I^2 * (Q (1 - Q) - V' (1 - V')).  The two are averaged, the first by its
-   degrees of freedom and the second as if it had 20. So the models count for nothing in a large sample.
+1. It rests on a few residuals, and misses the heavy patient who happened not to have the event. modelled_squares.py gives a
+   second figure, which does not. The two are averaged, the first by its degrees of freedom and the second as if it had 20.
+   So the models count for nothing in a large sample. For a measurement the second rests on  1 / sum(s^2)  patients, and adds
+   no more freedom than it has beyond the first's.
 2. A heavy unit pulls the fit toward itself, which shrinks its own residual. The sum is divided by the share that is kept.
 3. If the followers' weights add up to less than they should, targeting moves the estimate by more than the score, and R
    is multiplied by that gain.
@@ -21,15 +22,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dltmle.arrays import Floats, Ints
-from dltmle.estimand.links import Slot
 from dltmle.estimators.chain_store import ChainBlock
 from dltmle.estimators.solution import Sample, Solution
 from dltmle.inference.intervals import pooled_freedom
-from dltmle.native.tables import EVERY_STAGE
+from dltmle.inference.modelled_squares import has_binary_outcomes, of_binary_outcomes, of_measurements
 
 _MODEL_FREEDOM = 20.0
 _LEAST_KEPT = 0.01
-_REGRESSIONS = [Slot.OUTCOME, Slot.ONWARD, Slot.BRIDGE]
 
 
 @dataclass(frozen=True)
@@ -82,33 +81,30 @@ class _Units:
         return self.of_patients if self._cluster is None else _moments(*self.by_cluster)
 
 
-def _by_the_models(sample: Sample, solution: Solution, block: ChainBlock, mass: Floats) -> Floats:
-    """With every weight squared, the slope of the score is minus the sum that is wanted. NaN for other outcomes."""
-    own, reductions = block.policies[sample.policy].arrays, sample.store.reductions
-    if not np.isin(own.chains.constant[own.outcome_links], (0, 1)).all():
-        return np.full(sample.store.horizons, np.nan)
-    squared = replace(own.chains, weight=own.chains.weight**2 * np.isin(own.slot, _REGRESSIONS))
-    return -reductions.score(reductions.bind(squared), solution.epsilon, mass**2, EVERY_STAGE)[2]
+def _modelled(sample: Sample, solution: Solution, moments: Floats) -> tuple[Floats, Floats | float]:
+    """The second figure for the sum of squares, and the degrees of freedom that it adds. `moments` are the followers'."""
+    if has_binary_outcomes(sample):
+        return of_binary_outcomes(sample, solution.epsilon), _MODEL_FREEDOM
+    weight, squared = moments[:2]
+    gained = _over(weight**2, squared, 1) - _kept_and_count(moments)[1]
+    return of_measurements(sample, solution.epsilon), gained.clip(0, _MODEL_FREEDOM)
 
 
 def allowance(sample: Sample, solution: Solution, cluster: Ints | None, uses_values: bool) -> Allowance:
     horizons = sample.store.horizons
-    everyone, followers, sums = _Units(cluster, 1), _Units(cluster, horizons), np.zeros((3, horizons))
+    everyone, followers, sums = _Units(cluster, 1), _Units(cluster, horizons), np.zeros((2, horizons))
     everyone.add(np.arange(len(sample.mass)), sample.mass[:, None])
     for block in sample.store.blocks:
         mass = sample.mass[block.patients]
         followers.add(block.patients, mass[:, None] * block.policies[sample.policy].arrays.weight_and_outcome()[0])
-        sums[:2] += [mass**2 @ part**2 for part in solution.parts(block)]
-        sums[2] += _by_the_models(sample, solution, block, mass) if uses_values else np.nan
+        sums += [mass**2 @ part**2 for part in solution.parts(block)]
     followers.of_patients, followers.by_cluster = map(sample.team.sum, (followers.of_patients, followers.by_cluster))
-    of_first_value, observed, modelled = sample.team.sum(sums)
+    of_first_value, observed = sample.team.sum(sums)
+    modelled, model_freedom = _modelled(sample, solution, followers.of_patients) if uses_values else (0.0, 0.0)
 
     (first_kept, units), (kept, count) = _kept_and_count(everyone.moments), _kept_and_count(followers.moments)
-    model_freedom = np.where(np.isnan(modelled), 0, _MODEL_FREEDOM)
     model_share = model_freedom / (model_freedom + _kept_and_count(followers.of_patients)[1])
-    of_residuals = solution.gain**2 * (
-        model_share * np.nan_to_num(modelled).clip(0) + (1 - model_share) * observed / kept
-    )
+    of_residuals = solution.gain**2 * (model_share * modelled + (1 - model_share) * observed / kept)
 
     # The models know nothing of what a cluster's patients have in common, so they add no freedom there.
     freedom = np.maximum(count - 1 + (model_freedom if cluster is None else 0), 1e-9)

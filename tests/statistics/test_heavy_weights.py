@@ -1,12 +1,17 @@
 """The robust variance, degrees of freedom, and repeated splits into folds."""
 
+from unittest import mock
+
 import numpy as np
 import polars as pl
 import pytest
 from cohorts import STATIC, codes, quick, read, registry
 from scipy import stats
+from scipy.optimize import brentq
 
 import dltmle
+from dltmle.inference import heavy_weights
+from dltmle.inference.modelled_squares import of_measurements
 from dltmle.logistic import expit, logit
 from dltmle.report.methods import methods_text
 
@@ -23,13 +28,21 @@ def targeted(y, q, weight, **options):
     return dltmle.target(y, q_policy={"a": q[:, None]}, ratios={"a": weight[:, None]}, weight_bound=1e9, **options)
 
 
+def solved(y, q, weight):
+    return expit(logit(q) + brentq(lambda epsilon: weight @ (y - expit(logit(q) + epsilon)), -3, 3))
+
+
+def reach_in_logits(found):
+    """Of the interval, in standard errors."""
+    mean = found.estimate
+    return (logit(np.array(found.upper)) - logit(np.array(mean))) * mean * (1 - mean) / found.se
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_robust_variance_is_the_formula_of_the_docs(seed):
-    from scipy.optimize import brentq
-
     y, q, weight = one_decision(n := 400, 1.5, seed)
     found = targeted(y, q, weight)["a"]
-    q = expit(logit(q) + brentq(lambda epsilon: weight @ (y - expit(logit(q) + epsilon)), -3, 3))
+    q = solved(y, q, weight)
     first, residual = q - q.mean(), weight * (y - q)
     s, t = weight / weight.sum(), weight**2 / (weight**2).sum()
     count, kept = 1 / (t @ t), 1 - 2 * s @ t + s @ s
@@ -39,8 +52,7 @@ def test_the_robust_variance_is_the_formula_of_the_docs(seed):
     assert found.estimate == pytest.approx(q.mean(), abs=1e-6)
     assert found.se == pytest.approx(np.linalg.norm(influence) / n, rel=1e-4)
     freedom = (count - 1 + 20) * (1 + first @ first / wanted) ** 2
-    reach = (logit(np.array(found.upper)) - logit(q.mean())) * q.mean() * (1 - q.mean()) / found.se
-    assert reach == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-4)
+    assert reach_in_logits(found) == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-4)
 
 
 def test_a_heavy_patient_who_happens_to_have_no_event_still_counts():
@@ -61,6 +73,42 @@ def test_a_proportion_is_not_given_the_variance_of_an_event():
     _, q, weight = one_decision(300, 1.0)
     y = q + np.random.default_rng(1).normal(0, 0.01, 300)
     assert targeted(y, q, weight)["a"].se < 1.05 * targeted(y, q, weight, variance="plain")["a"].se
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_robust_variance_of_a_measurement_is_the_formula_of_the_docs(seed):
+    _, q, weight = one_decision(n := 400, 1.5, seed)
+    y = np.random.default_rng(seed).beta(20 * q, 20 * (1 - q))
+    found = targeted(y, q, weight, bounds=(0, 1))["a"]
+    q = solved(y, q, weight)
+    first, residual = q - q.mean(), weight * (y - q)
+    s, t = weight / weight.sum(), weight**2 / (weight**2).sum()
+    count, kept = 1 / (t @ t), 1 - 2 * s @ t + s @ s
+    modelled, its_freedom = (weight @ weight) * (s @ (y - q) ** 2), min(20, 1 / (s @ s) - count)
+    gain = max(1, (q @ (1 - q)) / (weight @ (q * (1 - q))))
+    wanted = gain**2 * (its_freedom * modelled + count * (residual @ residual) / kept) / (its_freedom + count)
+    influence = first * np.sqrt(n / (n - 1)) + residual * np.sqrt(wanted / (residual @ residual))
+    assert found.se == pytest.approx(np.linalg.norm(influence) / n, rel=1e-4)
+    freedom = (count - 1 + its_freedom) * (1 + first @ first / wanted) ** 2
+    assert reach_in_logits(found) == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-4)
+
+
+def test_one_heavy_patient_does_not_leave_a_measurement_with_one_degree_of_freedom():
+    y, weight = np.random.default_rng(0).normal(0.5, 0.1, 400), np.append(40.0, np.full(399, 0.9))
+    found = targeted(y, np.full(400, 0.5), weight, bounds=(0, 1))["a"]
+    known = 1.96 * 0.1 * np.linalg.norm(weight) / weight.sum()
+    assert found.upper - found.estimate == pytest.approx(known, rel=0.15)
+
+
+def test_each_period_of_a_measurement_has_its_own_spread_and_weights():
+    rng, n = np.random.default_rng(0), 20_000
+    ratios = rng.lognormal(-0.18, 0.6, (n, 2))
+    steps = rng.normal(0, [0.1, 0.02], (n, 2))
+    q, y = np.column_stack([np.full(n, 0.5), 0.5 + steps[:, 0]]).clip(0.01, 0.99), (0.5 + steps.sum(1)).clip(0, 1)
+    with mock.patch.object(heavy_weights, "of_measurements", wraps=of_measurements) as spy:
+        dltmle.target(y, q_policy={"a": q}, ratios={"a": ratios}, weight_bound=1e9, bounds=(0, 1))
+    wanted = (ratios.cumprod(1) ** 2).sum(0) @ [0.1**2, 0.02**2]
+    assert of_measurements(*spy.call_args.args) == pytest.approx([wanted], rel=0.04)
 
 
 def test_clusters_count_by_their_sizes():

@@ -55,11 +55,13 @@ class ChainStore:
     def __init__(self, reductions: Reductions, policies: int, horizons: int, stages: int) -> None:
         self.reductions, self.policies, self.horizons, self.stages = reductions, policies, horizons, stages
         self.blocks: list[ChainBlock] = []
+        self.has_measurements = np.zeros(policies, bool)  # in any block of this rank's
         self._held = 0
         self._spill: Spill | None = None
 
     def add(self, patients: Ints, chains: list[PolicyChains]) -> None:
         self.blocks.append(ChainBlock(patients, [self._keep(own) for own in chains]))
+        self.has_measurements |= [own.has_measurements for own in chains]
 
     def _keep(self, own: PolicyChains) -> _InMemory | _OnDisk:
         self._held += sum(array.nbytes for array in _arrays_of(own))

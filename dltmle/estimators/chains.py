@@ -25,6 +25,11 @@ class PolicyChains:
         """Those that end at an observed outcome."""
         return np.flatnonzero(self.slot == Slot.OUTCOME)
 
+    @property
+    def has_measurements(self) -> bool:
+        """Whether an observed outcome is neither 0 nor 1."""
+        return not np.isin(self.chains.constant[self.outcome_links], (0, 1)).all()
+
     def weight_and_outcome(self) -> tuple[Floats, Floats]:
         """Each is (patients, horizons): the weight at which the horizon's outcome became known, or 0, and that outcome."""
         chains, links, horizon = self.chains, self.outcome_links, np.arange(self.chains.odds.shape[1])

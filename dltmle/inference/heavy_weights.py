@@ -81,13 +81,16 @@ class _Units:
         return self.of_patients if self._cluster is None else _moments(*self.by_cluster)
 
 
-def _modelled(sample: Sample, solution: Solution, moments: Floats) -> tuple[Floats, Floats | float]:
-    """The second figure for the sum of squares, and the degrees of freedom that it adds. `moments` are the followers'."""
+def _modelled(
+    sample: Sample, solution: Solution, by_weights: Floats, by_squares: Floats
+) -> tuple[Floats, Floats | float]:
+    """The second figure for the sum of squares, and the degrees of freedom that it adds.
+
+    The followers' effective number is  1 / sum(s^2)  by their weights, and  1 / sum(t^2)  by their squared weights.
+    """
     if has_binary_outcomes(sample):
         return of_binary_outcomes(sample, solution.epsilon), _MODEL_FREEDOM
-    weight, squared = moments[:2]
-    gained = _over(weight**2, squared, 1) - _kept_and_count(moments)[1]
-    return of_measurements(sample, solution.epsilon), gained.clip(0, _MODEL_FREEDOM)
+    return of_measurements(sample, solution.epsilon), (by_weights - by_squares).clip(0, _MODEL_FREEDOM)
 
 
 def allowance(sample: Sample, solution: Solution, cluster: Ints | None, uses_values: bool) -> Allowance:
@@ -100,10 +103,12 @@ def allowance(sample: Sample, solution: Solution, cluster: Ints | None, uses_val
         sums += [mass**2 @ part**2 for part in solution.parts(block)]
     followers.of_patients, followers.by_cluster = map(sample.team.sum, (followers.of_patients, followers.by_cluster))
     of_first_value, observed = sample.team.sum(sums)
-    modelled, model_freedom = _modelled(sample, solution, followers.of_patients) if uses_values else (0.0, 0.0)
+    weight, squared = followers.of_patients[:2]
+    by_weights, by_squares = _over(weight**2, squared, 1), _kept_and_count(followers.of_patients)[1]
+    modelled, model_freedom = _modelled(sample, solution, by_weights, by_squares) if uses_values else (0.0, 0.0)
 
     (first_kept, units), (kept, count) = _kept_and_count(everyone.moments), _kept_and_count(followers.moments)
-    model_share = model_freedom / (model_freedom + _kept_and_count(followers.of_patients)[1])
+    model_share = model_freedom / (model_freedom + by_squares)
     of_residuals = solution.gain**2 * (model_share * modelled + (1 - model_share) * observed / kept)
 
     # The models know nothing of what a cluster's patients have in common, so they add no freedom there.

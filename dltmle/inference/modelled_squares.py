@@ -20,9 +20,7 @@ _REGRESSIONS = [Slot.OUTCOME, Slot.ONWARD, Slot.BRIDGE]
 
 
 def has_binary_outcomes(sample: Sample) -> bool:
-    chains = (block.policies[sample.policy].arrays for block in sample.store.blocks)
-    others = sum(np.count_nonzero(~np.isin(own.chains.constant[own.outcome_links], (0, 1))) for own in chains)
-    return not sample.team.sum(np.array([float(others)]))[0]
+    return not sample.team.sum(sample.store.has_measurements.astype(float))[sample.policy]
 
 
 def of_binary_outcomes(sample: Sample, epsilon: Floats) -> Floats:

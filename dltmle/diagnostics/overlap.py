@@ -23,7 +23,7 @@ from dltmle.estimand.links import Weights
 from dltmle.estimand.mechanisms import Kind, decided_periods
 from dltmle.estimand.task import Task
 from dltmle.inference.question import Question
-from dltmle.logistic import class_probabilities
+from dltmle.logistic import class_probabilities, expit
 
 NEXT_TO_NO_CHANCE = 0.01
 LEAST_SHARE = 0.04  # so that a sample seldom misses a true 5%
@@ -31,6 +31,7 @@ LEAST_SHARE = 0.04  # so that a sample seldom misses a true 5%
 _HARDLY_EVER, _SELDOM = 0.002, 0.15
 _EVIDENCE, _LEAST_BY_THE_MODEL = 3.0, 50  # beside the cost of each condition; patients
 _MOST_SETS, _MOST_LEVELS = 3, 4
+_TREND_RANGE, _NEWTON_STEPS = (0.02, 0.98), 12  # quantiles, beyond which a wild value has no more pull
 _PATIENTS, _CELLS = 6_000, 12_000_000
 
 
@@ -84,14 +85,33 @@ def _score(given: Flags, usual: Floats) -> Floats:
     return np.where(given, np.log(_HARDLY_EVER / usual), np.log((1 - _HARDLY_EVER) / (1 - usual)))
 
 
+def _trend(values: Floats, given: Flags, at: Floats) -> Floats:
+    """The chance `at` these values, by a logistic slope through the others."""
+    low, high = np.quantile(values, _TREND_RANGE)
+    scale = float(high - low) or 1.0
+    design = np.column_stack([np.ones(len(values)), (values.clip(low, high) - low) / scale])
+    coefficients = np.zeros(2)
+    for _ in range(_NEWTON_STEPS):  # with a faint ridge, in case a threshold separates these too
+        chance = expit(design @ coefficients)
+        curvature = (design.T * chance * (1 - chance)) @ design + 1e-3 * np.eye(2)
+        coefficients += np.linalg.solve(curvature, design.T @ (given - chance) - 1e-3 * coefficients)
+    return expit(coefficients[0] + coefficients[1] * (at - low) / scale)
+
+
 def _is_a_cliff(conditions: list[Condition], among: Flags, given: Flags, cost: float) -> bool:
-    """Whether the set stands out from as many rows just beyond each threshold, and is not just the tail of a slope."""
+    """Whether the set stands out from as many rows just beyond each threshold, and from the slope of all that are beyond it."""
     members = among & meeting(conditions, len(given))
     for condition in (own for own in conditions if not own.marker.words):
-        beyond = among & ~members & meeting([own for own in conditions if own is not condition], len(given))
+        is_beyond = among & ~members & meeting([own for own in conditions if own is not condition], len(given))
         order = condition.marker.order if condition.below else condition.marker.order[::-1]
-        neighbours = given[order[beyond[order]][: members.sum()]]
-        if not len(neighbours) or _score(given[members], neighbours.mean()).sum() <= cost * len(conditions):
+        beyond, values = order[is_beyond[order]], condition.marker.values
+        if not len(beyond):
+            return False
+        nearby, on_the_slope = (
+            given[beyond[: members.sum()]].mean(),
+            _trend(values[beyond], given[beyond], values[members]),
+        )
+        if _score(given[members], np.minimum(nearby, on_the_slope)).sum() <= cost * len(conditions):
             return False
     return True
 

@@ -7,6 +7,8 @@ from cohorts import STATIC, codes, quick
 
 import dltmle
 from dltmle import simulate
+from dltmle.diagnostics.markers import Marker
+from dltmle.diagnostics.overlap import _sharp_sets
 from dltmle.logistic import expit
 
 LINEAR = {"preset": "linear", "hyperparameters": None}
@@ -92,6 +94,17 @@ def test_clinics_that_never_treat_are_still_named():
     assert (
         "rural" in fitted(table, cluster="site", baseline=["age", "rural"]).diagnostics["overlap"]["marked_by"].item()
     )
+
+
+def test_the_tail_of_a_slope_is_seldom_taken_for_a_cliff():
+    """Two in a thousand have under a 1% chance of treatment, but a small cohort often has a long run with none."""
+    alarms = 0
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        values = rng.normal(size=500)
+        given = rng.random(500) < expit(values - 1.7)
+        alarms += bool(_sharp_sets([Marker("x", values)], given, np.ones(500, bool), None))
+    assert alarms < 30  # a comparison with the nearest rows alone gives 101
 
 
 @pytest.mark.parametrize("name", ["simple", "registry", "registry-stochastic", "levels", "dose", "pressure"])

@@ -27,14 +27,14 @@ _CAUSES = {
     "nobody": ("no_followers", "nobody who follows the policy is observed. {without_followers}. {last}" + _NEARER),
     "handful": ("few_followers", "a handful of followers carry the estimate, so it is not supported{when_thin}. Any interval spans all that the data leave possible. {last}" + _NEARER),
     "few": ("few_followers", f"the followers count as fewer than {_FEW_FOLLOWERS} patients after weighting, so the interval is rough. {_NEARER}"),
-    "no_events": ("no_events", "nobody who follows the policy has had the event. The interval is the binomial limit for their effective number. Choose a later horizon, or report only the upper limit."),
+    "no_events": ("no_events", "nobody who follows the policy has had the event. The interval is the binomial limit for their effective number, and a ratio has none. Choose a later horizon, or report only the risk's upper limit."),
     "all_events": ("all_events", "everyone who follows the policy has had the event. The interval is the binomial limit for their effective number. Choose an earlier horizon."),
     "constant": ("no_variation", "the outcomes of those who follow the policy do not vary, so there is no interval. Check the outcome column, or use a larger group."),
     "bounded": ("weights_bounded", f"the bound cuts more than {_OFTEN_BOUNDED:.0%} of the weights, so the estimate {{when_bounded}}. Compare it with a larger --weight-bound."),
     "weight_sum": ("weight_sum", "the weights add up to far from the number of patients. Some patients may never follow the policy, the treatment model may be wrong, or the rule may use something outside the history. Check the balance and calibration tables."),
     "unsolved": ("not_converged", "targeting did not solve its equation, so the interval may not cover. Try --targeting sequential."),
     "outside": ("out_of_range", "the estimate fell outside what the outcome can be, which heavy weights can cause{when_outside}. --estimator tmle stays inside."),
-    "one_cluster": ("few_clusters", "one cluster holds nearly all the weight, so the estimate is not supported. Any interval spans all that the data leave possible. Use smaller clusters, if they are independent."),
+    "one_cluster": ("few_clusters", "the followers count as little more than one cluster by their weights, so the estimate is not supported. Any interval spans all that the data leave possible. Use smaller clusters, if they are independent."),
 }  # fmt: skip
 OF_THE_ESTIMATOR = ("not_converged", "out_of_range")  # the others are of the data
 

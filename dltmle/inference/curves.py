@@ -19,6 +19,7 @@ BY_HORIZON = (
     "supported",
     "freedom",
     "binomial_size",
+    "equivalent_size",
     "event_fraction",
     "event_fraction_variance",
 )
@@ -32,6 +33,7 @@ class Estimated:
     unsolved: Floats  # (policies, horizons): the score that targeting left
     covariance: Floats  # of the flattened estimates
     freedom: Floats  # (policies, horizons): the degrees of freedom of each variance
+    equivalent_size: Floats  # (policies, horizons), as in `Curves`
     units: int  # independent patients or clusters
 
     @property
@@ -50,6 +52,7 @@ class Curves:
     supported: Flags  # whether enough followers are observed there to carry an interval
     freedom: Floats  # of its variance, and infinite for a normal quantile
     binomial_size: Floats  # the sample whose binomial limit stands in for the standard error, or 0
+    equivalent_size: Floats  # that of arcsine.py, or 0 where that interval is not used
     event_fraction: Floats  # the mean fraction of its period that had passed at an event
     event_fraction_variance: Floats
     units: int
@@ -101,7 +104,7 @@ def finish_curves(
         estimate, known = np.where(standing.nobody, np.nan, estimate), known & ~standing.nobody
 
     effective_seen = np.maximum(support.effective * support.seen / np.maximum(support.followers, 1), 1)
-    binomial_size = np.where(standing.at_edge, effective_seen, 0.0)
+    binomial_size, equivalent_size = np.where(standing.at_edge, effective_seen, 0.0), estimated.equivalent_size
     return Curves(
         estimate=question.low + question.span * estimate,
         ceiling=np.full(estimate.shape, question.low + question.span),
@@ -110,6 +113,7 @@ def finish_curves(
         supported=standing.supported,
         freedom=np.where(standing.at_edge & (not question.clustered), np.inf, estimated.freedom.clip(LEAST_FREEDOM)),
         binomial_size=binomial_size,
+        equivalent_size=np.where(standing.at_edge & (equivalent_size > 0), binomial_size, equivalent_size),
         event_fraction=support.event_fraction,
         event_fraction_variance=support.event_fraction_variance,
         units=estimated.units,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Real
 from typing import Self
 
@@ -12,8 +13,9 @@ import numpy as np
 
 from dltmle.arrays import Floats
 from dltmle.errors import OptionError
+from dltmle.inference.arcsine import Arcsine
 from dltmle.inference.intervals import Confidence, interval, percent, pooled_freedom
-from dltmle.inference.risk_difference import TwoRisks
+from dltmle.inference.risk_difference import Logit, TwoRisks
 
 ANY_RANGE = (-np.inf, np.inf)
 
@@ -44,8 +46,8 @@ class Errors:
 class Estimate:
     """A number with its uncertainty, which `+`, `-`, `*`, `/`, `np.log` and `np.exp` carry along.
 
-    A ratio's interval is symmetric on the log scale, and that of a difference of two risks leans as theirs do. `np.log`, `np.exp`,
-    and arithmetic of either with a constant, map the interval's two ends, so that `1 - ratio` excludes 0 just when the ratio's interval excludes 1.
+    A ratio's interval is symmetric on the log scale, a risk's leans away from the edge, and so does that of a difference of two. `np.log`, `np.exp`,
+    and arithmetic of any of those with a constant, map the interval's two ends, so that `1 - ratio` excludes 0 just when the ratio's interval excludes 1.
     """
 
     estimate: float
@@ -57,6 +59,7 @@ class Estimate:
     _mapped_ends: tuple[float, float] | None = field(default=None, repr=False)  # in place of a symmetric interval
     _range: tuple[float, float] = field(default=ANY_RANGE, repr=False)  # of the parameter, which no interval leaves
     _leans_differences: bool = field(default=False, repr=False)  # as its result does
+    _equivalent_size: float = field(default=0.0, repr=False)  # if not 0, its interval is that of arcsine.py
 
     @property
     def se(self) -> float:
@@ -78,11 +81,21 @@ class Estimate:
     def _interval(self) -> tuple[float, float]:
         if not self._supported or (self._scale == "log" and self.estimate == 0):  # a ratio of 0 has no logarithm
             return np.nan, np.nan
-        lower, upper = self._mapped_ends or interval(
-            np.array(self.estimate), np.array(self.se), self._confidence.quantile, self._scale
-        )
+        arcsine = self._arcsine()
+        ends = arcsine.interval if arcsine else partial(interval, scale=self._scale)
+        lower, upper = self._mapped_ends or ends(np.array(self.estimate), np.array(self.se), self._confidence.quantile)
         least, most = min(self._range[0], self.estimate), max(self._range[1], self.estimate)
         return float(np.maximum(lower, least)), float(np.minimum(upper, most))
+
+    def _arcsine(self) -> Arcsine | None:
+        least, most = self._range
+        return Arcsine(np.array(self._equivalent_size), least, most) if self._equivalent_size and least < most else None
+
+    def _common_scale(self, other: Estimate) -> Arcsine | Logit | None:
+        """That on which the interval for their difference is formed, if it leans."""
+        if self._arcsine() and other._arcsine() and self._range == other._range:
+            return Arcsine(np.array([[self._equivalent_size], [other._equivalent_size]]), *self._range)
+        return Logit() if self._leans_differences and self._scale == other._scale == "logit" else None
 
     def __float__(self) -> float:
         return self.estimate
@@ -114,18 +127,20 @@ class Estimate:
             _confidence=replace(self._confidence, freedom=float(freedom)),
             _supported=self._supported and other._supported,
             _mapped_ends=None,
+            _equivalent_size=0.0,
             _range=ANY_RANGE,
         )
 
     def _plus(self, other: Estimate, sign: float) -> Self:
         least, most = np.add(self._range, np.sort(sign * np.array(other._range))).tolist()
         total = replace(self._combine(other, self.estimate + sign * other.estimate, 1, sign), _range=(least, most))
-        if sign > 0 or not self._leans_differences or {self._scale, other._scale} != {"logit"}:
+        if sign > 0 or not (scale := self._common_scale(other)):
             return total
         risks = TwoRisks(
             np.array([[self.estimate], [other.estimate]]),
             np.array([[self.se], [other.se]]),
             np.array([self._covariance(other)]),
+            scale,
         )
         lower, upper = risks.interval(np.array([total.estimate]), np.array([total.se]), total._confidence.quantile)
         return replace(total, _mapped_ends=(lower.item(), upper.item()))
@@ -144,17 +159,18 @@ class Estimate:
             _loadings=loadings,
             _scale=scale,
             _mapped_ends=ends if maps_ends else None,
+            _equivalent_size=0.0,
             _range=ANY_RANGE,
         )
 
     @property
     def _is_skewed(self) -> bool:
-        return self._scale == "log" or self._mapped_ends is not None
+        return self._scale == "log" or self._mapped_ends is not None or self._equivalent_size > 0
 
     def _affine(self, factor: float, shift: float = 0.0, scale: str = "linear") -> Self:
         least, most = sorted(factor * end + shift if abs(factor) > 0 else end for end in self._range)
         mapped = self._apply(lambda value: factor * value + shift, factor, self._is_skewed, scale)
-        return replace(mapped, _range=(least, most))
+        return replace(mapped, _range=(least, most), _equivalent_size=self._equivalent_size)
 
     def __add__(self, other: Estimate | float) -> Self:
         if isinstance(other, Estimate):

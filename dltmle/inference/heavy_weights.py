@@ -38,6 +38,7 @@ class Allowance:
     of_first_value: Floats  # factors
     of_residuals: Floats
     freedom: Floats
+    equivalent_size: Floats  # that of arcsine.py, and 0 for a measurement
 
     def applied(self, solution: Solution) -> Solution:
         def parts(block: ChainBlock) -> tuple[Floats, Floats]:
@@ -81,16 +82,30 @@ class _Units:
         return self.of_patients if self._cluster is None else _moments(*self.by_cluster)
 
 
-def _modelled(
-    sample: Sample, solution: Solution, by_weights: Floats, by_squares: Floats
-) -> tuple[Floats, Floats | float]:
-    """The second figure for the sum of squares, and the degrees of freedom that it adds.
+@dataclass(frozen=True)
+class _Modelled:
+    squares: Floats | float  # the second figure for the sum of squares
+    freedom: Floats | float  # that it adds
+    equivalent_size: Floats
 
-    The followers' effective number is  1 / sum(s^2)  by their weights, and  1 / sum(t^2)  by their squared weights.
+
+def _modelled(
+    sample: Sample, solution: Solution, uses_values: bool, by_weights: Floats, by_squares: Floats
+) -> _Modelled:
+    """The followers' effective number is  1 / sum(s^2)  by their weights, and  1 / sum(t^2)  by their squared weights.
+
+    The equivalent size is that of a simple sample with the modelled variance. The models need events to learn whether heavy
+    patients are the ones at risk, so its reciprocal is averaged with that of the first number, which counts as one event.
     """
-    if has_binary_outcomes(sample):
-        return of_binary_outcomes(sample, solution.epsilon), _MODEL_FREEDOM
-    return of_measurements(sample, solution.epsilon), (by_weights - by_squares).clip(0, _MODEL_FREEDOM)
+    is_binary = has_binary_outcomes(sample)
+    if not uses_values:
+        return _Modelled(0.0, 0.0, by_weights * is_binary)
+    if not is_binary:
+        gained = (by_weights - by_squares).clip(0, _MODEL_FREEDOM)
+        return _Modelled(of_measurements(sample, solution.epsilon), gained, np.zeros_like(gained))
+    squares, risk = of_binary_outcomes(sample, solution.epsilon), sample.means(solution.epsilon).plug_in
+    events, variance = by_weights * risk * (1 - risk), squares / sample.mass.sum() ** 2
+    return _Modelled(squares, _MODEL_FREEDOM, (events + 1) / (by_weights * variance + 1 / by_weights))
 
 
 def allowance(sample: Sample, solution: Solution, cluster: Ints | None, uses_values: bool) -> Allowance:
@@ -105,15 +120,17 @@ def allowance(sample: Sample, solution: Solution, cluster: Ints | None, uses_val
     of_first_value, observed = sample.team.sum(sums)
     weight, squared = followers.of_patients[:2]
     by_weights, by_squares = _over(weight**2, squared, 1), _kept_and_count(followers.of_patients)[1]
-    modelled, model_freedom = _modelled(sample, solution, by_weights, by_squares) if uses_values else (0.0, 0.0)
+    model = _modelled(sample, solution, uses_values, by_weights, by_squares)
 
     (first_kept, units), (kept, count) = _kept_and_count(everyone.moments), _kept_and_count(followers.moments)
-    model_share = model_freedom / (model_freedom + by_squares)
-    of_residuals = solution.gain**2 * (model_share * modelled + (1 - model_share) * observed / kept)
+    model_share = model.freedom / (model.freedom + by_squares)
+    of_residuals = solution.gain**2 * (model_share * model.squares + (1 - model_share) * observed / kept)
 
-    # The models know nothing of what a cluster's patients have in common, so they add no freedom there.
-    freedom = np.maximum(count - 1 + (model_freedom if cluster is None else 0), 1e-9)
+    # The models know nothing of what a cluster's patients have in common, so they add freedom only as far as
+    # a cluster's weight is one patient's, and never beyond the number of clusters.
     first_freedom = np.full(horizons, np.inf if cluster is None else max(units[0] - 1, 1e-9))
+    gained = np.minimum(model.freedom * count / by_squares, (first_freedom - (count - 1)).clip(0))
+    freedom = np.maximum(count - 1 + gained, 1e-9)
     shares = np.stack([of_residuals**2, of_first_value * (of_first_value + 2 * of_residuals)])
 
     present = int(np.count_nonzero(sample.mass if cluster is None else everyone.by_cluster[0]))
@@ -122,4 +139,5 @@ def allowance(sample: Sample, solution: Solution, cluster: Ints | None, uses_val
         of_first_value=np.sqrt(usual / first_kept),
         of_residuals=np.sqrt(usual * _over(of_residuals, observed, 1)),
         freedom=pooled_freedom(shares, np.stack([freedom, first_freedom])),
+        equivalent_size=model.equivalent_size,
     )

@@ -42,10 +42,14 @@ def _areas(question: Question, curves: Curves, widths: Floats, lived: Floats, no
     for policy in range(policies):
         covariance[policy, :, policy] += added[policy][earlier]
     variances = curves.variance.T[:, :, None] * (np.arange(periods)[:, None, None] <= np.arange(periods))
+    # An event costs only a share of the time up to a horizon. It is that of a risk that rises evenly to 1 there.
+    ends = widths.cumsum()
+    share_lost = time_lost(np.broadcast_to(ends, curves.estimate.shape)) / ends**2
     means = replace(
         curves,
         estimate=area,
-        ceiling=np.tile(widths.cumsum(), (policies, 1)),
+        ceiling=np.tile(ends, (policies, 1)),
+        equivalent_size=curves.equivalent_size / share_lost.clip(1e-6),
         freedom=pooled_freedom(variances, curves.freedom.T[:, :, None]),
         covariance=covariance.reshape(curves.covariance.shape),
         known=np.minimum.accumulate(curves.known, axis=1),

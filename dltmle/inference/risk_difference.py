@@ -1,11 +1,10 @@
 """The interval for a difference of two risks, which leans as their own intervals do.
 
 A small risk and its standard error rise together, so an interval that is symmetric about a difference misses far more often on
-one side than on the other. The two logits are much nearer to normal. So the interval is the range of the difference over the
-ellipse of pairs of logits that lie within the quantile of the estimated pair.
+one side than on the other. Each risk is much nearer to normal on the scale of its own interval. So the interval is the range of the
+difference over the ellipse of pairs, on that scale, that lie within the quantile of the estimated pair.
 
-It is the symmetric interval where the standard errors are small, and the other risk's own where one is known exactly. It
-excludes 0 just when the odds ratio's interval excludes 1.
+It tends to the symmetric interval as the standard errors shrink.
 """
 
 from __future__ import annotations
@@ -14,7 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dltmle.arrays import Flags, Floats
+from dltmle.arrays import Floats
+from dltmle.inference.arcsine import Arcsine
 from dltmle.inference.intervals import interval, logit_can_hold
 from dltmle.logistic import expit, logit
 
@@ -30,35 +30,47 @@ def _peak(around: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
+class Logit:
+    """The scale for a proportion that is measured and not counted, and for any risk in a result of format 5 or 6."""
+
+    def forward(self, risk: Floats, se: Floats) -> tuple[Floats, Floats]:
+        """Against an edge the logit has no standard error."""
+        return logit(risk, margin=0), np.where(logit_can_hold(risk, se) & (se > 0), se / (risk * (1 - risk)), np.nan)
+
+    def back(self, logits: Floats) -> Floats:
+        return expit(logits)
+
+
+@dataclass(frozen=True)
 class TwoRisks:
-    """The difference is the first less the second. Where either risk is against an edge, its interval is symmetric."""
+    """The difference is the first less the second. Where the scale cannot hold both, its interval is symmetric."""
 
     risk: Floats  # (2, horizons)
     se: Floats  # (2, horizons)
     covariance: Floats  # (horizons,)
+    scale: Arcsine | Logit
 
-    @property
-    def _have_logits(self) -> Flags:
-        return np.logical_and(*(logit_can_hold(self.risk, self.se) & (self.se > 0)))
-
-    def _logits(self) -> tuple[Floats, Floats, Floats]:
-        """The two logits, their standard errors, and their correlation."""
-        se = self.se / (self.risk * (1 - self.risk))
-        return logit(self.risk, margin=0), se, np.clip(self.covariance / self.se.prod(0), -1, 1)
+    def _on_the_scale(self) -> tuple[Floats, Floats, Floats]:
+        """The two risks, their standard errors, and their correlation."""
+        correlation = np.nan_to_num(self.covariance / self.se.prod(0)).clip(-1, 1)
+        return *self.scale.forward(self.risk, self.se), correlation
 
     def interval(self, difference: Floats, se: Floats, quantile: Floats | float) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):
-            logits, logit_se, correlation = self._logits()
+            centre, spread, correlation = self._on_the_scale()
             # Two cosines that are out of step by the arc cosine of a correlation trace its ellipse.
-            first = logits[0] + quantile * logit_se[0] * np.cos(_ANGLES)
-            second = logits[1] + quantile * logit_se[1] * np.cos(_ANGLES - np.arccos(correlation))
-            around = expit(first) - expit(second)
-        leans, (lower, upper) = self._have_logits & np.isfinite(se), interval(difference, se, quantile)
-        return np.where(leans, -_peak(-around), lower), np.where(leans, _peak(around), upper)
+            first = centre[0] + quantile * spread[0] * np.cos(_ANGLES)
+            second = centre[1] + quantile * spread[1] * np.cos(_ANGLES - np.arccos(correlation))
+            around = self.scale.back(first) - self.scale.back(second)
+        leans, (lower, upper) = np.isfinite(spread.sum(0) + se), interval(difference, se, quantile)
+        least, most = np.minimum(-_peak(-around), difference), np.maximum(_peak(around), difference)
+        return np.where(leans, least, lower), np.where(leans, most, upper)
 
     def statistic(self, difference: Floats, se: Floats) -> Floats:
-        """The quantile at which the interval just reaches 0."""
+        """The quantile at which the interval just reaches 0. It always does if the half events alone turn the sign."""
         with np.errstate(all="ignore"):
-            logits, logit_se, correlation = self._logits()
-            apart = (logits[0] - logits[1]) / np.sqrt((logit_se**2).sum(0) - 2 * correlation * logit_se.prod(0))
-            return np.where(self._have_logits & np.isfinite(se), apart, difference / se)
+            centre, spread, correlation = self._on_the_scale()
+            apart = (centre[0] - centre[1]) / np.sqrt((spread**2).sum(0) - 2 * correlation * spread.prod(0))
+            return np.where(
+                np.isfinite(spread.sum(0) + se), np.where(apart * difference > 0, apart, 0), difference / se
+            )

@@ -89,8 +89,8 @@ def standing_of(question: Question, support: Support, se: Floats, units: int, fr
     crude, followed_risk = np.nan_to_num(support.crude, nan=0.5), trusted & question.is_risk
     no_events = followed_risk & (events == 0) & (crude == 0)
     all_events = followed_risk & (crude > 1 - 1e-12)
-    no_spread = (se < 1e-9) | (units < 2)
-    constant = trusted & ~no_events & ~all_events & no_spread
-    known = np.where(trusted, ~constant, anyone_starts & ~no_spread)
-    one_cluster = trusted & known & (freedom < LEAST_FREEDOM)
+    has_spread, at_edge = (se >= 1e-9) & (units > 1), no_events | all_events
+    constant = trusted & ~at_edge & ~has_spread & (units > 1)
+    known = np.where(trusted, has_spread | at_edge, anyone_starts & has_spread)
+    one_cluster = trusted & ~constant & ((freedom < LEAST_FREEDOM) | (units < 2))
     return Standing(nobody, ~nobody & ~trusted, one_cluster, no_events, all_events, constant, known)

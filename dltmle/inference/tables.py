@@ -11,10 +11,11 @@ import numpy as np
 import polars as pl
 
 from dltmle.arrays import Flags, Floats
+from dltmle.inference.arcsine import Arcsine
 from dltmle.inference.curves import BY_HORIZON, Curves
 from dltmle.inference.intervals import Confidence, Interval, interval, p_value, pooled_freedom, summary
 from dltmle.inference.question import Question
-from dltmle.inference.risk_difference import TwoRisks
+from dltmle.inference.risk_difference import Logit, TwoRisks
 
 # A function of two policies' values that rises in the first and falls in the second, its two derivatives, and the scale
 # on which its interval is symmetric.
@@ -48,12 +49,16 @@ def _keep_within(question: Question, columns: dict[str, Floats], least: Floats |
         columns[upper] = np.minimum(columns[upper], np.fmax(most, columns["estimate"]))
 
 
+def _arcsine(question: Question, curves: Curves, policies: int | list[int]) -> Arcsine | None:
+    size = curves.equivalent_size[policies]
+    return Arcsine(size, question.low, curves.ceiling[0]) if size.all() else None
+
+
 def _policy_summary(question: Question, curves: Curves, policy: int) -> dict[str, Floats]:
     """Where the data do not support the policy any more, they say only that a risk has not fallen."""
-    scale, lost = "logit" if question.is_risk else "linear", ~curves.supported[policy] & curves.known[policy]
-    columns = _summary(
-        question, curves, curves.estimate[policy], {policy: np.ones(len(lost))}, partial(interval, scale=scale)
-    )
+    lost, arcsine = ~curves.supported[policy] & curves.known[policy], _arcsine(question, curves, policy)
+    ends = arcsine.interval if arcsine else partial(interval, scale="logit" if question.is_risk else "linear")
+    columns = _summary(question, curves, curves.estimate[policy], {policy: np.ones(len(lost))}, ends)
     for lower, upper in _ENDS:
         reached = np.fmax.accumulate(np.where(lost | (not question.survival), question.low, columns[lower]))
         floor = np.fmin(reached, columns["estimate"]) if question.survival else question.low
@@ -85,8 +90,12 @@ def _contrast(question: Question, curves: Curves, kind: str, policy: int, base: 
     value, of_policy, of_base = function(curves.estimate[policy], curves.estimate[base])
     slopes, lost = {policy: of_policy, base: of_base}, ~curves.supported[[policy, base]].all(0)
     confidence, both = _confidence(question, curves, slopes), [policy, base]
-    if kind == "difference" and question.is_risk and question.leans_differences:
-        risks = TwoRisks(curves.estimate[both], np.sqrt(curves.variance[both]), np.diag(curves.between(*both)))
+    leans_on = _arcsine(question, curves, both) or (
+        Logit() if question.is_risk and question.leans_differences else None
+    )
+    if kind == "difference" and leans_on:
+        se, covariance = np.sqrt(curves.variance[both]), np.diag(curves.between(*both))
+        risks = TwoRisks(curves.estimate[both], se, covariance, leans_on)
         columns = _summary(question, curves, value, slopes, risks.interval)
         tested = confidence.two_sided(risks.statistic(value, columns["se"]))
     else:

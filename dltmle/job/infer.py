@@ -13,7 +13,7 @@ from dltmle.errors import Notice
 from dltmle.estimators.solution import Solution
 from dltmle.estimators.table import Estimator
 from dltmle.inference.curves import Estimated, finish_curves
-from dltmle.inference.heavy_weights import allowance
+from dltmle.inference.heavy_weights import Allowance, allowance
 from dltmle.inference.question import Question
 from dltmle.inference.support import standing_of
 from dltmle.inference.variance import ROBUST, Covariances, CovarianceSums, plain_freedom
@@ -49,23 +49,19 @@ def _between_splits(evidence: Evidence, estimator: Estimator, group: Group) -> F
     return np.cov(estimates, rowvar=False) / len(estimates)
 
 
-def _allowing_for_weights(
-    evidence: Evidence, estimator: Estimator, group: Group, solutions: list[Solution]
-) -> tuple[list[Solution], Floats]:
-    """The group's solutions with larger influence values, and their degrees of freedom."""
-    allowances = [
+def _allowances(evidence: Evidence, estimator: Estimator, group: Group, solutions: list[Solution]) -> list[Allowance]:
+    return [
         allowance(evidence.sample(policy, group), solution, evidence.population.cluster, estimator.uses_values)
         for policy, solution in enumerate(solutions)
     ]
-    enlarged = [own.applied(solution) for own, solution in zip(allowances, solutions, strict=True)]
-    return enlarged, np.array([own.freedom for own in allowances])
 
 
 def _answer(question: Question, evidence: Evidence, estimator: Estimator, robust: bool) -> tuple[Answer, list[Notice]]:
-    groups, policies, freedom = evidence.groups, range(len(question.policies)), {}
+    groups, policies, allowances = evidence.groups, range(len(question.policies)), {}
     solutions = [[evidence.solution(estimator, policy, group) for policy in policies] for group in groups]
     for number, group in enumerate(groups if robust else []):
-        solutions[number], freedom[number] = _allowing_for_weights(evidence, estimator, group, solutions[number])
+        allowances[number] = _allowances(evidence, estimator, group, solutions[number])
+        solutions[number] = list(map(Allowance.applied, allowances[number], solutions[number]))
     covariances = _covariances(evidence, solutions)
     curves, assessed = [], []
     for number, group in enumerate(groups):
@@ -73,10 +69,18 @@ def _answer(question: Question, evidence: Evidence, estimator: Estimator, robust
         estimated = Estimated(
             estimate=estimate,
             unsolved=np.array([own.unsolved for own in solutions[number]]),
-            covariance=covariances.within[number] + (_between_splits(evidence, estimator, group) if robust else 0),
-            freedom=freedom[number] if robust else np.full(estimate.shape, plain_freedom(units, question.clustered)),
+            covariance=covariances.within[number],
+            freedom=np.full(estimate.shape, plain_freedom(units, question.clustered)),
+            equivalent_size=np.zeros(estimate.shape),
             units=units,
         )
+        if robust:
+            estimated = replace(
+                estimated,
+                covariance=estimated.covariance + _between_splits(evidence, estimator, group),
+                freedom=np.array([own.freedom for own in allowances[number]]),
+                equivalent_size=np.array([own.equivalent_size for own in allowances[number]]),
+            )
         standing = standing_of(question, group.support, estimated.se, units, estimated.freedom)
         curves.append((group.label, finish_curves(question, estimator, estimated, group.support, standing)))
         assessed.append(Assessed(group.label, estimated, group.support, standing))

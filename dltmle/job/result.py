@@ -143,6 +143,7 @@ class Result:
             _supported=bool(curves.supported[policy, at]),
             _range=(question.low, float(curves.ceiling[policy, at])) if question.cuts_intervals else ANY_RANGE,
             _leans_differences=question.leans_differences,
+            _equivalent_size=float(curves.equivalent_size[policy, at]),
         )
 
     def tables(self) -> dict[str, pl.DataFrame]:
@@ -225,7 +226,10 @@ class Result:
         }
         answers = {name: makers[name]() for name in stored.reported.tables}
         subgroups = [group for group, _ in self._answer.curves[1:]]
-        return Contents(stored.question, subgroups, answers, self.diagnostics, self.warnings, self.notes, self.run)
+        uses_arcsine = bool(self._answer.curves[0][1].equivalent_size.all())
+        return Contents(
+            stored.question, subgroups, answers, self.diagnostics, self.warnings, self.notes, self.run, uses_arcsine
+        )
 
     def _reporting(self, **changes: Any) -> Result:
         return Result(replace(self._stored, reported=replace(self._stored.reported, **changes)), self._identity)

@@ -17,7 +17,7 @@ from dltmle.inference.question import Question
 from dltmle.inference.variance import Between, plain_freedom
 from dltmle.runtime.files import PathLike, arrays_file, read_arrays
 
-FORMAT = 6
+FORMAT = 7
 Arrays = dict[str, NDArray[Any]]
 
 
@@ -137,7 +137,17 @@ def _from_format_5(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, di
     return arrays, document | {"question": document["question"] | {"bands_by_tail": False}}
 
 
-_MIGRATIONS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)
+def _from_format_6(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """A risk's interval was always formed on the logit scale."""
+    added = {
+        f"{name}.{index}.equivalent_size": np.zeros(arrays[f"{name}.{index}.estimate"].shape)
+        for name in document["estimators"]
+        for index in range(len(document["groups"]))
+    }
+    return arrays | added, document
+
+
+_MIGRATIONS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5, _from_format_6)
 
 
 def _answer(arrays: Arrays, name: str, groups: list[list[Any]]) -> Answer:

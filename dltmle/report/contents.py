@@ -30,6 +30,7 @@ class Contents:
     warnings: list[Notice]
     notes: list[Notice]
     run: dict[str, Any]
+    uses_arcsine: bool = False  # as the scale of its intervals
 
     @property
     def estimates(self) -> pl.DataFrame:

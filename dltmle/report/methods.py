@@ -112,8 +112,19 @@ def _robust_text(run: dict[str, Any]) -> str:
     return f"They were corrected for heavy weights{splits}, with degrees of freedom from the effective number of {'clusters' if run['cluster'] else 'patients'}."
 
 
+def _intervals_text(contents: Contents) -> str:
+    question, bands = contents.question, "bands hold over all horizons at once."
+    if not (question.is_risk or contents.uses_arcsine):
+        return f"Intervals are {level(contents)}; {bands}"
+    scale = "arcsine scale, with half an event added," if contents.uses_arcsine else "logit scale"
+    text = f"Intervals are {level(contents)}, formed on the {scale} for risks and the log scale for ratios; {bands}"
+    if question.leans_differences:
+        text += " That of a risk difference is its range over the joint confidence region of the two risks."
+    return text
+
+
 def methods_text(contents: Contents) -> str:
-    run, question = contents.run, contents.question
+    run = contents.run
     estimator = choose_estimator(run.get("estimator", "tmle"), run["targeting"])
     if "hyperparameters" not in run:
         return f"Estimates from an outside model's predictions were {estimator.method}, with dltmle {run['version']}. {estimator.caveat}"
@@ -129,8 +140,7 @@ def methods_text(contents: Contents) -> str:
         f"Patients were weighted by {run['weights']}." if run["weights"] else "",
         f"Standard errors come from {estimator.errors}" + (f", summed within {run['cluster']}." if run["cluster"] else "."),
         _robust_text(run) if run.get("variance") == ROBUST else "",
-        f"Intervals are {level(contents)}" + (", formed on the logit scale for risks and the log scale for ratios" if question.is_risk else "") + "; bands hold over all horizons at once.",
-        "That of a risk difference is its range over the joint confidence region of the two logits." if question.is_risk and question.leans_differences else "",
+        _intervals_text(contents),
         estimator.caveat,
         f"We used dltmle {run['version']} ({', '.join(f'{name} {version}' for name, version in run['versions'].items())}) with seed {run['seed']}.",
     ]  # fmt: skip

@@ -24,18 +24,21 @@ HERE = Path(__file__).parent
 SAMPLES = ["1", "1/intervals", "2", "3", "4", "5"]
 
 
-def assert_same_where_supported(now, result):
+def assert_same_where_supported(fitted, result):
     """Where few follow a policy, a fit's estimate is no longer the one that formats 1 to 3 gave.
 
-    Its band is also the corrected one, which the stored result's own covariances give too.
+    Its intervals and bands are also the corrected ones, which the stored result's own covariances give too.
     """
-    stored = result._stored
-    then = dltmle.Result(replace(stored, question=replace(stored.question, bands_by_tail=True))).estimates
+    stored, pairs = result._stored, zip(result._answer.curves, fitted._answer.curves, strict=True)
+    curves = [(group, replace(own, equivalent_size=new.equivalent_size)) for (group, own), (_, new) in pairs]
+    answers = {stored.estimator: replace(result._answer, curves=curves)}
+    corrected = replace(stored, answers=answers, question=replace(stored.question, bands_by_tail=True))
+    now, then = fitted.estimates, dltmle.Result(corrected).estimates
     assert now["supported"].mean() >= 0.4
     assert_frame_equal(now.filter("supported"), then.filter(now["supported"]), abs_tol=1e-4)
 
 
-@pytest.mark.parametrize("sample", [*SAMPLES, "6", "7"])  # which have only a result
+@pytest.mark.parametrize("sample", [*SAMPLES, "6", "7", "8"])  # which have only a result
 def test_a_stored_result_gives_the_numbers_that_it_was_saved_with(sample):
     written, opened = (
         json.loads((HERE / sample / "result.json").read_text()),
@@ -62,7 +65,7 @@ def test_a_stored_cohort_fit_and_study_file_give_that_result_with_no_training(sa
     monkeypatch.setattr("dltmle.report.folder.write_report", lambda *_, **__: None)
     options = read_config(folder / "study.toml") | {"backend": "cpu", "msm": None}
     result = dltmle.estimate(dltmle.Cohort.open(options.pop("data")), options.pop("policy"), out=tmp_path, **options)
-    assert_same_where_supported(result.estimates, dltmle.Result.load(folder))
+    assert_same_where_supported(result, dltmle.Result.load(folder))
     assert ({"old_fit", "old_store"} <= codes(result)) == (sample == "1/intervals")
 
 
@@ -72,7 +75,7 @@ def test_a_stored_fit_loads_and_is_the_same_fit_once_saved_again(sample, tmp_pat
     before = {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
     fit, stored = dltmle.Fit.load(folder, cohort), dltmle.Result.load(folder)
     options = {"estimator": stored.run.get("estimator", "tmle"), "level": stored.run.get("level", 0.95)}
-    assert_same_where_supported(fit.estimate(**options).estimates, stored)
+    assert_same_where_supported(fit.estimate(**options), stored)
     fit.save(tmp_path)
     assert dltmle.Fit.load(tmp_path, cohort).estimate().estimates.equals(fit.estimate().estimates)
     assert {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()} == before

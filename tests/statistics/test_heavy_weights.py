@@ -121,6 +121,14 @@ def test_clusters_count_by_their_sizes():
     assert not codes(results[0]) and "30 clusters, which count as only 4" in results[1].warnings[0].message
 
 
+def test_clusters_of_one_patient_are_as_good_as_none():
+    rng = np.random.default_rng(0)
+    y, q, weights = rng.random(1000) < 0.3, np.full(1000, 0.3), np.exp(1.2 * rng.normal(size=1000) - 0.72)
+    alone, clustered = (targeted(y * 1.0, q, weights, clusters=own) for own in (None, np.arange(1000)))
+    assert "few_clusters" not in codes(clustered)
+    np.testing.assert_allclose(*(own.estimates.select("lower", "upper") for own in (alone, clustered)), rtol=1e-3)
+
+
 def test_one_dominant_cluster_supports_no_interval():
     y, q, _ = one_decision(3000, 0)
     result = targeted(y, q, np.ones(3000), clusters=np.maximum(np.arange(3000) - 2900, 0))

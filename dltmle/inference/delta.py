@@ -170,7 +170,7 @@ class Estimate:
     def _affine(self, factor: float, shift: float = 0.0, scale: str = "linear") -> Self:
         least, most = sorted(factor * end + shift if abs(factor) > 0 else end for end in self._range)
         mapped = self._apply(lambda value: factor * value + shift, factor, self._is_skewed, scale)
-        return replace(mapped, _range=(least, most), _equivalent_size=self._equivalent_size)
+        return replace(mapped, _range=(least, most), _equivalent_size=self._equivalent_size if abs(factor) > 0 else 0.0)
 
     def __add__(self, other: Estimate | float) -> Self:
         if isinstance(other, Estimate):

@@ -52,7 +52,12 @@ def test_the_robust_variance_is_the_formula_of_the_docs(seed):
     assert found.estimate == pytest.approx(q.mean(), abs=1e-6)
     assert found.se == pytest.approx(np.linalg.norm(influence) / n, rel=1e-4)
     freedom = (count - 1 + 20) * (1 + first @ first / wanted) ** 2
-    assert reach_in_logits(found) == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-4)
+    risk, by_weights = q.mean(), 1 / (s @ s)
+    by_model = risk * (1 - risk) / (weight**2 @ (q * (1 - q)) / n**2)
+    h = np.average([1 / by_weights, 1 / by_model], weights=[1, by_weights * risk * (1 - risk)]) / 2
+    angle, upper = np.arcsin(np.sqrt([(risk + h) / (1 + 2 * h), found.upper]))
+    angle_se = np.sqrt((found.se**2 + 2 * h**2) / (4 * (risk + h) * (1 - risk + h)))
+    assert (upper - angle) / angle_se == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-4)
 
 
 def test_a_heavy_patient_who_happens_to_have_no_event_still_counts():

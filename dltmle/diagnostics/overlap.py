@@ -29,7 +29,7 @@ NEXT_TO_NO_CHANCE = 0.01
 LEAST_SHARE = 0.04  # so that a sample seldom misses a true 5%
 # A set's score is the log likelihood ratio of the first chance against the second, or against everyone's if that is less.
 _HARDLY_EVER, _SELDOM = 0.002, 0.15
-_EVIDENCE, _LEAST_BY_THE_MODEL = 3.0, 50  # beside the cost of each condition; patients
+_EVIDENCE, _LEAST_BY_THE_MODEL = 3.0, 30  # beside the cost of each condition; patients
 _MOST_SETS, _MOST_LEVELS = 3, 4
 _TREND_RANGE, _NEWTON_STEPS = (0.02, 0.98), 12  # quantiles, beyond which a wild value has no more pull
 _PATIENTS, _CELLS = 6_000, 12_000_000
@@ -86,7 +86,7 @@ def _score(given: Flags, usual: Floats) -> Floats:
 
 
 def _trend(values: Floats, given: Flags, at: Floats) -> Floats:
-    """The chance `at` these values, by a logistic slope through the others."""
+    """The chance `at` these values, by a logistic slope through the others, which is carried no further than they span."""
     low, high = np.quantile(values, _TREND_RANGE)
     scale = float(high - low) or 1.0
     design = np.column_stack([np.ones(len(values)), (values.clip(low, high) - low) / scale])
@@ -95,7 +95,7 @@ def _trend(values: Floats, given: Flags, at: Floats) -> Floats:
         chance = expit(design @ coefficients)
         curvature = (design.T * chance * (1 - chance)) @ design + 1e-3 * np.eye(2)
         coefficients += np.linalg.solve(curvature, design.T @ (given - chance) - 1e-3 * coefficients)
-    return expit(coefficients[0] + coefficients[1] * (at - low) / scale)
+    return expit(coefficients[0] + coefficients[1] * ((at - low) / scale).clip(-1, 2))
 
 
 def _is_a_cliff(conditions: list[Condition], among: Flags, given: Flags, cost: float) -> bool:
@@ -107,10 +107,8 @@ def _is_a_cliff(conditions: list[Condition], among: Flags, given: Flags, cost: f
         beyond, values = order[is_beyond[order]], condition.marker.values
         if not len(beyond):
             return False
-        nearby, on_the_slope = (
-            given[beyond[: members.sum()]].mean(),
-            _trend(values[beyond], given[beyond], values[members]),
-        )
+        nearby = given[beyond[: members.sum()]].mean()
+        on_the_slope = _trend(values[beyond], given[beyond], values[members])
         if _score(given[members], np.minimum(nearby, on_the_slope)).sum() <= cost * len(conditions):
             return False
     return True

@@ -107,6 +107,14 @@ def test_the_tail_of_a_slope_is_seldom_taken_for_a_cliff():
     assert alarms < 30  # a comparison with the nearest rows alone gives 101
 
 
+def test_a_set_that_lies_far_from_the_rest_is_not_put_down_to_their_slope():
+    rng = np.random.default_rng(0)
+    values = np.where(np.arange(1000) < 100, -99, rng.normal(size=1000))
+    given = rng.random(1000) < expit(0.3 * values)
+    ((_, members),) = _sharp_sets([Marker("x", values)], given, np.ones(1000, bool), None)
+    assert members[:100].all() and members.sum() < 110
+
+
 @pytest.mark.parametrize("name", ["simple", "registry", "registry-stochastic", "levels", "dose", "pressure"])
 def test_good_overlap_gets_no_such_warning(name):
     world = simulate.world(name)

@@ -17,9 +17,11 @@ from dltmle.runtime.team import Team
 
 # "Mass" is sampling weight, "weight" that times the bounded cumulative weight, and "ended" an event of any kind.
 _SUMS = (
-    "followers", "events", "seen", "seen_mass", "outcome_mass", "ended_mass", "ended_outcome_mass", "weight",
-    "weight_squared", "seen_weight", "seen_weight_squared", "ended_weight", "bounded", "event_weight", "event_weight_squared", "event_fraction", "event_fraction_squared",
+    "followers", "events", "seen", "seen_mass", "outcome_mass", "square_mass", "ended_mass", "ended_outcome_mass",
+    "ended_square_mass", "weight", "weight_squared", "seen_weight", "seen_weight_squared", "ended_weight", "bounded",
+    "event_weight", "event_weight_squared", "event_fraction", "event_fraction_squared",
 )  # fmt: skip
+_ROUNDING = 1e-12  # of a mean square
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,10 @@ class FollowerSums:
             "seen": row.seen,
             "seen_mass": known * row.seen,
             "outcome_mass": known * row.outcome * row.seen,
+            "square_mass": known * row.outcome * row.outcome * row.seen,
             "ended_mass": known * row.ends,
             "ended_outcome_mass": known * row.outcome * row.ends,
+            "ended_square_mass": known * row.outcome * row.outcome * row.ends,
             "weight": weight,
             "weight_squared": weight**2,
             "seen_weight": weight * row.seen,
@@ -114,9 +118,14 @@ class FollowerSums:
         def earlier(array: Floats) -> Floats:
             return array.cumsum(1) - array
 
-        # Kaplan-Meier among followers, with no adjustment: those who ended earlier keep the value that they ended on.
-        entering = _still_at_risk(s["ended_mass"], s["seen_mass"])
-        settled = earlier(entering * np.nan_to_num(ratio(s["ended_outcome_mass"], s["seen_mass"])))
+        def crude_mean(of_the_seen: Floats, of_the_ended: Floats) -> Floats:
+            """Kaplan-Meier among followers, with no adjustment: those who ended earlier keep the value that they ended on."""
+            entering = _still_at_risk(s["ended_mass"], s["seen_mass"])
+            settled = earlier(entering * np.nan_to_num(ratio(of_the_ended, s["seen_mass"])))
+            return settled + entering * ratio(of_the_seen, s["seen_mass"])
+
+        crude = crude_mean(s["outcome_mass"], s["ended_outcome_mass"])
+        crude_square = crude_mean(s["square_mass"], s["ended_square_mass"])
         fraction = np.nan_to_num(ratio(s["event_fraction"], s["event_weight"]), nan=0.5)
         spread = (ratio(s["event_fraction_squared"], s["event_weight"]) - fraction**2).clip(0)
         # Peto's effective sample size: how many such followers it would take to stand for the whole cohort.
@@ -133,7 +142,8 @@ class FollowerSums:
             bounded=np.nan_to_num(ratio(s["bounded"], s["followers"])),
             total_weight=(s["weight"] + earlier(s["ended_weight"])) / mass,
             total_weight_se=np.sqrt(s["weight_squared"]) / mass,
-            crude=settled + entering * ratio(s["outcome_mass"], s["seen_mass"]),
+            crude=crude,
+            alike=crude_square - crude**2 <= _ROUNDING * crude_square,
             event_fraction=fraction,
             event_fraction_variance=np.nan_to_num(spread * ratio(s["event_weight_squared"], s["event_weight"] ** 2)),
             impossible=impossible,

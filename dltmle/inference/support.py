@@ -29,6 +29,7 @@ class Support:
     total_weight: Floats  # over the number of patients; near 1 if the mechanisms are right
     total_weight_se: Floats
     crude: Floats  # the followers' outcome, with no adjustment
+    alike: Flags  # all those outcomes are the same
     event_fraction: Floats  # the weighted mean fraction of the period that had passed at the followers' events
     event_fraction_variance: Floats  # of that mean
     impossible: Flags  # the policy has by then asked for a switch that nobody ever makes, whoever seems to follow it
@@ -89,7 +90,8 @@ def standing_of(question: Question, support: Support, se: Floats, units: int, fr
     crude, followed_risk = np.nan_to_num(support.crude, nan=0.5), trusted & question.is_risk
     no_events = followed_risk & (events == 0) & (crude == 0)
     all_events = followed_risk & (crude > 1 - 1e-12)
-    has_spread, at_edge = (se >= 1e-9) & (units > 1), no_events | all_events
+    # Where the followers' outcomes are all alike, a standard error is only the outcome model's own noise.
+    has_spread, at_edge = (se >= 1e-9) & (units > 1) & ~(trusted & support.alike), no_events | all_events
     constant = trusted & ~at_edge & ~has_spread & (units > 1)
     known = np.where(trusted, has_spread | at_edge, anyone_starts & has_spread)
     one_cluster = trusted & ~constant & ((freedom < LEAST_FREEDOM) | (units < 2))

@@ -89,6 +89,21 @@ def test_past_the_last_follower_the_interval_spans_all_that_is_possible():
     assert table["upper"][-1] == 1 and table["lower"][-1] <= table["lower"][:3].max()
 
 
+@pytest.mark.parametrize("value", [0.0, 0.3, -250.0])
+@pytest.mark.parametrize(
+    ("alike", "without"),
+    [(t == 2, [("never", 2), ("always", 2)]), (treated == 1, [("always", 1), ("always", 2), ("always", 3)])],
+    ids=["a period", "an arm"],
+)
+def test_a_measurement_that_varies_only_elsewhere_has_no_interval(alike, without, value):
+    rng, rows = np.random.default_rng(0), np.arange(1800)
+    table = pl.DataFrame({"id": rows // 3, "t": rows % 3 + 1, "treated": rows // 3 % 2})
+    table = table.with_columns(x=rng.normal(size=1800), y=pl.when(alike).then(value).otherwise(rng.normal(size=1800)))
+    result = quick(dltmle.Cohort.from_long(table, id="id", time="t", treatment="treated", outcome="y", covariates="x"))
+    assert result.estimates.filter(pl.col("lower").is_null()).select("policy", "horizon").rows() == without
+    assert "no_variation" in codes(result)
+
+
 def test_rescaling_a_covariate_changes_nothing():
     plain, scaled = (quick(read(table))["never"].estimate for table in (TABLE, CASES["values in the millions"][0]))
     assert scaled == pytest.approx(plain, abs=1e-5)

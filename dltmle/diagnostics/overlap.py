@@ -136,12 +136,15 @@ def _sharp_sets(markers: list[Marker], given: Flags, first: Flags, cluster: Ints
     return sets
 
 
-def _roughly(markers: list[Marker], marked: Flags) -> str:
-    if marked.mean() < 0.9:
-        score = marked * 1.0
-        for condition in best_conditions(most_telling(markers, score), np.ones(len(marked), bool), score, True)[:1]:
-            return f"a fitted chance under {NEXT_TO_NO_CHANCE:.0%}, most often with {condition}"
-    return f"a fitted chance under {NEXT_TO_NO_CHANCE:.0%}, which nearly all have"
+def _roughly(markers: list[Marker], marked: Flags, period: Ints) -> str:
+    """Rows are compared within their period. Else the first decision, at which chances are least, would be the best mark."""
+    words = f"a fitted chance under {NEXT_TO_NO_CHANCE:.0%}"
+    usual = (np.bincount(period, marked) / np.bincount(period).clip(1))[period]
+    if usual[marked].mean() < 0.9:
+        score = marked - usual
+        for condition in best_conditions(most_telling(markers, score), usual > 0, score, True)[:1]:
+            return f"{words}, which is commonest with {condition}"
+    return f"{words}, which nearly all then have"
 
 
 def _closed_to(block: Block, markers: list[Marker], asked: _Asked, rows: Ints, first: int) -> list[tuple[str, Floats]]:
@@ -159,7 +162,7 @@ def _closed_to(block: Block, markers: list[Marker], asked: _Asked, rows: Ints, f
     for _, members in sets:
         unlikely &= ~members
     if len(np.unique(block.patient[rows[unlikely]])) >= _LEAST_BY_THE_MODEL:
-        sets.append((_roughly(markers, unlikely), unlikely))
+        sets.append((_roughly(markers, unlikely, block.period[rows]), unlikely))
     return [(words, asked.probability * np.isin(np.arange(block.rows), rows[members])) for words, members in sets]
 
 

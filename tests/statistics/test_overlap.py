@@ -64,6 +64,19 @@ def test_a_bar_that_comes_later_is_dated():
     assert result.diagnostics["overlap"].select("policy", "time").rows() == [("always", 3)]
 
 
+def test_a_slim_chance_of_starting_is_put_down_to_a_column_and_not_to_the_period():
+    """It rests on many columns, none of which marks these patients as well as being at the first decision does."""
+    rng, names = np.random.default_rng(0), [f"x{number}" for number in range(24)]
+    traits = rng.normal(size=(3000, 24))
+    patients = pl.DataFrame(traits, names).with_columns(id=np.arange(3000), start=expit(0.7 * traits.sum(1)))
+    table = patients.join(pl.DataFrame({"t": range(1, 9)}), how="cross").with_columns(y=rng.normal(size=24_000))
+    chance = pl.when(pl.col("t") == 1).then("start").otherwise(0.9)
+    table = table.with_columns(a=(pl.Series(rng.random(24_000)) < chance) * 1)
+    cohort = dltmle.Cohort.from_long(table, id="id", time="t", treatment="a", outcome="y", baseline=names)
+    words = quick(cohort, {"always": 1}, **LINEAR).diagnostics["overlap"]["marked_by"].item()
+    assert "commonest with x" in words
+
+
 def test_under_a_stochastic_policy_a_patient_counts_by_the_chance_of_ever_being_asked():
     result = fitted(clinic(periods=4, barred=pl.col("region") == "island"), {"p": "bernoulli(0.3)"})
     assert result.diagnostics["overlap"]["share"].item() == pytest.approx(0.1 * (1 - 0.7**4), abs=0.015)

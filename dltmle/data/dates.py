@@ -119,8 +119,9 @@ def read_dates(cells: Cells, declared: str | None) -> Reading | None:
         return None
     clocks = not re.search("%[HIRT]", declared or "") and cells.count(lambda cell: cell.str.contains(r"\d:\d\d"))[0] > 0
     converters = {form: partial(_moment, form=form, clocks=clocks) for form in ([declared] if declared else _DAYS)}
+    days = sample.select(text.str.replace(_CLOCK, "")) if clocks else sample
     try:
-        hits = {form: sample.select(convert(text).count()).item() for form, convert in converters.items()}
+        hits = {form: days.select(_whole(text, form).count()).item() for form in converters}
     except (pl.exceptions.PolarsError, ValueError) as error:
         raise DataError(f"--date-format '{declared}' cannot be used: {str(error).splitlines()[0]}") from error
     forms = [form for form, count in hits.items() if count]

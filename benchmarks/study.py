@@ -46,6 +46,12 @@ CASES = {
     "registry-stops": Case("registry-stops", 3000, 10),
     "registry-stochastic": Case("registry-stochastic", 3000, 6, ("lean", "doubled")),
     "registry-competing": Case("registry-competing", 3000, 10),
+    "registry-long": Case("registry-long", 3000, 30),
+    # The learner was developed on the draws that are numbered under 1,000.
+    "drawn-1001": Case("drawn-1001", 3000, 4),
+    "drawn-1002": Case("drawn-1002", 3000, 12),
+    "deepace-4": Case("deepace-1000", 1000, 4),
+    "deepace-15": Case("deepace-1000", 1000, 15, replicates=20),  # only to count the intervals that are withheld
     "levels": Case("levels", 3000, 4, ("high", "less")),
     "dose": Case("dose", 3000, 4, ("natural", "more")),
     "pressure": Case("pressure", 3000, 4, ("under_140", "under_125")),

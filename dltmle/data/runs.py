@@ -41,8 +41,19 @@ def something_changes(roles: Roles) -> pl.Expr:
     return ~FIRST & pl.any_horizontal(pl.col(column) != pl.col(column).shift() for column in columns)
 
 
+def _is_in_order(frame: pl.DataFrame, then: tuple[str, ...]) -> bool:
+    """Most tables come so. This looks only for the usual kind, with whole numbers for ids and one column of times."""
+    if len(then) != 1 or not frame.schema[then[0]].is_numeric():
+        return False
+    number, time = pl.col(ID).filter(FIRST).cast(pl.Int64, strict=False), pl.col(then[0])
+    rising = (number > number.shift()).slice(1).fill_null(False).all()
+    return bool(frame.select(rising & (FIRST | (time > time.shift())).fill_null(False).all()).item())
+
+
 def in_order(frame: pl.DataFrame, *then: str) -> pl.DataFrame:
     """Patients by id, as numbers where they are, and each one's rows by `then`."""
+    if _is_in_order(frame, then):
+        return frame
     ids = frame.select(pl.col(ID).unique()).sort(pl.col(ID).cast(pl.Int64, strict=False), ID, nulls_last=True)
     keys, rank = list(dict.fromkeys(then)), "dltmle:rank"
     ranked = frame.select(ID, *keys).join(ids.with_row_index(rank), on=ID, how="left", maintain_order="left")

@@ -177,6 +177,8 @@ def level_index(values: pl.Series, levels: list[Any]) -> Ints:
         )
     numbers, grid = values.cast(pl.Float64).to_numpy(), np.array(levels)
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, numbers)
+    if (grid.take(nearest) == numbers).all():
+        return nearest
     return np.where(np.abs(numbers - grid[nearest]) <= 1e-9 * (1 + np.abs(grid[nearest])), nearest, -1)
 
 

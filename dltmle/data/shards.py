@@ -38,12 +38,15 @@ class Shards:
         return Shards([lambda load=load: change(load()) for load in self.loaders])
 
     def map(self, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Shards:
-        """The changed frames, each computed once and kept: in memory if there is only one, else on disk."""
+        """The changed frames, each computed once and kept: in memory if there is only one, else on disk.
+
+        A column that a change leaves alone stays where it is, and is not written again.
+        """
         if len(self) == 1:
             frame = change(self.loaders[0]())
             return Shards([lambda: frame])
         spill = Spill()
-        return Shards([_loader(spill, [spill.put(to_arrow_file(change(frame)))]) for frame in self])
+        return Shards([_changed(load, change, spill) for load in self.loaders])
 
 
 def to_arrow_file(frame: pl.DataFrame) -> memoryview:
@@ -63,6 +66,37 @@ def from_arrow_file(mapped: Any) -> pl.DataFrame:
 
 def _loader(spill: Spill, places: list[tuple[int, int]]) -> Callable[[], pl.DataFrame]:
     return lambda: pl.concat([from_arrow_file(spill.get(place)) for place in places], how="vertical_relaxed")
+
+
+@dataclass(frozen=True)
+class _OnDisk:
+    """A frame whose columns may lie in several Arrow files."""
+
+    homes: dict[str, tuple[Spill, tuple[int, int]]]  # of each column, in order
+
+    def __call__(self) -> pl.DataFrame:
+        files = {
+            (spill, place): from_arrow_file(spill.get(place)) for spill, place in dict.fromkeys(self.homes.values())
+        }
+        return pl.DataFrame([files[home][name] for name, home in self.homes.items()])
+
+
+def _is_same_memory(before: pl.Series, after: pl.Series) -> bool:
+    def memory(series: pl.Series) -> list[Any]:
+        array = series.to_arrow(compat_level=pl.CompatLevel.newest())
+        return [array.type, array.offset, len(array), *[buffer and buffer.address for buffer in array.buffers()]]
+
+    return before.n_chunks() == after.n_chunks() == 1 and memory(before) == memory(after)
+
+
+def _changed(load: Callable[[], pl.DataFrame], change: Callable[[pl.DataFrame], pl.DataFrame], spill: Spill) -> _OnDisk:
+    after = change(before := load())
+    homes = load.homes if isinstance(load, _OnDisk) else {}
+    homes = {own.name: homes[own.name] for own in after if own.name in homes and _is_same_memory(before[own.name], own)}
+    if changed := [own for own in after if own.name not in homes]:
+        home = spill, spill.put(to_arrow_file(pl.DataFrame(changed)))
+        homes |= {own.name: home for own in changed}
+    return _OnDisk({name: homes[name] for name in after.columns})
 
 
 def shard_count(rows: int, columns: int) -> int:

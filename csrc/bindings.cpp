@@ -4,16 +4,12 @@
 #include <memory>
 #include <optional>
 
-#include "checked.h"
-#include "checked_linear.h"
+#include "bindings.h"
 #include "cpu/dispatch.h"
 #include "cpu/runner.h"
 
 namespace dltmle {
 namespace {
-
-using Release = py::gil_scoped_release;
-using Array = const py::object&;
 
 // A network bound to tokens and a head table, checked once for all the steps that will read them.
 class Dataset {
@@ -203,46 +199,6 @@ py::array_t<double> shape_scores(Array sums, double ridge) {
   return scores;
 }
 
-py::array_t<float> design(const std::vector<Regressors>& parts, int64_t count, Array coefficients) {
-  const CheckedDesign checked(parts, count);
-  DesignCall call = checked.view;
-  if (!coefficients.is_none()) {
-    call.coefficients = input<float>(coefficients, "coefficients", {call.columns, kAny});
-    require(extent(coefficients, 1) < (1 << 24), "too many columns of coefficients");
-    call.outputs = static_cast<int>(extent(coefficients, 1));
-  }
-  py::array_t<float> out(Shape{count, coefficients.is_none() ? call.columns : call.outputs});
-  call.out = out.mutable_data();
-  if (out.size()) {
-    const Release release;
-    run_design(call);
-  }
-  return out;
-}
-
-void path_values(const std::vector<Regressors>& parts, Array values, Array logits) {
-  const CheckedValues checked(parts, values, logits);
-  const Release release;
-  run_path_values(checked.view);
-}
-
-py::array_t<double> cross_products(Array x, Array weight, bool by_example) {
-  CrossCall call{};
-  call.weight = input<float>(weight, "weight", {kAny});
-  call.count = extent(weight, 0), call.by_example = by_example;
-  call.x = input<float>(x, "x", by_example ? Shape{call.count, kAny} : Shape{kAny, call.count});
-  require(extent(x, by_example) < (1 << 20), "too many regressors");
-  call.columns = static_cast<int>(extent(x, by_example));
-  py::array_t<double> sums(Shape{call.columns, call.columns});
-  call.sums = sums.mutable_data();
-  std::fill_n(call.sums, sums.size(), 0.0);
-  {
-    const Release release;
-    run_cross_products(call);
-  }
-  return sums;
-}
-
 void td_loss(Array logits, Array table, Array gradient, Array losses) {
   const float* values = input<float>(logits, "logits", {kAny, kAny});
   const int64_t tokens = extent(logits, 0), columns = extent(logits, 1);
@@ -320,9 +276,8 @@ PYBIND11_MODULE(_cpu, m) {
   m.def("put_in_bins", &put_in_bins);
   m.def("bin_sums", &bin_sums);
   m.def("shape_scores", &shape_scores);
-  m.def("design", &design);
-  m.def("path_values", &path_values);
-  m.def("cross_products", &cross_products);
   m.def("td_loss", &td_loss);
   m.def("cumulative_weights", &cumulative_weights);
+  bind_linear_path(m);
+  bind_links(m);
 }

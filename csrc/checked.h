@@ -70,9 +70,16 @@ inline int64_t check_offsets(const py::handle& object, const std::string& name, 
 
 template <class Item>
 void check_range(const Item* values, int64_t count, int64_t low, int64_t high, const std::string& name) {
-  bool valid = true;
-  for (int64_t i = 0; i < count; ++i) valid &= (values[i] >= low) & (values[i] < high);
-  if (!valid) throw py::value_error(name + " must lie in [" + std::to_string(low) + ", " + std::to_string(high) + ")");
+  // A value outside makes one of two differences negative. Unlike a 64-bit comparison, every processor has that in
+  // vectors.
+  uint64_t signs = 0;
+  for (int64_t i = 0; i < count; ++i) {
+    const auto value = static_cast<uint64_t>(values[i]);
+    signs |= (value - static_cast<uint64_t>(low)) | (static_cast<uint64_t>(high - 1) - value);
+  }
+  if (signs >> 63) {
+    throw py::value_error(name + " must lie in [" + std::to_string(low) + ", " + std::to_string(high) + ")");
+  }
 }
 
 inline int check_threads(int threads) {

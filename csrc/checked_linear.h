@@ -2,6 +2,7 @@
 #pragma once
 
 #include <optional>
+#include <set>
 #include <tuple>
 #include <vector>
 
@@ -9,7 +10,7 @@
 
 namespace dltmle {
 
-// As in dltmle/learners/linear/design.py: (values, at), and (inputs, factors, scale).
+// As in dltmle/learners/design.py: (values, at), and (inputs, factors, scale).
 using Inputs = std::pair<py::object, py::object>;
 using Regressors = std::tuple<std::vector<Inputs>, std::optional<std::vector<Inputs>>, float>;
 
@@ -36,13 +37,14 @@ class CheckedDesign {
   DesignCall view{};
 
  private:
-  std::vector<Lookup> looked_up(const std::vector<Inputs>& inputs) const {
+  std::vector<Lookup> looked_up(const std::vector<Inputs>& inputs) {
     std::vector<Lookup> tables;
     for (const auto& [values, at] : inputs) {
       const Lookup table{input<float>(values, "values", {kAny, kAny}), input<int64_t>(at, "at", {view.count}),
                          extent(values, 1)};
       if (table.stride == 0) continue;
-      check_range(table.at, view.count, 0, extent(values, 0), "at");
+      if (checked_.emplace(table.at, extent(values, 0)).second)
+        check_range(table.at, view.count, 0, extent(values, 0), "at");
       tables.push_back(table);
     }
     return tables;
@@ -57,6 +59,7 @@ class CheckedDesign {
   }
 
   std::vector<RegressorRun> runs_;
+  std::set<std::pair<const int64_t*, int64_t>> checked_;  // many tables of one size share their places
 };
 
 // `values` is a dltmle.learners.linear.values.Request. The parts and the logits must outlive it.
@@ -66,7 +69,7 @@ class CheckedValues {
       : fields_(values), design_(parts, static_cast<int64_t>(py::len(values.attr("node")))) {
     ValuesCall& v = view;
     v.design = design_.view;
-    v.logits = output<float>(logits, "logits", {kAny, kAny, kAny});
+    v.out = output<float>(logits, "logits", {kAny, kAny, kAny});
     require(extent(logits, 1) < (1 << 20) && extent(logits, 2) < (1 << 20) &&
                 extent(logits, 1) * extent(logits, 2) < (1 << 24),
             "too many policies and horizons");
@@ -76,15 +79,14 @@ class CheckedValues {
     v.period = fields_.get<int64_t>("period", {count});
     if (!values.attr("outcome").is_none()) v.outcome = fields_.get<float>("outcome", {count});
     if (!values.attr("competing").is_none()) v.competing = fields_.get<float>("competing", {count});
-    v.written = fields_.get<int64_t>("policies", {kAny});
-    v.written_count = fields_.size();
+    v.share = fields_.get<float>("share", {count, v.policies});
+    v.averages = values.attr("averages").cast<bool>();
     v.straight = values.attr("straight").cast<bool>(), v.survival = values.attr("survival").cast<bool>();
     v.competing_value = values.attr("competing_value").cast<float>();
     for (const py::handle& period : values.attr("periods")) add_period(period.cast<Period>());
     v.periods = periods_.data();
     check_range(v.node, count, 0, extent(logits, 0), "node");
     check_range(v.period, count, 0, static_cast<int64_t>(periods_.size()), "period");
-    check_range(v.written, v.written_count, 0, v.policies, "policies");
   }
 
   ValuesCall view{};

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 Numbers = Floats | Ints | Flags
+Item = TypeVar("Item", bound=np.generic)
 
 
 def offsets_of(counts: Ints | Sequence[int]) -> Ints:
@@ -21,9 +22,24 @@ def offsets_of(counts: Ints | Sequence[int]) -> Ints:
     return offsets
 
 
+def runs_from(starts: Ints, counts: Ints) -> Ints:
+    """So many consecutive numbers from each start, end to end."""
+    packed = offsets_of(counts)
+    return np.arange(packed[-1]) + np.repeat(starts - packed[:-1], counts)
+
+
 def gather_runs(offsets: Ints, chosen: Ints) -> tuple[Ints, Ints]:
     """The indices of the chosen runs' items, and the offsets of the runs among them."""
     starts = offsets[chosen]
     counts = offsets[chosen + 1] - starts
-    packed = offsets_of(counts)
-    return np.arange(packed[-1]) + np.repeat(starts - packed[:-1], counts), packed
+    return runs_from(starts, counts), offsets_of(counts)
+
+
+def row_sums(table: Numbers) -> Floats:
+    """As float64. Over a few columns this is several times as quick as `sum(1)`."""
+    return table @ np.ones(table.shape[1])
+
+
+def in_columns(table: NDArray[Item], column: Ints) -> NDArray[Item]:
+    """Each row's entry in its own column."""
+    return table.reshape(-1).take(np.arange(len(table)) * table.shape[1] + column)

@@ -22,7 +22,8 @@ def class_probabilities(logits: Floats) -> Floats:
     """Float64 (examples, classes), from one logit for two classes or from one for each."""
     logits = logits.astype(float)
     if logits.shape[1] == 1:
-        return expit(np.hstack([-logits, logits]))
+        odds = np.exp(logits[:, 0].clip(-LOGIT_LIMIT, LOGIT_LIMIT))
+        return np.stack([1 / (1 + odds), odds / (1 + odds)], 1)
     weights = np.exp(np.maximum(logits - logits.max(1, keepdims=True), -LOGIT_LIMIT))
     return weights / weights.sum(1, keepdims=True)
 

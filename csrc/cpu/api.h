@@ -155,9 +155,27 @@ struct ValuesCall {
   bool straight, survival;
   float competing_value;
   int policies, horizons;
-  const int64_t* written;  // the policies to write
-  int64_t written_count;
-  float* logits;  // (nodes, policies, horizons)
+  const float* share;  // (examples, policies). Where it is zero nothing is written.
+  bool averages;       // adds share * Q to what is there, in place of writing Q's logit
+  float* out;          // (nodes, policies, horizons)
+};
+
+// A regression's weighted loss at `design.coefficients`. Each example's index goes to `design.out`.
+struct LikelihoodCall {
+  DesignCall design;
+  const float *y, *weight;
+  bool straight;
+  double* totals;               // (kTotals), zero at first
+  double *score, *information;  // (columns) and (columns, columns), zero at first; or both null
+};
+enum LikelihoodTotal { kTotalLoss, kTotalSquaredError, kTotalCurvature, kTotals };
+
+// A table of (rows, columns) in, and one with a row for each of those out.
+struct TableCall {
+  int64_t rows;
+  int columns;
+  const float* values;
+  float* out;
 };
 
 struct CrossCall {
@@ -208,6 +226,9 @@ struct Kernels {
   void (*design)(const DesignCall&, Scratch&);
   void (*path_values)(const ValuesCall&, Scratch&);
   void (*cross_products)(const CrossCall&, Scratch&);
+  void (*likelihood)(const LikelihoodCall&, Scratch&);
+  void (*ramps)(const TableCall&, const float* knots, int pieces);
+  void (*fading_sums)(const TableCall&, const int64_t* offsets, int64_t patients, float kept, float added);
   double (*multiply_adds)(int64_t rounds);
 };
 

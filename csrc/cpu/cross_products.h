@@ -12,49 +12,73 @@ namespace dltmle::DLTMLE_SET {
 // Neighbouring regressors are laid out together, as a panel of (examples, kPanel) that fits the first-level cache.
 constexpr int kPanel = 3 * kLanes, kPanelExamples = 96;
 
-// Of the regressors from `column`. Leaves zeros after the last, up to a whole vector.
-inline void lay_out_panel(const CrossCall& call, int64_t first, int count, int column, const float* root,
-                          float* panel) {
-  const int width = least(kPanel, call.columns - column);
-  if (!call.by_example) transpose(call.x + column * call.count + first, call.count, width, count, panel, kPanel);
-  for (int i = 0; i < count; ++i) {
-    const float* x = call.by_example ? call.x + (first + i) * call.columns + column : panel + i * kPanel;
-    for (int c = 0; c < width; c += kLanes) store(panel + i * kPanel + c, root[i] * load_first(x + c, width - c));
-  }
-}
+constexpr int64_t kPartialExamples = 64 * kPanelExamples;
 
-inline void cross_products(const CrossCall& call, Scratch& scratch) {
-  constexpr int64_t kStretch = 64 * kPanelExamples;
-  const FlushDenormals flush;
-  const int columns = call.columns;
-  const int64_t stride = row_stride(columns);
-  float *panels, *partial, root[kPanelExamples];
-  carve(scratch, [&](Arena& arena) {
-    panels = arena.take(int64_t{kPanelExamples} * (columns + kPanel));
-    partial = arena.take(columns * stride);
-  });
-  const auto panel = [=](int64_t column) { return panels + column * kPanelExamples; };
-  for (int64_t begin = 0; begin < call.count; begin += kStretch) {
-    clear(partial, columns * stride);
-    for (int64_t first = begin; first < least(call.count, begin + kStretch); first += kPanelExamples) {
-      const int count = static_cast<int>(least<int64_t>(kPanelExamples, call.count - first));
-      for (int i = 0; i < count; ++i) root[i] = __builtin_sqrtf(call.weight[first + i]);
-      for (int c = 0; c < columns; c += kPanel) lay_out_panel(call, first, count, c, root, panel(c));
-      for (int c = 0; c < columns; c += kPanel) {
-        for (int r = c; r < columns; r += kPanel) {
-          product(least(kPanel, columns - r), least(kPanel, columns - c), count, {panel(r), 1, kPanel},
-                  {panel(c), kPanel}, [corner = partial + r * stride + c, stride](int i, int j, Vec sum) DLTMLE_LAMBDA {
-                    add_to(corner + i * stride + j, sum);
-                  });
-        }
+class CrossSums {
+ public:
+  CrossSums() = default;
+  CrossSums(Arena& arena, int columns)
+      : columns_(columns),
+        stride_(row_stride(columns)),
+        panels_(arena.take(int64_t{kPanelExamples} * (columns + kPanel))),
+        partial_(arena.take(columns * stride_)) {}
+
+  void start() const { clear(partial_, columns_ * stride_); }
+
+  // Up to kPanelExamples examples, of which example i has its regressor c at x[i * stride + c], or else at x[c * stride
+  // + i].
+  void add(const float* x, int64_t stride, bool by_example, const float* weight, int count) const {
+    float root[kPanelExamples];
+    for (int i = 0; i < count; ++i) root[i] = __builtin_sqrtf(weight[i]);
+    for (int c = 0; c < columns_; c += kPanel) {
+      const int width = least(kPanel, columns_ - c);
+      float* own = panel(c);
+      if (!by_example) transpose(x + c * stride, stride, width, count, own, kPanel);
+      for (int i = 0; i < count; ++i) {
+        const float* from = by_example ? x + i * stride + c : own + i * kPanel;
+        for (int j = 0; j < width; j += kLanes) store(own + i * kPanel + j, root[i] * load_first(from + j, width - j));
       }
     }
-    for (int64_t i = 0; i < columns; ++i) {
-      for (int64_t j = 0; j <= i; ++j) call.sums[i * columns + j] += partial[i * stride + j];
+    for (int c = 0; c < columns_; c += kPanel) {
+      for (int r = c; r < columns_; r += kPanel) {
+        product(least(kPanel, columns_ - r), least(kPanel, columns_ - c), count, {panel(r), 1, kPanel},
+                {panel(c), kPanel},
+                [corner = partial_ + r * stride_ + c, stride = stride_](int i, int j, Vec sum)
+                    DLTMLE_LAMBDA { add_to(corner + i * stride + j, sum); });
+      }
     }
   }
-  for (int64_t i = 0; i < columns; ++i) {
-    for (int64_t j = 0; j < i; ++j) call.sums[j * columns + i] = call.sums[i * columns + j];
+
+  // Adds what has been gathered since `start` to the (columns, columns) sums.
+  void finish(double* sums) const {
+    for (int64_t i = 0; i < columns_; ++i) {
+      for (int64_t j = 0; j <= i; ++j) sums[j * columns_ + i] = sums[i * columns_ + j] += partial_[i * stride_ + j];
+    }
+  }
+
+ private:
+  float* panel(int64_t column) const { return panels_ + column * kPanelExamples; }
+
+  int columns_ = 0;
+  int64_t stride_ = 0;
+  float *panels_ = nullptr, *partial_ = nullptr;
+};
+
+inline void cross_products(const CrossCall& call, Scratch& scratch) {
+  const FlushDenormals flush;
+  CrossSums sums;
+  carve(scratch, [&](Arena& arena) { sums = CrossSums(arena, call.columns); });
+  for (int64_t begin = 0; begin < call.count; begin += kPartialExamples) {
+    sums.start();
+    for (int64_t first = begin; first < least(call.count, begin + kPartialExamples); first += kPanelExamples) {
+      const int count = static_cast<int>(least<int64_t>(kPanelExamples, call.count - first));
+      if (call.by_example) {
+        sums.add(call.x + first * call.columns, call.columns, true, call.weight + first, count);
+      } else {
+        sums.add(call.x + first, call.count, false, call.weight + first, count);
+      }
+    }
+    sums.finish(call.sums);
   }
 }
 

@@ -1,4 +1,4 @@
-// The regressors of the linear path, as dltmle/learners/linear/design.py describes them.
+// The regressors of the linear path, as dltmle/learners/design.py describes them.
 //
 // A few examples' regressors are laid out in scratch memory, and then copied out or multiplied by coefficients while
 // they are still in cache. So a prediction never stores its matrix of regressors.
@@ -15,13 +15,25 @@ constexpr int kDesignExamples = 48;
 inline void lay_out_regressors(const DesignCall& call, int64_t first, int count, float* tile, int64_t stride) {
   for (int r = 0; r < call.runs; ++r) {
     const RegressorRun run = call.run[r];
-    for (int i = 0; i < count; ++i) {
-      const float* values = run.inputs.values + run.inputs.at[first + i] * run.inputs.stride;
-      const Lookup& by = run.factor;
-      const float factor = by.values ? run.scale * by.values[by.at[first + i] * by.stride] : run.scale;
-      for (int c = 0; c < run.width; c += kLanes) {
-        store(tile + i * stride + c, factor * load_first(values + c, run.width - c));
+    const Lookup &inputs = run.inputs, &by = run.factor;
+    const auto lay_out = [&](auto factor) DLTMLE_LAMBDA {
+      if (run.width < kLanes) {  // most runs are short, and their mask is then the same throughout the loop
+        for (int i = 0; i < count; ++i) {
+          store(tile + i * stride,
+                factor(i) * load_first(inputs.values + inputs.at[first + i] * inputs.stride, run.width));
+        }
+        return;
       }
+      for (int i = 0; i < count; ++i) {
+        const float *values = inputs.values + inputs.at[first + i] * inputs.stride, own = factor(i);
+        for (int c = 0; c < run.width; c += kLanes)
+          store(tile + i * stride + c, own * load_first(values + c, run.width - c));
+      }
+    };
+    if (by.values) {
+      lay_out([&](int i) DLTMLE_LAMBDA { return run.scale * by.values[by.at[first + i] * by.stride]; });
+    } else {
+      lay_out([&](int) DLTMLE_LAMBDA { return run.scale; });
     }
     tile += run.width;
   }

@@ -4,6 +4,8 @@
 #include "cpu/cross_products.h"
 #include "cpu/design.h"
 #include "cpu/history.h"
+#include "cpu/likelihood.h"
+#include "cpu/path_terms.h"
 #include "cpu/path_values.h"
 #include "cpu/shapes.h"
 #include "cpu/step.h"
@@ -48,6 +50,9 @@ const Kernels kernels{DLTMLE_NAME(DLTMLE_SET),
                       design,
                       path_values,
                       cross_products,
+                      likelihood,
+                      ramps,
+                      fading_sums,
                       multiply_adds};
 
 }  // namespace dltmle::DLTMLE_SET

@@ -5,6 +5,8 @@
 
 namespace dltmle::DLTMLE_SET {
 
+constexpr float kLogitLimit = 25.f;
+
 // NaN stays NaN.
 DLTMLE_INLINE Vec clamp(Vec v, Vec low, Vec high) { return -maximum(-high, -maximum(low, v)); }
 

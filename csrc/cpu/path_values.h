@@ -8,33 +8,39 @@
 
 namespace dltmle::DLTMLE_SET {
 
-// Turns one example's `index` of the rest, for one policy, into its logits at the horizons from `first`.
+// Turns one example's `index` of the rest, for one policy, into its values at the horizons from `first`.
 class ValueWriter {
  public:
   ValueWriter(const ValuesCall& call, const PeriodRest& period) : call_(call), period_(period) {}
 
-  DLTMLE_INLINE void write(int64_t example, const float* index, float* logits) const {
+  DLTMLE_INLINE void write(int64_t example, const float* index, float share, float* out) const {
     const int later = call_.horizons - period_.later;
-    for (int h = 0; h < later; h += kLanes) {
-      const Vec rest = load_first(index + h, later - h);
-      store_first(logits + period_.later + h, call_.outcome ? q_later(example, rest) : u(rest), later - h);
+    if (call_.outcome && period_.first < period_.later) {
+      write_q(example, splat(call_.outcome[example]), share, out + period_.first, 1);
     }
-    if (!call_.outcome || period_.first == period_.later) return;
-    logits[period_.first] = logit_of_q(example, splat(call_.outcome[example]))[0];
+    for (int h = 0; h < later; h += kLanes) {
+      const Vec own = load_first(index + h, later - h);
+      if (call_.outcome) {
+        const Vec rest = mean(own), q = call_.survival ? rest + call_.outcome[example] * (1.f - rest) : rest;
+        write_q(example, q, share, out + period_.later + h, later - h);
+      } else {
+        store_first(out + period_.later + h, call_.straight ? logit(mean(own), margin()) : own, later - h);
+      }
+    }
   }
 
  private:
   DLTMLE_INLINE Vec mean(Vec index) const { return call_.straight ? 0.5f + 0.25f * index : expit(index); }
-  DLTMLE_INLINE Vec logit_of_mean(Vec mean) const { return logit(mean, call_.straight ? 2e-3f : 1e-6f); }
-  DLTMLE_INLINE Vec u(Vec index) const { return call_.straight ? logit_of_mean(mean(index)) : index; }
+  DLTMLE_INLINE float margin() const { return call_.straight ? 2e-3f : 1e-6f; }
 
-  DLTMLE_INLINE Vec q_later(int64_t example, Vec index) const {
-    const Vec rest = mean(index);
-    return logit_of_q(example, call_.survival ? rest + call_.outcome[example] * (1.f - rest) : rest);
-  }
-
-  DLTMLE_INLINE Vec logit_of_q(int64_t example, Vec q) const {
-    return logit_of_mean(call_.competing ? q + call_.competing[example] * (call_.competing_value - q) : q);
+  // `q` is yet to allow for the competing event.
+  DLTMLE_INLINE void write_q(int64_t example, Vec q, float share, float* out, int count) const {
+    if (call_.competing) q += call_.competing[example] * (call_.competing_value - q);
+    if (call_.averages) {
+      store_first(out, load_first(out, count) + share * clamp(q, splat(margin()), splat(1 - margin())), count);
+    } else {
+      store_first(out, logit(q, margin()), count);
+    }
   }
 
   const ValuesCall& call_;
@@ -73,10 +79,11 @@ inline void path_values(const ValuesCall& call, Scratch& scratch) {
     }
     const ValueWriter writer(call, period);
     for (int64_t i = 0; i < count; ++i) {
-      for (int64_t w = 0; w < call.written_count; ++w) {
-        const int64_t policy = call.written[w];
-        writer.write(first + i, index + i * padded + policy * later,
-                     call.logits + (call.node[first + i] * call.policies + policy) * call.horizons);
+      for (int policy = 0; policy < call.policies; ++policy) {
+        const float share = call.share[(first + i) * call.policies + policy];
+        if (share == 0) continue;
+        writer.write(first + i, index + i * padded + policy * later, share,
+                     call.out + (call.node[first + i] * call.policies + policy) * call.horizons);
       }
     }
   }

@@ -238,6 +238,8 @@ void run_path_values(const ValuesCall& call) { kernels().path_values(call, own_s
 
 void run_cross_products(const CrossCall& call) { kernels().cross_products(call, own_scratch()); }
 
+void run_likelihood(const LikelihoodCall& call) { kernels().likelihood(call, own_scratch()); }
+
 void run_td_loss(const HeadTable& table, int64_t entries, const float* logits, int64_t tokens, int64_t columns,
                  float* gradient, double* losses) {
   const std::vector<float> padded = with_slack(logits, tokens * columns);

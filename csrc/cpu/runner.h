@@ -16,6 +16,7 @@ void run_embed_codes(const CodesCall& call, int64_t sets, int threads);
 void run_design(const DesignCall& call);
 void run_path_values(const ValuesCall& call);
 void run_cross_products(const CrossCall& call);
+void run_likelihood(const LikelihoodCall& call);
 void run_td_loss(const HeadTable& table, int64_t entries, const float* logits, int64_t tokens, int64_t columns,
                  float* gradient, double* losses);
 // `factor` is (stages, horizons) and `sums` is (3, horizons).

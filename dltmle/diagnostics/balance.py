@@ -12,10 +12,12 @@ and the strata's differences are averaged by size, under the sign of the largest
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Flags, Floats
+from dltmle.arrays import Flags, Floats, Ints, offsets_of, row_sums
 from dltmle.diagnostics.grids import grid_table, ratio
 from dltmle.estimand.block import Block
 from dltmle.estimand.links import Weights
@@ -27,25 +29,27 @@ _MOST_STRATA = 8  # later levels share the last
 _NO_VARIANCE = 1e-9  # features are of about unit size
 
 
-def _agreement(block: Block, policy: int, probability: Floats) -> Floats:
+def _agreement(block: Block, policy: int, probability: Floats, rows: Ints) -> Floats:
+    """`probability` is that of these rows."""
     if policy in block.meets:
-        return block.meets[policy] * 1.0
-    return (probability * (block.options == np.arange(block.rows)[:, None])).sum(1)
+        return block.meets[policy][rows] * 1.0
+    return row_sums(probability * (block.options.take(rows, 0) == rows[:, None]))
 
 
-def _by_stratum(block: Block, policy: int, own: Weights, strata: int) -> tuple[Floats, Floats]:
-    """(strata, followers or deviators, rows): how much each row counts, without and with weights."""
-    agrees, rule = _agreement(block, policy, own.probability), block.estimand.policies[policy]
-    observed, asked = np.zeros((2, strata, block.rows))
+def _by_stratum(block: Block, policy: int, own: Weights, strata: int, rows: Ints) -> tuple[Floats, Floats]:
+    """(strata, followers or deviators, these rows): how much each row counts, without and with weights."""
+    probability, rule = own.probability.take(rows, 0), block.estimand.policies[policy]
+    agrees, mass = _agreement(block, policy, probability, rows), block.mass[rows]
+    observed, asked = np.zeros((2, strata, len(rows)))
     if strata == 1 or rule.keeps or rule.modifies:
         observed[0] = asked[0] = 1
     else:
-        observed[np.minimum(block.level, strata - 1), np.arange(block.rows)] = 1
-        asked[:-1], asked[-1] = own.probability[:, : strata - 1].T, own.probability[:, strata - 1 :].sum(1)
+        observed[:] = np.minimum(block.level[rows], strata - 1) == np.arange(strata)[:, None]
+        asked[:-1], asked[-1] = probability[:, : strata - 1].T, row_sums(probability[:, strata - 1 :])
     deviators = (asked - observed * agrees).clip(0)
     plain = np.stack([observed * agrees, deviators], axis=1)
-    weighted = np.stack([observed * (own.ratio - agrees).clip(0), deviators], axis=1)
-    return plain * block.mass, weighted * own.before * block.mass
+    weighted = np.stack([observed * (own.ratio[rows] - agrees).clip(0), deviators], axis=1)
+    return plain * mass, weighted * (own.before[rows] * mass)
 
 
 def _scale(sums: Floats, squares: Floats) -> Floats:
@@ -90,18 +94,25 @@ class BalanceSums:
         self._plain, self._squares, self._weighted = np.zeros((3, *shape))
 
     def add(self, block: Block, weights: list[Weights]) -> None:
-        features = np.hstack(
-            [block.baseline[block.patient], block.covariates, np.ones((block.rows, 1))], dtype=np.float32
-        )
+        in_order, baseline = np.concatenate(block.rows_by_period), block.baseline.shape[1]
+        in_order = in_order[self._decided[block.period[in_order]]]
         for policy, own in enumerate(weights):
-            plain, weighted = _by_stratum(block, policy, own, self._strata)
-            for period in np.flatnonzero(self._decided):
-                rows = block.rows_by_period[period]
-                rows = rows[own.before[rows] > 0]
-                values = features[rows].astype(float)
-                self._plain[policy, period] += plain[..., rows] @ values
-                self._squares[policy, period] += plain[..., rows] @ values**2
-                self._weighted[policy, period] += weighted[..., rows] @ values
+            rows = in_order[own.before[in_order] > 0]
+            features = np.ones((len(rows), len(self._features) + 1))
+            features[:, :baseline] = block.baseline.take(block.patient[rows], 0)
+            features[:, baseline:-1] = block.covariates.take(rows, 0)
+            plain, weighted = _by_stratum(block, policy, own, self._strata, rows)
+            ends = offsets_of(np.bincount(block.period[rows]))
+            for period, (start, end) in enumerate(itertools.pairwise(ends)):
+                values = features[start:end]
+                self._plain[policy, period] += plain[..., start:end] @ values
+                self._squares[policy, period] += plain[..., start:end] @ values**2
+                self._weighted[policy, period] += weighted[..., start:end] @ values
+
+    def absorb(self, other: BalanceSums) -> None:
+        self._plain += other._plain
+        self._squares += other._squares
+        self._weighted += other._weighted
 
     def sum_over_ranks(self, team: Team) -> None:
         self._plain, self._squares, self._weighted = map(team.sum, (self._plain, self._squares, self._weighted))

@@ -31,15 +31,21 @@ class CalibrationSums:
             examples = block.examples[mechanism.name]
             # With several levels every level's probability is scored, and the periods follow the last level.
             classes = np.array([1]) if mechanism.classes == 2 else np.arange(mechanism.classes)
-            chance = class_probabilities(mechanisms[mechanism.name])[:, classes]
+            chance = class_probabilities(mechanisms[mechanism.name])[:, classes[0] :]
+            period = block.period[examples.row]
             happened, bins = examples.label[:, None] == classes, np.searchsorted(_EDGES, chance.ravel())
             exposure = np.ones_like(chance) * np.reshape(examples.exposure, (-1, 1))
             for row, values in enumerate((exposure, exposure * chance, exposure * happened)):
                 self._by_bin[index, row] += np.bincount(bins, values.ravel(), len(_EDGES) + 1)
-                self._by_period[index, row] += np.bincount(block.period[examples.row], values[:, -1], block.periods)
+                self._by_period[index, row] += np.bincount(period, values[:, -1], block.periods)
             if mechanism.exit in (Exit.ENDS_BEFORE, Exit.ENDS_AFTER):
                 fixed[block.patient[examples.row[chance[:, 0] > _CERTAIN]]] = True
         self._fixed_ends += fixed.sum()
+
+    def absorb(self, other: CalibrationSums) -> None:
+        self._by_bin += other._by_bin
+        self._by_period += other._by_period
+        self._fixed_ends += other._fixed_ends
 
     def sum_over_ranks(self, team: Team) -> None:
         self._by_bin, self._by_period, self._fixed_ends = map(

@@ -101,10 +101,16 @@ class FollowerSums:
             "event_fraction": weight * row.event * row.fraction,
             "event_fraction_squared": weight * row.event * row.fraction**2,
         }
+        shape = self._largest[:, policy].shape
+        cell, largest = row.group * shape[1] + row.period, np.zeros(shape[0] * shape[1])
         for name, values in terms.items():
-            total = self._sums[name][:, policy]
-            total += np.bincount(row.group * total.shape[1] + row.period, values, total.size).reshape(total.shape)
-        np.maximum.at(self._largest[:, policy], (row.group, row.period), bounded)
+            self._sums[name][:, policy] += np.bincount(cell, values, len(largest)).reshape(shape)
+        np.maximum.at(largest, cell, bounded)
+        self._largest[:, policy] = np.maximum(self._largest[:, policy], largest.reshape(shape))
+
+    def absorb(self, other: FollowerSums) -> None:
+        self._sums = {name: own + other._sums[name] for name, own in self._sums.items()}
+        self._largest = np.maximum(self._largest, other._largest)
 
     def sum_over_ranks(self, team: Team) -> None:
         self._sums = {name: team.sum(array) for name, array in self._sums.items()}

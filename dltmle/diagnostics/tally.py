@@ -39,6 +39,11 @@ class Tally:
         self.balance.add(block, weights)
         self.calibration.add(block, mechanisms)
 
+    def absorb(self, other: Tally) -> None:
+        self.followers.absorb(other.followers)
+        self.balance.absorb(other.balance)
+        self.calibration.absorb(other.calibration)
+
     def sum_over_ranks(self, team: Team) -> None:
         for sums in (self.followers, self.balance, self.calibration):
             sums.sum_over_ranks(team)

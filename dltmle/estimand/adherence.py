@@ -7,19 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dltmle.arrays import Flags, Ints, Numbers
+from dltmle.arrays import Flags, Ints, Numbers, in_columns, row_sums
 from dltmle.data.codes import holds
 from dltmle.data.roles import EXIT
 from dltmle.data.schema import level_index
 from dltmle.data.trajectories import is_loss
 from dltmle.errors import Notice, counted, listed
 from dltmle.estimand.doses import ExactDoses
+from dltmle.estimand.following import could_be_followed, reached_and_following
 from dltmle.estimand.history import History
 from dltmle.estimand.known import KnownCheck, known_probability
 from dltmle.estimand.policy.assignment import Assignment, Policy
 from dltmle.estimand.switches import Switches
 from dltmle.estimand.task import Task
-from dltmle.native import _cpu
 
 # A shift always carries the most extreme few doses past the observed range.
 _OUTSIDE_SHARE = 0.01
@@ -38,13 +38,14 @@ def _assigned_bytes(policy: Policy, assignment: Assignment, level: Ints) -> byte
     parts: list[Numbers] = [] if assignment.meets is None else [assignment.meets]
     if (probability := assignment.probability) is not None:
         # A rule that ignores the natural treatment gives the observed one with the same chance whatever that is.
-        unmodified = np.broadcast_to(probability[np.arange(len(level)), level][:, None], probability.shape)
+        unmodified = np.broadcast_to(in_columns(probability, level)[:, None], probability.shape)
         parts += [probability, unmodified if assignment.inflow is None else assignment.inflow]
     if assignment.dose is not None:
         for column in policy.schema.treatments:
             dose = assignment.dose[column.name]
             parts.append(level_index(dose, column.levels) if column.levels else dose.to_numpy())
-    return np.column_stack(parts).astype(np.float32).tobytes()
+    columns = [column for part in parts for column in part.reshape(len(level), -1).T]
+    return np.stack(columns, 1, dtype=np.float32).tobytes()
 
 
 def _where(task: Task, counts: Ints) -> str:
@@ -105,17 +106,6 @@ def _pattern_warnings(task: Task) -> list[Notice]:
     return warnings
 
 
-def _could_be_followed(history: History, assignment: Assignment) -> Flags:
-    """The rows whose observed treatment the policy may give. Any dose counts, as a dose has only a density."""
-    if assignment.meets is not None:
-        return assignment.meets
-    if assignment.inflow is not None:
-        return assignment.inflow.sum(1) > 0
-    if assignment.probability is not None:
-        return assignment.probability[np.arange(len(history.level)), history.level] > 0
-    return np.ones(len(history.level), bool)
-
-
 def _outside_support(policy: Policy, history: History, assignment: Assignment) -> Flags:
     """The rows in which the policy asks for a dose, or a level in that period, that nobody had."""
     schema, outside = policy.schema, np.zeros(len(history.level), bool)
@@ -125,7 +115,8 @@ def _outside_support(policy: Policy, history: History, assignment: Assignment) -
             outside |= ((dose < column.low) | (dose > column.high)).fill_null(False).to_numpy()
     elif assignment.probability is not None and policy.odds is None:
         unseen = np.array(schema.level_counts) == 0
-        outside |= ((assignment.probability > 0) & unseen[history.period]).any(1)
+        if unseen.any():
+            outside |= row_sums(assignment.probability * unseen.take(history.period, 0)) > 0
     return outside
 
 
@@ -149,9 +140,8 @@ def check_adherence(task: Task) -> Adherence:
             assignment = policy.assign(history.carried, level)
             exact_doses.add(index, history, assignment)
             digests[index].update(_assigned_bytes(policy, assignment, level))
-            follows_here = uncensored & _could_be_followed(history, assignment)
-            following = _cpu.cumulative_weights(follows_here * 1.0, offsets, 1.0, 1) > 0
-            reached = (period == 0) | np.roll(following, 1)
+            follows_here = could_be_followed(level, assignment.meets, assignment.inflow, assignment.probability)
+            reached, following = reached_and_following(uncensored & follows_here, period, offsets)
             followers[index] += np.bincount(period[following], minlength=task.periods)
             unsupported = _outside_support(policy, history, assignment)
             outside[index] += np.bincount(period[unsupported & reached], minlength=task.periods)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,19 +33,22 @@ def of_levels(level: Ints, level_actions: Floats, assignments: list[Assignment])
     rows, blanks = np.arange(len(level)), sum(own.meets is not None for own in assignments)
     actions = np.pad(level_actions, ((0, blanks), (0, 0)))
     of_blanks = iter(np.eye(len(actions))[len(level_actions) :])
-    probabilities: list[Floats] = [
-        np.tile(next(of_blanks), (len(rows), 1))
-        if own.probability is None
-        else np.pad(own.probability, ((0, 0), (0, blanks)))
-        for own in assignments
-    ]
-    branching = np.sum(probabilities, axis=0) > 0
-    branching[rows, level] = False
-    branch_row, branch_level = branching.nonzero()
-    options = np.full(branching.shape, -1)
-    options[rows, level] = rows
-    options[branching] = len(rows) + np.arange(len(branch_row))
-    return Candidates(np.append(rows, branch_row), options, actions[np.append(level, branch_level)], probabilities)
+
+    def over_options(of_levels: Floats | None) -> Floats:
+        if of_levels is None:
+            return np.tile(next(of_blanks), (len(rows), 1))
+        return np.pad(of_levels, ((0, 0), (0, blanks))) if blanks else np.ascontiguousarray(of_levels)
+
+    probabilities = [over_options(own.probability) for own in assignments]
+    # Cells count through the table of (rows, options).
+    branching, observed = (functools.reduce(np.add, probabilities) > 0).ravel(), rows * len(actions) + level
+    branching[observed] = False
+    cells = np.append(observed, np.flatnonzero(branching))
+    options = np.full(len(branching), -1)
+    options[cells] = np.arange(len(cells))
+    row = cells // len(actions)
+    action = actions.take(cells - row * len(actions), 0)
+    return Candidates(row, options.reshape(len(rows), len(actions)), action, probabilities)
 
 
 def _coded_doses(estimand: Estimand, history: History, doses: pl.DataFrame) -> Floats:

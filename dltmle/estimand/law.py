@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dltmle.arrays import Flags, Floats
+from dltmle.arrays import Flags, Floats, row_sums
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.definition import Estimand
 from dltmle.estimand.mechanisms import TREATMENT, Kind, varied_periods
@@ -14,15 +14,20 @@ from dltmle.logistic import class_probabilities
 def treatment_law(block: Block, mechanisms: MechanismLogits) -> Floats:
     """(rows, levels): the probability of each level. One that nobody had in a period has none there."""
     occurs = np.array(block.estimand.schema.level_counts) > 0
-    law = np.eye(occurs.shape[1])[block.level]
+    law = np.eye(occurs.shape[1]).take(block.level, 0)
     if block.known_probability is not None:
         # What is left goes evenly to the other levels, which is exact for two levels or for equal arms.
         others, known = occurs[block.period] & (law == 0), block.known_probability[:, None]
         return law * known + others * (1 - known) / others.sum(1, keepdims=True).clip(1)
     if TREATMENT in mechanisms:
         rows = block.examples[TREATMENT].row
-        fitted = class_probabilities(mechanisms[TREATMENT]) * occurs[block.period[rows]]
-        law[rows] = fitted / fitted.sum(1, keepdims=True)
+        fitted = class_probabilities(mechanisms[TREATMENT])
+        if not occurs.all():
+            fitted *= occurs.take(block.period[rows], 0)
+            fitted /= row_sums(fitted)[:, None]
+        if len(rows) == block.rows:
+            return fitted
+        law[rows] = fitted
     return law
 
 

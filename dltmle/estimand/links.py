@@ -12,7 +12,7 @@ influence value. Every row has the same slots for links, and fills those that ap
     PART_EVENT      Q            1                                this period's and later
     PART_COMPETING  Q            the competing event's value      this period's and later
 
-tests/statistics/one_patient.py says the same in a plain loop.
+csrc/common/links.h lists them row by row, and tests/statistics/one_patient.py says the same in Python.
 """
 
 from __future__ import annotations
@@ -22,10 +22,11 @@ from enum import IntEnum
 
 import numpy as np
 
-from dltmle.arrays import Flags, Floats, Ints, gather_runs, offsets_of
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.paths import Paths
 from dltmle.logistic import expit
+from dltmle.native import _cpu
 
 NONE = -1  # in place of a node or a row
 
@@ -97,50 +98,11 @@ def regression_slots(paths: Paths) -> Flags:
     return filled
 
 
-def _terms(paths: Paths, probability: Floats, value_row: Ints, next_node: Ints) -> Terms:
-    """A link reads the V of its `value_row`, or the one prediction at its `next_node`, or neither."""
-    taken, reads_value = probability > 0, value_row != NONE
-    of_values, own_offsets = gather_runs(offsets_of(taken.sum(1)), value_row[reads_value])
-    counts = (next_node != NONE).astype(np.int64)
-    counts[reads_value] = np.diff(own_offsets)
-    node, coefficient = np.repeat(next_node, counts), np.ones(counts.sum())
-    in_value = np.repeat(reads_value, counts)
-    node[in_value] = paths.options[taken][of_values]
-    coefficient[in_value] = probability[taken][of_values]
-    return Terms(offsets_of(counts), node, coefficient)
-
-
 def build_links(paths: Paths, probability: Floats, filled: Flags, regressed: Ints) -> Links:
     """The links in the `filled` slots, (rows, slots), for a policy with this probability of each option.
 
     `regressed` has the node of each row's Q, as `Block.regressed` gives it.
     """
-    row, slot = np.divmod(np.flatnonzero(filled), len(Slot))
-    start, tilt, outcome, onward, bridge, part_event, part_competing = (np.flatnonzero(slot == own) for own in Slot)
-
-    node = regressed[row]
-    node[start] = NONE
-    node[bridge] = paths.after_outcome(row[bridge])
-
-    value_row, next_node = np.full((2, len(row)), NONE)
-    value_row[start] = row[start]
-    if len(tilt):
-        node[tilt], next_node[tilt] = paths.options[row[tilt], 0], paths.options[row[tilt], 1]
-    if paths.stops:
-        next_node[onward] = paths.after_outcome(row[onward])
-        value_row[bridge] = row[bridge] + 1
-    else:
-        value_row[onward] = row[onward] + 1
-
-    constant = np.zeros(len(row))
-    constant[outcome] = paths.final_value[row[outcome]]
-    constant[part_event] = 1.0
-    constant[part_competing] = paths.competing_value
-
-    period = paths.period[row]
-    first, last = paths.horizon_from[period], np.full(len(row), len(paths.horizons))
-    for leads_on in (onward, bridge):
-        first[leads_on] = paths.horizon_after[period[leads_on]]
-    of_survivors = outcome[paths.survives[row[outcome]]]
-    last[of_survivors] = paths.horizon_after[period[of_survivors]]
-    return Links(row, slot, node, first, last, constant, _terms(paths, probability, value_row, next_node))
+    probability, regressed = np.ascontiguousarray(probability, float), np.ascontiguousarray(regressed)
+    links, terms = _cpu.links(paths, probability, filled, regressed)
+    return Links(*links, Terms(*terms))

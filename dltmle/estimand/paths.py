@@ -75,7 +75,9 @@ class Paths:
     @cached_property
     def final_value(self) -> Floats:
         """The outcome at which each row's chain ends, if it ends there."""
-        return np.where(self.exit == Exit.COMPETING, self.competing_value, np.nan_to_num(self.outcome))
+        return np.where(self.exit == Exit.COMPETING, self.competing_value, np.nan_to_num(self.outcome)).astype(
+            float, copy=False
+        )
 
     @cached_property
     def horizon_from(self) -> Ints:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dltmle.arrays import Flags, Floats, Ints
+from dltmle.arrays import Flags, Floats, Ints, row_sums
 from dltmle.data.schema import Schema
 
 # Of a policy's followers. Fewer than this cannot move its estimate by much.
@@ -36,8 +36,10 @@ class Switches:
         rows = np.flatnonzero(reached & (period > 0))
         for own, asked in zip(self._own, self._asked, strict=True):
             previous = own[level[rows - 1]]
-            leaving = (probability[rows] * (own != previous[:, None])).sum(1)
-            np.add.at(asked[policy], (period[rows], previous), leaving)
+            differs = own != np.arange(asked.shape[2])[:, None]
+            leaving = row_sums(probability.take(rows, 0) * differs.take(previous, 0))
+            cells = period[rows] * asked.shape[2] + previous
+            asked[policy] += np.bincount(cells, leaving, asked[policy].size).reshape(asked.shape[1:])
 
     def impossible(self, starters: Ints) -> tuple[Flags, list[str]]:
         """(policies, periods): from the first period with such a switch on. Also, for each policy, the column at fault."""

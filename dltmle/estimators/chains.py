@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dltmle.arrays import Floats, Ints
+from dltmle.arrays import Floats, Ints, runs_from
 from dltmle.estimand.links import NONE, Slot, build_links
 from dltmle.estimand.paths import Paths
 from dltmle.logistic import LOGIT_LIMIT
@@ -32,12 +32,14 @@ class PolicyChains:
 
     def weight_and_outcome(self) -> tuple[Floats, Floats]:
         """Each is (patients, horizons): the weight at which the horizon's outcome became known, or 0, and that outcome."""
-        chains, links, horizon = self.chains, self.outcome_links, np.arange(self.chains.odds.shape[1])
-        index, served = np.nonzero((horizon >= chains.first[links, None]) & (horizon < chains.last[links, None]))
-        patient = (np.searchsorted(chains.offsets, links, "right") - 1)[index]
-        weight, outcome = np.zeros((2, len(chains.offsets) - 1, len(horizon)))
-        weight[patient, served], outcome[patient, served] = chains.weight[links[index]], chains.constant[links[index]]
-        return weight, outcome
+        chains, links = self.chains, self.outcome_links
+        patients, horizons = len(chains.offsets) - 1, chains.odds.shape[1]
+        patient = np.repeat(np.arange(patients), np.diff(chains.offsets))[links]
+        served = chains.last[links] - chains.first[links]
+        cells = runs_from(patient * horizons + chains.first[links], served)
+        weight, outcome = np.zeros((2, patients * horizons))
+        weight[cells], outcome[cells] = chains.weight[links].repeat(served), chains.constant[links].repeat(served)
+        return weight.reshape(patients, horizons), outcome.reshape(patients, horizons)
 
 
 def stage_count(periods: int, stops: bool) -> int:
@@ -59,9 +61,12 @@ def build_chains(
     used[links.node[links.node != NONE]] = True
     used[links.terms.node] = True
     number = (used.cumsum() - 1).astype(np.int32)  # of each node among those that are kept
+    kept = np.flatnonzero(used)
+    odds = logits[kept].astype(np.result_type(logits, np.float32), copy=False)
+    np.exp(odds.clip(-LOGIT_LIMIT, LOGIT_LIMIT, out=odds), out=odds)
     chains = Chains(
-        odds=np.exp(logits[used].clip(-LOGIT_LIMIT, LOGIT_LIMIT)).astype(np.float32, copy=False),
-        stage=_stages(paths)[used].astype(np.int32),
+        odds=odds.astype(np.float32, copy=False),
+        stage=_stages(paths)[kept].astype(np.int32),
         offsets=np.searchsorted(links.row, paths.offsets).astype(np.int64),
         node=np.where(links.node == NONE, NONE, number[links.node]).astype(np.int32),
         first=links.first.astype(np.int32),

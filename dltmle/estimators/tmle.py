@@ -37,10 +37,11 @@ def _plugged_in(sample: Sample, epsilon: Floats, trust: Floats, penalty: Floats)
     return Solution(means.plug_in, sample.efficient_influence(epsilon, means), unsolved, epsilon, gain)
 
 
-def _solve(sample: Sample, epsilon: Floats, stage: int, trust: Floats, least_fall: Floats | float) -> Floats:
+def _solve(
+    sample: Sample, epsilon: Floats, stage: int, at_zero: Means, trust: Floats, least_fall: Floats | float
+) -> Floats:
     """Sets this stage's epsilon, or every stage's, which is 0 on entry. Returns the penalty."""
     moved = slice(None) if stage == EVERY_STAGE else stage
-    at_zero = sample.means(epsilon, stage)
     penalty = np.maximum(-at_zero.slope, least_fall) + trust * at_zero.slope
 
     def equation(point: Floats) -> tuple[Floats, Floats]:
@@ -56,8 +57,9 @@ def tmle(sample: Sample) -> Solution:
     """One epsilon for all of a horizon's links. It moves V' as well as Q, so the score need not be monotone."""
     epsilon = sample.no_fluctuation()
     trust = np.broadcast_to(sample.trust, epsilon.shape).min(0)
-    least_fall = _rise(sample, epsilon, sample.means(epsilon)) / _LARGEST_GAIN
-    penalty = _solve(sample, epsilon, EVERY_STAGE, trust, least_fall)
+    at_zero = sample.means(epsilon)
+    least_fall = _rise(sample, epsilon, at_zero) / _LARGEST_GAIN
+    penalty = _solve(sample, epsilon, EVERY_STAGE, at_zero, trust, least_fall)
     return _plugged_in(sample, epsilon, trust, penalty * epsilon[0])
 
 
@@ -69,5 +71,5 @@ def sequential_tmle(sample: Sample) -> Solution:
     epsilon = sample.no_fluctuation()
     trust = np.broadcast_to(sample.trust, epsilon.shape)
     for stage in reversed(range(sample.store.stages)):
-        _solve(sample, epsilon, stage, trust[stage], 0.0)
+        _solve(sample, epsilon, stage, sample.means(epsilon, stage), trust[stage], 0.0)
     return _plugged_in(sample, epsilon, (trust == 1).all(0) * 1.0, np.zeros(sample.store.horizons))

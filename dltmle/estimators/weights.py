@@ -22,7 +22,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dltmle.arrays import Floats, Ints
+from dltmle.arrays import Floats, Ints, in_columns, row_sums
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.law import chance_of_meeting, policy_probabilities, treatment_law
@@ -56,9 +56,8 @@ def _over_chance_of_staying(block: Block, mechanisms: MechanismLogits, kind: Kin
 
 def _level_ratio(block: Block, law: Floats, probability: Floats, inflow: Floats | None) -> Floats:
     """A modified policy gives the observed level with probability  sum over natural levels a of  pi(a) * inflow(a)."""
-    observed = np.arange(block.rows), block.level
-    under_policy = probability[observed] if inflow is None else (inflow * law).sum(1)
-    return under_policy / law[observed]
+    under_policy = in_columns(probability, block.level) if inflow is None else row_sums(inflow * law)
+    return under_policy / in_columns(law, block.level)
 
 
 def _dose_ratio(block: Block, mechanisms: MechanismLogits, policy: int) -> Floats:

@@ -162,17 +162,19 @@ class CrossFit:
                 for policy, own in enumerate(weights)
             ]
 
-        def work(held: HeldOut) -> tuple[Weighted, list[PolicyChains], list[list[PolicyChains]]]:
+        def work(held: HeldOut) -> tuple[Ints, Tally, list[PolicyChains], list[list[PolicyChains]]]:
             splits = held.predictions()
             apart = [chained(held.block, own)[1] for own in splits] if of_splits else []
             weights, chains = chained(held.block, mean := mean_predictions(splits))
-            return Weighted(held.block, mean.mechanisms, weights), chains, apart
+            of_block = self._empty_tally(subgroups, bound)
+            of_block.add(held.block, mean.mechanisms, weights)
+            return held.block.patients, of_block, chains, apart
 
-        for own, chains, apart in self._over_blocks("Predicting", work, progress):
-            tally.add(own.block, own.mechanisms, own.weights)
-            store.add(own.block.patients, chains)
+        for patients, of_block, chains, apart in self._over_blocks("Predicting", work, progress):
+            tally.absorb(of_block)
+            store.add(patients, chains)
             for split_store, split_chains in zip(of_splits, apart, strict=True):
-                split_store.add(own.block.patients, split_chains)
+                split_store.add(patients, split_chains)
         tally.sum_over_ranks(plan.context.team)
         return Evidence(
             store, plan.asked.question.horizons, tally, plan.task.population, plan.adherence.impossible,

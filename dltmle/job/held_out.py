@@ -11,7 +11,7 @@ import numpy as np
 from dltmle.arrays import Floats, Ints
 from dltmle.errors import FitError
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
-from dltmle.learners.protocol import Model, predict, predict_mechanisms
+from dltmle.learners.protocol import Model, predict_for_followers, predict_mechanisms
 from dltmle.logistic import LOGIT_LIMIT
 
 Output = TypeVar("Output")
@@ -20,11 +20,10 @@ Output = TypeVar("Output")
 def _check(name: str, logits: Floats | None, shape: tuple[int, ...]) -> None:
     if not isinstance(logits, np.ndarray) or logits.shape != shape:
         raise FitError(f"The learner's predictions for '{name}' must have the shape {shape}, in a numpy array.")
-    with np.errstate(invalid="ignore"):
-        if np.isnan(logits.sum()) and np.isnan(logits).any():
-            raise FitError(
-                f"The learner's predictions for '{name}' hold NaN. If training diverged, lower the learning rate."
-            )
+    if logits.size and np.isnan(logits.max()):
+        raise FitError(
+            f"The learner's predictions for '{name}' hold NaN. If training diverged, lower the learning rate."
+        )
 
 
 def _check_mechanisms(block: Block, logits: MechanismLogits) -> None:
@@ -32,11 +31,14 @@ def _check_mechanisms(block: Block, logits: MechanismLogits) -> None:
         _check(mechanism.name, logits.get(mechanism.name), (len(block.examples[mechanism.name].row), mechanism.columns))
 
 
-def checked_predictions(model: Model, block: Block) -> Predictions:
-    predictions = predict(model, block)
+def checked(block: Block, predictions: Predictions) -> Predictions:
     _check("values", predictions.values, (block.nodes, len(block.estimand.policies), len(block.horizons)))
     _check_mechanisms(block, predictions.mechanisms)
     return predictions
+
+
+def _checked_predictions(model: Model, block: Block) -> Predictions:
+    return checked(block, predict_for_followers(model, block))
 
 
 def _checked_mechanisms(model: Model, block: Block) -> MechanismLogits:
@@ -99,10 +101,10 @@ class HeldOut:
         return mean_mechanisms([self._mechanisms(own, self._by_fold(own, _checked_mechanisms)) for own in splits])
 
     def predictions(self) -> list[Predictions]:
-        """Under each split."""
+        """Under each split. Values that no estimator can read may be left out."""
         predictions, of_nodes = [], self.block.patient[self.block.node_row]
         for split, folds in enumerate(self.folds):
-            by_fold = self._by_fold(split, checked_predictions)
+            by_fold = self._by_fold(split, _checked_predictions)
             mechanisms = self._mechanisms(split, {fold: own.mechanisms for fold, own in by_fold.items()})
             values = _merged({fold: own.values for fold, own in by_fold.items()}, folds[of_nodes])
             predictions.append(Predictions(mechanisms, values))

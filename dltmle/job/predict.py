@@ -22,7 +22,8 @@ from dltmle.estimand.links import policy_value
 from dltmle.estimand.task import Task
 from dltmle.inference.question import Question
 from dltmle.job.crossfit import CrossFit, workers
-from dltmle.job.held_out import checked_predictions
+from dltmle.job.held_out import checked
+from dltmle.learners.protocol import predict
 from dltmle.runtime.progress import Progress
 from dltmle.runtime.threads import in_waves
 
@@ -77,7 +78,7 @@ class _Predictor:
         """For each fold's model: V_1, (folds, patients, policies, horizons), and the chance of the block's treatment."""
         values, chances = [], []
         for model in self.crossfit.models:
-            predictions = checked_predictions(model, block)
+            predictions = checked(block, predict(model, block))
             logits = predictions.values[: block.candidates].astype(float) + self.epsilon
             probabilities = enumerate(policy_probabilities(block, predictions.mechanisms))
             values.append(np.stack([policy_value(logits[:, at], block.options, own) for at, own in probabilities], 1))

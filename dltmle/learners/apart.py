@@ -18,6 +18,7 @@ from dltmle.learners.protocol import (
     can_store,
     dependence,
     predict,
+    predict_for_followers,
     predict_mechanisms,
     restored_or_fitted,
 )
@@ -31,6 +32,9 @@ class ApartModel(OwnModel):
 
     def predict(self, block: Block) -> Predictions:
         return Predictions(self.predict_mechanisms(block), predict(self.values, block).values)
+
+    def predict_for_followers(self, block: Block) -> Predictions:
+        return Predictions(self.predict_mechanisms(block), predict_for_followers(self.values, block).values)
 
     def predict_mechanisms(self, block: Block) -> MechanismLogits:
         return predict_mechanisms(self.mechanisms, block)

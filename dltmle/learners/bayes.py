@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dltmle.arrays import Floats, Ints
-from dltmle.learners.products import weighted_products
-from dltmle.learners.scales import Logistic
+from dltmle.learners.design import Design
+from dltmle.learners.products import definite
+from dltmle.learners.scales import Logistic, Straight
 from dltmle.logistic import logit
+from dltmle.native import _cpu
 
 FIXED = -1  # the group of coefficients whose prior is weak and not learned
 _WEAK_VARIANCE = 50.0
@@ -23,41 +25,66 @@ class Posterior:
     precision: Floats | None  # None if the rows never varied, and so gave only an intercept
 
 
+@dataclass(frozen=True)
+class _Point:
+    """The weighted sums over the rows at `beta`, which csrc/cpu/likelihood.h defines. The last two may be left empty."""
+
+    beta: Floats
+    index: Floats  # (rows,)
+    loss: float
+    squared_error: float
+    curvature: float
+    score: Floats
+    information: Floats
+
+
 class _Likelihood:
     """Of some rows, as the coefficients move. An outcome between 0 and 1 has its own dispersion."""
 
-    def __init__(self, x: Floats, y: Floats, weight: Floats, scale: Logistic, beta: Floats) -> None:
-        self.x, self.y, self.weight, self.scale = x, y.astype(np.float32), weight.astype(np.float32), scale
-        self.beta, self.index = beta, x @ beta.astype(np.float32)
-        self._fractional, self._dispersion = bool(((y > 0) & (y < 1)).any()), 1.0
+    def __init__(self, design: Design, y: Floats, weight: Floats, scale: Logistic, beta: Floats) -> None:
+        self._design, self._y, self._weight = design, y.astype(np.float32), weight.astype(np.float32)
+        self._straight, self._fractional = isinstance(scale, Straight), bool(((y > 0) & (y < 1)).any())
+        self.point = self._at(beta, derivatives=True)
+
+    def _at(self, beta: Floats, derivatives: bool) -> _Point:
+        index, totals, score, information = _cpu.likelihood(
+            self._design.parts, beta.astype(np.float32), self._y, self._weight, self._straight, derivatives
+        )
+        loss, squared_error, curvature = totals
+        return _Point(beta, index, loss, squared_error, curvature, score, definite(information))
+
+    @property
+    def _dispersion(self) -> float:
+        if not self._fractional:
+            return 1.0
+        spare = max(1 - 5 / len(self._y), 0.2)
+        return float(np.clip(self.point.squared_error / self.point.curvature / spare, 1e-5, 1))
 
     def expansion(self) -> tuple[Floats, Floats]:
         """The information H, and the pull H beta + score. With a prior's precision P the best is (H + P)^-1 pull."""
-        mean = self.scale.mean(self.index)
-        curvature, error = self.weight * self.scale.slope(mean), self.y - mean
-        if self._fractional:
-            spare = max(1 - 5 / len(error), 0.2)
-            self._dispersion = float(np.clip(self.weight @ error**2 / curvature.sum() / spare, 1e-5, 1))
-        information = weighted_products(self.x.T, curvature) / self._dispersion
-        return information, information @ self.beta + (self.weight * error) @ self.x / self._dispersion
+        information = self.point.information / self._dispersion
+        return information, information @ self.point.beta + self.point.score / self._dispersion
 
-    def newton_step(self, information: Floats, pull: Floats, prior_mean: Floats, precision: Floats) -> float:
-        """Takes it, halved until it does no harm, and returns twice the gain that the whole step promised."""
-        move = np.linalg.solve(information + precision, pull + precision @ prior_mean) - self.beta
-        shift = self.x @ move.astype(np.float32)
+    def newton_step(self, prior_mean: Floats, precision: Floats, small: float) -> bool:
+        """Takes it, halved until it does no harm.
 
-        def objective(rate: float) -> float:
-            loss = (self.weight * self.scale.loss(self.index + rate * shift, self.y)).sum(dtype=float)
-            away = self.beta + rate * move - prior_mean
-            return float(loss / self._dispersion + away @ precision @ away / 2)
+        It is the last, as is then returned, if twice the gain that the whole step promised is under `small`.
+        """
+        (information, pull), start, dispersion = self.expansion(), self.point, self._dispersion
+        move = np.linalg.solve(information + precision, pull + precision @ prior_mean) - start.beta
+        is_last = bool(move @ (information + precision) @ move < small)
 
-        rate = 1.0
-        if np.abs(shift).max() > 1:
-            start = objective(0.0)
-            while rate > 1e-3 and objective(rate) > start:
+        def objective(point: _Point) -> float:
+            away = point.beta - prior_mean
+            return float(point.loss / dispersion + away @ precision @ away / 2)
+
+        rate, point = 1.0, self._at(start.beta + move, derivatives=not is_last)
+        if np.abs(point.index - start.index).max() > 1:
+            while rate > 1e-3 and objective(point) > objective(start):
                 rate /= 2
-        self.beta, self.index = self.beta + rate * move, self.index + np.float32(rate) * shift
-        return float(move @ (information + precision) @ move)
+                point = self._at(start.beta + rate * move, derivatives=False)
+        self.point = point if is_last or rate == 1 else self._at(point.beta, derivatives=True)
+        return is_last
 
 
 def _better_variances(variance: Floats, groups: Ints, information: Floats, pull: Floats, doubt: Floats) -> Floats:
@@ -71,7 +98,7 @@ def _better_variances(variance: Floats, groups: Ints, information: Floats, pull:
 
 
 def empirical_bayes(
-    x: Floats, y: Floats, weight: Floats, groups: Ints, scale: Logistic, doubt: Floats | float = 1.0
+    x: Design, y: Floats, weight: Floats, groups: Ints, scale: Logistic, doubt: Floats | float = 1.0
 ) -> Posterior:
     """Column 0 is the intercept.
 
@@ -79,7 +106,7 @@ def empirical_bayes(
     data do not need shrink to nothing, and a strong confounder among idle ones is hardly shrunk at all. A group's
     variance goes to zero unless its coefficients' mean squared z is over their `doubt`.
     """
-    beta, zeros = np.zeros((2, x.shape[1]))
+    beta, zeros = np.zeros((2, x.columns))
     beta[0] = logit((weight @ y + 0.5) / (weight.sum() + 1))
     if not weight.any() or y.min() == y.max():
         return Posterior(beta, None)
@@ -88,13 +115,13 @@ def empirical_bayes(
         information, pull = rows.expansion()
         for _ in range(4 if 2 <= step < 7 else 0):
             variance = _better_variances(variance, groups, information, pull, np.broadcast_to(doubt, groups.shape))
-        if rows.newton_step(information, pull, zeros, np.diag(1 / variance)) < 0.1 and step >= 4:
+        if rows.newton_step(zeros, np.diag(1 / variance), small=0.1 if step >= 4 else -np.inf):
             break
-    return Posterior(rows.beta, information + np.diag(1 / variance))
+    return Posterior(rows.point.beta, information + np.diag(1 / variance))
 
 
 def with_more_rows(
-    earlier: Posterior, x: Floats, y: Floats, weight: Floats, groups: Ints, scale: Logistic
+    earlier: Posterior, x: Design, y: Floats, weight: Floats, groups: Ints, scale: Logistic
 ) -> Posterior:
     """The earlier posterior is the prior for these rows, so the earlier rows need not be in memory."""
     if not weight.any():
@@ -103,7 +130,7 @@ def with_more_rows(
         return empirical_bayes(x, y, weight, groups, scale) if y.min() < y.max() else earlier
     rows = _Likelihood(x, y, weight, scale, earlier.mean)
     for _ in range(10):
-        information, pull = rows.expansion()
-        if rows.newton_step(information, pull, earlier.mean, earlier.precision) < x.shape[1]:
+        information, _ = rows.expansion()
+        if rows.newton_step(earlier.mean, earlier.precision, small=x.columns):
             break
-    return Posterior(rows.beta, earlier.precision + information)
+    return Posterior(rows.point.beta, earlier.precision + information)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dltmle.arrays import Ints
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
+from dltmle.estimand.following import read_by_followers
 from dltmle.estimand.task import Task
 from dltmle.learners.linear.form import Form
 from dltmle.learners.linear.path import LinearPath
@@ -41,6 +42,9 @@ class Groundwork(OwnModel):
 
     def predict(self, block: Block) -> Predictions:
         return self.path.predict(self.path.terms(block))
+
+    def predict_for_followers(self, block: Block) -> Predictions:
+        return self.path.predict(self.path.terms(block), read_by_followers(block))
 
     def predict_mechanisms(self, block: Block) -> MechanismLogits:
         return self.path.pooled.predict_mechanisms(self.path.terms(block))

@@ -60,6 +60,10 @@ class OwnModel(ABC):
         """The same logits as `predict` gives, at less cost where the values can be left out."""
         return self.predict(block).mechanisms
 
+    def predict_for_followers(self, block: Block) -> Predictions:
+        """The same as `predict` wherever estimand/following.py says that an estimator can read it."""
+        return self.predict(block)
+
 
 class OwnLearner(ABC):
     reads_codes = False
@@ -95,6 +99,10 @@ def predict(model: Model, block: Block) -> Predictions:
             f"{type(model).__name__}.predict must return dltmle.learners.Predictions, with a dict of the mechanisms' logits, and not {predictions!r:.60}."
         )
     return predictions
+
+
+def predict_for_followers(model: Model, block: Block) -> Predictions:
+    return model.predict_for_followers(block) if isinstance(model, OwnModel) else predict(model, block)
 
 
 def predict_mechanisms(model: Model, block: Block) -> MechanismLogits:

@@ -64,7 +64,7 @@ def _losses(block: Block, mechanisms: MechanismLogits, mean: Floats, competing: 
 
 def pooled_losses(terms: Terms, pooled: Pooled) -> dict[str, float]:
     """Of each mechanism, and of every period's own outcome."""
-    outcomes, rows = pooled.predict_outcomes(terms), terms.block.rows
+    outcomes, rows = pooled.predict_outcomes(terms, np.arange(terms.block.rows)), terms.block.rows
     competing = None if outcomes.competing is None else outcomes.competing[:rows]
     return _losses(terms.block, pooled.predict_mechanisms(terms), outcomes.mean[:rows], competing)
 

@@ -125,6 +125,18 @@ void replay_regressions() {
     run_cross_products({kExamples, kColumns, by_example, regressors.data(), weights.data(), sums.data()});
     print(sums);
   }
+  std::vector<float> index(kExamples);
+  std::vector<double> totals(kTotals), score(kColumns), information(kColumns * kColumns);
+  const DesignCall design{kExamples, 2, kColumns, 1, runs, coefficients.data(), index.data()};
+  run_likelihood({design, weights.data(), weights.data(), false, totals.data(), score.data(), information.data()});
+  print(totals), print(score), print(information);
+
+  const float knots[] = {-0.3f, 0.f, 0.2f};
+  kernels().ramps({kExamples, kWidth, values.data(), regressors.data()}, knots, 2);
+  print(regressors);
+  const int64_t offsets[] = {0, 1, 30, kExamples};
+  kernels().fading_sums({kExamples, kWidth, values.data(), regressors.data()}, offsets, 3, 0.7f, 0.6f);
+  print(regressors);
 }
 
 // Q and U in two periods, of which the last has no later horizon.
@@ -140,12 +152,12 @@ void replay_values() {
   const RegressorRun run{{values.data(), node.data(), kWidth}, {}, kWidth, 1};
   const PeriodRest periods[] = {{0, 1, coefficients.data(), bounds.data()},
                                 {kHorizons - 1, kHorizons, nullptr, nullptr}};
-  const int64_t written[] = {1, 0};
+  const std::vector<float> shares(kExamples * kPolicies, 1.f);
   for (const float* outcome : {chances.data(), static_cast<const float*>(nullptr)}) {
     std::vector<float> logits(kExamples * kPolicies * kHorizons);
     const DesignCall design{kExamples, 1, kWidth, 0, &run, nullptr, nullptr};
     run_path_values({design, node.data(), period.data(), outcome, outcome, periods, false, true, 0.25f, kPolicies,
-                     kHorizons, written, kPolicies, logits.data()});
+                     kHorizons, shares.data(), false, logits.data()});
     print(logits);
   }
 }

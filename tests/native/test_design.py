@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from dltmle.learners.linear.design import Design, Inputs, Regressors
+from dltmle.learners.design import Design, Inputs, Regressors
+from dltmle.learners.scales import LOGISTIC, STRAIGHT
 from dltmle.native import _cpu
 
 pytestmark = pytest.mark.native
@@ -64,8 +65,66 @@ def test_cross_products_are_numpys(instruction_set, examples, columns):
         np.testing.assert_allclose(found, exact, 2e-7, 2 * error_of_numpy + 1e-5)
 
 
+@pytest.mark.parametrize("examples", [slice(None), slice(1, None, 7), np.array([4, 4, 0]), np.zeros(0, int)], ids=str)
+def test_some_examples_have_those_rows_of_the_matrix(examples):
+    design = drawn(50, np.random.default_rng(0))
+    np.testing.assert_array_equal(design.among(examples).matrix(), design.matrix()[examples])
+
+
+@pytest.mark.parametrize("scale", [LOGISTIC, STRAIGHT], ids=["logistic", "straight"])
+@pytest.mark.parametrize("examples", [0, 1, 95, 96, 97, 6200])
+def test_the_likelihood_and_its_derivatives_are_numpys(instruction_set, examples, scale):
+    rng = np.random.default_rng(examples)
+    design = drawn(examples, rng)
+    beta, (y, weight) = rng.standard_normal(design.columns, np.float32) / 8, rng.random((2, examples), np.float32)
+    weight[1::5] = 0
+
+    def by_formula(dtype):
+        x = plainly(design).astype(dtype)
+        index = x @ beta
+        error, curvature = y - scale.mean(index), weight * scale.slope(scale.mean(index))
+        totals = np.array([weight @ scale.loss(index, y), weight @ error**2, curvature.sum()])
+        return index, totals, (weight * error) @ x, x.T * curvature @ x
+
+    found = _cpu.likelihood(design.parts, beta, y, weight, scale is STRAIGHT, True)
+    for own, exact, plain in zip(found, by_formula(float), by_formula(np.float32), strict=True):
+        roundings = 8 * np.finfo(np.float32).eps * np.abs(exact).max(initial=0)
+        np.testing.assert_allclose(own, exact, 0, 2 * np.abs(plain - exact).max(initial=0) + roundings)
+    index, totals, score, information = _cpu.likelihood(design.parts, beta, y, weight, scale is STRAIGHT, False)
+    assert (index == found[0]).all() and (totals == found[1]).all() and not score.size and not information.size
+
+
+@pytest.mark.parametrize("knots", [1, 2, 7, 17, 18])
+@pytest.mark.parametrize("shape", [(0, 2), (3, 0), (11, 5)])
+def test_ramps_are_straight_between_their_knots_and_flat_beyond(instruction_set, shape, knots):
+    rng = np.random.default_rng(knots)
+    values, places = rng.standard_normal(shape, np.float32), np.sort(rng.standard_normal(knots, np.float32))
+    expected = values[:, :, None].clip(places[:-1], places[1:]) - (places[:-1] + places[1:]) / 2
+    np.testing.assert_array_equal(_cpu.ramps(values, places), expected.reshape(shape[0], shape[1] * (knots - 1)))
+
+
+@pytest.mark.parametrize("columns", [0, 1, 15, 16, 17])
+def test_a_fading_sum_weighs_each_of_its_patients_earlier_rows_by_its_age(instruction_set, columns):
+    values, offsets = np.random.default_rng(columns).standard_normal((40, columns), np.float32), [0, 1, 1, 9, 40]
+    row, patient = np.arange(40), np.repeat(np.arange(4), np.diff(offsets))
+    age = row[:, None] - row - 1
+    weights = 0.6 * 0.7**age * ((age >= 0) & (patient[:, None] == patient))
+    np.testing.assert_allclose(_cpu.fading_sums(values, np.array(offsets), 0.7, 0.6), weights @ values, 0, 1e-6)
+
+
 def test_wrong_arguments_raise():
     values, at = np.zeros((4, 3), np.float32), np.arange(4)
+    for beta, y, weight in [(2, 4, 4), (3, 5, 5), (3, 4, 3)]:
+        with pytest.raises(ValueError):
+            _cpu.likelihood(
+                Design.of(values).parts, *[np.ones(own, np.float32) for own in (beta, y, weight)], False, True
+            )
+    with pytest.raises(ValueError):
+        _cpu.ramps(values, np.zeros(0, np.float32))
+    with pytest.raises(ValueError):
+        _cpu.fading_sums(values, np.array([0, 5]), 0.5, 0.5)
+    with pytest.raises(ValueError):  # the same places, which suit the first table and not the second
+        Design(4, [Regressors([Inputs(values, at), Inputs(values[:3], at)])]).matrix()
     with pytest.raises(ValueError):
         _cpu.cross_products(values, np.ones(4, np.float32), False)
     for wrong in [Inputs(values, at + 1), Inputs(values, at - 1), Inputs(values, at[:3]), Inputs(values[:, :2], at)]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import expit, logit
 
-from dltmle.learners.linear.design import Design, Inputs, Regressors
+from dltmle.learners.design import Design, Inputs, Regressors
 from dltmle.learners.linear.values import Request
 from dltmle.native import _cpu
 
@@ -33,7 +33,7 @@ def drawn(horizons, examples, **fields):
         competing_value=0.25,
         node=rng.permutation(examples + 3)[:examples],
         period=np.append(np.zeros(examples // 2, np.int64), rng.integers(4, size=examples - examples // 2)),
-        policies=np.array([2, 0]),
+        share=rng.random((examples, POLICIES), np.float32) * (rng.random((examples, POLICIES)) < 0.7),
         outcome=rng.random(examples, np.float32) ** 8,
         competing=rng.random(examples, np.float32),
     )
@@ -44,19 +44,23 @@ def plainly(design, request, logits):
     expected, margin = logits.astype(float), 2e-3 if request.straight else 1e-6
     for i, x in enumerate(design.matrix().astype(float)):
         first, later, coefficients, bounds = request.periods[request.period[i]]
+        policies = np.flatnonzero(request.share[i])
         index = np.zeros(0) if coefficients is None else coefficients[0] + x @ coefficients[1:]
-        index = (index if bounds is None else index.clip(*bounds)).reshape(POLICIES, -1)[request.policies]
+        index = (index if bounds is None else index.clip(*bounds)).reshape(POLICIES, -1)[policies]
         rest = 0.5 + index / 4 if request.straight else expit(index)
         if request.outcome is None:
             u = logit(rest.clip(margin, 1 - margin)) if request.straight else index
-            expected[request.node[i], request.policies, later:] = u
+            expected[request.node[i], policies, later:] = u
             continue
         own = float(request.outcome[i])
         q = np.hstack([np.full((len(rest), later - first), own), own + (1 - own) * rest if request.survival else rest])
         if request.competing is not None:
             chance = float(request.competing[i])
             q = chance * request.competing_value + (1 - chance) * q
-        expected[request.node[i], request.policies, first:] = logit(q.clip(margin, 1 - margin))
+        if request.averages:
+            expected[request.node[i], policies, first:] += request.share[i, policies, None] * q.clip(margin, 1 - margin)
+        else:
+            expected[request.node[i], policies, first:] = logit(q.clip(margin, 1 - margin))
     return expected
 
 
@@ -81,8 +85,17 @@ def test_the_values_are_numpys(instruction_set, horizons, examples, kind):
     np.testing.assert_allclose(expit(logits.astype(float)), expit(expected), rtol=2e-5, atol=2e-6 * request.straight)
 
 
+@pytest.mark.parametrize("kind", KINDS[:4], ids=str)
+def test_the_averages_over_actions_are_numpys(instruction_set, kind):
+    design, request, values = drawn(17, 110, averages=True, node=np.arange(110) // 3, **kind)
+    values[:] = 0
+    expected = plainly(design, request, values)
+    _cpu.path_values(design.parts, request, values)
+    np.testing.assert_allclose(values, expected, rtol=2e-5, atol=2e-6 * request.straight)
+
+
 def test_a_coefficient_that_is_no_number_is_not_hidden(instruction_set):
-    design, request, logits = drawn(5, 10)
+    design, request, logits = drawn(5, 10, share=np.ones((10, POLICIES), np.float32))
     request.periods[0][2][:] = np.nan
     _cpu.path_values(design.parts, request, logits)
     assert np.isnan(logits[request.node[0], 0]).all()
@@ -93,7 +106,7 @@ def test_a_coefficient_that_is_no_number_is_not_hidden(instruction_set):
     [
         ({"node": np.array([0, 5])}, "node must lie"),
         ({"period": np.array([0, 4])}, "period must lie"),
-        ({"policies": np.array([3])}, "policies must lie"),
+        ({"share": np.ones((2, 2), np.float32)}, "share must have shape"),
         ({"outcome": np.zeros(1, np.float32)}, "outcome must have shape"),
         ({"periods": [(5, 6, None, None)] * 4}, "horizons are out of range"),
         ({"periods": [(0, 1, np.zeros((20, 11), np.float32), None)] * 4}, "coefficients must have shape"),

@@ -1,4 +1,4 @@
-"""A part of a block is what reading those patients alone would give."""
+"""A part of a block, or of its predictions, is what working out that part alone would give."""
 
 from dataclasses import fields, is_dataclass
 
@@ -8,7 +8,10 @@ import pytest
 from cohorts import STATIC, read, registry
 
 from dltmle import Cohort, simulate
-from dltmle.learners import Task
+from dltmle.estimators.chains import build_chains
+from dltmle.estimators.weights import Weigher
+from dltmle.learners import FitContext, Task
+from dltmle.learners.without_network import PathLearner
 
 
 def of_world(name):
@@ -45,22 +48,33 @@ def assert_same(ours, theirs, name):
         assert_same(ours[key], theirs[key], f"{name}.{key}")
 
 
+WORLDS = ["registry", "registry-stops", "registry-stochastic", "levels", "dose", "pressure"]
+KINDS = pytest.mark.parametrize("make", [*WORLDS, surveyed_trial_with_codes, lost_inside_periods])
+
+
 @pytest.mark.parametrize("members", [[0], [59], [1, 2, 17, 30, 58], range(60)], ids=str)
-@pytest.mark.parametrize(
-    "make",
-    [
-        "registry-stops",
-        "registry-stochastic",
-        "levels",
-        "dose",
-        "pressure",
-        surveyed_trial_with_codes,
-        lost_inside_periods,
-    ],
-)
+@KINDS
 def test_a_part_is_what_reading_gives(make, members):
     task = of_world(make) if isinstance(make, str) else make()
     assert_same(task._read(np.arange(60)).part(np.array(members)), task._read(np.array(members)), "block")
+
+
+@KINDS
+def test_chains_read_no_value_that_is_left_out_for_followers(make):
+    task, everyone = of_world(make) if isinstance(make, str) else make(), np.arange(60)
+    model, block = PathLearner(searches=False).fit(task, everyone, FitContext()), task.block(everyone)
+
+    def chains(predictions):
+        weights = Weigher(50)(block, predictions.mechanisms, predictions.values)
+        return [
+            build_chains(block, predictions.values[:, policy], own.probability, own.link, block.regressed(policy))
+            for policy, own in enumerate(weights)
+        ]
+
+    whole, for_followers = model.predict(block), model.predict_for_followers(block)
+    everyone_follows = all(policy.random for policy in task.policies)
+    assert np.array_equal(for_followers.values, whole.values) == everyone_follows
+    assert_same(chains(for_followers), chains(whole), "chains")
 
 
 def test_a_learner_that_writes_into_its_block_spoils_no_other():

@@ -169,8 +169,8 @@ class Policy:
                 advice = "Probabilities must lie between 0 and 1, and sum to 1"
             else:
                 index = level_index(answer.to_series(), column.levels)
-                probability, bad, advice = indicators[index], index < 0, self._unseen(column)
-            probability[bad] = 0
+                probability, bad, advice = indicators.take(index, 0), index < 0, self._unseen(column)
+            probability[np.flatnonzero(bad)] = 0
             acts = decided
             if not decided.all():
                 changes = _changes_between_decisions(probability, decided, frame[PERIOD].to_numpy())

@@ -11,6 +11,7 @@ import numpy as np
 from dltmle.arrays import Floats
 from dltmle.learners.bayes import FIXED, empirical_bayes
 from dltmle.learners.binary import maximum_likelihood
+from dltmle.learners.design import Design
 from dltmle.learners.scales import LOGISTIC
 from dltmle.logistic import expit, logit
 
@@ -83,9 +84,8 @@ def splines(x: Floats, y: Floats, weight: Floats, seed: int) -> Regression:
     bent = [column for column in range(x.shape[1]) if len(np.unique(x[:, column])) > 4]
     knots = np.quantile(x[:, bent], [1 / 3, 2 / 3], axis=0).tolist()
     groups = np.repeat([FIXED, 0, 1], [1, x.shape[1], 2 * len(bent)])
-    return Splines(
-        bent, knots, empirical_bayes(Splines(bent, knots, []).basis(x), y, weight, groups, LOGISTIC).mean.tolist()
-    )
+    design = Design.of(Splines(bent, knots, []).basis(x))
+    return Splines(bent, knots, empirical_bayes(design, y, weight, groups, LOGISTIC).mean.tolist())
 
 
 _PLAIN = {"constant": Constant, "linear": Linear, "splines": Splines}

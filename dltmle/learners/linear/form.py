@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from dltmle.arrays import Floats
-from dltmle.learners.linear.design import Inputs, Regressors
+from dltmle.learners.design import Inputs, Regressors
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
 from dltmle.learners.search.panel import Panel
 from dltmle.learners.search.rare import Items, Scores
+from dltmle.native import _cpu
 
 # What a stored form means by each entry that it lacks. These must not follow a change of Form's defaults.
 _WHEN_ABSENT: dict[str, Any] = {
@@ -44,10 +45,8 @@ class Form:
         return STRAIGHT if self.straight else LOGISTIC
 
     def ramps(self, features: Floats) -> Floats:
-        """For each feature, straight pieces between knots. Beyond the knots they are flat, so nothing extrapolates."""
-        knots = np.array(self.knots, np.float32)
-        pieces = np.clip(features[:, :, None], knots[:-1], knots[1:]) - (knots[:-1] + knots[1:]) / 2
-        return pieces.reshape(len(features), features.shape[1] * (len(knots) - 1))
+        """For each feature, and each two knots: the feature held between them, less their midpoint. So nothing extrapolates."""
+        return _cpu.ramps(np.ascontiguousarray(features, np.float32), np.array(self.knots, np.float32))
 
     def products(self, left: Sequence[Inputs], right: Sequence[Inputs], scale: float = 1.0) -> Regressors:
         """Each column of `left` times each of those in `right`, or no columns if those would be too many."""

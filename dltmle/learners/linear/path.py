@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dltmle.arrays import Floats
+from dltmle.arrays import Flags, Floats, Ints, row_sums
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.learners.binary import joined_splits
 from dltmle.learners.linear.form import Form
@@ -37,6 +37,14 @@ class OfOutcomes:
         return OfOutcomes(arrays["outcome" + suffix], arrays.get("competing" + suffix))
 
 
+def predict_mechanisms(terms: Terms, coefficients: list[Floats]) -> MechanismLogits:
+    logits = {}
+    for mechanism, own in zip(terms.block.estimand.mechanisms, coefficients, strict=True):
+        design, _ = terms.pooled(terms.block.examples[mechanism.name].node, mechanism.sees)
+        logits[mechanism.name] = joined_splits(list(design.times(own.T).T))
+    return logits
+
+
 @dataclass(frozen=True)
 class Pooled:
     """The coefficients of the regressions over all periods."""
@@ -46,17 +54,14 @@ class Pooled:
     of_keepers: dict[int, OfOutcomes]  # by policy: given only that the action meets its condition
 
     def predict_mechanisms(self, terms: Terms) -> MechanismLogits:
-        logits = {}
-        for mechanism, coefficients in zip(terms.block.estimand.mechanisms, self.mechanisms, strict=True):
-            design, _ = terms.pooled(terms.block.examples[mechanism.name].node, mechanism.sees)
-            logits[mechanism.name] = joined_splits(list(design.times(coefficients.T).T))
-        return logits
+        return predict_mechanisms(terms, self.mechanisms)
 
-    def predict_outcomes(self, terms: Terms) -> Outcomes:
+    def predict_outcomes(self, terms: Terms, candidates: Ints) -> Outcomes:
+        """Of these candidates, which must include the earlier rows of each."""
         block = terms.block
         index, competing = np.zeros((2, block.candidates), np.float32)
         of_keepers = [(block.regressed(policy), own) for policy, own in self.of_keepers.items()]
-        for nodes, own in [(np.arange(block.candidates), self.outcomes), *of_keepers]:
+        for nodes, own in [(candidates, self.outcomes), *of_keepers]:
             design, _ = terms.pooled(nodes, "action")
             index[nodes] = design.times(own.outcome)
             if own.competing is not None:
@@ -74,10 +79,14 @@ class LinearPath:
     def terms(self, block: Block) -> Terms:
         return Terms(block, self.form)
 
-    def predict(self, terms: Terms) -> Predictions:
-        values = Values(terms, self.pooled.predict_outcomes(terms))
-        values.fill_all(self.rest)
-        return Predictions(self.pooled.predict_mechanisms(terms), values.logits)
+    def predict(self, terms: Terms, wanted: Flags | None = None) -> Predictions:
+        """The values that are not `wanted`, which is (candidates, policies), are left at zero."""
+        block = terms.block
+        if wanted is None:
+            wanted = np.ones((block.candidates, len(block.estimand.policies)), bool)
+        candidates = np.flatnonzero(row_sums(wanted))
+        values = Values(terms, self.pooled.predict_outcomes(terms, candidates))
+        return Predictions(self.pooled.predict_mechanisms(terms), values.logits(self.rest, candidates, wanted))
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         arrays = {f"mechanism.{index}": own for index, own in enumerate(self.pooled.mechanisms)}

@@ -12,9 +12,10 @@ from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.exposure import event_exposure, outcome_weight
 from dltmle.learners.bayes import FIXED, Posterior, empirical_bayes, with_more_rows
-from dltmle.learners.binary import class_splits, joined_splits
+from dltmle.learners.binary import class_splits
+from dltmle.learners.design import Design
 from dltmle.learners.linear.form import Form
-from dltmle.learners.linear.path import OfOutcomes, Pooled
+from dltmle.learners.linear.path import OfOutcomes, Pooled, predict_mechanisms
 from dltmle.learners.linear.terms import Group, Terms, curvature_scores
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
 
@@ -57,7 +58,8 @@ class PooledFit:
         self.form, self._scores_curves = terms.form, scores_curves
         self.posteriors: dict[str, Posterior] = dict(earlier.posteriors) if earlier else {}
         self.curvature: Floats = np.zeros(terms.core.shape[1])  # each feature's strongest sign of being curved
-        mechanisms, logits = self._mechanisms(terms)
+        mechanisms = self._mechanisms(terms)
+        logits = predict_mechanisms(terms, mechanisms) if terms.block.endings else {}  # they weigh early events
         outcomes = self._outcomes(terms, logits)
         of_keepers = {policy: self._outcomes(terms, logits, policy) for policy in terms.block.meets}
         self.pooled = Pooled(mechanisms, outcomes, of_keepers)
@@ -66,7 +68,7 @@ class PooledFit:
         self,
         name: str,
         terms: Terms,
-        x: Floats,
+        x: Design,
         groups: Ints,
         y: Floats,
         row: Ints,
@@ -78,40 +80,47 @@ class PooledFit:
             self.posteriors[name] = with_more_rows(self.posteriors[name], x, y, weight, groups, scale)
         else:
             if terms.block.clusters is not None:  # the whole model could hide a cluster's residuals, by fitting them
-                fixed = x[:, groups == FIXED]
-                least = empirical_bayes(fixed, y, weight, groups[groups == FIXED], scale).mean
-                doubt = doubt * _design_effects(terms.block, row, x, weight * (y - scale.mean(fixed @ least)))
+                matrix = x.matrix()
+                fixed = matrix[:, groups == FIXED]
+                least = empirical_bayes(Design.of(fixed), y, weight, groups[groups == FIXED], scale).mean
+                doubt = doubt * _design_effects(terms.block, row, matrix, weight * (y - scale.mean(fixed @ least)))
             self.posteriors[name] = empirical_bayes(x, y, weight, groups, scale, doubt)
         coefficients = self.posteriors[name].mean.astype(np.float32)
         if self._scores_curves:
             some = slice(None, None, 1 + terms.core.shape[1] * len(row) // _SCORED_CELLS)
-            fitted = scale.mean(x[some] @ coefficients)
+            fitted = scale.mean(x.among(some).times(coefficients))
             residual, variance = weight[some] * (y[some] - fitted), weight[some] ** 2 * scale.slope(fitted)
-            features = terms.core[row[some]]
+            features = terms.core.take(row[some], 0)
             scores = curvature_scores(terms.form, features, residual, variance)
             scores /= _design_effects(terms.block, row[some], features, residual)
             self.curvature = np.maximum(self.curvature, scores)
         return coefficients
 
-    def _mechanisms(self, terms: Terms) -> tuple[list[Floats], MechanismLogits]:
-        block, fitted, logits = terms.block, [], {}
+    def _mechanisms(self, terms: Terms) -> list[Floats]:
+        block, fitted = terms.block, []
         for mechanism in block.estimand.mechanisms:
             examples = block.examples[mechanism.name]
             design, groups = terms.pooled(examples.node, mechanism.sees)
-            x, priors, doubt = design.matrix(), _priors(groups, Group.TREATMENTS), np.ones(len(groups))
+            priors, doubt = _priors(groups, Group.TREATMENTS), np.ones(len(groups))
             if mechanism.censors:  # which often climbs steeply: among the features, that trend would loosen their prior
                 priors = _priors(groups, Group.TREATMENTS, Group.TREND)
                 doubt[~np.isin(groups, _BEYOND_DOUBT)] = _DOUBT_OF_CENSORING
             weight = block.mass[examples.row] * examples.exposure
             splits = [
                 self._fit(
-                    f"{mechanism.name}, {split}", terms, x[at], priors, y, examples.row[at], weight[at], doubt=doubt
+                    f"{mechanism.name}, {split}",
+                    terms,
+                    design.among(at),
+                    priors,
+                    y,
+                    examples.row[at],
+                    weight[at],
+                    doubt=doubt,
                 )
                 for split, (at, y) in enumerate(class_splits(examples.label, mechanism.classes))
             ]
             fitted.append(np.array(splits))
-            logits[mechanism.name] = joined_splits(list(fitted[-1] @ x.T))
-        return fitted, logits
+        return fitted
 
     def _outcomes(self, terms: Terms, logits: MechanismLogits, keeping_to: int | None = None) -> OfOutcomes:
         """Given the action, or else given only that it meets the condition of the policy `keeping_to`."""
@@ -128,7 +137,7 @@ class PooledFit:
 
         def fit(name: str, known: Flags, y: Floats, weight: Floats, scale: Logistic = LOGISTIC) -> Floats:
             rows = np.flatnonzero(known)
-            x = terms.pooled(nodes[rows], "action")[0].matrix()
+            x = everyone.among(rows)
             return self._fit(name + suffix, terms, x, priors, y[rows], rows, (say * weight)[rows], scale)
 
         outcome = fit("outcome", ~np.isnan(block.outcome), block.outcome, weight, self.form.scale)
@@ -151,10 +160,10 @@ def _is_straight(terms: Terms) -> bool:
     if block.estimand.schema.survival or ((y == 0) | (y == 1)).all():
         return False
     design, groups = terms.pooled(rows, "action")
-    x, priors = design.matrix(), _priors(groups, Group.TREATMENTS)
+    priors = _priors(groups, Group.TREATMENTS)
 
     def squared_error(scale: Logistic) -> float:
-        fitted = scale.mean(x @ empirical_bayes(x, y, weight, priors, scale).mean.astype(np.float32))
+        fitted = scale.mean(design.times(empirical_bayes(design, y, weight, priors, scale).mean))
         return float(weight @ (y - fitted) ** 2)
 
     return squared_error(STRAIGHT) < squared_error(LOGISTIC)

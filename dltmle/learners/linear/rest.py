@@ -10,7 +10,6 @@ import numpy as np
 from dltmle.arrays import Floats, Ints
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.law import policy_probabilities
-from dltmle.estimand.links import policy_value
 from dltmle.learners.linear.path import Pooled
 from dltmle.learners.linear.terms import Terms
 from dltmle.learners.linear.values import Rest, Values, fitted_together
@@ -46,22 +45,23 @@ def _range(values: Floats) -> Floats:
 
 
 def _regress_next_values(
-    values: Values, going_on: Ints, scale: Logistic, probabilities: list[Floats], intercepts: Floats
+    values: Values, going_on: Ints, next_values: Floats, scale: Logistic, intercepts: Floats
 ) -> Rest:
     """Of one period's rows that are `going_on`. Where there are none, a policy has no slopes and keeps its `intercepts`.
 
-    Those are (policies, later horizons), and are the period after's.
+    Those are (policies, later horizons), and are the period after's. `next_values` has the same for each of the rows.
     """
     block, terms = values.block, values.after_outcome(0, going_on[:0]).columns
     coefficients = np.zeros((1 + terms, *intercepts.shape), np.float32)
     coefficients[0], bounds = intercepts, np.array([intercepts, intercepts], np.float32)
-    later = values.logits[:, :, -intercepts.shape[1] :]
     for group in fitted_together(block):
-        rows = going_on[block.counted(group[0])[going_on]]
+        rows, targets = going_on, next_values
+        if block.meets:
+            counted = block.counted(group[0])[going_on]
+            rows, targets = going_on[counted], next_values[:, group][counted]
         if not len(rows):
             continue
-        options = block.options[rows + 1]
-        targets = np.hstack([policy_value(later[:, own], options, probabilities[own][rows + 1]) for own in group])
+        targets = targets.reshape(len(rows), -1)
         fitted = np.vstack(_ridge(values.after_outcome(group[0], rows).matrix(), targets, block.mass[rows], scale))
         coefficients[:, group] = fitted.reshape(1 + terms, len(group), -1)
         bounds[:, group] = scale.index(_range(targets)).reshape(2, len(group), -1)
@@ -75,27 +75,27 @@ class RestFit:
         self.periods: dict[int, Rest] = {}
         self._rows: dict[int, int] = {}
 
-    def _average(self, period: int, rest: Rest, rows: int) -> Rest:
+    def _average(self, period: int, rest: Rest, rows: int) -> None:
         if before := self._rows.get(period, 0):
             earlier, share = self.periods[period], rows / (before + rows)
             bounds = np.vstack([own.bounds for own in (earlier, rest) if own.bounds is not None])
             rest = Rest(earlier.coefficients + share * (rest.coefficients - earlier.coefficients), _range(bounds))
         self.periods[period], self._rows[period] = rest, before + rows
-        return rest
 
     def add(self, terms: Terms, pooled: Pooled, mechanisms: PredictMechanisms | None) -> None:
         """If another learner has fitted the `mechanisms`, an odds multiplier is defined by those."""
-        block, values = terms.block, Values(terms, pooled.predict_outcomes(terms))
+        block = terms.block
+        values = Values(terms, pooled.predict_outcomes(terms, np.arange(block.candidates)))
         probabilities = block.probabilities
         if any(policy.odds for policy in block.estimand.policies):
             law = mechanisms(block) if mechanisms else pooled.predict_mechanisms(terms)
             probabilities = policy_probabilities(block, law)
         intercepts = np.full((len(probabilities), len(block.horizons)), pooled.outcomes.outcome[0])
         goes_on = (block.exit == Exit.CONTINUES) & (block.mass > 0)
-        values.fill_period(block.periods - 1, None)
         for period in reversed(range(block.periods - 1)):
             rows, of_later = block.rows_by_period[period], intercepts[:, block.horizon_after[period] :]
             going_on = rows[goes_on[rows]]
-            rest = _regress_next_values(values, going_on, terms.form.scale, probabilities, of_later)
+            next_values = values.of_policies(going_on + 1, period + 1, self.periods.get(period + 1), probabilities)
+            rest = _regress_next_values(values, going_on, next_values, terms.form.scale, of_later)
             of_later[:] = rest.coefficients[0].reshape(of_later.shape)
-            values.fill_period(period, self._average(period, rest, len(going_on)))
+            self._average(period, rest, len(going_on))

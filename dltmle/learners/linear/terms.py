@@ -11,10 +11,11 @@ from dltmle.arrays import Floats, Ints
 from dltmle.estimand.block import Block
 from dltmle.estimand.features import outcome_features
 from dltmle.estimand.mechanisms import Sees
-from dltmle.learners.linear.design import Design, Inputs, Regressors
+from dltmle.learners.design import Design, Inputs, Regressors
 from dltmle.learners.linear.form import Form
 from dltmle.learners.search.rare import features_by_row, reader_of
 from dltmle.learners.search.signals import Reader
+from dltmle.native import _cpu
 
 
 class Group(IntEnum):
@@ -40,10 +41,10 @@ def curvature_scores(form: Form, features: Floats, residual: Floats, variance: F
     scores = np.zeros(features.shape[1])
     if not residual.any():
         return scores
-    dispersion = residual @ residual / variance.sum()
+    dispersion, x = residual @ residual / variance.sum(), np.ones((1 + len(form.knots), len(residual)))
     for index, feature in enumerate(map(np.ascontiguousarray, features.T)):
-        x = np.hstack([np.ones((len(residual), 1)), feature[:, None], form.ramps(feature[:, None])])
-        information, score = (x.T * variance) @ x, residual @ x
+        x[1], x[2:] = feature, form.ramps(feature[:, None]).T
+        information, score = (x * variance) @ x.T, x @ residual
         # The ridge keeps a piece with next to no expected events from passing for evidence.
         whole, straight = (
             score[:n] @ np.linalg.solve(information[:n, :n] + 0.1 * np.eye(n), score[:n]) for n in (len(score), 2)
@@ -57,7 +58,7 @@ class Terms:
         self.block, self.form = block, form
         self.features = features_by_row(block, form.items.own_columns)
         self.core = np.ascontiguousarray(np.delete(self.features, form.left_out, 1)) if form.left_out else self.features
-        self.curves = np.ascontiguousarray(form.ramps(self.core[:, list(form.bent)]))
+        self.curves = form.ramps(self.core.take(np.array(form.bent, int), 1))
         self.previous = np.ascontiguousarray(block.previous_action[:, :-1])
         self._action = np.ascontiguousarray(block.action, np.float32)
 
@@ -84,7 +85,8 @@ class Terms:
         block, lags = self.block, min(self.form.lags, self.block.periods - 1)
         lagged = np.zeros((block.rows, lags, values.shape[1]), np.float32)
         for lag in range(1, lags + 1):
-            lagged[lag:, lag - 1] = values[:-lag] * (block.period[lag:, None] >= lag)
+            lagged[lag:, lag - 1] = values[:-lag]
+            lagged[np.flatnonzero(block.period < lag), lag - 1] = 0
         return lagged.reshape(block.rows, lags * values.shape[1])
 
     @cached_property
@@ -93,15 +95,15 @@ class Terms:
 
     @cached_property
     def memory(self) -> Floats:
-        """Fading averages of earlier covariates, and of actions before the last."""
+        """Fading averages of earlier covariates, and of actions before the last.
+
+        With k for what is kept,  memory[t] = k * memory[t - 1] + 2 * (1 - k) * latest[t - 1],  from 0 in the first period.
+        """
         block, kept = self.block, self.form.memory
         latest = self.previous
         if self.core.shape[1] <= self.form.most_remembered:
             latest = np.hstack([self.varying, self.previous])
-        memory = np.zeros(latest.shape, latest.dtype)
-        for rows in block.rows_by_period[1:]:
-            memory[rows] = kept * memory[rows - 1] + 2 * (1 - kept) * latest[rows - 1]
-        return memory
+        return _cpu.fading_sums(latest, block.offsets, kept, 2 * (1 - kept))
 
     @cached_property
     def _of_periods(self) -> list[Floats]:

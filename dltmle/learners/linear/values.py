@@ -16,13 +16,14 @@ csrc/cpu/path_values.h does the arithmetic, and tests/native/test_path_values.py
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from dltmle.arrays import Floats, Ints
+from dltmle.arrays import Flags, Floats, Ints, row_sums
 from dltmle.estimand.block import Block
-from dltmle.learners.linear.design import Design, Inputs, Regressors
+from dltmle.learners.design import Design, Inputs, Regressors
 from dltmle.learners.linear.terms import Terms
 from dltmle.native import _cpu
 
@@ -47,20 +48,31 @@ class Rest:
     bounds: Floats | None  # (2, columns) on the index; a fold's file before its format 3 has none
 
 
+class Period(NamedTuple):
+    first: int  # the position of the first horizon that is not before it
+    later: int  # and of the first that is after it
+    coefficients: Floats | None = None  # of its `Rest`, which the last period lacks
+    bounds: Floats | None = None
+
+    @staticmethod
+    def of(first: int, later: int, rest: Rest | None) -> Period:
+        return Period(first, later, rest.coefficients, rest.bounds) if rest else Period(first, later)
+
+
 @dataclass(frozen=True)
 class Request:
     """What the kernel needs beside the regressors. With an `outcome` it writes Q, and without one U."""
 
-    # For each period: the first horizon that is not before it, the first after it, and the fields of its `Rest`.
-    periods: Sequence[tuple[int, int, Floats | None, Floats | None]]
+    periods: Sequence[Period]
     straight: bool
     survival: bool
     competing_value: float
     node: Ints  # (examples,)
     period: Ints  # (examples,) into `periods`
-    policies: Ints  # those to write
+    share: Floats  # (examples, policies). Where it is zero nothing is written.
     outcome: Floats | None = None  # (examples,)
     competing: Floats | None = None
+    averages: bool = False  # adds share * Q to what is there, in place of writing Q's logit
 
 
 def fitted_together(block: Block) -> list[list[int]]:
@@ -70,12 +82,8 @@ def fitted_together(block: Block) -> list[list[int]]:
 
 
 class Values:
-    """A block's `logits`, (nodes, policies, horizons), which are zero until they are filled."""
-
     def __init__(self, terms: Terms, outcomes: Outcomes) -> None:
-        block = self.block = terms.block
-        self._terms, self._outcomes = terms, outcomes
-        self.logits = np.zeros((block.nodes, len(block.estimand.policies), len(block.horizons)), np.float32)
+        self.block, self._terms, self._outcomes = terms.block, terms, outcomes
 
     def _design(self, nodes: Ints, outcome: Floats) -> Design:
         """A measured outcome, expected or seen, is a regressor too where rows can stop just after it."""
@@ -90,30 +98,47 @@ class Values:
         nodes, seen = self.block.regressed(policy)[rows], self.block.outcome[rows]
         return self._design(nodes, np.where(np.isnan(seen), self._outcomes.mean[nodes], seen))
 
-    def fill_period(self, period: int, rest: Rest | None) -> None:
-        """The last period has no `rest`."""
-        self._fill(self.block.candidates_by_period[period], period, [rest])
+    def _request(self, periods: list[Period], node: Ints, period: Ints, share: Flags | Floats) -> Request:
+        block, straight = self.block, self._terms.form.straight
+        return Request(
+            periods, straight, block.estimand.schema.survival, block.competing_value, node, period, share.astype(np.float32)
+        )  # fmt: skip
 
-    def fill_all(self, rests: Mapping[int, Rest]) -> None:
-        """A few patients at a time, period by period, so that both their inputs and the coefficients are in cache."""
-        block = self.block
+    def _write_q(self, candidates: Ints, request: Request, out: Floats) -> None:
+        outcome, competing = self._outcomes.mean[candidates], self._outcomes.competing
+        request = replace(request, outcome=outcome, competing=None if competing is None else competing[candidates])
+        _cpu.path_values(self._design(candidates, outcome).parts, request, out)
+
+    def of_policies(self, rows: Ints, period: int, rest: Rest | None, probabilities: list[Floats]) -> Floats:
+        """V = the sum over actions of (the policy's probability) * Q, for these rows of one period.
+
+        It is (rows, policies, horizons from that period on).
+        """
+        block, first = self.block, self.block.horizon_from[period]
+        shares = np.stack([own.take(rows, 0).ravel() for own in probabilities], 1)
+        taken, options = np.flatnonzero(row_sums(shares)), block.options.take(rows, 0)
+        periods = [Period.of(0, block.horizon_after[period] - first, rest)]
+        request = self._request(periods, taken // options.shape[1], np.zeros_like(taken), shares.take(taken, 0))
+        values = np.zeros((len(rows), len(probabilities), len(block.horizons) - first), np.float32)
+        self._write_q(options.take(taken), replace(request, averages=True), values)
+        return values
+
+    def logits(self, rests: Mapping[int, Rest], candidates: Ints, wanted: Flags) -> Floats:
+        """(nodes, policies, horizons): the Q of these candidates, and the U of the rows among them, where `wanted`.
+
+        They go a few patients at a time, period by period, so that both their inputs and the coefficients are in cache.
+        """
+        block, policies = self.block, np.arange(len(self.block.estimand.policies))
         turn = block.patient // _PATIENTS_IN_CACHE * block.periods + block.period
-        nodes = np.argsort(turn.astype(np.min_scalar_type(turn.max(initial=0)))[block.candidate_row], kind="stable")
-        self._fill(nodes, 0, [rests.get(period) for period in range(block.periods)])
-
-    def _fill(self, nodes: Ints, start: int, rests: list[Rest | None]) -> None:
-        """The Q of these candidates, and the U of the rows among them. `rests` are of the periods from `start`."""
-        block, outcomes = self.block, self._outcomes
-        periods = [
-            (first, later, rest.coefficients, rest.bounds) if rest else (first, later, None, None)
-            for rest, first, later in zip(rests, block.horizon_from[start:], block.horizon_after[start:], strict=False)
-        ]
-        shared = periods, self._terms.form.straight, block.estimand.schema.survival, block.competing_value
-        period, policies = block.period[block.candidate_row[nodes]] - start, np.arange(len(block.estimand.policies))
-        outcome, competing = outcomes.mean[nodes], None if outcomes.competing is None else outcomes.competing[nodes]
-        request = Request(*shared, nodes, period, policies, outcome, competing)
-        _cpu.path_values(self._design(nodes, outcome).parts, request, self.logits)
+        turn = turn.astype(np.min_scalar_type(turn.max(initial=0)))
+        candidates = candidates[np.argsort(turn[block.candidate_row[candidates]], kind="stable")]
+        periods = [*map(Period.of, block.horizon_from, block.horizon_after, map(rests.get, range(block.periods)))]
+        logits = np.zeros((block.nodes, len(policies), len(block.horizons)), np.float32)
+        period = block.period[block.candidate_row[candidates]]
+        self._write_q(candidates, self._request(periods, candidates, period, wanted.take(candidates, 0)), logits)
         for group in fitted_together(block) if block.stops else ():
-            rows = nodes[nodes < block.rows]
-            request = Request(*shared, block.after_outcome(rows), block.period[rows] - start, np.array(group))
-            _cpu.path_values(self.after_outcome(group[0], rows).parts, request, self.logits)
+            rows = candidates[candidates < block.rows]
+            share = wanted.take(rows, 0) & np.isin(policies, group)
+            request = self._request(periods, block.after_outcome(rows), block.period[rows], share)
+            _cpu.path_values(self.after_outcome(group[0], rows).parts, request, logits)
+        return logits

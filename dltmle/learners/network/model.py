@@ -6,8 +6,9 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from dltmle.arrays import Floats
+from dltmle.arrays import Flags, Floats
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
+from dltmle.estimand.following import read_by_followers
 from dltmle.estimand.law import policy_probabilities
 from dltmle.learners.groundwork import Groundwork
 from dltmle.learners.linear.terms import Terms
@@ -73,11 +74,17 @@ class TransformerModel(OwnModel):
         }
 
     def predict(self, block: Block) -> Predictions:
+        return self._predict(block, None)
+
+    def predict_for_followers(self, block: Block) -> Predictions:
+        return self._predict(block, read_by_followers(block))
+
+    def _predict(self, block: Block, wanted: Flags | None) -> Predictions:
         """A network of which nothing was kept is not run."""
         if not (self.corrects and self.groundwork):
             return self._network(layout_of(block, None, None))
         terms = self.groundwork.path.terms(block)
-        linear, shares = self.groundwork.path.predict(terms), (self._share(OUTCOME), self._share(LATER))
+        linear, shares = self.groundwork.path.predict(terms, wanted), (self._share(OUTCOME), self._share(LATER))
         if not any([*shares, *map(self._share, linear.mechanisms)]):
             return linear
         network = self._network(layout_of(block, terms, self.groundwork))

@@ -40,9 +40,30 @@ class Design:
     examples: int
     parts: Sequence[Regressors]
 
+    @staticmethod
+    def of(matrix: Floats) -> Design:
+        return Design(
+            len(matrix), [Regressors([Inputs(np.ascontiguousarray(matrix, np.float32), np.arange(len(matrix)))])]
+        )
+
     @property
     def columns(self) -> int:
         return sum(part.columns for part in self.parts)
+
+    def among(self, examples: Ints | slice) -> Design:
+        places: dict[int, Ints] = {}  # tables that share their places go on sharing them
+
+        def chosen(tables: Sequence[Inputs]) -> list[Inputs]:
+            for own in tables:
+                if id(own.at) not in places:
+                    places[id(own.at)] = np.ascontiguousarray(own.at[examples])
+            return [Inputs(own.values, places[id(own.at)]) for own in tables]
+
+        parts = [
+            Regressors(chosen(inputs), None if factors is None else chosen(factors), scale)
+            for inputs, factors, scale in self.parts
+        ]
+        return Design(len(range(self.examples)[examples] if isinstance(examples, slice) else examples), parts)
 
     def matrix(self) -> Floats:
         """(examples, columns)"""

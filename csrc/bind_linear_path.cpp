@@ -1,0 +1,122 @@
+// The linear path's part of the Python module.
+#include <algorithm>
+
+#include "bindings.h"
+#include "checked_linear.h"
+#include "cpu/dispatch.h"
+#include "cpu/runner.h"
+
+namespace dltmle {
+namespace {
+
+py::array_t<double> zeros(const Shape& shape) {
+  py::array_t<double> array(shape);
+  std::fill_n(array.mutable_data(), array.size(), 0.0);
+  return array;
+}
+
+py::array_t<float> design(const std::vector<Regressors>& parts, int64_t count, Array coefficients) {
+  const CheckedDesign checked(parts, count);
+  DesignCall call = checked.view;
+  if (!coefficients.is_none()) {
+    call.coefficients = input<float>(coefficients, "coefficients", {call.columns, kAny});
+    require(extent(coefficients, 1) < (1 << 24), "too many columns of coefficients");
+    call.outputs = static_cast<int>(extent(coefficients, 1));
+  }
+  py::array_t<float> out(Shape{count, coefficients.is_none() ? call.columns : call.outputs});
+  call.out = out.mutable_data();
+  if (out.size()) {
+    const Release release;
+    run_design(call);
+  }
+  return out;
+}
+
+void path_values(const std::vector<Regressors>& parts, Array values, Array logits) {
+  const CheckedValues checked(parts, values, logits);
+  const Release release;
+  run_path_values(checked.view);
+}
+
+py::array_t<double> cross_products(Array x, Array weight, bool by_example) {
+  CrossCall call{};
+  call.weight = input<float>(weight, "weight", {kAny});
+  call.count = extent(weight, 0), call.by_example = by_example;
+  call.x = input<float>(x, "x", by_example ? Shape{call.count, kAny} : Shape{kAny, call.count});
+  require(extent(x, by_example) < (1 << 20), "too many regressors");
+  call.columns = static_cast<int>(extent(x, by_example));
+  py::array_t<double> sums = zeros({call.columns, call.columns});
+  call.sums = sums.mutable_data();
+  {
+    const Release release;
+    run_cross_products(call);
+  }
+  return sums;
+}
+
+// The indices, the totals, and the score and the information, which are empty without `derivatives`.
+py::tuple likelihood(const std::vector<Regressors>& parts, Array coefficients, Array y, Array weight, bool straight,
+                     bool derivatives) {
+  LikelihoodCall call{};
+  call.y = input<float>(y, "y", {kAny});
+  const CheckedDesign checked(parts, extent(y, 0));
+  call.design = checked.view, call.straight = straight;
+  call.weight = input<float>(weight, "weight", {call.design.count});
+  call.design.coefficients = input<float>(coefficients, "coefficients", {call.design.columns});
+  const int64_t size = derivatives ? call.design.columns : 0;
+  py::array_t<float> index(call.design.count);
+  py::array_t<double> totals = zeros({kTotals}), score = zeros({size}), information = zeros({size, size});
+  call.design.out = index.mutable_data(), call.totals = totals.mutable_data();
+  if (size) call.score = score.mutable_data(), call.information = information.mutable_data();
+  {
+    const Release release;
+    run_likelihood(call);
+  }
+  return py::make_tuple(index, totals, score, information);
+}
+
+TableCall table_of(Array values) {
+  const float* data = input<float>(values, "values", {kAny, kAny});
+  require(extent(values, 1) < (1 << 20), "too many columns");
+  return {extent(values, 0), static_cast<int>(extent(values, 1)), data, nullptr};
+}
+
+py::array_t<float> ramps(Array values, Array knots) {
+  TableCall call = table_of(values);
+  const float* places = input<float>(knots, "knots", {kAny});
+  const int64_t pieces = extent(knots, 0) - 1;
+  require(pieces >= 0 && pieces < (1 << 10), "there must be 1 to 1,024 knots");
+  py::array_t<float> out(Shape{call.rows, call.columns * pieces});
+  call.out = out.mutable_data();
+  {
+    const Release release;
+    kernels().ramps(call, places, static_cast<int>(pieces));
+  }
+  return out;
+}
+
+py::array_t<float> fading_sums(Array values, Array offsets, float kept, float added) {
+  TableCall call = table_of(values);
+  const int64_t patients = check_offsets(offsets, "offsets", call.rows);
+  const int64_t* starts = input<int64_t>(offsets, "offsets", {kAny});
+  py::array_t<float> out(Shape{call.rows, call.columns});
+  call.out = out.mutable_data();
+  {
+    const Release release;
+    kernels().fading_sums(call, starts, patients, kept, added);
+  }
+  return out;
+}
+
+}  // namespace
+
+void bind_linear_path(py::module_& module) {
+  module.def("design", &design);
+  module.def("path_values", &path_values);
+  module.def("cross_products", &cross_products);
+  module.def("likelihood", &likelihood);
+  module.def("ramps", &ramps);
+  module.def("fading_sums", &fading_sums);
+}
+
+}  // namespace dltmle

@@ -51,7 +51,7 @@ class Shards:
 
 def to_arrow_file(frame: pl.DataFrame) -> memoryview:
     buffer = io.BytesIO()
-    frame.rechunk().write_ipc(buffer)
+    frame.rechunk().write_ipc(buffer, record_batch_size=max(1, frame.height))
     return buffer.getbuffer()
 
 

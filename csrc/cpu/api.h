@@ -89,7 +89,26 @@ struct ProjectionCall {
   const float *values, *weight, *bias;
   float* out;
   const float* d_out;
-  float *d_values, *d_weight, *d_bias;
+  float *d_values, *d_weight, *d_bias;  // d_values may be null
+};
+
+// The columns from `start` of each token: table[row[token]].
+struct TokenCodes {
+  int start, dim;
+  int64_t size;  // of the table
+  const int64_t* row;
+  const float* table;
+  float* d_table;
+};
+
+// The stand-alone loss, over the entries whose tokens are from `first` to before `last`. It writes those tokens'
+// gradients.
+struct LossCall {
+  HeadTable table;
+  int64_t entries, columns, first, last;
+  const float* logits;
+  float* gradient;
+  double* losses;  // (columns), added to
 };
 
 // out[set] = the sum of table[code] over codes[offsets[set] : offsets[set + 1]].
@@ -211,8 +230,7 @@ struct Kernels {
   void (*run_group)(const Network&, const Tokens&, const HeadTable*, const Group&, const Pass&, Scratch&);
   void (*attend)(const AttentionCall&, int64_t patient, Scratch&);
   void (*project)(const ProjectionCall&, int64_t begin, int64_t end, Scratch&);
-  void (*td_loss)(const HeadTable&, int64_t entries, const float* logits, int64_t columns, float* gradient,
-                  double* losses, Scratch&);
+  void (*td_loss)(const LossCall&, Scratch&);
   void (*adam)(const AdamCall&, int64_t begin, int64_t end);
   void (*accumulate)(float* total, float* part, int64_t begin, int64_t end);
   void (*chain_score)(const Chains&, const Fluctuation&, const double* mass, int64_t begin, int64_t end, double* sums);

@@ -44,7 +44,7 @@ inline void project_range(const ProjectionCall& call, int64_t begin, int64_t end
     gathered = arena.take(int64_t{kChunk} * round_up(dim));
     turned = arena.take(int64_t{dim} * round_up(features) + 1);
   });
-  if (call.d_out) transpose(call.weight, dim, features, dim, turned, round_up(features));
+  if (call.d_values) transpose(call.weight, dim, features, dim, turned, round_up(features));
   for (int64_t first = begin; first < end; first += kChunk) {
     const int count = static_cast<int>(least<int64_t>(kChunk, end - first));
     const float* values = call.values + first * features;
@@ -54,6 +54,7 @@ inline void project_range(const ProjectionCall& call, int64_t begin, int64_t end
     }
     project_backward(values, count, features, dim, call.index + first, call.d_out, call.width, gathered, call.d_weight,
                      call.d_bias);
+    if (!call.d_values) continue;
     product(count, features, dim, {gathered, round_up(dim), 1}, {turned, round_up(features)},
             [to = call.d_values + first * features, features](int i, int f, Vec v)
                 DLTMLE_LAMBDA { store_first(to + int64_t{i} * features + f, v, features - f); });

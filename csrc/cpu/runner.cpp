@@ -21,6 +21,8 @@ constexpr std::align_val_t kCacheLine{64};
 // Tokens that a thread takes through the network at once: enough to fill the products' tiles, few enough for cache.
 constexpr int64_t kGroupTokens = 160;
 constexpr int64_t kChainChunk = 256;
+// Tokens of all kinds that the stand-alone embedding finishes while they are in cache.
+constexpr int64_t kEmbeddedTokens = 512;
 
 std::atomic<bool> poisoned{false};
 
@@ -129,6 +131,31 @@ std::vector<float> with_slack(const float* values, int64_t size) {
   return padded;
 }
 
+// Each thread's own copy of several gradients, with a spare vector after each.
+class PartialGradients {
+ public:
+  void add(float* total, int64_t size) {
+    arrays_.push_back({total, size_, size});
+    size_ += size + kSlack;
+  }
+  void allocate(int threads) { values_.assign(threads * size_, 0.f); }
+  float* of(int64_t thread, size_t array) { return values_.data() + thread * size_ + arrays_[array].start; }
+
+  void write_sums(int threads) {
+    for (int i = 1; i < threads; ++i) kernels().accumulate(values_.data(), values_.data() + i * size_, 0, size_);
+    for (const Place& own : arrays_) std::copy_n(values_.begin() + own.start, own.size, own.total);
+  }
+
+ private:
+  struct Place {
+    float* total;
+    int64_t start, size;
+  };
+  std::vector<Place> arrays_;
+  std::vector<float> values_;
+  int64_t size_ = 0;
+};
+
 // The factors with each row padded to whole vectors and cache lines.
 struct PaddedFactors {
   std::vector<double> values;
@@ -206,25 +233,48 @@ void run_attention(const AttentionCall& call, int64_t patients, int threads) {
   });
 }
 
-void run_projection(const ProjectionCall& call, int64_t count, int threads) {
+void run_embedding(const std::vector<ProjectionCall>& kinds, const std::vector<int64_t>& counts,
+                   const std::vector<TokenCodes>& codes, int64_t tokens, int threads) {
   const Kernels& set = kernels();
-  const int64_t size = int64_t{call.features} * call.dim, part_size = size + call.dim + 2 * kSlack;
-  const std::vector<float> weight = with_slack(call.weight, size), bias = with_slack(call.bias, call.dim);
-  std::vector<float> parts(call.d_out ? threads * part_size : 0);
-  in_slices(count, 256, threads, [&](int64_t i, int64_t begin, int64_t end) {
-    ProjectionCall own = call;
-    own.weight = weight.data();
-    own.bias = bias.data();
-    if (call.d_out) {
-      own.d_weight = parts.data() + i * part_size;
-      own.d_bias = own.d_weight + size;
+  const ProjectionCall& shared = kinds.front();
+  std::vector<std::vector<float>> weights, biases;
+  PartialGradients partial;  // of each kind's weight and bias, and then of each table of codes
+  for (const ProjectionCall& kind : kinds) {
+    weights.push_back(with_slack(kind.weight, int64_t{kind.features} * kind.dim));
+    biases.push_back(with_slack(kind.bias, kind.dim));
+    partial.add(kind.d_weight, int64_t{kind.features} * kind.dim), partial.add(kind.d_bias, kind.dim);
+  }
+  for (const TokenCodes& own : codes) partial.add(own.d_table, own.size);
+  if (shared.d_out) partial.allocate(threads);
+  in_slices(tokens, kEmbeddedTokens, threads, [&](int64_t slice, int64_t begin, int64_t end) {
+    for (int64_t first = begin; first < end; first += kEmbeddedTokens) {
+      const int64_t last = std::min(end, first + kEmbeddedTokens);
+      for (size_t k = 0; k < kinds.size(); ++k) {
+        ProjectionCall own = kinds[k];
+        own.weight = weights[k].data(), own.bias = biases[k].data();
+        if (own.d_out) own.d_weight = partial.of(slice, 2 * k), own.d_bias = partial.of(slice, 2 * k + 1);
+        const auto before = [&](int64_t token) {
+          return std::lower_bound(own.index, own.index + counts[k], token) - own.index;
+        };
+        set.project(own, before(first), before(last), own_scratch());
+      }
+      for (size_t c = 0; c < codes.size(); ++c) {
+        const TokenCodes own = codes[c];
+        float* d_table = shared.d_out ? partial.of(slice, 2 * kinds.size() + c) : nullptr;
+        for (int64_t token = first; token < last; ++token) {
+          const int64_t at = token * shared.width + own.start, code = own.row[token] * own.dim;
+          for (int e = 0; e < own.dim; ++e) {
+            if (d_table) {
+              d_table[code + e] += shared.d_out[at + e];
+            } else {
+              shared.out[at + e] = own.table[code + e];
+            }
+          }
+        }
+      }
     }
-    set.project(own, begin, end, own_scratch());
   });
-  if (!call.d_out) return;
-  for (int i = 1; i < threads; ++i) set.accumulate(parts.data(), parts.data() + i * part_size, 0, part_size);
-  std::copy_n(parts.begin(), size, call.d_weight);
-  std::copy_n(parts.begin() + size, call.dim, call.d_bias);
+  if (shared.d_out) partial.write_sums(threads);
 }
 
 void run_embed_codes(const CodesCall& call, int64_t sets, int threads) {
@@ -240,13 +290,19 @@ void run_cross_products(const CrossCall& call) { kernels().cross_products(call, 
 
 void run_likelihood(const LikelihoodCall& call) { kernels().likelihood(call, own_scratch()); }
 
-void run_td_loss(const HeadTable& table, int64_t entries, const float* logits, int64_t tokens, int64_t columns,
-                 float* gradient, double* losses) {
-  const std::vector<float> padded = with_slack(logits, tokens * columns);
-  std::vector<float> sums(padded.size());
-  std::fill_n(losses, columns, 0.0);
-  kernels().td_loss(table, entries, padded.data(), columns, sums.data(), losses, own_scratch());
-  std::copy_n(sums.begin(), tokens * columns, gradient);
+void run_td_loss(const LossCall& call, int threads) {
+  const Kernels& set = kernels();
+  const int64_t part_size = call.columns + 8;
+  std::vector<double> parts(threads * part_size);
+  in_slices(call.last, 1024, threads, [&](int64_t i, int64_t begin, int64_t end) {
+    LossCall own = call;
+    own.first = begin, own.last = end, own.losses = parts.data() + i * part_size;
+    set.td_loss(own, own_scratch());
+  });
+  std::fill_n(call.losses, call.columns, 0.0);
+  for (int i = 0; i < threads; ++i) {
+    for (int64_t c = 0; c < call.columns; ++c) call.losses[c] += parts[i * part_size + c];
+  }
 }
 
 void run_chain_score(const Chains& chains, const double* factor, int stages, int stage, const double* mass,

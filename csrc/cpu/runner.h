@@ -2,6 +2,8 @@
 // added in a fixed order, so a run repeats bit for bit.
 #pragma once
 
+#include <vector>
+
 #include "cpu/api.h"
 
 namespace dltmle {
@@ -11,14 +13,16 @@ void run_batch(const Network& net, const Tokens& tokens, const HeadTable* table,
                const Pass& pass, int threads);
 void run_adam(const AdamCall& call, int64_t size, int threads);
 void run_attention(const AttentionCall& call, int64_t patients, int threads);
-void run_projection(const ProjectionCall& call, int64_t count, int threads);
+// `kinds` has one call for each kind, whose `index` lists its `counts` tokens in rising order.
+void run_embedding(const std::vector<ProjectionCall>& kinds, const std::vector<int64_t>& counts,
+                   const std::vector<TokenCodes>& codes, int64_t tokens, int threads);
 void run_embed_codes(const CodesCall& call, int64_t sets, int threads);
 void run_design(const DesignCall& call);
 void run_path_values(const ValuesCall& call);
 void run_cross_products(const CrossCall& call);
 void run_likelihood(const LikelihoodCall& call);
-void run_td_loss(const HeadTable& table, int64_t entries, const float* logits, int64_t tokens, int64_t columns,
-                 float* gradient, double* losses);
+// Overwrites the gradient and the losses. `call.first` is 0, and `call.last` the number of tokens.
+void run_td_loss(const LossCall& call, int threads);
 // `factor` is (stages, horizons) and `sums` is (3, horizons).
 void run_chain_score(const Chains& chains, const double* factor, int stages, int stage, const double* mass,
                      double* sums, int threads);

@@ -1,7 +1,7 @@
 // Every loss of the head table, and its gradient, over token-major logits.
 //
 // An entry covers a run of columns, in practice the horizons of one policy, so lanes run across horizons. The target is
-// a constant plus weighted sigmoids of other logits, which take no gradient. Buffers need a vector of room at the end.
+// a constant plus weighted sigmoids of other logits, which take no gradient.
 #pragma once
 
 #include <initializer_list>
@@ -11,16 +11,34 @@
 
 namespace dltmle::DLTMLE_SET {
 
-inline void softmax_entry(const float* logits, int count, int label, float weight, float* gradient, float* loss) {
+// How the first `count` floats from a place are read and added to. Here whole vectors are, so buffers need one spare.
+struct WithRoom {
+  DLTMLE_INLINE Vec read(const float* p, int) const { return load(p); }
+  DLTMLE_INLINE void add(float* p, Vec v, int) const { add_to(p, v); }
+};
+
+// For a caller's own arrays. The gradient past `end` is another thread's, or nobody's.
+struct Exactly {
+  const float* end;
+  DLTMLE_INLINE Vec read(const float* p, int count) const { return load_first(p, count); }
+  DLTMLE_INLINE void add(float* p, Vec v, int count) const {
+    end - p >= kLanes ? add_to(p, v) : store_first(p, load_first(p, count) + v, count);
+  }
+};
+
+template <class Access>
+void softmax_entry(Access access, const float* logits, int count, int label, float weight, float* gradient,
+                   float* loss) {
   float top = logits[0];
   for (int c = 1; c < count; ++c) top = greatest(top, logits[c]);
   const auto weights = [=](int c) {
-    return exp2_negative(lane_numbers() < count - c ? (load(logits + c) - top) * kLog2E : splat(-200.f));
+    return exp2_negative(lane_numbers() < count - c ? (access.read(logits + c, count - c) - top) * kLog2E
+                                                    : splat(-200.f));
   };
   Vec sum{};
   for (int c = 0; c < count; c += kLanes) sum += weights(c);
   const float total = sum_lanes(sum);
-  for (int c = 0; c < count; c += kLanes) add_to(gradient + c, weights(c) * (weight / total));
+  for (int c = 0; c < count; c += kLanes) access.add(gradient + c, weights(c) * (weight / total), count - c);
   gradient[label] -= weight;
   *loss += weight * (top + __builtin_logf(total) - logits[label]);
 }
@@ -35,25 +53,27 @@ inline void prefetch_entries(const HeadTable& table, int64_t begin, int64_t end)
   prefetch(table.term_coefficient + first, terms);
 }
 
-// `slot(token)` gives a token's row of `logits` and `gradient`. `losses` is (columns); a softmax adds to its first.
-template <class Slot>
+// `slot(token)` gives a token's row of `logits` and `gradient`. `losses` is (columns) and a spare vector; a softmax
+// adds to its first.
+template <class Slot, class Access = WithRoom>
 void td_loss(const HeadTable& table, int64_t begin, int64_t end, Slot slot, const float* logits, int64_t stride,
-             float* gradient, float* losses) {
+             float* gradient, float* losses, Access access = {}) {
   for (int64_t entry = begin; entry < end; ++entry) {
     const int column = table.column[entry], count = table.count[entry];
     const int64_t at = slot(table.token[entry]) * stride + column;
     const float weight = table.weight[entry], constant = table.constant[entry];
     if (table.loss[entry] == kSoftmax) {
-      softmax_entry(logits + at, count, static_cast<int>(constant), weight, gradient + at, losses + column);
+      softmax_entry(access, logits + at, count, static_cast<int>(constant), weight, gradient + at, losses + column);
       continue;
     }
     for (int c = 0; c < count; c += kLanes) {
       Vec target = splat(constant);
       for (int64_t term = table.term_offsets[entry]; term < table.term_offsets[entry + 1]; ++term) {
-        const Vec source = load(logits + slot(table.term_token[term]) * stride + table.term_column[term] + c);
+        const Vec source =
+            access.read(logits + slot(table.term_token[term]) * stride + table.term_column[term] + c, count - c);
         target += table.term_coefficient[term] * expit(source);
       }
-      const Vec logit = load(logits + at + c);
+      const Vec logit = access.read(logits + at + c, count - c);
       Vec loss = (logit - target) * (logit - target), slope = 2.f * (logit - target);
       if (table.loss[entry] == kBce) {
         const Vec odds = small_odds(logit);
@@ -61,24 +81,32 @@ void td_loss(const HeadTable& table, int64_t begin, int64_t end, Slot slot, cons
         slope = sigmoid(logit, odds) - target;
       }
       const Ints inside = lane_numbers() < count - c;
-      add_to(gradient + at + c, keep(inside, weight * slope));
+      access.add(gradient + at + c, keep(inside, weight * slope), count - c);
       add_to(losses + column + c, keep(inside, weight * loss));
     }
   }
 }
 
 // The stand-alone op. Float32 partial sums are moved to float64 often enough to keep their precision.
-inline void td_loss_whole(const HeadTable& table, int64_t entries, const float* logits, int64_t columns,
-                          float* gradient, double* losses, Scratch& scratch) {
+inline void td_loss_range(const LossCall& call, Scratch& scratch) {
   constexpr int64_t kChunk = 256;
   const FlushDenormals flush;
+  const HeadTable& table = call.table;
+  const int64_t columns = call.columns;
+  const auto is_own = [&](int64_t entry) { return table.token[entry] >= call.first && table.token[entry] < call.last; };
   float* partial = scratch.reserve(columns + kLanes);
-  for (int64_t first = 0; first < entries; first += kChunk) {
+  clear(call.gradient + call.first * columns, (call.last - call.first) * columns);
+  for (int64_t chunk = 0; chunk < call.entries; chunk += kChunk) {
+    const int64_t stop = least(call.entries, chunk + kChunk);
     clear(partial, columns + kLanes);
-    td_loss(
-        table, first, least(entries, first + kChunk), [](int64_t token) { return token; }, logits, columns, gradient,
-        partial);
-    for (int64_t c = 0; c < columns; ++c) losses[c] += partial[c];
+    for (int64_t begin = chunk, end = chunk; begin < stop; begin = end + 1) {
+      for (end = begin; end < stop && is_own(end);) ++end;
+      if (begin == end) continue;
+      td_loss(
+          table, begin, end, [](int64_t token) { return token; }, call.logits, columns, call.gradient, partial,
+          Exactly{call.gradient + call.last * columns});
+    }
+    for (int64_t c = 0; c < columns; ++c) call.losses[c] += partial[c];
   }
 }
 

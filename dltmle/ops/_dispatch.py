@@ -42,7 +42,9 @@ def triton_kernels(name: str) -> ModuleType:
 
 def host(tensor: Tensor, dtype: torch.dtype = torch.float32) -> NDArray[Any]:
     """A contiguous numpy view of a CPU tensor, copied only if it has to be."""
-    return tensor.detach().to(dtype).contiguous().numpy()
+    if tensor.dtype != dtype or not tensor.is_contiguous():
+        tensor = tensor.detach().to(dtype).contiguous()
+    return tensor.numpy(force=True)
 
 
 def require(holds: bool, message: str) -> None:

@@ -49,6 +49,12 @@ def _width(biases: list[Tensor], kind_codes: Tensor, time_codes: Tensor) -> int:
     return biases[0].shape[0] + kind_codes.shape[1] + time_codes.shape[1]
 
 
+def _on_cpu(inputs: list[Tensor], kinds: Tensor, periods: Tensor, tokens: Tensor, slopes: list[Any] | None) -> Tensor:
+    """Forward, or with `slopes` backward. Returns the tokens' order by kind."""
+    indices = host(kinds, torch.int64), host(periods, torch.int64)
+    return torch.from_numpy(_cpu.embed([*map(host, inputs)], *indices, host(tokens), slopes, torch.get_num_threads()))
+
+
 @torch.library.custom_op("dltmle::embed", mutates_args=())
 def _forward(
     values: list[Tensor],
@@ -59,22 +65,17 @@ def _forward(
     kind_codes: Tensor,
     time_codes: Tensor,
 ) -> tuple[Tensor, Tensor]:
+    out = kind_codes.new_empty((len(kinds), _width(biases, kind_codes, time_codes)), dtype=torch.float32)
+    if not takes_gpu_path(out):
+        order = _on_cpu([*values, *weights, *biases, kind_codes, time_codes], kinds, periods, out, None)
+        return out.to(kind_codes.dtype), order
     counts = [len(x) for x in values]
     ordered, order = kinds.sort(stable=True)
     expected = torch.cat([kinds.new_full((count,), kind) for kind, count in enumerate(counts)])
     check_values(ordered == expected, "values[k] must have one row for each token of kind k.")
     check_values((periods >= 0) & (periods < len(time_codes)), "periods must be rows of time_codes.")
-    out = kind_codes.new_empty((len(kinds), _width(biases, kind_codes, time_codes)), dtype=torch.float32)
-    gpu = takes_gpu_path(out)
     for x, weight, bias, index, code in zip(values, weights, biases, order.split(counts), kind_codes, strict=True):
-        if gpu:
-            triton_kernels("embed").forward(x, weight, bias, index, periods, code, time_codes, out)
-        else:
-            _cpu.project(host(x), host(weight), host(bias), index.numpy(), out.numpy(), None, torch.get_num_threads())
-    if not gpu:
-        out[:, len(biases[0]) :] = torch.cat(
-            [kind_codes.index_select(0, kinds), time_codes.index_select(0, periods)], 1
-        )
+        triton_kernels("embed").forward(x, weight, bias, index, periods, code, time_codes, out)
     return out.to(kind_codes.dtype), order
 
 
@@ -85,42 +86,33 @@ def _(_: Any, __: Any, biases: list[Tensor], kinds: Tensor, ___: Any, codes: Ten
 
 
 @torch.library.custom_op("dltmle::embed_backward", mutates_args=())
-def _backward(d_out: Tensor, inputs: list[Tensor], order: Tensor, kinds: Tensor, periods: Tensor) -> list[Tensor]:
-    """`inputs` and the result are the values, weights, biases, kind codes and time codes, end to end."""
+def _backward(
+    d_out: Tensor, inputs: list[Tensor], order: Tensor, kinds: Tensor, periods: Tensor, of_values: bool
+) -> list[Tensor]:
+    """`inputs` and the result are the values, weights, biases, kind codes and time codes, end to end.
+
+    The values are usually data, and unless `of_values` the result starts after them.
+    """
     count = len(inputs[-2])
+    first = 0 if of_values else count
     slopes = [x.new_empty(x.shape, dtype=torch.float32) for x in inputs]
     d_out = d_out.float().contiguous()
-    gpu = takes_gpu_path(d_out)
-    for kind, index in enumerate(order.split([len(x) for x in inputs[:count]])):
-        x, weight, bias = inputs[kind : 3 * count : count]
-        own = slopes[kind : 3 * count : count]
-        if gpu:
-            triton_kernels("embed").backward(d_out, x, weight, index, *own)
-        else:
-            arrays = [slope.numpy() for slope in own]
-            _cpu.project(
-                host(x),
-                host(weight),
-                host(bias),
-                host(index, torch.int64),
-                host(d_out),
-                arrays,
-                torch.get_num_threads(),
-            )
-    start = len(inputs[2 * count])
-    for slope, rows in zip(slopes[-2:], (kinds, periods), strict=True):
-        part = d_out[:, start : start + slope.shape[1]]
-        if gpu:
-            triton_kernels("embed").sum_by_code(part, rows, slope)
-        else:
-            slope.zero_().index_add_(0, rows, part)
-        start += slope.shape[1]
-    return [slope.to(x.dtype) for slope, x in zip(slopes, inputs, strict=True)]
+    if takes_gpu_path(d_out):
+        for kind, index in enumerate(order.split([len(x) for x in inputs[:count]])):
+            x, weight, _ = inputs[kind : 3 * count : count]
+            triton_kernels("embed").backward(d_out, x, weight, index, *slopes[kind : 3 * count : count])
+        start = len(inputs[2 * count])
+        for slope, rows in zip(slopes[-2:], (kinds, periods), strict=True):
+            triton_kernels("embed").sum_by_code(d_out[:, start : start + slope.shape[1]], rows, slope)
+            start += slope.shape[1]
+    else:
+        _on_cpu(inputs, kinds, periods, d_out, [*[None] * first, *[slope.numpy() for slope in slopes[first:]]])
+    return [slope.to(x.dtype) for slope, x in zip(slopes[first:], inputs[first:], strict=True)]
 
 
 @_backward.register_fake
-def _(_: Tensor, inputs: list[Tensor], *__: Any) -> list[Tensor]:
-    return [x.new_empty(x.shape) for x in inputs]
+def _(_: Tensor, inputs: list[Tensor], __: Tensor, ___: Tensor, ____: Tensor, of_values: bool) -> list[Tensor]:
+    return [x.new_empty(x.shape) for x in inputs[0 if of_values else inputs[-2].shape[0] :]]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
@@ -130,7 +122,9 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 
 def _differentiate(ctx: Any, d_out: Tensor, _: Tensor) -> tuple[Any, ...]:
     *inputs, order, kinds, periods = ctx.saved_tensors
-    slopes, n = _backward(d_out, inputs, order, kinds, periods), inputs[-2].shape[0]
+    n = inputs[-2].shape[0]
+    of_values = any(x.requires_grad for x in inputs[:n])
+    slopes = [None] * (0 if of_values else n) + _backward(d_out, inputs, order, kinds, periods, of_values)
     return slopes[:n], slopes[n : 2 * n], slopes[2 * n : 3 * n], None, None, slopes[-2], slopes[-1]
 
 

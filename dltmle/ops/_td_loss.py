@@ -39,7 +39,8 @@ def _forward(logits: Tensor, table: list[Tensor]) -> tuple[Tensor, Tensor]:
         total, gradient = triton_kernels("td_loss").forward(logits, HeadTable(*[field.contiguous() for field in table]))
         return total, gradient
     gradient, losses = logits.new_empty(logits.shape, dtype=torch.float32), np.empty(logits.shape[1])
-    _cpu.td_loss(host(logits), HeadTable(*[host(field, field.dtype) for field in table]), gradient.numpy(), losses)
+    entries = HeadTable(*[host(field, field.dtype) for field in table])
+    _cpu.td_loss(host(logits), entries, gradient.numpy(), losses, torch.get_num_threads())
     return torch.tensor(losses.sum(), dtype=torch.float32), gradient
 
 
@@ -51,6 +52,7 @@ def _(logits: Tensor, _: list[Tensor]) -> tuple[Tensor, Tensor]:
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     ctx.save_for_backward(output[1])
     ctx.dtype = inputs[0].dtype
+    ctx.set_materialize_grads(False)  # or autograd would fill a gradient of the gradient with zeros
     ctx.mark_non_differentiable(output[1])
 
 

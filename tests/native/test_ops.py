@@ -1,6 +1,7 @@
 """Each stand-alone op on the CPU against its reference."""
 
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -53,10 +54,38 @@ def test_dropout_drops_its_share_independently():
         assert (a & b).float().mean() == pytest.approx(0.01, abs=0.001)
 
 
-@pytest.mark.parametrize(("counts", "features", "dim"), [((3, 700, 17), (2, 5, 1), 16), ((0, 9, 130), (4, 0, 37), 11)])
-def test_embed_matches_the_reference(instruction_set, counts, features, dim):
+@pytest.fixture
+def three_threads():
+    with mock.patch("torch.get_num_threads", lambda: 3):
+        yield
+
+
+@pytest.mark.parametrize(
+    ("counts", "features", "dim"),
+    [((3, 1700, 17), (2, 5, 1), 16), ((0, 9, 130), (4, 0, 37), 11), ((2,) * 9, (1,) * 9, 3)],
+)
+def test_embed_matches_the_reference(instruction_set, three_threads, counts, features, dim):
     tensors, call = embed_case(counts, features, dim)
     compare_op(call(ops.embed), call(ops.reference.embed), tensors)
+
+
+def test_embed_of_values_that_take_no_gradient_matches_the_reference():
+    tensors, call = embed_case((3, 700), (2, 5), 16)
+
+    def of_parameters(embed):
+        return lambda *x: call(embed)(*[values.to(x[0].dtype) for values in tensors[:2]], *x)
+
+    compare_op(of_parameters(ops.embed), of_parameters(ops.reference.embed), tensors[2:])
+
+
+@pytest.mark.parametrize(
+    ("kinds", "periods"),
+    [([0, 0, 1], [0, 0, 0]), ([0, 1, 2], [0, 0, 0]), ([0, 1, -1], [0, 0, 0]), ([0, 1, 1], [0, 37, 0])],
+)
+def test_embed_refuses_kinds_and_periods_that_it_has_no_rows_for(kinds, periods):
+    x, _ = embed_case((1, 2), (2, 5), 4)
+    with pytest.raises(ValueError, match=r"one row for each token|rows of time_codes"):
+        ops.embed(x[:2], x[2:4], x[4:6], torch.tensor(kinds), torch.tensor(periods), *x[6:])
 
 
 @pytest.mark.parametrize(("vocabulary", "dim"), [(1, 1), (7, 24), (5000, 37)])
@@ -76,8 +105,9 @@ def test_the_reference_sum_of_codes_is_torchs_embedding_bag_and_a_code_outside_t
 
 
 @pytest.mark.parametrize("columns", [1, 8, 17, 61])
-def test_td_loss_matches_the_reference(instruction_set, columns):
-    rng, lengths = np.random.default_rng(columns), np.array(TILE_EDGES)
+@pytest.mark.parametrize("lengths", [TILE_EDGES, [2100]], ids=["short", "shared among threads"])
+def test_td_loss_matches_the_reference(instruction_set, three_threads, lengths, columns):
+    rng, lengths = np.random.default_rng(columns), np.array(lengths)
     table = random_table(rng, offsets_of(lengths), lengths, columns).to("cpu")
     logits = torch.tensor(rng.standard_normal((lengths.sum(), columns), np.float32)) * 6
     compare_op(partial(ops.td_loss, table=table), partial(ops.reference.td_loss, table=table), [logits])

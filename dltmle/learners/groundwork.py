@@ -31,6 +31,9 @@ _HELD_OUT, HELD_OUT_ROWS = 0.2, 200_000
 # The search's terms are given up if they lose more than this on the held-out patients, or if their gain there and the
 # search's own evidence together fall short of it. Each is a log likelihood ratio.
 _CONVINCING = 3.0
+# A model learns from all of a small cohort, and from a number of rows that grows as this power of a large one. The two add
+# up to more than 1, so the product of the two models' errors falls faster than the standard error.
+_POWER_OF_POOLED, _POWER_OF_LATER = 0.7, 0.4
 
 
 @dataclass(frozen=True)
@@ -80,9 +83,8 @@ def hold_out(task: Task, patients: Ints, rng: np.random.Generator) -> tuple[Ints
     return split_off(task, patients, _HELD_OUT, rng, HELD_OUT_ROWS)
 
 
-def rows_to_learn_from(rows: float, at_once: float) -> float:
-    """All of a small cohort. Of a large one, enough that the product of two models' errors falls faster than the standard error."""
-    return min(rows, at_once * (rows / at_once) ** 0.7)
+def _rows_to_learn_from(rows: float, at_once: float, power: float) -> float:
+    return min(rows, at_once * (rows / at_once) ** power)
 
 
 def rows_at_once(task: Task) -> int:
@@ -140,8 +142,8 @@ def lay_groundwork(
     task: Task, training: Ints, held: Ints, mechanisms: PredictMechanisms | None, *, searches: bool, screens: bool
 ) -> Groundwork:
     """The patients of each part are in a random order."""
-    at_once = rows_at_once(task)
-    training = first_patients(task, training, rows_to_learn_from(task.lengths[training].sum(), at_once))
+    at_once, rows = rows_at_once(task), task.lengths[training].sum()
+    training = first_patients(task, training, _rows_to_learn_from(rows, at_once, _POWER_OF_POOLED))
     first = first_patients(task, training, at_once)
     scored = np.sort(first_patients(task, held, at_once / 2))
     block, held_block = task.block(np.sort(first)), task.block(scored) if len(scored) else None
@@ -149,10 +151,13 @@ def lay_groundwork(
 
     rest = RestFit()
     rest.add(Terms(block, fit.form), fit.pooled, mechanisms)
+    wanted = _rows_to_learn_from(rows, at_once, _POWER_OF_LATER) - block.rows
     for piece in task.pieces(training[len(first) :], at_once):
         terms = Terms(task.block(piece), fit.form)
         fit = PooledFit(terms, fit)
-        rest.add(terms, fit.pooled, mechanisms)
+        if wanted > 0:
+            rest.add(terms, fit.pooled, mechanisms)
+            wanted -= terms.block.rows
     path = trial = LinearPath(fit.form, fit.pooled, rest.periods)
     if held_block is not None and len(first) == len(training):  # a large cohort can spare them
         fit = PooledFit(Terms(held_block, fit.form), fit)

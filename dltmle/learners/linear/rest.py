@@ -17,6 +17,11 @@ from dltmle.learners.protocol import PredictMechanisms
 from dltmle.learners.scales import Logistic
 
 _PENALTIES = 10.0 ** np.arange(-2, 5.1, 0.5)
+_ROWS_IN_CACHE = 2048
+
+
+def _stretches(rows: int) -> list[slice]:
+    return [slice(first, first + _ROWS_IN_CACHE) for first in range(0, rows, _ROWS_IN_CACHE)]
 
 
 def _ridge(x: Floats, target: Floats, weight: Floats, scale: Logistic) -> tuple[Floats, Floats]:
@@ -24,19 +29,23 @@ def _ridge(x: Floats, target: Floats, weight: Floats, scale: Logistic) -> tuple[
 
     The intercepts then move until the fitted means are the targets'.
     """
-    weight = (weight / weight.sum()).astype(np.float32)
-    y, root = scale.index(target), np.sqrt(weight * len(x))[:, None]
+    weight, y = (weight / weight.sum()).astype(np.float32), scale.index(target)
     x_mean, y_mean = weight @ x, weight @ y
-    left, right = ((x - x_mean) * root).astype(float), (y - y_mean) * root
-    strength, basis = np.linalg.eigh(left.T @ left)
-    rotated = basis.T @ (left.T @ right)
+    of_x, across, of_y = np.zeros((x.shape[1], x.shape[1])), np.zeros((x.shape[1], y.shape[1])), 0.0
+    for rows in _stretches(len(x)):
+        root = np.sqrt(weight[rows] * len(x))[:, None]
+        left, right = ((x[rows] - x_mean) * root).astype(float), ((y[rows] - y_mean) * root).astype(float)
+        of_x, across, of_y = of_x + left.T @ left, across + left.T @ right, of_y + np.vdot(right, right)
+    strength, basis = np.linalg.eigh(of_x)
+    rotated = basis.T @ across
     inverse = 1 / (strength.clip(0) + _PENALTIES[:, None])
-    residual = np.square(right).sum(dtype=float) - (inverse * (2 - strength * inverse)) @ np.square(rotated).sum(1)
+    residual = of_y - (inverse * (2 - strength * inverse)) @ np.square(rotated).sum(1)
     spare = np.maximum(len(x) - 1 - 1.4 * inverse @ strength, 1e-6)
     slopes = (basis @ (inverse[np.argmin(residual.clip(1e-12) / spare**2)][:, None] * rotated)).astype(np.float32)
     intercept, linear, wanted = y_mean - x_mean @ slopes, x @ slopes, scale.index(weight @ target)
     for _ in range(3):
-        intercept += wanted - scale.index(weight @ scale.mean(linear + intercept))
+        means = [weight[rows] @ scale.mean(linear[rows] + intercept) for rows in _stretches(len(x))]
+        intercept += wanted - scale.index(np.sum(means, axis=0))
     return intercept, slopes
 
 

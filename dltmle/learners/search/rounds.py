@@ -71,6 +71,7 @@ class Search:
         self.evidence = 0.0  # what the terms gain in log likelihood, less their costs
         self._scanned_parents: set[Signal] = set()
         self._explored: set[Signal] = set()
+        self._table = regressions.base  # and then room for terms, which is kept from round to round
 
     def run(self) -> list[Signal]:
         for _ in range(_MOST_ROUNDS):
@@ -157,14 +158,17 @@ class Search:
         if not candidates and not self.terms:
             return 0.0
         regressions, offered, base = self.regressions, self.terms + candidates, len(self.regressions.base)
-        table = np.empty((base + len(offered), self.reader.rows), np.float32)
-        table[:base] = regressions.base
+        if len(self._table) < base + len(offered):
+            self._table = np.empty((base + 2 * len(offered), self.reader.rows), np.float32)
+            self._table[:base] = regressions.base
+        table = self._table[: base + len(offered)]
         for own, term in zip(table[base:], offered, strict=True):
             own[:] = self.reader(term)
         choice = choose(regressions, table, self._costs(offered))
         if choice.gain:
             self.terms = [offered[position] for position in choice.chosen]
-            regressions.refit(table[[*range(base), *[base + own for own in choice.chosen]]], choice.coefficients)
+            table[base : base + len(self.terms)] = table[base:][choice.chosen]
+            regressions.refit(table[: base + len(self.terms)], choice.coefficients)
         return choice.gain
 
     def _costs(self, offered: list[Signal]) -> Floats:

@@ -1,6 +1,6 @@
 """Whole jobs, from Parquet to JSON, against another commit's in the same run: `make bench-against COMMIT=...`.
 
-The two take turns, and each keeps its quickest time. Finished cases are kept.
+The two take turns, and each keeps its quickest run. Finished cases are kept.
 """
 
 from __future__ import annotations
@@ -10,11 +10,10 @@ import json
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import polars as pl
-from scale import Case, write
+from scale import Case, seconds_and_gigabytes, write
 
 ROOT = Path(__file__).resolve().parents[1]
 LONG = "--id id --time t --censoring lost"
@@ -30,6 +29,10 @@ CASES = {
     "20k, rows stop, subgroups": (Case(20_000, 12, "registry-stops"), f"{LONG} --by sex --rmst", 3),
     "20k, intervals": (Case(20_000, 24), "--id id --start start --stop t --period 2", 3),
     "10k, 100 covariates": (Case(10_000, 12, noise=98), LONG, 3),
+    "40k, drawn": (Case(40_000, 12, "drawn-1002"), LONG, 2),
+    "30k, 300 flags": (Case(30_000, 12, "drawn-1008", diagnoses="flags"), LONG, 1),
+    "20k, 365 periods": (Case(20_000, 365, "registry-long"), LONG, 1),
+    "100k, 400 covariates": (Case(100_000, 48, noise=398), LONG, 1),
     "100k": (Case(100_000), LONG, 2),
     "1m": (Case(1_000_000), LONG, 1),
 }
@@ -45,26 +48,23 @@ def install(commit: str, folder: Path) -> Path:
     return target
 
 
-def measure(name: str, packages: dict[str, Path], folder: Path) -> dict[str, float]:
+def measure(name: str, packages: dict[str, Path], folder: Path) -> dict[str, tuple[float, float]]:
     (case, options, runs), data = CASES[name], folder / "data.parquet"
     write(case, data, 100_000)
     if "--start" in options:
         pl.read_parquet(data).with_columns(start=pl.col("t") - 1).write_parquet(data)
-    covariates = ",".join(["sbp", "marker", *[f"x{i}" for i in range(case.noise)]])
-    seconds = dict.fromkeys(packages, float("inf"))
+    best = dict.fromkeys(packages, (float("inf"), 0.0))
     # pip compiles what it installs, so the checkout must be allowed its byte code too.
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     for _ in range(runs):
         for version, package in packages.items():
-            words = f"{options.format(out=f'out-{version}')} {REST} --covariates {covariates} --json -".split()
-            started = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-m", "dltmle", "estimate", str(data), *words],
-                check=True, capture_output=True, cwd=folder, env=environment | {"PYTHONPATH": str(package)},
-            )  # fmt: skip
-            seconds[version] = min(seconds[version], time.perf_counter() - started)
+            words = f"{options.format(out=f'out-{version}')} {REST} --covariates {case.covariates} --json -".split()
+            measured = seconds_and_gigabytes(
+                [str(data), *words], cwd=folder, env=environment | {"PYTHONPATH": str(package)}
+            )
+            best[version] = min(best[version], measured)
     data.unlink()
-    return seconds
+    return best
 
 
 def main() -> None:
@@ -81,11 +81,9 @@ def main() -> None:
         path = folder / f"{arguments.commit} to {now}, {name}.json"
         if not path.exists() or now.endswith("dirty"):
             path.write_text(json.dumps(measure(name, packages, folder)))
-        seconds = json.loads(path.read_text())
-        print(
-            f"{name:28}{seconds['then']:8.1f} s{seconds['now']:8.1f} s{seconds['now'] / seconds['then']:7.2f}",
-            flush=True,
-        )
+        best = json.loads(path.read_text())
+        cells = [f"{version} {seconds:7.1f} s {gigabytes:5.2f} GB" for version, (seconds, gigabytes) in best.items()]
+        print(f"{name:28}", *cells, f"{best['then'][0] / best['now'][0]:5.2f} times as fast", sep="   ", flush=True)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ import polars as pl
 from pyarrow import parquet
 
 from dltmle import simulate
+from dltmle.simulate.drawn import Diagnoses, drawn_world
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,17 @@ class Case:
     world: str = "registry"
     noise: int = 0  # covariates that say nothing
     horizons: str = "all"
+    diagnoses: Diagnoses = "none"  # of a drawn world
+
+    @property
+    def simulated(self) -> simulate.World:
+        if self.diagnoses == "none":
+            return simulate.world(self.world)
+        return drawn_world(int(self.world.removeprefix("drawn-")), diagnoses=self.diagnoses)
+
+    @property
+    def covariates(self) -> str:
+        return ",".join([*self.simulated.columns["covariates"], *[f"x{i}" for i in range(self.noise)]])
 
 
 CASES = {
@@ -38,7 +50,7 @@ CASES = {
 
 def write(case: Case, path: Path, seed: int) -> None:
     rng, writer = np.random.default_rng(seed), None
-    for chunk in simulate.world(case.world)._chunks(case.patients, case.periods, seed):
+    for chunk in case.simulated._chunks(case.patients, case.periods, seed):
         for part in chunk.iter_slices(200_000):
             noise = rng.standard_normal((case.noise, part.height), np.float32)
             table = part.with_columns(pl.Series(f"x{i}", values) for i, values in enumerate(noise)).to_arrow()
@@ -48,40 +60,30 @@ def write(case: Case, path: Path, seed: int) -> None:
     writer.close()
 
 
+def seconds_and_gigabytes(arguments: list[str], **options: Any) -> tuple[float, float]:
+    """Of one `dltmle estimate`. A child's peak memory starts at its parent's, so a small process in between measures it."""
+    probe = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    command, started = [sys.executable, "-m", "dltmle", "estimate", *arguments], time.perf_counter()
+    peak = subprocess.check_output([sys.executable, "-c", probe, *command], **options)
+    return time.perf_counter() - started, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
 def measure(name: str, folder: Path, seed: int) -> dict[str, Any]:
     case, data, answer = CASES[name], folder / f"{name}.parquet", folder / f"{name}-result.json"
     write(case, data, seed)
-    covariates = ",".join(["sbp", "marker", *[f"x{i}" for i in range(case.noise)]])
     options = "--id id --time t --treatment treated --outcome event --censoring lost --baseline age,sex"
-    options += f" --covariates {covariates} --policy never=0 --policy always=1 --horizons {case.horizons} --quiet"
-    # A child's peak memory starts at its parent's, so a small process in between does the measuring.
-    probe = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    started = time.perf_counter()
-    peak = subprocess.check_output(
-        [
-            sys.executable,
-            "-c",
-            probe,
-            sys.executable,
-            "-m",
-            "dltmle",
-            "estimate",
-            str(data),
-            *options.split(),
-            "--json",
-            str(answer),
-        ]
-    )
-    seconds = time.perf_counter() - started
+    options += f" --covariates {case.covariates} --policy never=0 --policy always=1 --horizons {case.horizons} --quiet"
+    seconds, gigabytes = seconds_and_gigabytes([str(data), *options.split(), "--json", str(answer)])
     data.unlink()
-    world = simulate.world(case.world)
-    truth = replace(world, policies={"never": "0", "always": "1"}).truth(case.periods, 30_000_000 // case.periods)
+    truth = replace(case.simulated, policies={"never": "0", "always": "1"}).truth(
+        case.periods, 30_000_000 // case.periods
+    )
     finals = [row for row in json.loads(answer.read_text())["estimates"] if row["horizon"] == case.periods]
     risks = {
         row["policy"]: {"estimate": row["estimate"], "se": row["se"], "truth": truth[row["policy"]][-1]}
         for row in finals
     }
-    row = {"seconds": seconds, "gigabytes": int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9, "risks": risks}
+    row = {"seconds": seconds, "gigabytes": gigabytes, "risks": risks}
     if case.periods == 30:
         import eager
 

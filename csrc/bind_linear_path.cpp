@@ -1,4 +1,4 @@
-// The linear path's part of the Python module.
+// The part of the Python module that makes features and regressors, and fits and predicts the linear path.
 #include <algorithm>
 
 #include "bindings.h"
@@ -75,6 +75,27 @@ py::tuple likelihood(const std::vector<Regressors>& parts, Array coefficients, A
   return py::make_tuple(index, totals, score, information);
 }
 
+// Each column is (values, centre, scale, limit).
+py::array_t<float> features(const std::vector<std::tuple<py::object, double, double, double>>& given, int64_t rows) {
+  require(rows >= 0 && given.size() < (1 << 20), "the table's size is out of range");
+  std::vector<FeatureColumn> columns;
+  for (const auto& [values, centre, scale, limit] : given) {
+    FeatureColumn& own = columns.emplace_back(FeatureColumn{nullptr, nullptr, centre, scale, limit});
+    if (py::isinstance<py::array_t<float>>(values)) {
+      own.singles = input<float>(values, "values", {rows});
+    } else {
+      own.doubles = input<double>(values, "values", {rows});
+    }
+  }
+  py::array_t<float> table(Shape{rows, static_cast<int64_t>(columns.size())});
+  float* out = table.mutable_data();
+  {
+    const Release release;
+    kernels().features(columns.data(), static_cast<int>(columns.size()), rows, out);
+  }
+  return table;
+}
+
 TableCall table_of(Array values) {
   const float* data = input<float>(values, "values", {kAny, kAny});
   require(extent(values, 1) < (1 << 20), "too many columns");
@@ -115,6 +136,7 @@ void bind_linear_path(py::module_& module) {
   module.def("path_values", &path_values);
   module.def("cross_products", &cross_products);
   module.def("likelihood", &likelihood);
+  module.def("features", &features);
   module.def("ramps", &ramps);
   module.def("fading_sums", &fading_sums);
 }

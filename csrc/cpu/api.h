@@ -197,6 +197,13 @@ struct TableCall {
   float* out;
 };
 
+// One of a table's columns, in either precision, and how it is brought to unit size.
+struct FeatureColumn {
+  const float* singles;
+  const double* doubles;
+  double centre, scale, limit;
+};
+
 struct CrossCall {
   int64_t count;
   int columns;
@@ -245,6 +252,7 @@ struct Kernels {
   void (*path_values)(const ValuesCall&, Scratch&);
   void (*cross_products)(const CrossCall&, Scratch&);
   void (*likelihood)(const LikelihoodCall&, Scratch&);
+  void (*features)(const FeatureColumn*, int columns, int64_t rows, float* out);
   void (*ramps)(const TableCall&, const float* knots, int pieces);
   void (*fading_sums)(const TableCall&, const int64_t* offsets, int64_t patients, float kept, float added);
   double (*multiply_adds)(int64_t rounds);

@@ -3,6 +3,7 @@
 #include "cpu/attention_op.h"
 #include "cpu/cross_products.h"
 #include "cpu/design.h"
+#include "cpu/features.h"
 #include "cpu/history.h"
 #include "cpu/likelihood.h"
 #include "cpu/path_terms.h"
@@ -51,6 +52,7 @@ const Kernels kernels{DLTMLE_NAME(DLTMLE_SET),
                       path_values,
                       cross_products,
                       likelihood,
+                      features,
                       ramps,
                       fading_sums,
                       multiply_adds};

@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Floats, Ints, Numbers
+from dltmle.arrays import Flags, Floats, Ints, Numbers
 from dltmle.data.coding import LARGEST_FEATURE, Coding
 from dltmle.data.complaints import tidy_number
 from dltmle.data.schema import Column, level_index
+from dltmle.native import _cpu
+
+
+class _Scaled(NamedTuple):
+    """The feature (values - centre) / scale, held within the limit on either side, and 0 where it is blank."""
+
+    values: Floats
+    centre: float = 0.0
+    scale: float = 1.0
+    limit: float = np.inf
 
 
 def _levels(column: Column) -> list[Any]:
@@ -42,21 +53,28 @@ def _coded(numbers: Floats, coding: Coding) -> list[Numbers]:
     return [np.where(unknown, 0, value), np.where(unknown, 0, rank), *is_code, *upper_crowd]
 
 
-def _values(series: pl.Series, column: Column) -> list[Numbers]:
+def _indicators(series: pl.Series, column: Column) -> list[Flags]:
+    levels = column.levels or []
+    index = level_index(series, levels) if levels else np.zeros(len(series))
+    return [index == levels.index(level) for level in _levels(column)]
+
+
+def _values(series: pl.Series, column: Column) -> Sequence[Numbers | _Scaled]:
     if column.levels is not None:
-        index = level_index(series, column.levels) if column.levels else np.zeros(len(series))
-        return [index == column.levels.index(level) for level in _levels(column)]
-    numbers = series.to_numpy().astype(float)
+        return _indicators(series, column)
     if column.coding:
-        return _coded(numbers, column.coding)
+        return _coded(series.to_numpy().astype(float), column.coding)
     # A rare 0/1 flag would turn huge if it were divided by its own small spread.
     is_flag = (column.low, column.high) == (0, 1) and abs(column.sd**2 - column.mean * (1 - column.mean)) < 1e-9
-    standard = (numbers - column.mean) / (0.5 if is_flag else column.sd or 1.0)
-    return [np.where(np.isnan(standard), 0, standard.clip(-LARGEST_FEATURE, LARGEST_FEATURE))]
+    return [_Scaled(_as_floats(series.to_numpy()), column.mean, 0.5 if is_flag else column.sd or 1.0, LARGEST_FEATURE)]
 
 
-def _stacked(parts: list[Numbers], rows: int) -> Floats:
-    return np.ascontiguousarray(np.array(parts, np.float32).reshape(len(parts), rows).T)
+def _as_floats(numbers: Numbers) -> Floats:
+    return np.ascontiguousarray(numbers, np.float32 if numbers.dtype in (np.float32, np.bool_) else float)
+
+
+def _stacked(parts: list[Numbers | _Scaled], rows: int) -> Floats:
+    return _cpu.features([own if isinstance(own, _Scaled) else _Scaled(_as_floats(own)) for own in parts], rows)
 
 
 def encode(frame: pl.DataFrame, columns: list[Column], over_time: tuple[pl.DataFrame, Ints] | None = None) -> Floats:
@@ -64,7 +82,7 @@ def encode(frame: pl.DataFrame, columns: list[Column], over_time: tuple[pl.DataF
 
     `over_time` is then the same rows with their blanks, and each row's period.
     """
-    parts: list[Numbers] = []
+    parts: list[Numbers | _Scaled] = []
     for column in columns:
         parts += _values(frame[column.name], column)
         if column.blanks and over_time is None:
@@ -79,12 +97,12 @@ def encode(frame: pl.DataFrame, columns: list[Column], over_time: tuple[pl.DataF
 
 def encode_actions(frame: pl.DataFrame, columns: list[Column]) -> Floats:
     """Indicators are centred, so that 0 can stand for "no action yet". Ordered levels also give their size."""
-    parts: list[Numbers] = []
+    parts: list[Numbers | _Scaled] = []
     for column in columns:
-        values = _values(frame[column.name], column)
         if column.levels is None:
-            parts += values
+            parts += _values(frame[column.name], column)
             continue
+        values = _indicators(frame[column.name], column)
         parts += [indicator - 1 / max(len(column.levels), 2) for indicator in values] or [np.zeros(frame.height)]
         if len(column.levels) > 2 and not column.is_text:
             parts.append(((frame[column.name] - column.mean) / column.sd).fill_null(0).to_numpy())

@@ -131,6 +131,9 @@ void replay_regressions() {
   run_likelihood({design, weights.data(), weights.data(), false, totals.data(), score.data(), information.data()});
   print(totals), print(score), print(information);
 
+  const std::vector<FeatureColumn> table(kColumns, {values.data(), nullptr, 0.1, 0.2, 1.5});
+  kernels().features(table.data(), kColumns, kExamples, regressors.data());
+  print(regressors);
   const float knots[] = {-0.3f, 0.f, 0.2f};
   kernels().ramps({kExamples, kWidth, values.data(), regressors.data()}, knots, 2);
   print(regressors);

@@ -94,6 +94,20 @@ def test_the_likelihood_and_its_derivatives_are_numpys(instruction_set, examples
     assert (index == found[0]).all() and (totals == found[1]).all() and not score.size and not information.size
 
 
+@pytest.mark.parametrize(("rows", "columns"), [(0, 2), (3, 0), (1, 1), (255, 16), (257, 17), (600, 35)])
+def test_features_are_scaled_and_held_within_their_limits_with_blanks_at_zero(instruction_set, rows, columns):
+    rng = np.random.default_rng(rows)
+    table = np.where(rng.random((columns, rows)) < 0.1, np.nan, rng.normal(1e3, 9, (columns, rows)))
+    given = [
+        (own.astype([float, np.float32][j % 2]), 1e3 + j, 1.0 + j, [2.0, 8.0, np.inf][j % 3])
+        for j, own in enumerate(table)
+    ]
+    expected = [
+        np.nan_to_num(((own.astype(float) - centre) / scale).clip(-limit, limit)) for own, centre, scale, limit in given
+    ]
+    np.testing.assert_array_equal(_cpu.features(given, rows), np.array(expected, np.float32).reshape(columns, rows).T)
+
+
 @pytest.mark.parametrize("knots", [1, 2, 7, 17, 18])
 @pytest.mark.parametrize("shape", [(0, 2), (3, 0), (11, 5)])
 def test_ramps_are_straight_between_their_knots_and_flat_beyond(instruction_set, shape, knots):
@@ -119,6 +133,8 @@ def test_wrong_arguments_raise():
             _cpu.likelihood(
                 Design.of(values).parts, *[np.ones(own, np.float32) for own in (beta, y, weight)], False, True
             )
+    with pytest.raises(ValueError):
+        _cpu.features([(np.zeros(3), 0, 1, 1)], 4)
     with pytest.raises(ValueError):
         _cpu.ramps(values, np.zeros(0, np.float32))
     with pytest.raises(ValueError):

@@ -152,14 +152,13 @@ class PooledFit:
         return OfOutcomes(outcome, fit("competing", block.uncensored, competes * 1.0, weight))
 
 
-def _is_straight(terms: Terms) -> bool:
+def _is_straight(block: Block, form: Form) -> bool:
     """Whether a measured outcome is fitted better by least squares than by a logistic curve between its extremes."""
-    block = terms.block
     rows = np.flatnonzero(~np.isnan(block.outcome))
     y, weight = block.outcome[rows], block.mass[rows]
     if block.estimand.schema.survival or ((y == 0) | (y == 1)).all():
         return False
-    design, groups = terms.pooled(rows, "action")
+    design, groups = Terms(block, form).pooled(rows, "action")
     priors = _priors(groups, Group.TREATMENTS)
 
     def squared_error(scale: Logistic) -> float:
@@ -171,7 +170,7 @@ def _is_straight(terms: Terms) -> bool:
 
 def fit_plain(block: Block, form: Form) -> PooledFit:
     """Settles the outcome's scale and which features are curves, and fits with those."""
-    form = replace(form, straight=_is_straight(Terms(block, form)))
+    form = replace(form, straight=_is_straight(block, form))
     fit = PooledFit(Terms(block, form), scores_curves=True)
     count = min(_MOST_CURVES, int((fit.curvature > _CURVE_EVIDENCE).sum()))
     bent = tuple(sorted(np.argsort(-fit.curvature)[:count].tolist()))

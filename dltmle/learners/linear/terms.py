@@ -57,7 +57,8 @@ class Terms:
     def __init__(self, block: Block, form: Form) -> None:
         self.block, self.form = block, form
         self.features = features_by_row(block, form.items.own_columns)
-        self.core = np.ascontiguousarray(np.delete(self.features, form.left_out, 1)) if form.left_out else self.features
+        kept = np.delete(np.arange(self.features.shape[1]), np.array(form.left_out, int))
+        self.core = self.features.take(kept, 1) if form.left_out else self.features
         self.curves = form.ramps(self.core.take(np.array(form.bent, int), 1))
         self.previous = np.ascontiguousarray(block.previous_action[:, :-1])
         self._action = np.ascontiguousarray(block.action, np.float32)

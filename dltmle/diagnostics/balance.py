@@ -94,13 +94,12 @@ class BalanceSums:
         self._plain, self._squares, self._weighted = np.zeros((3, *shape))
 
     def add(self, block: Block, weights: list[Weights]) -> None:
-        in_order, baseline = np.concatenate(block.rows_by_period), block.baseline.shape[1]
+        in_order = np.concatenate(block.rows_by_period)
         in_order = in_order[self._decided[block.period[in_order]]]
         for policy, own in enumerate(weights):
             rows = in_order[own.before[in_order] > 0]
             features = np.ones((len(rows), len(self._features) + 1))
-            features[:, :baseline] = block.baseline.take(block.patient[rows], 0)
-            features[:, baseline:-1] = block.covariates.take(rows, 0)
+            features[:, :-1] = block._by_row.take(rows, 0)
             plain, weighted = _by_stratum(block, policy, own, self._strata, rows)
             ends = offsets_of(np.bincount(block.period[rows]))
             for period, (start, end) in enumerate(itertools.pairwise(ends)):

@@ -64,7 +64,7 @@ def build_chains(
     kept = np.flatnonzero(used)
     odds = logits[kept].astype(np.result_type(logits, np.float32), copy=False)
     np.exp(odds.clip(-LOGIT_LIMIT, LOGIT_LIMIT, out=odds), out=odds)
-    chains = Chains(
+    chains: Chains[np.ndarray] = Chains(
         odds=odds.astype(np.float32, copy=False),
         stage=_stages(paths)[kept].astype(np.int32),
         offsets=np.searchsorted(links.row, paths.offsets).astype(np.int64),

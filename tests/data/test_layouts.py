@@ -2,10 +2,14 @@ import numpy as np
 import polars as pl
 import pytest
 from cohorts import COLUMNS, codes, quick, read, registry, rows_of
+from hypothesis import given
+from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from dltmle import Cohort, InputError, limits
 from dltmle.data import shards, store
+from dltmle.data.roles import ID
+from dltmle.data.runs import in_order
 from dltmle.data.trajectories import Exit
 
 TABLE = registry(200, 5)
@@ -130,6 +134,29 @@ def test_input_past_the_limits_is_refused():
         read(registry(400, 5), categorical=["marker"])
     with pytest.raises(InputError, match="Policies times horizons"):
         quick(read(TABLE), {f"p{i}": 1 for i in range(1000)})
+
+
+def test_a_change_of_shards_writes_only_the_columns_that_it_changed():
+    frames = [pl.DataFrame({"id": ["a" * 20, "b", None], "x": [0.0, None, own], "y": [1, 2, 3]}) for own in (1.0, 2.0)]
+    kept = shards.Shards([lambda own=own: own for own in frames]).map(lambda frame: frame)
+    changes = {
+        ("x", "z"): lambda frame: frame.select("y", -pl.col("x"), "id", z=pl.col("y")),
+        ("x", "y"): lambda frame: frame.select("id", x="y", y="x"),
+        ("id", "x", "y"): lambda frame: frame.tail(2),
+        (): lambda frame: frame.drop("x"),
+    }
+    for written, change in changes.items():
+        changed = kept.map(change)
+        for frame, found, before, after in zip(frames, changed, kept.loaders, changed.loaders, strict=True):
+            assert found.equals(change(frame))
+            assert tuple(name for name, home in after.homes.items() if home != before.homes.get(name)) == written
+
+
+@given(st.lists(st.tuples(st.sampled_from(["1", "01", "2", "10", "a"]), st.integers(0, 2)), min_size=1, max_size=4))
+def test_rows_that_look_in_order_are_as_a_sort_would_leave_them(rows):
+    frame = pl.DataFrame(rows, [ID, "t"], orient="row")
+    expected = sorted(rows, key=lambda row: (int(row[0]) if row[0].isdigit() else np.inf, *row))
+    assert in_order(frame, "t").rows() == expected
 
 
 def test_a_cohort_streamed_through_shards_and_a_store_keeps_every_row(tmp_path, monkeypatch):

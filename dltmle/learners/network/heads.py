@@ -8,7 +8,8 @@ The links are those of estimand/links.py, and V' takes no gradient.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -88,20 +89,23 @@ def _of_links(layout: TokenLayout, policy: int, links: Links, weight: Floats) ->
 
 
 def _in_order_of_rows(groups: list[_Entries], mass: Floats) -> HeadTable[np.ndarray]:
-    whole = _Entries(*[np.concatenate([getattr(group, field.name) for group in groups]) for field in fields(_Entries)])
-    order = np.argsort(whole.row, kind="stable")
-    terms, term_offsets = gather_runs(offsets_of(whole.terms), order)
+    def joined(field: str, dtype: type[np.number[Any]]) -> Any:
+        return np.concatenate([getattr(group, field) for group in groups], dtype=dtype, casting="unsafe")
+
+    row = joined("row", np.int32)
+    order = np.argsort(row, kind="stable")
+    terms, term_offsets = gather_runs(offsets_of(joined("terms", np.int64)), order)
     return HeadTable(
-        token=whole.token[order].astype(np.int32),
-        column=whole.column[order].astype(np.int32),
-        count=whole.count[order].astype(np.int32),
-        loss=whole.loss[order].astype(np.int32),
-        weight=(whole.weight * mass[whole.row])[order].astype(np.float32),
-        constant=whole.constant[order].astype(np.float32),
+        token=joined("token", np.int32).take(order),
+        column=joined("column", np.int32).take(order),
+        count=joined("count", np.int32).take(order),
+        loss=joined("loss", np.int32).take(order),
+        weight=(joined("weight", np.float64) * mass.take(row)).astype(np.float32).take(order),
+        constant=joined("constant", np.float32).take(order),
         term_offsets=term_offsets,
-        term_token=whole.term_token[terms].astype(np.int32),
-        term_column=whole.term_column[terms].astype(np.int32),
-        term_coefficient=whole.term_coefficient[terms].astype(np.float32),
+        term_token=joined("term_token", np.int32).take(terms),
+        term_column=joined("term_column", np.int32).take(terms),
+        term_coefficient=joined("term_coefficient", np.float32).take(terms),
     )
 
 

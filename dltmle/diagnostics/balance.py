@@ -98,8 +98,8 @@ class BalanceSums:
         in_order = in_order[self._decided[block.period[in_order]]]
         for policy, own in enumerate(weights):
             rows = in_order[own.before[in_order] > 0]
-            features = np.ones((len(rows), len(self._features) + 1))
-            features[:, :-1] = block._by_row.take(rows, 0)
+            baseline = block.baseline.take(block.patient[rows], 0)
+            features = np.hstack([baseline, block.covariates.take(rows, 0), np.ones((len(rows), 1))])
             plain, weighted = _by_stratum(block, policy, own, self._strata, rows)
             ends = offsets_of(np.bincount(block.period[rows]))
             for period, (start, end) in enumerate(itertools.pairwise(ends)):

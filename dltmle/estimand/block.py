@@ -132,13 +132,6 @@ class Block(Paths):
         return self.meets[policy] if policy in self.meets else np.ones(self.rows, bool)
 
     @cached_property
-    def _by_row(self) -> Floats:
-        """(rows, features): the baseline beside the covariates. Many readers share it, so none may write to it."""
-        table = np.hstack([self.baseline.take(self.patient, 0), self.covariates])
-        table.flags.writeable = False
-        return table
-
-    @cached_property
     def previous_action(self) -> Floats:
         """The last period's action, zero in the first period, and an indicator of that period."""
         first = (self.period == 0)[:, None]

@@ -87,11 +87,12 @@ def _(_: Any, __: Any, biases: list[Tensor], kinds: Tensor, ___: Any, codes: Ten
 
 @torch.library.custom_op("dltmle::embed_backward", mutates_args=())
 def _backward(
-    d_out: Tensor, inputs: list[Tensor], order: Tensor, kinds: Tensor, periods: Tensor, of_values: bool
+    d_out: Tensor, inputs: list[Tensor], order: Tensor, kinds: Tensor, periods: Tensor, of_values: bool = True
 ) -> list[Tensor]:
     """`inputs` and the result are the values, weights, biases, kind codes and time codes, end to end.
 
-    The values are usually data, and unless `of_values` the result starts after them.
+    The values are usually data, and unless `of_values` the result starts after them. That has a default, because graphs
+    in torch.compile's cache outlive an upgrade, and may not pass it.
     """
     count = len(inputs[-2])
     first = 0 if of_values else count
@@ -111,7 +112,7 @@ def _backward(
 
 
 @_backward.register_fake
-def _(_: Tensor, inputs: list[Tensor], __: Tensor, ___: Tensor, ____: Tensor, of_values: bool) -> list[Tensor]:
+def _(_: Tensor, inputs: list[Tensor], __: Tensor, ___: Tensor, ____: Tensor, of_values: bool = True) -> list[Tensor]:
     return [x.new_empty(x.shape) for x in inputs[0 if of_values else inputs[-2].shape[0] :]]
 
 

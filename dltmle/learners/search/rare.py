@@ -37,14 +37,12 @@ class Entries:
 
 def features_by_row(block: Block, codes: tuple[int, ...] = ()) -> Floats:
     """Then a column for each of these codes, on the scale of a flag: 2 where it is present, and 0 where it is not."""
-    if not codes:
-        return block._by_row
     present = np.zeros((block.rows, len(codes)), np.float32)
-    if block.codes is not None:
+    if codes and block.codes is not None:
         order = np.argsort(codes)
         entries = Entries(block.codes.row, block.codes.code).among(np.array(codes)[order])
         present[entries.row, order[entries.item]] = 2
-    return np.hstack([block._by_row, present])
+    return np.hstack([block.baseline.take(block.patient, 0), block.covariates, present])
 
 
 def _common_codes(block: Block) -> tuple[int, ...]:

@@ -60,7 +60,10 @@ def measure(name: str, packages: dict[str, Path], folder: Path) -> dict[str, tup
         for version, package in packages.items():
             words = f"{options.format(out=f'out-{version}')} {REST} --covariates {case.covariates} --json -".split()
             measured = seconds_and_gigabytes(
-                [str(data), *words], cwd=folder, env=environment | {"PYTHONPATH": str(package)}
+                [str(data), *words],
+                stderr=subprocess.PIPE,
+                cwd=folder,
+                env=environment | {"PYTHONPATH": str(package)},
             )
             best[version] = min(best[version], measured)
     data.unlink()

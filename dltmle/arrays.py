@@ -22,17 +22,16 @@ def offsets_of(counts: Ints | Sequence[int]) -> Ints:
     return offsets
 
 
-def runs_from(starts: Ints, counts: Ints) -> Ints:
-    """So many consecutive numbers from each start, end to end."""
+def runs_from(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """So many consecutive numbers from each start, end to end, and the offsets of the runs among them."""
     packed = offsets_of(counts)
-    return np.arange(packed[-1]) + np.repeat(starts - packed[:-1], counts)
+    return np.arange(packed[-1]) + np.repeat(starts - packed[:-1], counts), packed
 
 
 def gather_runs(offsets: Ints, chosen: Ints) -> tuple[Ints, Ints]:
     """The indices of the chosen runs' items, and the offsets of the runs among them."""
     starts = offsets[chosen]
-    counts = offsets[chosen + 1] - starts
-    return runs_from(starts, counts), offsets_of(counts)
+    return runs_from(starts, offsets[chosen + 1] - starts)
 
 
 def row_sums(table: Numbers) -> Floats:

@@ -21,13 +21,8 @@ def treatment_law(block: Block, mechanisms: MechanismLogits) -> Floats:
         return law * known + others * (1 - known) / others.sum(1, keepdims=True).clip(1)
     if TREATMENT in mechanisms:
         rows = block.examples[TREATMENT].row
-        fitted = class_probabilities(mechanisms[TREATMENT])
-        if not occurs.all():
-            fitted *= occurs.take(block.period[rows], 0)
-            fitted /= row_sums(fitted)[:, None]
-        if len(rows) == block.rows:
-            return fitted
-        law[rows] = fitted
+        fitted = class_probabilities(mechanisms[TREATMENT]) * occurs.take(block.period[rows], 0)
+        law[rows] = fitted / row_sums(fitted)[:, None]
     return law
 
 

@@ -36,7 +36,7 @@ class PolicyChains:
         patients, horizons = len(chains.offsets) - 1, chains.odds.shape[1]
         patient = np.repeat(np.arange(patients), np.diff(chains.offsets))[links]
         served = chains.last[links] - chains.first[links]
-        cells = runs_from(patient * horizons + chains.first[links], served)
+        cells, _ = runs_from(patient * horizons + chains.first[links], served)
         weight, outcome = np.zeros((2, patients * horizons))
         weight[cells], outcome[cells] = chains.weight[links].repeat(served), chains.constant[links].repeat(served)
         return weight.reshape(patients, horizons), outcome.reshape(patients, horizons)
@@ -62,10 +62,8 @@ def build_chains(
     used[links.terms.node] = True
     number = (used.cumsum() - 1).astype(np.int32)  # of each node among those that are kept
     kept = np.flatnonzero(used)
-    odds = logits[kept].astype(np.result_type(logits, np.float32), copy=False)
-    np.exp(odds.clip(-LOGIT_LIMIT, LOGIT_LIMIT, out=odds), out=odds)
     chains: Chains[np.ndarray] = Chains(
-        odds=odds.astype(np.float32, copy=False),
+        odds=np.exp(logits[kept].clip(-LOGIT_LIMIT, LOGIT_LIMIT)).astype(np.float32, copy=False),
         stage=_stages(paths)[kept].astype(np.int32),
         offsets=np.searchsorted(links.row, paths.offsets).astype(np.int64),
         node=np.where(links.node == NONE, NONE, number[links.node]).astype(np.int32),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Floats, gather_runs, offsets_of
+from dltmle.arrays import Floats, gather_runs, in_columns, offsets_of
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.law import chance_of_meeting, is_law_known, treatment_law
 from dltmle.estimand.task import Task
@@ -34,7 +34,7 @@ def _of_observed_treatment(block: Block, mechanisms: MechanismLogits, policy: in
         return np.where(block.meets[policy], chance, 1 - chance)
     if block.estimand.schema.continuous:
         return np.full(block.rows, np.nan)
-    probability = treatment_law(block, mechanisms)[np.arange(block.rows), block.level]
+    probability = in_columns(treatment_law(block, mechanisms), block.level)
     return np.where(is_law_known(block.estimand)[block.period], probability, np.nan)
 
 

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Floats
+from dltmle.arrays import Floats, in_columns
 from dltmle.data.first_rows import FirstRows
 from dltmle.errors import DataError, Notice, listed
 from dltmle.estimand.block import Block
@@ -83,7 +83,7 @@ class _Predictor:
             probabilities = enumerate(policy_probabilities(block, predictions.mechanisms))
             values.append(np.stack([policy_value(logits[:, at], block.options, own) for at, own in probabilities], 1))
             if _has_first_law(self.task):
-                chances.append(treatment_law(block, predictions.mechanisms)[np.arange(block.rows), block.level])
+                chances.append(in_columns(treatment_law(block, predictions.mechanisms), block.level))
         return np.array(values), np.array(chances)
 
     def _with_level(self, rows: pl.DataFrame, level: int) -> Block:

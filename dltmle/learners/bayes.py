@@ -65,12 +65,14 @@ class _Likelihood:
         information = self.point.information / self._dispersion
         return information, information @ self.point.beta + self.point.score / self._dispersion
 
-    def newton_step(self, prior_mean: Floats, precision: Floats, small: float) -> bool:
+    def newton_step(
+        self, information: Floats, pull: Floats, prior_mean: Floats, precision: Floats, small: float
+    ) -> bool:
         """Takes it, halved until it does no harm.
 
         It is the last, as is then returned, if twice the gain that the whole step promised is under `small`.
         """
-        (information, pull), start, dispersion = self.expansion(), self.point, self._dispersion
+        start, dispersion = self.point, self._dispersion
         move = np.linalg.solve(information + precision, pull + precision @ prior_mean) - start.beta
         is_last = bool(move @ (information + precision) @ move < small)
 
@@ -115,7 +117,7 @@ def empirical_bayes(
         information, pull = rows.expansion()
         for _ in range(4 if 2 <= step < 7 else 0):
             variance = _better_variances(variance, groups, information, pull, np.broadcast_to(doubt, groups.shape))
-        if rows.newton_step(zeros, np.diag(1 / variance), small=0.1 if step >= 4 else -np.inf):
+        if rows.newton_step(information, pull, zeros, np.diag(1 / variance), small=0.1 if step >= 4 else -np.inf):
             break
     return Posterior(rows.point.beta, information + np.diag(1 / variance))
 
@@ -130,7 +132,7 @@ def with_more_rows(
         return empirical_bayes(x, y, weight, groups, scale) if y.min() < y.max() else earlier
     rows = _Likelihood(x, y, weight, scale, earlier.mean)
     for _ in range(10):
-        information, _ = rows.expansion()
-        if rows.newton_step(earlier.mean, earlier.precision, small=x.columns):
+        information, pull = rows.expansion()
+        if rows.newton_step(information, pull, earlier.mean, earlier.precision, small=x.columns):
             break
     return Posterior(rows.point.beta, earlier.precision + information)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Flags, Floats, Ints, Numbers
+from dltmle.arrays import Flags, Floats, Ints, Numbers, in_columns
 from dltmle.data.roles import ID, PERIOD
 from dltmle.data.schema import Column, Schema, level_index
 from dltmle.errors import InputError, PolicyError, counted, listed
@@ -92,10 +92,10 @@ class Policy:
             probability, overruled = self._probabilities(frame, checked=True)
             if self.natural or not self.modifies:
                 return Assignment(overruled, probability)
-            inflow, rows = np.empty_like(probability), np.arange(frame.height)
+            inflow = np.empty_like(probability)
             for index, values in enumerate(itertools.product(*[column.levels or () for column in columns])):
                 natural = [pl.lit(value).alias(now(column.name)) for value, column in zip(values, columns, strict=True)]
-                inflow[:, index] = self._probabilities(frame.with_columns(natural), checked=False)[0][rows, level]
+                inflow[:, index] = in_columns(self._probabilities(frame.with_columns(natural), checked=False)[0], level)
             return Assignment(overruled, probability, inflow)
 
     def _decided(self, frame: pl.DataFrame, column: Column) -> Flags:

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from dltmle.arrays import Flags, Floats, Ints
+from dltmle.arrays import Flags, Floats, Ints, in_columns
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.exposure import outcome_weight
@@ -49,7 +49,7 @@ def _assigned_actions(block: Block, policy: int) -> Floats | None:
     rule = block.estimand.policies[policy]
     if rule.random or rule.modifies or rule.keeps:
         return None
-    return block.action[block.options[np.arange(block.rows), block.probabilities[policy].argmax(1)]]
+    return block.action[in_columns(block.options, block.probabilities[policy].argmax(1))]
 
 
 def _regress(method: Method, seed: int, x: Floats, y: Floats, weight: Floats) -> Regression:

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dltmle.arrays import Floats, Ints
+from dltmle.arrays import Floats, Ints, in_columns
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.exposure import outcome_weight
@@ -45,8 +45,8 @@ def _ratios(block: Block, mechanisms: MechanismLogits) -> Floats:
     """(rows, policies): the policy's chance of what happened in the row, over the fitted one."""
     rows, ratios = np.arange(block.rows), np.ones((block.rows, len(block.estimand.policies)))
     if not block.estimand.schema.continuous:
-        law = treatment_law(block, mechanisms)[rows, block.level]
-        ratios = np.stack([own[rows, block.level] / law for own in policy_probabilities(block, mechanisms)], 1)
+        law = in_columns(treatment_law(block, mechanisms), block.level)
+        ratios = np.stack([in_columns(own, block.level) / law for own in policy_probabilities(block, mechanisms)], 1)
         # A policy that reads the natural treatment only has a ratio through its inflows, and 1 serves in its place.
         ratios[:, [inflow is not None for inflow in block.inflows]] = 1.0
     ratios *= (block.options == rows[:, None]).any(1)[:, None]

@@ -1,6 +1,4 @@
 // The part of the Python module that makes features and regressors, and fits and predicts the linear path.
-#include <algorithm>
-
 #include "bindings.h"
 #include "checked_linear.h"
 #include "cpu/dispatch.h"
@@ -9,13 +7,7 @@
 namespace dltmle {
 namespace {
 
-py::array_t<double> zeros(const Shape& shape) {
-  py::array_t<double> array(shape);
-  std::fill_n(array.mutable_data(), array.size(), 0.0);
-  return array;
-}
-
-py::array_t<float> design(const std::vector<Regressors>& parts, int64_t count, Array coefficients) {
+py::array_t<float> design(const std::vector<Regressors>& parts, int64_t count, Array coefficients, int threads) {
   const CheckedDesign checked(parts, count);
   DesignCall call = checked.view;
   if (!coefficients.is_none()) {
@@ -25,9 +17,10 @@ py::array_t<float> design(const std::vector<Regressors>& parts, int64_t count, A
   }
   py::array_t<float> out(Shape{count, coefficients.is_none() ? call.columns : call.outputs});
   call.out = out.mutable_data();
+  check_threads(threads);
   if (out.size()) {
     const Release release;
-    run_design(call);
+    run_design(call, threads);
   }
   return out;
 }
@@ -38,7 +31,7 @@ void path_values(const std::vector<Regressors>& parts, Array values, Array logit
   run_path_values(checked.view);
 }
 
-py::array_t<double> cross_products(Array x, Array weight, bool by_example) {
+py::array_t<double> cross_products(Array x, Array weight, bool by_example, int threads) {
   CrossCall call{};
   call.weight = input<float>(weight, "weight", {kAny});
   call.count = extent(weight, 0), call.by_example = by_example;
@@ -47,16 +40,17 @@ py::array_t<double> cross_products(Array x, Array weight, bool by_example) {
   call.columns = static_cast<int>(extent(x, by_example));
   py::array_t<double> sums = zeros({call.columns, call.columns});
   call.sums = sums.mutable_data();
+  check_threads(threads);
   {
     const Release release;
-    run_cross_products(call);
+    run_cross_products(call, threads);
   }
   return sums;
 }
 
 // The indices, the totals, and the score and the information, which are empty without `derivatives`.
 py::tuple likelihood(const std::vector<Regressors>& parts, Array coefficients, Array y, Array weight, bool straight,
-                     bool derivatives) {
+                     bool derivatives, int threads) {
   LikelihoodCall call{};
   call.y = input<float>(y, "y", {kAny});
   const CheckedDesign checked(parts, extent(y, 0));
@@ -68,9 +62,10 @@ py::tuple likelihood(const std::vector<Regressors>& parts, Array coefficients, A
   py::array_t<double> totals = zeros({kTotals}), score = zeros({size}), information = zeros({size, size});
   call.design.out = index.mutable_data(), call.totals = totals.mutable_data();
   if (size) call.score = score.mutable_data(), call.information = information.mutable_data();
+  check_threads(threads);
   {
     const Release release;
-    run_likelihood(call);
+    run_likelihood(call, threads);
   }
   return py::make_tuple(index, totals, score, information);
 }

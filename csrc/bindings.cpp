@@ -211,11 +211,16 @@ py::array_t<float> summarize(int kind, float parameter, Array values, Array offs
 py::array_t<uint8_t> put_in_bins(Array values, float low, float per_unit) {
   const float* in = input<float>(values, "values", {kAny});
   py::array_t<uint8_t> bins(extent(values, 0));
-  kernels().put_in_bins(in, bins.size(), low, per_unit, bins.mutable_data());
+  const int64_t count = bins.size();
+  uint8_t* out = bins.mutable_data();
+  {
+    const Release release;
+    kernels().put_in_bins(in, count, low, per_unit, out);
+  }
   return bins;
 }
 
-py::array_t<double> bin_sums(const std::vector<py::object>& bins, Array rows, Array numbers) {
+py::array_t<double> bin_sums(const std::vector<py::object>& bins, Array rows, Array numbers, int threads) {
   BinCall call{};
   call.rows = input<int64_t>(rows, "rows", {kAny});
   call.signals = static_cast<int64_t>(bins.size()), call.count = extent(rows, 0);
@@ -225,12 +230,12 @@ py::array_t<double> bin_sums(const std::vector<py::object>& bins, Array rows, Ar
     starts.push_back(input<uint8_t>(own, "bins", {starts.empty() ? kAny : extent(bins[0], 0)}));
   }
   if (!bins.empty()) check_range(call.rows, call.count, 0, extent(bins[0], 0), "rows");
-  py::array_t<double> sums(Shape{call.signals, kBins, kBinColumns});
+  py::array_t<double> sums = zeros({call.signals, kBins, kBinColumns});
   call.bins = starts.data(), call.sums = sums.mutable_data();
-  std::fill_n(call.sums, sums.size(), 0.0);
+  check_threads(threads);
   {
     const Release release;
-    kernels().bin_sums(call);
+    run_bin_sums(call, threads);
   }
   return sums;
 }
@@ -238,9 +243,8 @@ py::array_t<double> bin_sums(const std::vector<py::object>& bins, Array rows, Ar
 py::array_t<double> shape_scores(Array sums, double ridge) {
   const double* in = input<double>(sums, "sums", {kAny, kBins, kBinColumns});
   const int64_t signals = extent(sums, 0);
-  py::array_t<double> scores(Shape{signals, kShapes, kBins - 1});
+  py::array_t<double> scores = zeros({signals, kShapes, kBins - 1});
   double* out = scores.mutable_data();
-  std::fill_n(out, scores.size(), 0.0);
   {
     const Release release;
     kernels().shape_scores(in, signals, ridge, out);

@@ -298,6 +298,7 @@ struct CheckedChains {
     c.term_offsets = fields.offsets("term_offsets", links, terms);
     c.offsets = fields.offsets("offsets", kAny, links);
     c.patients = fields.size() - 1;
+    const py::gil_scoped_release release;
     check_range(c.node, links, -1, c.nodes, "node");
     check_range(c.term_node, terms, 0, c.nodes, "term_node");
     check_range(c.stage, c.nodes, 0, 1 << 20, "stage");

@@ -19,6 +19,7 @@ from dltmle.estimand.policy.choices import Given
 from dltmle.inference.delta import Errors, Estimate
 from dltmle.job.fit import Fit
 from dltmle.job.options import Request, Training
+from dltmle.job.output import Output
 from dltmle.job.plan import Plan
 from dltmle.job.result import warn
 from dltmle.learners.network.hyperparameters import Hyperparameters
@@ -147,7 +148,7 @@ def fit(
     policy = [Given(actions[..., column]) for column in range(actions.shape[2])]
     training = Training(preset="paper", hyperparameters=hparams or {}, horizons="last", seed=seed)
     plan = Plan.of(cohort, {"a": policy}, training, Request())
-    fitted = Fit._trained(plan, None, Progress(False))
+    fitted = Fit._trained(plan, Output(), Progress(False))
     result = fitted._result(plan.asked, Progress(False))
     warn(result.warnings)
     estimate, influence, patients = result["a"], fitted.influence("a")["influence"].to_numpy(), cohort.patients

@@ -248,10 +248,10 @@ struct Kernels {
   void (*put_in_bins)(const float* values, int64_t count, float low, float per_unit, uint8_t* bins);
   void (*bin_sums)(const BinCall&);
   void (*shape_scores)(const double* sums, int64_t signals, double ridge, double* scores);
-  void (*design)(const DesignCall&, Scratch&);
+  void (*design)(const DesignCall&, int64_t begin, int64_t end, Scratch&);
   void (*path_values)(const ValuesCall&, Scratch&);
-  void (*cross_products)(const CrossCall&, Scratch&);
-  void (*likelihood)(const LikelihoodCall&, Scratch&);
+  void (*cross_products)(const CrossCall&, int64_t begin, int64_t end, Scratch&);
+  void (*likelihood)(const LikelihoodCall&, int64_t begin, int64_t end, Scratch&);
   void (*features)(const FeatureColumn*, int columns, int64_t rows, float* out);
   void (*ramps)(const TableCall&, const float* knots, int pieces);
   void (*fading_sums)(const TableCall&, const int64_t* offsets, int64_t patients, float kept, float added);

@@ -64,17 +64,20 @@ class CrossSums {
   float *panels_ = nullptr, *partial_ = nullptr;
 };
 
-inline void cross_products(const CrossCall& call, Scratch& scratch) {
+inline void cross_products(const CrossCall& call, int64_t begin, int64_t end, Scratch& scratch) {
   const FlushDenormals flush;
   CrossSums sums;
   carve(scratch, [&](Arena& arena) { sums = CrossSums(arena, call.columns); });
-  for (int64_t begin = 0; begin < call.count; begin += kPartialExamples) {
+  for (; begin < end; begin += kPartialExamples) {
     sums.start();
-    for (int64_t first = begin; first < least(call.count, begin + kPartialExamples); first += kPanelExamples) {
-      const int count = static_cast<int>(least<int64_t>(kPanelExamples, call.count - first));
+    for (int64_t first = begin; first < least(end, begin + kPartialExamples); first += kPanelExamples) {
+      const int count = static_cast<int>(least<int64_t>(kPanelExamples, end - first));
       if (call.by_example) {
         sums.add(call.x + first * call.columns, call.columns, true, call.weight + first, count);
       } else {
+        // More columns are read side by side than the processor can follow.
+        const int64_t next = first + count, ahead = least<int64_t>(kPanelExamples, end - next);
+        for (int c = 0; c < call.columns; ++c) prefetch(call.x + c * call.count + next, ahead);
         sums.add(call.x + first, call.count, false, call.weight + first, count);
       }
     }

@@ -45,7 +45,7 @@ inline float dot(const float* a, const float* b, int count) {
   return sum_lanes(sum);
 }
 
-inline void design(const DesignCall& call, Scratch& scratch) {
+inline void design(const DesignCall& call, int64_t begin, int64_t end, Scratch& scratch) {
   const int columns = call.columns, outputs = call.outputs;
   const int64_t stride = row_stride(columns), padded = round_up(outputs);
   float *tile, *coefficients;
@@ -56,8 +56,8 @@ inline void design(const DesignCall& call, Scratch& scratch) {
   for (int64_t c = 0; outputs > 1 && c < columns; ++c) {
     copy_and_pad(coefficients + c * padded, call.coefficients + c * outputs, outputs);
   }
-  for (int64_t first = 0; first < call.count; first += kDesignExamples) {
-    const int count = static_cast<int>(least<int64_t>(kDesignExamples, call.count - first));
+  for (int64_t first = begin; first < end; first += kDesignExamples) {
+    const int count = static_cast<int>(least<int64_t>(kDesignExamples, end - first));
     lay_out_regressors(call, first, count, tile, stride);
     if (!call.coefficients) {
       for (int i = 0; i < count; ++i) copy(call.out + (first + i) * columns, tile + i * stride, columns);

@@ -43,7 +43,7 @@ inline void add_to_score(const float* tile, int64_t stride, int columns, const f
   }
 }
 
-inline void likelihood(const LikelihoodCall& call, Scratch& scratch) {
+inline void likelihood(const LikelihoodCall& call, int64_t begin, int64_t end, Scratch& scratch) {
   const FlushDenormals flush;
   const DesignCall& design = call.design;
   const int64_t stride = row_stride(design.columns);
@@ -53,10 +53,10 @@ inline void likelihood(const LikelihoodCall& call, Scratch& scratch) {
     tile = arena.take(kPanelExamples * stride);
     products = CrossSums(arena, call.score ? design.columns : 0);
   });
-  for (int64_t begin = 0; begin < design.count; begin += kPartialExamples) {
+  for (; begin < end; begin += kPartialExamples) {
     products.start();
-    for (int64_t first = begin; first < least(design.count, begin + kPartialExamples); first += kPanelExamples) {
-      const int count = static_cast<int>(least<int64_t>(kPanelExamples, design.count - first));
+    for (int64_t first = begin; first < least(end, begin + kPartialExamples); first += kPanelExamples) {
+      const int count = static_cast<int>(least<int64_t>(kPanelExamples, end - first));
       lay_out_regressors(design, first, count, tile, stride);
       for (int i = 0; i < count; ++i)
         design.out[first + i] = dot(tile + i * stride, design.coefficients, design.columns);

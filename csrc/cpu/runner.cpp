@@ -21,6 +21,7 @@ constexpr std::align_val_t kCacheLine{64};
 // Tokens that a thread takes through the network at once: enough to fill the products' tiles, few enough for cache.
 constexpr int64_t kGroupTokens = 160;
 constexpr int64_t kChainChunk = 256;
+constexpr int64_t kExamplesOfAThread = 16384;  // at least
 // Tokens of all kinds that the stand-alone embedding finishes while they are in cache.
 constexpr int64_t kEmbeddedTokens = 512;
 
@@ -156,6 +157,29 @@ class PartialGradients {
   int64_t size_ = 0;
 };
 
+// The first slice adds to the totals themselves, and each other one to zeros of its own.
+class SliceSums {
+ public:
+  SliceSums(double* totals, int64_t size, int threads) : totals_(totals), size_(size), parts_(threads) {}
+
+  double* of(int64_t slice) {
+    if (slice == 0 || size_ == 0) return totals_;
+    parts_[slice].assign(size_, 0.0);
+    return parts_[slice].data();
+  }
+
+  void finish() const {
+    for (const std::vector<double>& part : parts_) {
+      for (size_t i = 0; i < part.size(); ++i) totals_[i] += part[i];
+    }
+  }
+
+ private:
+  double* totals_;
+  int64_t size_;
+  std::vector<std::vector<double>> parts_;
+};
+
 // The factors with each row padded to whole vectors and cache lines.
 struct PaddedFactors {
   std::vector<double> values;
@@ -282,13 +306,45 @@ void run_embed_codes(const CodesCall& call, int64_t sets, int threads) {
   in_slices(sets, 1024, threads, [&](int64_t, int64_t begin, int64_t end) { set.embed_codes(call, begin, end); });
 }
 
-void run_design(const DesignCall& call) { kernels().design(call, own_scratch()); }
+void run_bin_sums(const BinCall& call, int threads) {
+  const Kernels& set = kernels();
+  in_slices(call.signals, 1, call.count < kExamplesOfAThread ? 1 : threads, [&](int64_t, int64_t begin, int64_t end) {
+    set.bin_sums(
+        {end - begin, call.count, call.bins + begin, call.rows, call.numbers, call.sums + begin * kBins * kBinColumns});
+  });
+}
+
+void run_design(const DesignCall& call, int threads) {
+  const Kernels& set = kernels();
+  in_slices(call.count, kExamplesOfAThread, threads,
+            [&](int64_t, int64_t begin, int64_t end) { set.design(call, begin, end, own_scratch()); });
+}
 
 void run_path_values(const ValuesCall& call) { kernels().path_values(call, own_scratch()); }
 
-void run_cross_products(const CrossCall& call) { kernels().cross_products(call, own_scratch()); }
+void run_cross_products(const CrossCall& call, int threads) {
+  const Kernels& set = kernels();
+  SliceSums sums(call.sums, int64_t{call.columns} * call.columns, threads);
+  in_slices(call.count, kExamplesOfAThread, threads, [&](int64_t slice, int64_t begin, int64_t end) {
+    CrossCall own = call;
+    own.sums = sums.of(slice);
+    set.cross_products(own, begin, end, own_scratch());
+  });
+  sums.finish();
+}
 
-void run_likelihood(const LikelihoodCall& call) { kernels().likelihood(call, own_scratch()); }
+void run_likelihood(const LikelihoodCall& call, int threads) {
+  const Kernels& set = kernels();
+  const int64_t columns = call.score ? call.design.columns : 0;
+  SliceSums totals(call.totals, kTotals, threads), score(call.score, columns, threads),
+      information(call.information, columns * columns, threads);
+  in_slices(call.design.count, kExamplesOfAThread, threads, [&](int64_t slice, int64_t begin, int64_t end) {
+    LikelihoodCall own = call;
+    own.totals = totals.of(slice), own.score = score.of(slice), own.information = information.of(slice);
+    set.likelihood(own, begin, end, own_scratch());
+  });
+  totals.finish(), score.finish(), information.finish();
+}
 
 void run_td_loss(const LossCall& call, int threads) {
   const Kernels& set = kernels();

@@ -17,10 +17,11 @@ void run_attention(const AttentionCall& call, int64_t patients, int threads);
 void run_embedding(const std::vector<ProjectionCall>& kinds, const std::vector<int64_t>& counts,
                    const std::vector<TokenCodes>& codes, int64_t tokens, int threads);
 void run_embed_codes(const CodesCall& call, int64_t sets, int threads);
-void run_design(const DesignCall& call);
+void run_bin_sums(const BinCall& call, int threads);
+void run_design(const DesignCall& call, int threads);
 void run_path_values(const ValuesCall& call);
-void run_cross_products(const CrossCall& call);
-void run_likelihood(const LikelihoodCall& call);
+void run_cross_products(const CrossCall& call, int threads);
+void run_likelihood(const LikelihoodCall& call, int threads);
 // Overwrites the gradient and the losses. `call.first` is 0, and `call.last` the number of tokens.
 void run_td_loss(const LossCall& call, int threads);
 // `factor` is (stages, horizons) and `sums` is (3, horizons).

@@ -9,8 +9,23 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from dltmle.cli.shared import Options, check_json, deliver, job_options, leads, make_plan, open_cohort, pick, tell
-from dltmle.data.store import check_destination
+from dltmle.cli.options import READING
+from dltmle.cli.shared import (
+    Options,
+    check_json,
+    deliver,
+    job_options,
+    join_crew,
+    leads,
+    make_plan,
+    open_cohort,
+    pick,
+    reading_stage,
+    tell,
+)
+from dltmle.data.ingest import ingest
+from dltmle.data.roles import Roles
+from dltmle.data.store import check_destination, is_store, write_store
 from dltmle.errors import OptionError, printable
 from dltmle.job import result_file
 from dltmle.job.result import Result
@@ -50,12 +65,21 @@ def prepare(options: Options) -> None:
     store = options.get("store") or options.get("out")
     if not store:
         raise OptionError("Name the folder for the store: dltmle prepare DATA STORE.")
-    check_destination(store)
-    cohort = open_cohort(options)
-    tell("Note", cohort._schema.notes)
-    tell("Warning", cohort._schema.warnings)
-    cohort.save(store)
-    print(printable(f"{store} holds {cohort}. Give it to `dltmle estimate` as DATA."))
+    crew = join_crew(options)
+    crew.team.from_leader(lambda: check_destination(store, options["data"]))
+    if is_store(options["data"]):
+        cohort = open_cohort(options)
+        schema, shards = cohort._schema, cohort._shards
+    else:
+        with reading_stage(options) as (report,):
+            schema, shards = ingest(options["data"], Roles(**pick(options, READING)), crew, report, shares_all=False)
+    tell("Note", schema.notes)
+    tell("Warning", schema.warnings)
+    if leads():
+        write_store(store, schema, shards)
+        print(printable(f"{store} holds {schema.in_words}. Give it to `dltmle estimate` as DATA."))
+    else:
+        shards.send()
 
 
 def _check_tuning_file(options: Options) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import fields
 from typing import Any
 
@@ -15,9 +16,12 @@ from dltmle.data.store import is_store
 from dltmle.errors import Notice, OptionError, printable
 from dltmle.job.options import Request, Training
 from dltmle.job.plan import Plan
+from dltmle.runtime.backend import available_threads
+from dltmle.runtime.crew import Crew
 from dltmle.runtime.files import write_atomically
 from dltmle.runtime.ownership import check_replaceable, is_our_json
-from dltmle.runtime.progress import Progress
+from dltmle.runtime.progress import Progress, Report
+from dltmle.runtime.team import Team
 
 Options = dict[str, Any]
 
@@ -30,16 +34,27 @@ def pick(options: Options, names: Iterable[str]) -> Options:
     return {name: options[name] for name in names if name in options}
 
 
-def open_cohort(options: Options) -> Cohort:
+def join_crew(options: Options) -> Crew:
+    """For reading the data, which must have been named."""
     if "data" not in options:
         raise OptionError(
             "Give the data: a file, a folder of Parquet files or a store. `dltmle estimate --help` lists the options."
         )
-    reading = pick(options, READING)
+    crew = Crew(Training(**pick(options, ["threads"])).threads or available_threads(), Team.join())
+    crew.team.agree("options for reading", pick(options, READING))
+    return crew
+
+
+def reading_stage(options: Options) -> AbstractContextManager[list[Report]]:
+    return Progress(leads() and not options.get("quiet")).stage("Reading")
+
+
+def open_cohort(options: Options) -> Cohort:
+    crew, reading = join_crew(options), pick(options, READING)
     if not is_store(options["data"]):
-        with Progress(leads() and not options.get("quiet")).stage("Reading"):
-            return Cohort._read(options["data"], Roles(**reading))
-    cohort = Cohort.open(options["data"])
+        with reading_stage(options) as (report,):
+            return Cohort._read(options["data"], Roles(**reading), crew, report)
+    cohort = Cohort._open(options["data"], crew)
     stored = cohort._schema.options
     for name, value in reading.items():
         if name not in ("by", "treatment_probability") and stored.get(name) != (

@@ -90,7 +90,7 @@ class Cells:
         """How many cells pass each test, which sees them as text."""
         text = pl.col(self.name).cast(pl.String)
         sums = [test(text).sum().alias(str(index)) for index, test in enumerate(tests)]
-        return list(pl.concat([frame.select(sums) for frame in self.shards]).sum().row(0))
+        return list(self.shards.select(*sums).sum().row(0))
 
     def readable(self, *converters: Convert) -> list[int]:
         """How many cells each converter gives a value for."""
@@ -102,30 +102,28 @@ class Cells:
 
     def refuse(self, bad: Convert, problem: str, advice: str) -> None:
         text = pl.col(self.name).cast(pl.String)
-        for frame in self.shards:
-            self.complaints.refuse(frame, text.is_not_null() & bad(text), f"'{self.name}' {problem}", advice, self.name)
+        self.shards.refuse(text.is_not_null() & bad(text), f"'{self.name}' {problem}", advice, self.name)
 
     def label(self) -> pl.Expr:
         return as_label(self.name, pl.String() if self.is_text else next(iter(self.dtypes)))
 
     def distinct(self, most: int) -> pl.Series:
         """Up to `most` of the different values, as text."""
-        found = pl.Series(self.name, [], pl.String)
-        for frame in self.shards:
-            found = pl.concat([found, frame.select(self.label()).to_series()]).drop_nulls().unique(maintain_order=True)
-            if len(found) >= most:
-                break
-        return found.head(most)
+        found = self.shards.select(self.label().drop_nulls().unique(maintain_order=True).head(most))
+        return found.to_series().unique(maintain_order=True).head(most)
 
     def levels(self) -> Counter[str]:
+        def check(count: int) -> None:
+            what = f"{self.complaints.source}: levels of the text column '{self.name}'"
+            limits.enforce(count, limits.LEVELS, what, "Group its rare levels, or leave it out.")
+
+        def count(frame: pl.DataFrame) -> dict[str, int]:
+            own = frame.select(self.label()).to_series().drop_nulls().value_counts(name="dltmle:count")
+            check(own.height)
+            return dict(own.rows())
+
         counts: Counter[str] = Counter()
-        for frame in self.shards:
-            labels = frame.select(self.label()).to_series().drop_nulls()
-            counts.update(dict(labels.value_counts(name="dltmle:count").rows()))
-            limits.enforce(
-                len(counts),
-                limits.LEVELS,
-                f"{self.complaints.source}: levels of the text column '{self.name}'",
-                "Group its rare levels, or leave it out.",
-            )
+        for own in self.shards.each(count):
+            counts.update(own)
+        check(len(counts))
         return counts

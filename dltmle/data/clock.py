@@ -41,9 +41,8 @@ def on_one_clock(shards: Shards, readings: dict[str, Reading]) -> dict[str, Read
     walls = {name: reading.wall_clock or reading.convert for name, reading in readings.items()}
     seconds_of_day = {
         second
-        for frame in shards
         for name, wall in walls.items()
-        for second in frame.select(((wall(pl.col(name)) * 86400).round() % 86400).drop_nulls().unique().head(2))[:, 0]
+        for second in shards.distinct((wall(pl.col(name)) * 86400).round() % 86400, 2)
     }
     if len(seconds_of_day) > 1:
         return readings
@@ -67,25 +66,17 @@ def _as_dates(values: set[float], form: str) -> dict[float, float]:
 def _dates_in_digits(shards: Shards, readings: dict[str, Reading], complaints: Complaints) -> Clock | None:
     """Numbers such as 20200131 or 202001, whose differences are not lengths of time."""
     values: set[float] = set()
-    for frame in shards:
-        for name, reading in readings.items():
-            numbers = frame.select(reading.convert(pl.col(name)).drop_nulls().unique()).to_series()
-            values.update(numbers.head(_MOST_DAYS))
+    for name, reading in readings.items():
+        values |= shards.distinct(reading.convert(pl.col(name)), _MOST_DAYS)
     if not values or max(values) < 10_000:
         return None
     for form, months in (("%Y%m%d", 0), ("%Y%m", 1)):
         days = _as_dates(values, form) if len(values) < _MOST_DAYS else {}
         if len(days) <= 0.7 * len(values):
             continue
-        for frame in shards:
-            for name, reading in readings.items():
-                complaints.refuse(
-                    frame,
-                    ~reading.convert(pl.col(name)).is_in(list(days)),
-                    f"'{name}' holds dates like {int(min(days))}, but is",
-                    "Correct it.",
-                    name,
-                )
+        for name, reading in readings.items():
+            problem = f"'{name}' holds dates like {int(min(days))}, but is"
+            shards.refuse(~reading.convert(pl.col(name)).is_in(list(days)), problem, "Correct it.", name)
         complaints.say("dates_in_digits", f"Times such as {int(min(days))} are read as dates.")
         written = {day: int(value) for value, day in days.items()}
         return Clock(

@@ -57,9 +57,9 @@ def from_cells(batch: pl.DataFrame, name: str, complaints: Complaints) -> pl.Exp
 def _joined_code(shards: Shards, name: str) -> str | None:
     """One such as `E11/I10`. Those marks are also used inside codes, so they count only if every part is itself a code."""
     cells = pl.col(name).cast(pl.String).drop_nulls()
-    if not any(frame.select(cells.str.contains(_JOINERS).any()).item() for frame in shards):
+    if not shards.any(cells.str.contains(_JOINERS)):
         return None
-    codes = {code for frame in shards for code in frame.select(cells.str.split(SEPARATOR).explode().unique())[name]}
+    codes = shards.distinct(cells.str.split(SEPARATOR).explode())
     marked = sorted(code for code in codes if code and re.search(_JOINERS, code))
     return next((code for code in marked if codes.issuperset(re.split(_JOINERS, code))), None)
 
@@ -67,16 +67,19 @@ def _joined_code(shards: Shards, name: str) -> str | None:
 def check_separators(shards: Shards, name: str, complaints: Complaints) -> None:
     """For a column that was text. `E11,I10` would pass for one code, and neither diagnosis would be adjusted for."""
     odd = pl.col(name).cast(pl.String).str.contains(_OTHER_SEPARATORS)
-    counts = pl.concat([frame.select(odd=odd.sum(), filled=odd.count()) for frame in shards]).sum()
+    counts = shards.sums(odd=odd, filled=odd.count())
     advice = "Only spaces part codes in text. If the marks belong to the codes, give each row's as a list, in Parquet or a data frame."
-    for frame in shards:
+
+    def check(frame: pl.DataFrame) -> None:
         shown = frame.with_columns(pl.col(name).cast(pl.String).str.replace_all(SEPARATOR, " ", literal=True))
-        if counts["odd"].item() > _MOSTLY_MISREAD * counts["filled"].item():
+        if counts["odd"] > _MOSTLY_MISREAD * counts["filled"]:
             complaints.refuse(
                 shown, odd, f"'{name}' (--codes) seems to part its codes by other marks, as in", advice, name
             )
         message = f"'{name}' has a comma, a semicolon, a bar or a bracket in {{rows}} (first: {{first}}). {advice}"
         complaints.tally(shown, odd, "marks_in_codes", message)
+
+    shards.each(check)
     if (joined := _joined_code(shards, name)) is not None:
         message = f"'{name}' has the code '{joined}', whose parts are codes of their own in other rows. {advice}"
         complaints.say("marks_in_codes", message, warn=True)
@@ -99,14 +102,20 @@ class Vocabulary:
 
     @staticmethod
     def of(shards: Shards, names: tuple[str, ...], source: str) -> Vocabulary:
-        counts = pl.DataFrame(schema={"column": pl.Int32, "code": pl.String, "rows": pl.Int64})
-        for frame in shards:
+        def added_up(parts: list[pl.DataFrame]) -> pl.DataFrame:
+            counts = pl.concat(parts).group_by("column", "code").agg(pl.col("rows").sum())
+            limits.enforce(counts.height, limits.CODES, f"{source}: different codes", "Shorten them to their groups.")
+            return counts
+
+        def count(frame: pl.DataFrame) -> pl.DataFrame:
+            parts = []
             for position, name in enumerate(names):
                 own = frame.select(code=pl.col(name).drop_nulls().str.split(SEPARATOR).explode()).drop_nulls()
                 own = own.group_by("code").agg(rows=pl.len().cast(pl.Int64))
-                counts = pl.concat([counts, own.select(pl.lit(position, pl.Int32).alias("column"), "code", "rows")])
-            counts = counts.group_by("column", "code").agg(pl.col("rows").sum())
-            limits.enforce(counts.height, limits.CODES, f"{source}: different codes", "Shorten them to their groups.")
+                parts.append(own.with_columns(column=pl.lit(position, pl.Int32)))
+            return added_up(parts)
+
+        counts = added_up(shards.each(count))
         counts = counts.sort("rows", "column", "code", descending=[True, False, False])
         return Vocabulary(counts["code"].to_list(), counts["column"].to_list(), counts["rows"].to_list())
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from functools import cached_property
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Ints, gather_runs, offsets_of
+from dltmle.arrays import Ints, offsets_of, runs_from
 from dltmle.data.cells import typed_ids
 from dltmle.data.ingest import ingest
 from dltmle.data.names import is_pattern
@@ -18,10 +18,15 @@ from dltmle.data.population import Population, Subgroups
 from dltmle.data.roles import ID, PERIOD, Roles
 from dltmle.data.schema import Schema
 from dltmle.data.shards import Shards
-from dltmle.data.store import read_store, write_store
-from dltmle.errors import OptionError, StorageError, counted
+from dltmle.data.store import check_destination, read_store, write_store
+from dltmle.errors import OptionError
+from dltmle.runtime.backend import available_threads
+from dltmle.runtime.crew import Crew
 from dltmle.runtime.files import PathLike
 from dltmle.runtime.forks import refuse_if_forked
+from dltmle.runtime.progress import Report, unreported
+
+Output = TypeVar("Output")
 
 
 class Cohort:
@@ -31,20 +36,43 @@ class Cohort:
     describe the data, with underscores: docs/input.md lists them.
     """
 
-    def __init__(self, schema: Schema, shards: Shards, origin: dict[str, Any], as_in_format_1: bool = False) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        shards: Shards,
+        origin: dict[str, Any],
+        as_in_format_1: bool = False,
+        crew: Crew | None = None,
+    ) -> None:
+        """Each rank of a `crew` looks at only its own shards, and tells the others how long their patients are."""
         self._as_in_format_1 = as_in_format_1  # its columns are coded for a fit of that format
         self._schema, self._shards = schema, shards
         self._origin = origin  # the options that would read this cohort again
-        self._offsets = [np.append(np.flatnonzero(frame[PERIOD].to_numpy() == 0), frame.height) for frame in shards]
+        self._offsets = self._over_shards(self._find_offsets, crew or Crew())
         self._shard_starts = offsets_of([len(offsets) - 1 for offsets in self._offsets])
         self._lengths = np.concatenate([np.diff(offsets) for offsets in self._offsets])
 
+    def _find_offsets(self, shard: int) -> Ints:
+        period = self._shards.loaders[shard]()[PERIOD].to_numpy()
+        return np.append(np.flatnonzero(period == 0), len(period))
+
+    def _over_shards(self, work: Callable[[int], Output], crew: Crew) -> list[Output]:
+        team, count = crew.team, len(self._shards)
+        return crew.outputs({own: partial(work, own) for own in range(count) if team.owner(own, count) == team.rank})
+
     @classmethod
-    def _read(cls, table: Any, roles: Roles) -> Cohort:
+    def _read(cls, table: Any, roles: Roles, crew: Crew | None = None, report: Report = unreported) -> Cohort:
         refuse_if_forked()
-        schema, shards = ingest(table, roles)
+        schema, shards = ingest(table, roles, crew := crew or Crew(available_threads()), report)
         lasting = isinstance(table, str | os.PathLike) and (os.path.isfile(table) or os.path.isdir(table))
-        return cls(schema, shards, {"data": os.path.abspath(table), **schema.options} if lasting else {})
+        return cls(schema, shards, {"data": os.path.abspath(table), **schema.options} if lasting else {}, crew=crew)
+
+    @classmethod
+    def _open(cls, path: PathLike, crew: Crew) -> Cohort:
+        refuse_if_forked()
+        schema, shards = read_store(path)
+        crew.team.agree("data", schema.fingerprint)
+        return cls(schema, shards, {"data": os.path.abspath(path)}, crew=crew)
 
     @classmethod
     def from_long(cls, table: Any, *, id: str, time: str, **columns: Any) -> Cohort:
@@ -74,13 +102,11 @@ class Cohort:
     @classmethod
     def open(cls, path: PathLike) -> Cohort:
         """A store written by `save` or `dltmle prepare`."""
-        refuse_if_forked()
-        return cls(*read_store(path), {"data": os.path.abspath(path)})
+        return cls._open(path, Crew())
 
     def save(self, path: PathLike) -> None:
         refuse_if_forked()
-        if "data" in self._origin and Path(self._origin["data"]).resolve() == Path(path).resolve():
-            raise StorageError(f"{path} is what this cohort was read from. Choose a new folder.")
+        check_destination(path, self._origin.get("data"))
         write_store(path, self._schema, self._shards)
 
     @property
@@ -96,9 +122,7 @@ class Cohort:
         return self.patients
 
     def __str__(self) -> str:
-        schema = self._schema
-        size = f"{counted(self.patients, 'patient')} over {counted(len(schema.times), 'period')}"
-        return f"{size}, with a {schema.treatment_type} treatment and a {schema.outcome_type} outcome"
+        return self._schema.in_words
 
     def __repr__(self) -> str:
         return f"<Cohort of {self}>"
@@ -128,12 +152,16 @@ class Cohort:
     def _shard_of(self, patients: Ints) -> Ints:
         return np.searchsorted(self._shard_starts, patients, side="right") - 1
 
-    def _rows(self, patients: Ints) -> pl.DataFrame:
-        """The rows of these patients, whose numbers must rise."""
-        shard, parts = self._shard_of(patients), []
+    def _patients_of(self, shard: int) -> Ints:
+        return np.arange(*self._shard_starts[shard : shard + 2])
+
+    def _rows(self, patients: Ints, lengths: Ints | None = None) -> pl.DataFrame:
+        """The rows of these patients, whose numbers must rise. With `lengths`, only so many of each one's first."""
+        shard, lengths, parts = self._shard_of(patients), self._lengths[patients] if lengths is None else lengths, []
         for index in np.unique(shard):
-            rows, _ = gather_runs(self._offsets[index], patients[shard == index] - self._shard_starts[index])
-            parts.append(self._shards.loaders[index]()[rows])
+            starts = self._offsets[index][patients[shard == index] - self._shard_starts[index]]
+            rows, frame = runs_from(starts, lengths[shard == index])[0], self._shards.loaders[index]()
+            parts.append(frame.slice(rows[0], len(rows)) if rows[-1] - rows[0] == len(rows) - 1 else frame[rows])
         return pl.concat(parts, rechunk=True)
 
     def _first_values(self, column: str) -> pl.Series:

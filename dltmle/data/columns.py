@@ -132,7 +132,7 @@ class ColumnReader:
 
     def _warn_of_leading_zeros(self, cells: Cells) -> None:
         if cells.name in (*self.roles.baseline, *self.roles.covariates):
-            first = next(iter(cells.shards))[cells.name].head(2000).cast(pl.String)
+            first = cells.shards.of_first(lambda frame: frame[cells.name].head(2000).cast(pl.String))
             if len(padded := first.filter(first.str.contains(r"^0\d"))):
                 self.complaints.say(
                     "codes_as_numbers",

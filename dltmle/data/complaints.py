@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
 from dltmle.data.ledger import Ledger
 from dltmle.data.roles import ID, PERIOD, ROW, TIME
 from dltmle.errors import DataError, Notice, counted
+
+Output = TypeVar("Output")
 
 
 def tidy_number(value: float) -> int | float:
@@ -27,13 +30,46 @@ def date_label(days: float) -> str:
 
 
 @dataclass
+class Counts:
+    """Of rows: where they went, and for each message how many it is about, with the first of them."""
+
+    ledger: Ledger = field(default_factory=Ledger)
+    tallies: dict[tuple[str, str, bool], tuple[int, dict[str, Any]]] = field(default_factory=dict)
+
+    def tally(self, message: tuple[str, str, bool], count: int, first: dict[str, Any]) -> None:
+        before, first = self.tallies.get(message, (0, first))
+        self.tallies[message] = before + count, first
+
+
+@dataclass
 class Complaints:
     source: str
     time_name: str = "period"
     label: Callable[[float], Any] = tidy_number
-    ledger: Ledger = field(default_factory=Ledger)
-    _tallies: dict[tuple[str, str, bool], tuple[int, dict[str, Any]]] = field(default_factory=dict)
+    _all: Counts = field(default_factory=Counts)
+    _thread: threading.local = field(default_factory=threading.local)
     _fixed: list[tuple[Notice, bool]] = field(default_factory=list)
+
+    @property
+    def _counts(self) -> Counts:
+        return getattr(self._thread, "counts", self._all)
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._counts.ledger
+
+    def apart(self, work: Callable[[], Output]) -> tuple[Output, Counts]:
+        """Keeps what the work counts to itself, so that shards can be checked side by side and then `absorb`ed in order."""
+        self._thread.counts = counts = Counts()
+        try:
+            return work(), counts
+        finally:
+            del self._thread.counts
+
+    def absorb(self, counts: Counts) -> None:
+        self._all.ledger.absorb(counts.ledger)
+        for message, (count, first) in counts.tallies.items():
+            self._all.tally(message, count, first)
 
     def place(self, row: dict[str, Any]) -> str:
         time = row.get(TIME) if ROW in row else row.get(PERIOD)  # a finished cohort's rows have only their period
@@ -69,17 +105,14 @@ class Complaints:
         found = frame.select(hit.fill_null(False)).to_series()
         if found.any():
             row = frame.row(found.arg_max() or 0, named=True)
-            count, first = self._tallies.get(
-                (code, message, warn), (0, {"first": self.place(row), "row": row.get(ROW)})
-            )
-            self._tallies[code, message, warn] = count + int(found.sum()), first
+            self._counts.tally((code, message, warn), int(found.sum()), {"first": self.place(row), "row": row.get(ROW)})
 
     def say(self, code: str, message: str, *, warn: bool = False) -> None:
         self._fixed.append((Notice(code, message), warn))
 
     def notices(self, warn: bool) -> list[Notice]:
         found = [notice for notice, is_warning in self._fixed if is_warning == warn]
-        for (code, message, is_warning), (count, first) in self._tallies.items():
+        for (code, message, is_warning), (count, first) in self._all.tallies.items():
             if is_warning == warn:
                 words = {
                     f"{noun}s": counted(count, noun) for noun in ("row", "patient-period", "patient", "event", "cell")

@@ -48,32 +48,19 @@ def find_decisions(shards: Shards, roles: Roles, times: list[Any], complaints: C
     decided, unchanging = {}, []
     for name in roles.treatment:
         column, period = pl.col(name), pl.col(PERIOD)
-        recorded = {
-            t
-            for frame in shards
-            for t in frame.select(period.filter(column.is_not_null()).unique())[PERIOD]
-            if t < len(times)
-        }
+        recorded = shards.distinct(period.filter(column.is_not_null() & (period < len(times))))
         moves = ~FIRST & (column != carried_forward(name).shift()) & (period < len(times))
         if given:
-            for frame in shards:
-                complaints.refuse(
-                    frame,
-                    moves & ~period.is_in(given),
-                    f"'{name}' changes outside --treatment-times, to",
-                    "Add that time, or correct the value.",
-                    name,
-                )
+            problem = f"'{name}' changes outside --treatment-times, to"
+            shards.refuse(moves & ~period.is_in(given), problem, "Add that time, or correct the value.", name)
         elif not recorded:
             raise DataError(f"{complaints.source}: '{name}' is blank in every row.")
-        elif len(recorded) > 1 and not any(frame.select(moves.any()).item() for frame in shards):
-            for frame in shards:
-                complaints.refuse(
-                    frame,
-                    column.is_null() & period.is_in(sorted(recorded)) & (pl.col(EXIT) < Exit.ENDS_BEFORE.value),
-                    f"'{name}' is blank",
-                    "The patient is still at risk. Fill it in, or end follow-up there with --censoring.",
-                )
+        elif len(recorded) > 1 and not shards.any(moves):
+            shards.refuse(
+                column.is_null() & period.is_in(sorted(recorded)) & (pl.col(EXIT) < Exit.ENDS_BEFORE.value),
+                f"'{name}' is blank",
+                "The patient is still at risk. Fill it in, or end follow-up there with --censoring.",
+            )
             recorded = {min(recorded)}
             unchanging.append(name)
         decided[name] = given or sorted(recorded)

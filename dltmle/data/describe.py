@@ -45,11 +45,14 @@ def with_codings(shards: Shards, columns: list[Column], once_each: bool = False)
     names = [column.name for column in columns if column.levels is None and column.sd]
     if not names:
         return columns
-    size, rng, parts = min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(names)) // len(shards) + 1, np.random.default_rng(0), []
-    for shard in shards:
-        frame = _one_row_each(shard.select(ID, *names), once_each).select(names)
-        parts.append(frame if frame.height <= size else frame[np.sort(rng.choice(frame.height, size, replace=False))])
-    sample = pl.concat(parts)
+    size, rng = min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(names)) // len(shards) + 1, np.random.default_rng(0)
+    heights = shards.select(FIRST.sum() if once_each else pl.len()).to_series()
+    chosen = [np.arange(rows) if rows <= size else np.sort(rng.choice(rows, size, replace=False)) for rows in heights]
+
+    def sample_of(index: int) -> pl.DataFrame:
+        return _one_row_each(shards.loaders[index]().select(ID, *names), once_each).select(names)[chosen[index]]
+
+    sample = pl.concat(shards.by_position(sample_of))
 
     def coded(column: Column) -> Column:
         values = sample[column.name].drop_nulls().to_numpy().astype(float)
@@ -60,7 +63,8 @@ def with_codings(shards: Shards, columns: list[Column], once_each: bool = False)
 
 def report_codings(shards: Shards, columns: list[Column], complaints: Complaints, once_each: bool = False) -> None:
     coded = [(column, column.coding) for column in columns if column.coding]
-    for shard in shards if coded else ():
+
+    def tally(shard: pl.DataFrame) -> None:
         frame = _one_row_each(shard, once_each)
         for column, coding in coded:
             value, name, count = pl.col(column.name), column.name, "{patients}" if once_each else "{rows}"
@@ -77,6 +81,9 @@ def report_codings(shards: Shards, columns: list[Column], complaints: Complaints
                 "clipped_values",
                 f"'{name}' runs from {column.low:.6g} to {column.high:.6g}, with extreme values in {count} (first: {{first}}). The models see it clipped to between {max(coding.low, column.low):.6g} and {min(coding.high, column.high):.6g}, and by its rank. Check those values.",
             )
+
+    if coded:
+        shards.each(tally)
     for column, coding in coded:
         if coding.gap:
             complaints.say(
@@ -106,12 +113,9 @@ class _Describer:
         if column.kind != "number" or column.name not in self.labels:
             return None
         name, labels = column.name, self.labels[column.name]
-        values: set[float] = set()
-        labelled: set[float] = set()
-        for frame in self.shards:
-            distinct = frame[name].drop_nulls().unique().cast(pl.Float64)
-            values.update(distinct.head(_MOST_LABELLED_LEVELS + 1))
-            labelled.update(distinct.filter(distinct.is_in(list(labels))))
+        number = pl.col(name).cast(pl.Float64)
+        values = self.shards.distinct(number, _MOST_LABELLED_LEVELS + 1)
+        labelled = self.shards.distinct(number.filter(number.is_in(list(labels))))
         legend = listed(f"{tidy_number(value)} = {labels[value]}" for value in sorted(labelled))
         unnamed = not labels and all(value % 1 == 0 for value in values)
         if len(values) <= anyway:
@@ -176,18 +180,14 @@ class _Describer:
         if column.kind == "number" and column.high <= 1 and _NO_EVENT.match(one):
             message = f"The answer is the chance that '{name}' is 1, which the file labels '{one}'. For the opposite, use --outcome '{name} = 0'"
             self.complaints.say("value_labels", message, warn=True)
-        for frame in self.shards if coding else ():
-            assert coding
-            if coding.codes and not roles.outcome_type:
-                advice = f"If that stands for unknown, add {missing_option(name, coding.codes)} to read it as blank. If it is a true value, add --outcome-type measured"
-                problem = f"the outcome '{name}' is far from its other values, at"
-                self.complaints.refuse(frame, value.is_in(coding.codes), problem, advice, name)
-            self.complaints.tally(
-                frame,
-                ~value.is_between(coding.low, coding.high),
-                "extreme_outcome",
-                f"The outcome '{name}' runs from {column.low:.6g} to {column.high:.6g}, with extreme values in {{rows}} (first: {{first}}). They count in the mean as they are. Check them.",
-            )
+        if coding and coding.codes and not roles.outcome_type:
+            advice = f"If that stands for unknown, add {missing_option(name, coding.codes)} to read it as blank. If it is a true value, add --outcome-type measured"
+            problem = f"the outcome '{name}' is far from its other values, at"
+            self.shards.refuse(value.is_in(coding.codes), problem, advice, name)
+        if coding:
+            message = f"The outcome '{name}' runs from {column.low:.6g} to {column.high:.6g}, with extreme values in {{rows}} (first: {{first}}). They count in the mean as they are. Check them."
+            extreme = ~value.is_between(coding.low, coding.high)
+            self.shards.each(lambda frame: self.complaints.tally(frame, extreme, "extreme_outcome", message))
         return column
 
 

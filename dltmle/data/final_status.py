@@ -30,7 +30,7 @@ def _repeated(shards: Shards, roles: Roles) -> list[_Status]:
     found = []
     for name in filter(None, (roles.outcome, roles.competing, roles.censoring, roles.observed)):
         column = pl.col(name)
-        if next(iter(shards)).schema[name] == pl.String:
+        if shards.schema[name] == pl.String:
             marked = says_lost(name)
         else:
             marked = column == 0 if name == roles.observed else column != 0
@@ -41,8 +41,7 @@ def _repeated(shards: Shards, roles: Roles) -> list[_Status]:
             "lasting": LAST & (_ROW > 1) & marked & marked.shift() & marked.shift(2),
             "marked": LAST & marked,
         }
-        sums = pl.concat([frame.select(**{key: fact.sum() for key, fact in facts.items()}) for frame in shards]).sum()
-        seen = sums.row(0, named=True)
+        seen = shards.sums(**facts)
         if not seen["changes"] or (
             seen["lasting"] >= _ENOUGH_DESPITE_SLIPS and seen["slips"] <= 2 + _SLIPS * seen["marked"]
         ):
@@ -55,23 +54,17 @@ def refuse_repeated_status(shards: Shards, roles: Roles, complaints: Complaints)
     for status in _repeated(shards, roles):
         name, marked = status.name, status.marked
         repeats = ~FIRST & marked & marked.shift()
-        patients, changes, first = 0, 0, None
-        lengths: set[int] = set()
-        values: set[float | str] = set()
-        for frame in shards:
-            ids = frame.filter(repeats)[ID]
-            patients += ids.n_unique()
-            first = first or (ids[0] if len(ids) else None)
-            changes += frame.select((repeats & something_changes(roles)).sum()).item()
-            lengths.update(frame.select(_ROW.filter(LAST & marked).unique()).to_series())
-            values.update(frame[name].drop_nulls().unique().head(3))
+        ids = pl.col(ID).filter(repeats)
+        patients, changes = shards.sums(patients=ids.n_unique(), changes=repeats & something_changes(roles)).values()
+        first = shards.select(ids.head(1))[ID].first()
+        lengths, values = shards.distinct(_ROW.filter(LAST & marked)), shards.distinct(pl.col(name), 3)
         is_outcome = name == roles.outcome
         telling = changes or len(lengths) > 1 or (is_outcome and (len(values) > 2 or roles.stop))
         if patients < _ENOUGH_PATIENTS or (is_outcome and len(values) == 1) or not (telling or is_outcome):
             continue
         problem = (
             f"'{name}' {'never changes for anyone' if status.exact else 'hardly ever changes after the second row'}, and "
-            f"{counted(patients, 'patient')} (first: patient {first}) hold the same value from the start. If the rows "
+            f"{counted(patients, 'patient')} (first: patient {first!s}) hold the same value from the start. If the rows "
             "repeat each patient's final status, add --final-status"
         )
         if is_outcome and not status.exact:
@@ -86,14 +79,11 @@ def keep_final_status(shards: Shards, roles: Roles, complaints: Complaints, even
     """Leaves each status in its patient's last row alone. `events` is how many events a row stands for."""
     names, outcome = [status.name for status in _repeated(shards, roles)], pl.col(roles.outcome)
     if not names:
-        for frame in shards:
-            changes = ~FIRST & (outcome != carried_forward(roles.outcome).shift())
-            advice = "--final-status needs a status that is the same in all of a patient's rows."
-            complaints.refuse(frame, changes, f"'{roles.outcome}' changes to", advice, roles.outcome)
-    binary = roles.outcome_type != "measured" and all(
-        frame.schema[roles.outcome] != pl.String and frame.select(outcome.is_in([0.0, 1.0]).all()).item()
-        for frame in shards
-    )
+        changes = ~FIRST & (outcome != carried_forward(roles.outcome).shift())
+        advice = "--final-status needs a status that is the same in all of a patient's rows."
+        shards.refuse(changes, f"'{roles.outcome}' changes to", advice, roles.outcome)
+    is_number = shards.schema[roles.outcome] != pl.String
+    binary = roles.outcome_type != "measured" and is_number and not shards.any(~outcome.is_in([0.0, 1.0]))
 
     def final(frame: pl.DataFrame) -> pl.DataFrame:
         before = frame.select(events.sum()).item() if binary else 0

@@ -20,10 +20,13 @@ from dltmle.data.readers import open_table
 from dltmle.data.readers.table import Table
 from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, ROW, Roles
 from dltmle.data.runs import FIRST, in_order
+from dltmle.data.scatter import scatter
 from dltmle.data.schema import Column, Schema
-from dltmle.data.shards import Shards, scatter, shard_count
+from dltmle.data.shards import Shards, shard_count
 from dltmle.data.trajectories import Exit
 from dltmle.errors import DataError, Notice, OptionError, counted, listed
+from dltmle.runtime.backend import available_threads
+from dltmle.runtime.crew import Crew
 
 _READING = ("sheet", "encoding", "decimal", "date_format")
 _ORDER = "dltmle:order"
@@ -73,8 +76,7 @@ def _as_levels(reader: ColumnReader, column: Column) -> Reading:
         alike = [label] if label in levels else [level for level in levels if plain(level) == plain(label)]
         if len(alike) != 1:
             advice = f"The cohort had only {listed(levels)}, so the models know nothing of it."
-            for frame in cells.shards:
-                cells.complaints.refuse(frame, cells.label() == label, f"'{column.name}' is", advice, column.name)
+            cells.shards.refuse(cells.label() == label, f"'{column.name}' is", advice, column.name)
         spellings[label] = alike[0]
     return Reading("text", lambda _: cells.label().replace(spellings))
 
@@ -198,14 +200,14 @@ def _first_of_each_patient(named: NamedColumns, schema: Schema, clock: str | Non
     table, complaints = named.table, named.complaints
     if not named.sources:
         raise DataError(f"{table.name} has none of the cohort's columns, not even its id.")
-    shards = scatter(named.rows(), shard_count(table.rows, len(named.sources)))
+    shards = scatter(named.rows(), shard_count(table.rows, len(named.sources)), Crew(available_threads()), complaints)
     if not len(shards):
         raise DataError(f"{table.name} is empty: it has column names but no rows.")
     if not named.roles.id and (blank := complaints.ledger["blank"].rows):
         complaints.say(
             "blank_rows", f"Blank in every column that is read, and so left out: {counted(blank, 'row')}.", warn=True
         )
-    if clock and schema.roles.id and not named.roles.id and any(frame[clock].n_unique() > 1 for frame in shards):
+    if clock and schema.roles.id and not named.roles.id and shards.any(pl.col(clock).n_unique() > 1):
         raise DataError(f"{table.name} has rows at several times, and no '{schema.roles.id}' to tell whose each is.")
     order = _order_in_time(ColumnReader(shards, named.roles, complaints, table.delimiter), schema, clock)
     ordered_by = schema.roles.time or schema.roles.start
@@ -218,7 +220,7 @@ def _first_of_each_patient(named: NamedColumns, schema: Schema, clock: str | Non
         return frame.filter(FIRST)
 
     shards = shards.map(first_rows)
-    return replace(shards, schemas=[frame.schema for frame in shards])
+    return replace(shards, schemas=shards.each(lambda frame: frame.schema))
 
 
 def read_first_rows(source: Any, cohort: Cohort, wanted: list[str], reading: Mapping[str, str]) -> FirstRows:

@@ -12,7 +12,7 @@ from dltmle.data.cells import TRUTH
 from dltmle.data.complaints import Complaints, tidy_number
 from dltmle.data.conditions import column_in
 from dltmle.data.missing_codes import likely_codes
-from dltmle.data.roles import COMPETING, ENDED, ID, LOST, TIME, Roles
+from dltmle.data.roles import COMPETING, ENDED, LOST, TIME, Roles
 from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
 from dltmle.errors import DataError, listed
@@ -55,19 +55,18 @@ class Flags:
         return frame.with_columns(value.cast(pl.Int8).alias(name) for name, value in columns.items())
 
     def _numbers(self, column: str) -> pl.Expr:
-        for frame in self.shards:
-            if frame.schema[column] == pl.String:
-                self.complaints.refuse(
-                    frame, pl.col(column).is_not_null(), f"'{column}' is", "It must be 0 or 1, or yes or no.", column
-                )
+        if self.shards.schema[column] == pl.String:
+            self.shards.refuse(
+                pl.col(column).is_not_null(), f"'{column}' is", "It must be 0 or 1, or yes or no.", column
+            )
         return pl.col(column)
 
     def _values(self, column: str) -> list[Any]:
-        return sorted({value for frame in self.shards for value in frame[column].drop_nulls().unique().head(1000)})
+        return sorted(self.shards.distinct(pl.col(column), 1000))
 
     def _check_competing_codes(self, column: str) -> None:
         codes = [tidy_number(value) for value in self._values(column)]
-        if len(codes) > 1 and 0 not in codes and not any(frame[column].has_nulls() for frame in self.shards):
+        if len(codes) > 1 and 0 not in codes and not self.shards.any(pl.col(column).is_null()):
             raise DataError(
                 f"{self.complaints.source}: '{column}' is never 0, so every row would be a competing event. It takes the values {listed(codes)}. Name the one that is, as in --competing '{column} = {codes[-1]}'"
             )
@@ -80,10 +79,7 @@ class Flags:
 
     def _binary(self, column: str, blank: int) -> pl.Expr:
         values = self._numbers(column)
-        for frame in self.shards:
-            self.complaints.refuse(
-                frame, (values != 0) & (values != 1), f"'{column}' is", "It must be 0 or 1, or yes or no.", column
-            )
+        self.shards.refuse((values != 0) & (values != 1), f"'{column}' is", "It must be 0 or 1, or yes or no.", column)
         return values.fill_null(blank)
 
     def _reasons(self, column: str) -> pl.Expr:
@@ -105,17 +101,18 @@ class Flags:
         return pl.col(column).replace_strict(lost, range(1, len(lost) + 1), default=0) if lost else pl.lit(0)
 
     def _refuse_inverted(self, column: str) -> None:
-        lost, outcome = self._lost > 0, pl.col(self.roles.outcome)
-        patients = at_once = carried_on = 0
-        for shard in self.shards:
-            frame = shard.with_columns(lost.alias(LOST))
-            patients += frame[ID].n_unique()
-            at_once += frame.select((FIRST & pl.col(LOST)).sum()).item()
-            carried_on += frame.select(outcome.filter(pl.col(LOST)).drop_nulls().n_unique() > 1).item()
-            carried_on += frame.select(
-                (~FIRST & pl.col(LOST).shift() & ~pl.col(LOST) & pl.col(column).is_not_null()).sum()
-            ).item()
-        if at_once == patients or (at_once > patients / 2 and carried_on):
+        lost, outcome = pl.col(LOST), pl.col(self.roles.outcome)
+        patients, at_once, *carried_on = (
+            self.shards.viewed(lambda frame: frame.with_columns((self._lost > 0).alias(LOST)))
+            .sums(
+                patients=FIRST,
+                at_once=FIRST & lost,
+                with_outcomes=outcome.filter(lost).drop_nulls().n_unique() > 1,
+                returning=~FIRST & lost.shift() & ~lost & pl.col(column).is_not_null(),
+            )
+            .values()
+        )
+        if at_once == patients or (at_once > patients / 2 and any(carried_on)):
             other = (
                 f"1 means still observed, use --observed {column}"
                 if self.roles.censoring
@@ -133,7 +130,7 @@ class Flags:
     def _end_of_study(self, column: str) -> pl.Expr:
         """A 0/1 column marks the period in which the study ended. Any other gives each patient's last time."""
         values = self._numbers(column)
-        if any(frame.select(((values != 0) & (values != 1)).any()).item() for frame in self.shards):
+        if self.shards.any((values != 0) & (values != 1)):
             named = self.roles.time or self.roles.stop or self.roles.follow_up
             if not named:
                 return self._binary(column, blank=0)
@@ -141,7 +138,7 @@ class Flags:
             return 2 * (time >= values).fill_null(False).cast(pl.Int8)
         marked, outcome = values.fill_null(0) == 1, pl.col(self.roles.outcome)
         # An outcome other than the placeholder 0 shows that the marked rows were followed to their end.
-        if any(frame.select((marked & (outcome != 0)).any()).item() for frame in self.shards):
+        if self.shards.any(marked & (outcome != 0)):
             self.complaints.say(
                 "end_of_study", f"Rows marked by '{column}' hold outcomes, so the study ends after them."
             )

@@ -21,13 +21,11 @@ def check_frequencies(shards: Shards, name: str, complaints: Complaints) -> None
         pl.col(name),
         "It must be a whole number of patients, zero or more, and the same in all of a patient's rows.",
     )
-    rows = 0.0
-    for frame in shards:
-        if frame.schema[name] == pl.String:
-            complaints.refuse(frame, column.is_not_null(), f"the frequency '{name}' is", advice, name)
-        bad = column.is_null() | (column < 0) | (column % 1 != 0) | (~FIRST & (column != column.shift()))
-        complaints.refuse(frame, bad, f"the frequency '{name}' is", f"{advice} Sampling weights go in --weights.", name)
-        rows += float(frame[name].sum())
+    if shards.schema[name] == pl.String:
+        shards.refuse(column.is_not_null(), f"the frequency '{name}' is", advice, name)
+    bad = column.is_null() | (column < 0) | (column % 1 != 0) | (~FIRST & (column != column.shift()))
+    shards.refuse(bad, f"the frequency '{name}' is", f"{advice} Sampling weights go in --weights.", name)
+    rows = shards.sums(rows=column)["rows"]
     if not rows:
         raise DataError(f"{complaints.source}: the frequency '{name}' is zero in every row.")
     check_size(int(rows), name, complaints)

@@ -1,13 +1,15 @@
-"""The path from a user's table to checked shards of rows at risk. Every step streams, one shard at a time."""
+"""The path from a user's table to checked shards of rows at risk. Every step streams, a shard on each thread."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from dltmle.arrays import Ints
 from dltmle.data import frequency, trajectories
 from dltmle.data.codes import Vocabulary
 from dltmle.data.decisions import find_decisions
@@ -21,39 +23,50 @@ from dltmle.data.outcomes import infer_outcome_type
 from dltmle.data.readers import open_table
 from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, Roles
 from dltmle.data.runs import in_order
+from dltmle.data.scatter import scatter
 from dltmle.data.schema import Schema, count_by_period, fingerprint
-from dltmle.data.shards import Shards, scatter, shard_count
+from dltmle.data.shards import Shards, shard_count
 from dltmle.data.trajectories import Exit
 from dltmle.data.typed import typed
 from dltmle.errors import DataError
+from dltmle.runtime.crew import Crew
+from dltmle.runtime.progress import Report, part_of
 
 
-def ingest(source: Any, given: Roles) -> tuple[Schema, Shards]:
+def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bool = True) -> tuple[Schema, Shards]:
+    """Unless it `shares_all`, each rank is left with only its own shards.
+
+    The shares of the time that the steps `report` are those of a long table in Parquet.
+    """
     table, complaints = open_table(source, given)
     layout = choose_layout(table, given, complaints)
     roles = layout.roles
-    shards = scatter(layout.batches(), shard_count(table.rows * layout.growth, len(roles.columns)))
+    count = shard_count(table.rows * layout.growth, len(roles.columns))
+    shards = scatter(_batches(layout, part_of(report, 0, 0.3)), count, crew, complaints)
     if not len(shards):
         raise DataError(f"{table.name} is empty: it has column names but no rows.")
-    shards, kinds = typed(shards, layout)
+    shards, kinds = typed(shards, layout, part_of(report, 0.3, 0.5))
     if roles.frequency:
         frequency.check_frequencies(shards, roles.frequency, complaints)
     if (count := shard_count(layout.find_periods(shards), len(roles.columns))) > len(shards):
-        shards = scatter(shards, count).map(layout.sorted)
+        shards = scatter(shards, count, crew, complaints).map(layout.sorted)
 
     shards, outcome_type = _settle_outcome(shards, layout, given.outcome)
     survival = outcome_type == "survival"
-    shards, reasons = _at_risk(shards, layout, survival)
+    shards, reasons = _at_risk(shards, layout, survival, part_of(report, 0.55, 0.7))
     periods = trajectories.last_period(shards, roles, complaints) + 1
     calendar = layout.calendar(shards, periods)
     decisions = find_decisions(shards, roles, calendar.labels, complaints)
-    shards = shards.map(lambda frame: _settled(frame, layout, calendar, decisions.periods, len(reasons)))
+    shards = shards.map(
+        lambda frame: _settled(frame, layout, calendar, decisions.periods, len(reasons)), part_of(report, 0.7, 0.85)
+    )
     rows_used = _account_for_the_rest(shards, layout, periods)
     shards = _dealt(shards, layout)
 
     complaints.label = lambda period: calendar.labels[int(period)]
     complaints.time_name = calendar.name
     columns = describe(shards, roles, kinds, layout.value_labels(), complaints)
+    report(0.92)
     vocabulary = Vocabulary.of(shards, roles.codes, table.name) if roles.codes else None
     for position, name in enumerate(roles.codes):
         if vocabulary is not None and position not in vocabulary.columns:
@@ -84,7 +97,15 @@ def ingest(source: Any, given: Roles) -> tuple[Schema, Shards]:
         ids_are_text=layout.ids_are_text,
         vocabulary=vocabulary,
     )
+    if shares_all:
+        shards = shards.on_every_rank()
     return replace(schema, fingerprint=fingerprint(shards, schema)), shards
+
+
+def _batches(layout: Layout, report: Report) -> Iterator[pl.DataFrame]:
+    for batch in layout.batches():
+        yield batch
+        report(min(1.0, layout.rows_read / max(1, layout.table.rows)))
 
 
 def _events(roles: Roles) -> pl.Expr:
@@ -110,7 +131,7 @@ def _settle_outcome(shards: Shards, layout: Layout, written: str) -> tuple[Shard
     return shards, outcome_type
 
 
-def _at_risk(shards: Shards, layout: Layout, survival: bool) -> tuple[Shards, list[str]]:
+def _at_risk(shards: Shards, layout: Layout, survival: bool, report: Report) -> tuple[Shards, list[str]]:
     """Each patient's periods at risk, with EXIT, and the reasons for censoring that its codes stand for."""
     roles, complaints = layout.roles, layout.complaints
     flags = Flags(shards, roles, complaints)
@@ -126,7 +147,7 @@ def _at_risk(shards: Shards, layout: Layout, survival: bool) -> tuple[Shards, li
         frame = layout.to_periods(frame, survival, len(reasons) - 1 if unexplained else 1)
         return trajectories.cut_trajectories(frame, roles, complaints, survival, len(reasons) - 1)
 
-    return shards.map(at_risk), reasons
+    return shards.map(at_risk, report), reasons
 
 
 def _settled(
@@ -168,23 +189,24 @@ def _settled(
 
 def _account_for_the_rest(shards: Shards, layout: Layout, periods: int) -> list[int]:
     """Enters the rows and events that are used, and returns how many of those rows start in each period."""
-    rows = np.zeros(periods, int)
-    for frame in shards:
+
+    def enter(frame: pl.DataFrame) -> Ints:
         layout.complaints.ledger.enter("used", int(frame[ROWS].sum()), int(frame[EVENTS].sum()))
-        rows += np.bincount(frame[PERIOD].to_numpy(), frame[ROWS].to_numpy(), periods).astype(int)
-    return rows.tolist()
+        return np.bincount(frame[PERIOD].to_numpy(), frame[ROWS].to_numpy(), periods).astype(int)
+
+    return np.sum(shards.each(enter), axis=0).tolist()
 
 
 def _dealt(shards: Shards, layout: Layout) -> Shards:
     """The final shards. They depend on the cohort alone, not on how it was laid out, and so do folds and results."""
     roles = layout.roles
-    inside = any(FRACTION in frame.columns and (frame[FRACTION] < 1).any() for frame in shards)
+    inside = FRACTION in shards.schema and shards.any(pl.col(FRACTION) < 1)
     shards = shards.viewed(lambda frame: frame.drop(ROWS, EVENTS, *[] if inside else [FRACTION], strict=False))
-    rows = sum(int(frame[roles.frequency].sum()) if roles.frequency else frame.height for frame in shards)
+    rows = int(shards.sums(rows=pl.col(roles.frequency) if roles.frequency else pl.len().cast(pl.Int64))["rows"])
     count = shard_count(rows, len(roles.treatment + roles.baseline + roles.covariates) + 4)
     if roles.frequency:
         frequency.check_size(rows, roles.frequency, layout.complaints)
     elif count == len(shards):
         return shards
     batches = frequency.copies(shards, roles.frequency) if roles.frequency else shards
-    return scatter(batches, count).map(lambda frame: in_order(frame, PERIOD))
+    return scatter(batches, count, shards.crew, layout.complaints).map(lambda frame: in_order(frame, PERIOD))

@@ -59,6 +59,10 @@ class Ledger:
         self.enter(fate, 0, int(frame[EVENTS].filter(found).sum()))
         return frame.with_columns((pl.col(EVENTS) * ~pl.lit(found)).alias(EVENTS))
 
+    def absorb(self, other: Ledger) -> None:
+        for entry in other.entries():
+            self.enter(entry.fate, entry.rows, entry.events)
+
     def __getitem__(self, fate: str) -> Entry:
         return self._entries.get(fate, Entry(fate, 0, 0))
 

@@ -13,8 +13,9 @@ from dltmle.data.complaints import Complaints
 from dltmle.data.describe import report_codings, with_codings
 from dltmle.data.roles import PERIOD
 from dltmle.data.runs import in_order
+from dltmle.data.scatter import scatter
 from dltmle.data.schema import Column, Schema, fingerprint
-from dltmle.data.shards import Shards, scatter
+from dltmle.data.shards import Shards
 from dltmle.data.trajectories import Exit
 
 
@@ -44,6 +45,7 @@ def schema_of_format_1(document: dict[str, Any], shards: Shards) -> Schema:
         }
     )
     complaints = Complaints(schema.source, schema.time_name, lambda period: schema.times[int(period)])
+    shards = replace(shards, complaints=complaints)
     coded: dict[str, Any] = {"outcome": with_codings(shards, [schema.outcome])[0]}
     for role in ("treatments", "baseline", "covariates"):
         coded[role] = with_codings(shards, getattr(schema, role), once_each=role == "baseline")
@@ -81,7 +83,8 @@ def as_fitted_in_format_1(schema: Schema, shards: Shards, wanted: str) -> tuple[
         covariates=[plain(column) for column in schema.covariates],
     )
     if schema.fingerprint != wanted and len(shards) > 1:
-        dealt = scatter(shards, len(shards), lambda ids: ids.hash().to_numpy()).map(lambda rows: in_order(rows, PERIOD))
+        dealt = scatter(shards, len(shards), shards.crew, None, lambda ids: ids.hash().to_numpy())
+        dealt = dealt.map(lambda rows: in_order(rows, PERIOD))
         if fingerprint(dealt, schema) == wanted:
             return replace(schema, fingerprint=wanted), dealt
     return schema, shards

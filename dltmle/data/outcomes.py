@@ -31,12 +31,15 @@ class _Values:
     def of(shards: Shards, name: str) -> _Values:
         everywhere: Counter[float | str] = Counter()
         before_last: Counter[float | str] = Counter()
-        for frame in shards:
+
+        def commonest(frame: pl.DataFrame) -> pl.DataFrame:
             rows = frame.select(value=name, early=~LAST).drop_nulls()
-            counts = rows.group_by("value").agg(pl.len(), pl.col("early").sum()).sort("len", "value", descending=True)
-            for value, count, early in counts.head(100).rows():
-                everywhere[value] += count
-                before_last[value] += early
+            counts = rows.group_by("value").agg(pl.len(), pl.col("early").sum())
+            return counts.sort("len", "value", descending=True).head(100)
+
+        for value, count, early in pl.concat(shards.each(commonest)).rows():
+            everywhere[value] += count
+            before_last[value] += early
         return _Values(everywhere, before_last)
 
     def likeliest_events(self) -> list[float | str]:
@@ -56,13 +59,8 @@ class _Judge:
         self.values = _Values.of(shards, roles.outcome)
         self.intervals = bool(roles.follow_up or roles.stop)
 
-    def count(self, **facts: pl.Expr) -> dict[str, int]:
-        counts = [frame.select(**{name: fact.sum() for name, fact in facts.items()}) for frame in self.shards]
-        return pl.concat(counts).sum().row(0, named=True)
-
     def refuse(self, bad: pl.Expr, problem: str, advice: str) -> None:
-        for frame in self.shards:
-            self.complaints.refuse(frame, self.outcome.is_not_null() & bad, problem, advice, self.name)
+        self.shards.refuse(self.outcome.is_not_null() & bad, problem, advice, self.name)
 
     def condition(self, option: str, test: str) -> str:
         condition = f"{self.written} {test}"
@@ -124,7 +122,7 @@ class _Judge:
             return False
         # A status: most patients start with one value, and keep it until they take another for good or their rows end.
         left = self.outcome != self.values.before_last.most_common(1)[0][0]
-        seen = self.count(
+        seen = self.shards.sums(
             starts=FIRST & self.outcome.is_not_null(),
             starts_apart=FIRST & left,
             left=left & ~after(left),
@@ -141,15 +139,14 @@ class _Judge:
         """Survival, unless patients go on in earnest after a 1, or it is only seen at the end."""
         if set(self.values.everywhere) == {1}:
             advice = f"If a blank means no event, use {self.condition('--outcome', 'is not null')}"
-            for frame in self.shards:
-                blank = self.outcome.is_null() & ~after(self.outcome == 1)
-                self.complaints.refuse(frame, blank, f"'{self.name}' is never 0, and is blank", advice)
+            blank = self.outcome.is_null() & ~after(self.outcome == 1)
+            self.shards.refuse(blank, f"'{self.name}' is never 0, and is blank", advice)
         later, changed = after(self.outcome == 1), something_changes(self.roles)
         elapsed = pl.when(LAST & self.outcome.is_not_null()).then(pl.col(TIME) - at_entry(pl.col(TIME)))
         place = pl.when(LAST & self.outcome.is_not_null()).then(
             pl.int_range(pl.len()) - at_entry(pl.int_range(pl.len()))
         )
-        seen = self.count(
+        seen = self.shards.sums(
             recovers=later & (self.outcome == 0),
             informative=(later & changed) | (after(later & (self.outcome == 0)) & (self.outcome == 1)),
             changes=changed,

@@ -22,7 +22,7 @@ from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, Roles
 from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
 from dltmle.data.trajectories import Exit
-from dltmle.errors import DataError, Notice, listed
+from dltmle.errors import DataError, Notice, counted, listed
 
 # A numeric treatment with more values than this is continuous unless the user says otherwise.
 FEW_LEVELS = 12
@@ -91,6 +91,11 @@ class Schema:
         return self.treatment_type == "continuous"
 
     @property
+    def in_words(self) -> str:
+        size = f"{counted(sum(self.exits[0]), 'patient')} over {counted(len(self.times), 'period')}"
+        return f"{size}, with a {self.treatment_type} treatment and a {self.outcome_type} outcome"
+
+    @property
     def code_columns(self) -> list[Column]:
         return [Column(name, "codes") for name in self.roles.codes]
 
@@ -122,18 +127,30 @@ class Schema:
         return Schema(**document | typed)
 
 
+def _levels_or_moments(series: pl.Series, kind: str) -> Any:
+    if kind == "text":
+        return series.drop_nulls().unique().to_list()
+    values = series.drop_nulls().to_numpy().astype(float)
+    return (len(values), values.mean(), values.var(), values.min(), values.max()) if len(values) else None
+
+
 def describe_columns(shards: Shards, kinds: dict[str, str], once_each: bool = False) -> list[Column]:
     """Counts blanks and finds each column's spread or levels, over all rows or over one row of each patient."""
     moments: dict[str, list[tuple[float, ...]]] = {name: [] for name in kinds}
     levels: dict[str, set[str]] = {name: set() for name in kinds}
     blanks: Counter[str] = Counter()
-    for frame in shards if kinds else ():
-        for series in (frame.filter(FIRST) if once_each else frame).select(list(kinds)):
-            blanks[series.name] += series.null_count()
-            if kinds[series.name] == "text":
-                levels[series.name].update(series.drop_nulls().unique())
-            elif len(values := series.drop_nulls().to_numpy().astype(float)):
-                moments[series.name].append((len(values), values.mean(), values.var(), values.min(), values.max()))
+
+    def describe(frame: pl.DataFrame) -> list[tuple[int, Any]]:
+        rows = (frame.filter(FIRST) if once_each else frame).select(list(kinds))
+        return [(series.null_count(), _levels_or_moments(series, kinds[series.name])) for series in rows]
+
+    for described in shards.each(describe) if kinds else ():
+        for (name, kind), (blank, found) in zip(kinds.items(), described, strict=True):
+            blanks[name] += blank
+            if kind == "text":
+                levels[name].update(found)
+            elif found:
+                moments[name].append(found)
     columns = []
     for name, kind in kinds.items():
         if not moments[name]:
@@ -157,7 +174,7 @@ def treatment_levels(shards: Shards, column: Column, declared: str | None, sourc
     """A treatment column's levels, or None if it is continuous."""
     levels = column.levels
     if levels is None and declared != "continuous":
-        values = {value for frame in shards for value in frame[column.name].drop_nulls().unique().head(limits.LEVELS)}
+        values = shards.distinct(pl.col(column.name), limits.LEVELS)
         if declared or len(values) <= FEW_LEVELS:
             levels = [0.0, 1.0] if values <= {0, 1} else sorted(values)
     if levels is not None and (declared == "continuous" or (declared == "binary" and len(levels) > 2)):
@@ -201,18 +218,22 @@ def count_by_period(
         "Combinations of treatment levels",
         "Group rare levels, or use --treatment-type continuous.",
     )
-    exits, levels = np.zeros((periods, Exit.LOST + reasons), int), np.zeros((periods, math.prod(sizes)), int)
-    seen = np.zeros(periods, int)
-    for frame in shards:
+
+    def count(frame: pl.DataFrame) -> list[Ints]:
         period = frame[PERIOD].to_numpy().astype(np.int64)
-        exits += np.bincount(period * exits.shape[1] + frame[EXIT].to_numpy(), minlength=exits.size).reshape(
-            exits.shape
-        )
-        seen += np.bincount(period[frame[outcome].is_not_null().to_numpy()], minlength=periods)
-        if levels.size:
-            cells = period * levels.shape[1] + joint_level(frame, treatments)
-            levels += np.bincount(cells, minlength=levels.size).reshape(levels.shape)
-    return {"exits": exits.tolist(), "outcomes_seen": seen.tolist(), "level_counts": levels.tolist()}
+
+        def by_period(codes: Ints, size: int) -> Ints:
+            return np.bincount(period * size + codes, minlength=periods * size).reshape(periods, size)
+
+        joint = math.prod(sizes)
+        return [
+            by_period(frame[EXIT].to_numpy(), Exit.LOST + reasons),
+            by_period(frame[outcome].is_not_null().to_numpy(), 2)[:, 1],
+            by_period(joint_level(frame, treatments), joint) if joint else np.zeros((periods, 0), int),
+        ]
+
+    exits, seen, levels = (np.sum(own, axis=0).tolist() for own in zip(*shards.each(count), strict=True))
+    return {"exits": exits, "outcomes_seen": seen, "level_counts": levels}
 
 
 def fingerprint(shards: Shards, schema: Schema) -> str:

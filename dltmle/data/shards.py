@@ -3,50 +3,148 @@
 from __future__ import annotations
 
 import io
+import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
 
 import polars as pl
 
-from dltmle.arrays import Ints
-from dltmle.data.hashing import hash_text
-from dltmle.data.roles import ID
-from dltmle.runtime.files import Spill
+from dltmle.data.complaints import Complaints
+from dltmle.runtime.crew import Crew
+from dltmle.runtime.progress import Report, unreported
+from dltmle.runtime.scratch import Spill, Spilled
 
 SHARD_ROWS = 600_000
 SHARD_CELLS = 24_000_000
-_MOST_PIECES = 64  # of one shard. Each piece that is mapped holds a file descriptor.
+_FILE_BYTES = 1 << 23  # small enough to fit where others have been given up
+
+Load = Callable[[], pl.DataFrame]
+Change = Callable[[pl.DataFrame], pl.DataFrame]
+Output = TypeVar("Output")
+
+
+@dataclass(frozen=True)
+class Elsewhere:
+    """In place of the loader of a shard that another rank has."""
+
+    rank: int
+
+    def __call__(self) -> pl.DataFrame:
+        raise LookupError(f"Rank {self.rank} has this shard.")
 
 
 @dataclass(frozen=True)
 class Shards:
-    """Frames that are loaded when they are asked for, as often as they are asked for."""
+    """Frames that are loaded when they are asked for, as often as they are asked for.
 
-    loaders: Sequence[Callable[[], pl.DataFrame]]
+    If the crew has several ranks, each holds and works on only its own frames, and all must make the same calls.
+    """
+
+    loaders: list[Load]
     schemas: Sequence[pl.Schema] = ()  # each frame's types, where `scatter` made the frames
+    crew: Crew = field(default_factory=Crew)
+    complaints: Complaints | None = None  # which the work on a frame may add to
+    spill: Spill | None = None  # that the frames lie in, and that changed ones go to
 
     def __len__(self) -> int:
         return len(self.loaders)
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        return (load() for load in self.loaders)
+        """Every frame, one after another. Among ranks each is sent to all, so `each` is far quicker."""
+        team = self.crew.team
+        for load in self.loaders:
+            if team.size == 1:
+                yield load()
+            elif isinstance(load, Elsewhere):
+                yield from_arrow_file(team.bytes_of(load.rank, b""))
+            else:
+                team.bytes_of(team.rank, to_arrow_file(frame := load()))
+                yield frame
 
-    def viewed(self, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Shards:
+    def send(self) -> None:
+        """This rank's part, while another goes through every frame."""
+        for _ in self if self.crew.team.size > 1 else ():
+            pass
+
+    def by_position(self, work: Callable[[int], Output], report: Report = unreported) -> list[Output]:
+        """The work's output for each frame's position. Frames are worked on side by side."""
+        complaints = self.complaints or Complaints("")
+        own = [index for index, load in enumerate(self.loaders) if not isinstance(load, Elsewhere)]
+        outputs = self.crew.outputs({index: partial(complaints.apart, partial(work, index)) for index in own}, report)
+        for _, counts in outputs:
+            complaints.absorb(counts)
+        return [output for output, _ in outputs]
+
+    def each(self, work: Callable[[pl.DataFrame], Output]) -> list[Output]:
+        """The work's output for each frame. It should be small, and must not be a part of the frame."""
+        return self.by_position(lambda index: work(self.loaders[index]()))
+
+    def select(self, *columns: pl.Expr, **named: pl.Expr) -> pl.DataFrame:
+        """These summaries of each frame, one below another."""
+
+        def summary(frame: pl.DataFrame) -> pl.DataFrame:
+            found = frame.select(*columns, **named)
+            # Text would point into the frame's files, and keep them open.
+            return pl.DataFrame(found.to_dict(as_series=False), found.schema) if pl.String in found.dtypes else found
+
+        return pl.concat(self.each(summary), how="vertical_relaxed")
+
+    def sums(self, **facts: pl.Expr) -> dict[str, Any]:
+        return self.select(**{name: fact.sum() for name, fact in facts.items()}).sum().row(0, named=True)
+
+    def any(self, fact: pl.Expr) -> bool:
+        return bool(self.select(fact.any()).to_series().any())
+
+    def distinct(self, values: pl.Expr, most: int | None = None) -> set[Any]:
+        """But for blanks, and with no more than `most` from any one frame."""
+        return set(self.select(values.drop_nulls().unique().slice(0, most)).to_series())
+
+    def refuse(self, bad: pl.Expr, problem: str, advice: str, show: str | None = None) -> None:
+        assert self.complaints
+        self.each(partial(self.complaints.refuse, bad=bad, problem=problem, advice=advice, show=show))
+
+    def of_first(self, work: Callable[[pl.DataFrame], Output]) -> Output:
+        return replace(self, loaders=self.loaders[:1]).each(work)[0]
+
+    @property
+    def schema(self) -> pl.Schema:
+        return self.of_first(lambda frame: frame.schema)
+
+    def viewed(self, change: Change) -> Shards:
         """The changed frames, for a change so cheap that it can be made at each load."""
-        return Shards([lambda load=load: change(load()) for load in self.loaders])
 
-    def map(self, change: Callable[[pl.DataFrame], pl.DataFrame]) -> Shards:
+        def view(load: Load) -> Load:
+            return load if isinstance(load, Elsewhere) else lambda: change(load())
+
+        return replace(self, loaders=[*map(view, self.loaders)], schemas=())
+
+    def map(self, change: Change, report: Report = unreported) -> Shards:
         """The changed frames, each computed once and kept: in memory if there is only one, else on disk.
 
-        A column that a change leaves alone stays where it is, and is not written again.
+        Each takes the place of the frame that it came from, in these shards too. A column that a change leaves alone stays
+        where it is, and is not written again.
         """
-        if len(self) == 1:
-            frame = change(self.loaders[0]())
-            return Shards([lambda: frame])
-        spill = Spill()
-        return Shards([_changed(load, change, spill) for load in self.loaders])
+        spill = self.spill or (Spill() if len(self) > 1 else None)
+
+        def put_in_place(index: int) -> None:
+            load = self.loaders[index]
+            self.loaders[index] = _changed(load, change, spill) if spill else in_memory(change(load()))
+
+        self.by_position(put_in_place, report)
+        return replace(self, schemas=(), spill=spill)
+
+    def on_every_rank(self) -> Shards:
+        """The same frames, for one rank to use without the others."""
+        loaders = list(self.loaders)
+        if self.crew.team.size > 1:
+            spill = self.spill or Spill()
+            for index, frame in enumerate(self):
+                if isinstance(loaders[index], Elsewhere):
+                    loaders[index] = in_pieces([spill.put(to_arrow_file(frame))])
+        return Shards(loaders, crew=Crew(self.crew.threads))
 
 
 def to_arrow_file(frame: pl.DataFrame) -> memoryview:
@@ -64,20 +162,22 @@ def from_arrow_file(mapped: Any) -> pl.DataFrame:
     return frame
 
 
-def _loader(spill: Spill, places: list[tuple[int, int]]) -> Callable[[], pl.DataFrame]:
-    return lambda: pl.concat([from_arrow_file(spill.get(place)) for place in places], how="vertical_relaxed")
+def in_memory(frame: pl.DataFrame) -> Load:
+    return lambda: frame
+
+
+def in_pieces(files: list[Spilled]) -> Load:
+    return lambda: pl.concat([from_arrow_file(file.read()) for file in files], how="vertical_relaxed")
 
 
 @dataclass(frozen=True)
 class _OnDisk:
     """A frame whose columns may lie in several Arrow files."""
 
-    homes: dict[str, tuple[Spill, tuple[int, int]]]  # of each column, in order
+    homes: dict[str, Spilled]  # of each column, in order
 
     def __call__(self) -> pl.DataFrame:
-        files = {
-            (spill, place): from_arrow_file(spill.get(place)) for spill, place in dict.fromkeys(self.homes.values())
-        }
+        files = {file: from_arrow_file(file.read()) for file in dict.fromkeys(self.homes.values())}
         return pl.DataFrame([files[home][name] for name, home in self.homes.items()])
 
 
@@ -89,56 +189,23 @@ def _is_same_memory(before: pl.Series, after: pl.Series) -> bool:
     return before.n_chunks() == after.n_chunks() == 1 and memory(before) == memory(after)
 
 
-def _changed(load: Callable[[], pl.DataFrame], change: Callable[[pl.DataFrame], pl.DataFrame], spill: Spill) -> _OnDisk:
+def on_disk(columns: list[pl.Series], spill: Spill) -> _OnDisk:
+    homes: dict[str, Spilled] = {}
+    sizes = itertools.accumulate(own.estimated_size() for own in columns)
+    for _, run in itertools.groupby(zip(sizes, columns, strict=True), lambda pair: pair[0] // _FILE_BYTES):
+        frame = pl.DataFrame([own for _, own in run])
+        homes |= dict.fromkeys(frame.columns, spill.put(to_arrow_file(frame)))
+    return _OnDisk(homes)
+
+
+def _changed(load: Load, change: Change, spill: Spill) -> _OnDisk:
     after = change(before := load())
     homes = load.homes if isinstance(load, _OnDisk) else {}
     homes = {own.name: homes[own.name] for own in after if own.name in homes and _is_same_memory(before[own.name], own)}
-    if changed := [own for own in after if own.name not in homes]:
-        home = spill, spill.put(to_arrow_file(pl.DataFrame(changed)))
-        homes |= {own.name: home for own in changed}
+    homes |= on_disk([own for own in after if own.name not in homes], spill).homes
     return _OnDisk({name: homes[name] for name in after.columns})
 
 
 def shard_count(rows: int, columns: int) -> int:
     """A power of two, so that a rough count of rows usually gives the same answer as the exact one."""
     return int(2 ** math.ceil(math.log2(max(1, rows / SHARD_ROWS, rows * columns / SHARD_CELLS))))
-
-
-def _joined(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """The batches, with small ones put together. A folder may hold thousands of tiny files."""
-    waiting: list[pl.DataFrame] = []
-    cells = 0
-    for batch in batches:
-        if batch.height:
-            waiting.append(batch)
-            cells += batch.height * batch.width
-        if cells >= SHARD_CELLS // 8:
-            yield pl.concat(waiting, how="vertical_relaxed", rechunk=len(waiting) > 1)
-            waiting, cells = [], 0
-    if waiting:
-        yield pl.concat(waiting, how="vertical_relaxed", rechunk=len(waiting) > 1)
-
-
-def scatter(batches: Iterable[pl.DataFrame], count: int, hashed: Callable[[pl.Series], Ints] = hash_text) -> Shards:
-    """Brings each patient's rows together, whatever order they come in. Empty shards are left out."""
-    if count == 1:
-        frames = list(_joined(batches))
-        whole = pl.concat(frames, how="vertical_relaxed") if frames else None
-        return Shards([]) if whole is None else Shards([lambda: whole], [whole.schema])
-    spill = Spill()
-    places: list[list[tuple[int, int]]] = [[] for _ in range(count)]
-    headers: dict[int, pl.DataFrame] = {}  # for each shard, a frame with its types and no rows
-    for batch in _joined(batches):
-        keyed = batch.with_columns(pl.Series("dltmle:shard", hashed(batch[ID]) % count))
-        for (shard,), part in keyed.partition_by("dltmle:shard", as_dict=True, include_key=False).items():
-            places[shard].append(spill.put(to_arrow_file(part)))
-            if shard not in headers or headers[shard].schema != part.schema:
-                headers[shard] = pl.concat([headers.get(shard, part).clear(), part.clear()], how="vertical_relaxed")
-    for pieces in places:
-        if len(pieces) > _MOST_PIECES:
-            parts = [from_arrow_file(bytes(spill.get(place))) for place in pieces]
-            pieces[:] = [spill.put(to_arrow_file(pl.concat(parts, how="vertical_relaxed")))]
-    return Shards(
-        [_loader(spill, places[shard]) for shard in sorted(headers)],
-        [headers[shard].schema for shard in sorted(headers)],
-    )

@@ -28,9 +28,11 @@ def _shard_files(folder: Path, sizes: list[int]) -> list[Path]:
     return [folder / f"shard-{index}.arrow" for index in range(len(sizes))]
 
 
-def check_destination(path: PathLike) -> None:
-    """A store may take the place of another store, and of nothing else."""
+def check_destination(path: PathLike, source: PathLike | None = None) -> None:
+    """A store may take the place of another store that is not its `source`, and of nothing else."""
     folder = Path(path)
+    if source and Path(source).resolve() == folder.resolve():
+        raise StorageError(f"{path} is what this cohort was read from. Choose a new folder.")
     try:
         sizes = read_document(folder / _MANIFEST, "cohort", FORMAT)["shard_bytes"]
         own = {folder / _MANIFEST, *_shard_files(folder, sizes)}

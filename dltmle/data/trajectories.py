@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Flags, Ints
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.complaints import Complaints
 from dltmle.data.ledger import EVENTS, ROWS
 from dltmle.data.roles import COMPETING, ENDED, EXIT, FRACTION, LOST, PERIOD, TIME, Roles
@@ -174,12 +174,11 @@ def cut_trajectories(
 
 def last_period(shards: Shards, roles: Roles, complaints: Complaints) -> int:
     """The last period that anyone completes with an outcome. In a later one only the events would be seen."""
-    seen, lasts = pl.col(roles.outcome).is_not_null(), []
-    for frame in shards:
-        completes = seen & (pl.col(FRACTION) == 1) if FRACTION in frame.columns else seen
-        lasts.append(frame.select(pl.col(PERIOD).filter(completes).max()).item())
-    if any(last is not None for last in lasts):
-        return int(max(last for last in lasts if last is not None))
+    completes = pl.col(roles.outcome).is_not_null()
+    if FRACTION in shards.schema:
+        completes &= pl.col(FRACTION) == 1
+    if lasts := shards.distinct(pl.col(PERIOD).filter(completes).max()):
+        return int(max(lasts))
     if roles.stop or roles.follow_up:
         gaps = " Follow-up ends at gaps, unless you add --gaps carry." if complaints.ledger["after_gap"].rows else ""
         raise DataError(
@@ -190,19 +189,23 @@ def last_period(shards: Shards, roles: Roles, complaints: Complaints) -> int:
 
 def loss_follows_events(shards: Shards, periods: int) -> bool:
     """Whether in some period a patient is lost after another has had an event. If not, when in it does not matter."""
-    first_event, last_loss = np.full(periods, np.inf), np.full(periods, -np.inf)
-    for frame in shards:
-        if FRACTION in frame.columns:
-            period, exit, fraction = (frame[name].to_numpy() for name in (PERIOD, EXIT, FRACTION))
-            happens, lost = is_event(exit), is_loss(exit)
-            np.minimum.at(first_event, period[happens], fraction[happens])
-            np.maximum.at(last_loss, period[lost], fraction[lost])
-    return bool((first_event <= last_loss).any())
+    if FRACTION not in shards.schema:
+        return False
+
+    def extremes(frame: pl.DataFrame) -> list[Floats]:
+        first_event, last_loss = np.full(periods, np.inf), np.full(periods, -np.inf)
+        period, exit, fraction = (frame[name].to_numpy() for name in (PERIOD, EXIT, FRACTION))
+        happens, lost = is_event(exit), is_loss(exit)
+        np.minimum.at(first_event, period[happens], fraction[happens])
+        np.maximum.at(last_loss, period[lost], fraction[lost])
+        return [first_event, last_loss]
+
+    first_events, last_losses = np.stack(shards.each(extremes), 1)
+    return bool((first_events.min(0) <= last_losses.max(0)).any())
 
 
 def has_events_inside(shards: Shards) -> bool:
-    inside = (pl.col(EXIT) == Exit.EVENT.value) & (pl.col(FRACTION) < 1)
-    return any(FRACTION in frame.columns and frame.select(inside.any()).item() for frame in shards)
+    return FRACTION in shards.schema and shards.any((pl.col(EXIT) == Exit.EVENT.value) & (pl.col(FRACTION) < 1))
 
 
 def settle_treatments(

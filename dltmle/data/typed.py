@@ -13,6 +13,7 @@ from dltmle.data.roles import TIME
 from dltmle.data.shards import Shards
 from dltmle.data.totals import warn_of_margins
 from dltmle.errors import DataError, listed
+from dltmle.runtime.progress import Report
 
 _FEW_VALUES = 12
 
@@ -47,18 +48,15 @@ def _report_conditions(reader: ColumnReader, readings: dict[str, Reading], shard
         names = [name for name, condition in layout.conditions.items() if condition.column == column]
         holds = [readings[name].convert(pl.col(name)) == 1 for name in names]
         value = reader.cells[names[0]].label()
-        passed_over: set[str] = set()
         for name, own in zip(names, holds, strict=True):
-            if not any(frame.select(own.any()).item() for frame in shards):
+            if not shards.any(own):
                 values = listed(sorted(reader.cells[name].distinct(_FEW_VALUES)))
                 layout.complaints.say(
                     "condition_never_holds",
                     f"'{name}' holds in no row. '{column}' takes values such as {values}.",
                     warn=True,
                 )
-        for frame in shards:
-            left = value.filter(~pl.any_horizontal(holds)).drop_nulls().unique()
-            passed_over.update(frame.select(left).to_series().head(_FEW_VALUES + 1))
+        passed_over = shards.distinct(value.filter(~pl.any_horizontal(holds)), _FEW_VALUES + 1)
         is_status = not any(mark in name for name in names for mark in "<>") and names[0] not in layout.roles.treatment
         if is_status and len(passed_over) > 1:
             layout.complaints.say(
@@ -68,7 +66,7 @@ def _report_conditions(reader: ColumnReader, readings: dict[str, Reading], shard
             )
 
 
-def typed(shards: Shards, layout: Layout) -> tuple[Shards, dict[str, str]]:
+def typed(shards: Shards, layout: Layout, report: Report) -> tuple[Shards, dict[str, str]]:
     """The converted and sorted shards, and the kind of each column."""
     complaints = layout.complaints
     reader = ColumnReader(shards, layout.roles, complaints, layout.table.delimiter)
@@ -91,4 +89,4 @@ def typed(shards: Shards, layout: Layout) -> tuple[Shards, dict[str, str]]:
         refuse_infinite(frame, list(readings))
         return layout.drop_blank_periods(layout.sorted(frame))
 
-    return shards.map(convert), {name: reading.kind for name, reading in readings.items()}
+    return shards.map(convert, report), {name: reading.kind for name, reading in readings.items()}

@@ -22,7 +22,6 @@ from dltmle.diagnostics.grids import grid_table, ratio
 from dltmle.estimand.block import Block
 from dltmle.estimand.links import Weights
 from dltmle.inference.question import Question
-from dltmle.runtime.team import Team
 
 DECISIONS = ("starting", "going on")  # the first decision, and all later ones
 _MOST_STRATA = 8  # later levels share the last
@@ -108,13 +107,9 @@ class BalanceSums:
                 self._squares[policy, period] += plain[..., start:end] @ values**2
                 self._weighted[policy, period] += weighted[..., start:end] @ values
 
-    def absorb(self, other: BalanceSums) -> None:
-        self._plain += other._plain
-        self._squares += other._squares
-        self._weighted += other._weighted
-
-    def sum_over_ranks(self, team: Team) -> None:
-        self._plain, self._squares, self._weighted = map(team.sum, (self._plain, self._squares, self._weighted))
+    @property
+    def sums(self) -> list[Floats]:
+        return [self._plain, self._squares, self._weighted]
 
     def _pooled(self, periods: Flags) -> list[Floats]:
         """Without and with weights. Followers are compared with the deviators of their own period and stratum."""

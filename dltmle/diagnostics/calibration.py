@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
+from dltmle.arrays import Floats
 from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.grids import grid_table, ratio
 from dltmle.errors import Notice
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.inference.question import Question
 from dltmle.logistic import class_probabilities
-from dltmle.runtime.team import Team
 
 _EDGES = np.array([0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.99])
 # A predicted chance of the study ending above this means that the patient's own data all but fix it.
@@ -23,7 +23,7 @@ class CalibrationSums:
         self._mechanisms = mechanisms
         # Counts, predicted and observed.
         self._by_bin, self._by_period = (np.zeros((len(mechanisms), 3, size)) for size in (len(_EDGES) + 1, periods))
-        self._fixed_ends = np.zeros(1)  # patients whose own data fix when their study ends
+        self._fixed_ends = np.zeros(2)  # patients whose own data fix when their study ends, and all who were looked at
 
     def add(self, block: Block, mechanisms: MechanismLogits) -> None:
         fixed = np.zeros(len(block.patients), bool)
@@ -40,17 +40,11 @@ class CalibrationSums:
                 self._by_period[index, row] += np.bincount(period, values[:, -1], block.periods)
             if mechanism.exit in (Exit.ENDS_BEFORE, Exit.ENDS_AFTER):
                 fixed[block.patient[examples.row[chance[:, 0] > _CERTAIN]]] = True
-        self._fixed_ends += fixed.sum()
+        self._fixed_ends += fixed.sum(), len(fixed)
 
-    def absorb(self, other: CalibrationSums) -> None:
-        self._by_bin += other._by_bin
-        self._by_period += other._by_period
-        self._fixed_ends += other._fixed_ends
-
-    def sum_over_ranks(self, team: Team) -> None:
-        self._by_bin, self._by_period, self._fixed_ends = map(
-            team.sum, (self._by_bin, self._by_period, self._fixed_ends)
-        )
+    @property
+    def sums(self) -> list[Floats]:
+        return [self._by_bin, self._by_period, self._fixed_ends]
 
     def tables(self, question: Question) -> dict[str, pl.DataFrame]:
         tables = {}
@@ -67,8 +61,8 @@ class CalibrationSums:
             tables[name] = grid_table({"mechanism": self._mechanisms, **keys}, columns).filter(pl.col("count") > 0)
         return tables
 
-    def warnings(self, patients: int) -> list[Notice]:
-        if (share := self._fixed_ends[0] / patients) <= _EXTRAPOLATED_SHARE:
+    def warnings(self) -> list[Notice]:
+        if (share := self._fixed_ends[0] / max(self._fixed_ends[1], 1)) <= _EXTRAPOLATED_SHARE:
             return []
         message = f"A covariate, such as the year of entry, all but fixes when the study ends for {share:.0%} of patients. No weight can correct for that, so their later outcomes are extrapolated. Choose a horizon that every entrant could reach."
         return [Notice("extrapolated", message)]

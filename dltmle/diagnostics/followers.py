@@ -13,7 +13,6 @@ from dltmle.diagnostics.grids import grid_table, ratio
 from dltmle.estimand.paths import Paths
 from dltmle.inference.question import Question
 from dltmle.inference.support import Support
-from dltmle.runtime.team import Team
 
 # "Mass" is sampling weight, "weight" that times the bounded cumulative weight, and "ended" an event of any kind.
 _SUMS = (
@@ -74,7 +73,7 @@ def _still_at_risk(ended: Floats, seen: Floats) -> Floats:
 class FollowerSums:
     def __init__(self, groups: int, policies: int, periods: int) -> None:
         self._sums = {name: np.zeros((groups, policies, periods)) for name in _SUMS}
-        self._largest = np.zeros((groups, policies, periods))
+        self.largest = np.zeros((groups, policies, periods))
 
     def add(self, policy: int, outcomes: Outcomes, unbounded: Floats, bound: float) -> None:
         rows = np.flatnonzero((unbounded > 0) & (outcomes.mass > 0))
@@ -101,20 +100,16 @@ class FollowerSums:
             "event_fraction": weight * row.event * row.fraction,
             "event_fraction_squared": weight * row.event * row.fraction**2,
         }
-        shape = self._largest[:, policy].shape
+        shape = self.largest[:, policy].shape
         cell, largest = row.group * shape[1] + row.period, np.zeros(shape[0] * shape[1])
         for name, values in terms.items():
             self._sums[name][:, policy] += np.bincount(cell, values, len(largest)).reshape(shape)
         np.maximum.at(largest, cell, bounded)
-        self._largest[:, policy] = np.maximum(self._largest[:, policy], largest.reshape(shape))
+        self.largest[:, policy] = np.maximum(self.largest[:, policy], largest.reshape(shape))
 
-    def absorb(self, other: FollowerSums) -> None:
-        self._sums = {name: own + other._sums[name] for name, own in self._sums.items()}
-        self._largest = np.maximum(self._largest, other._largest)
-
-    def sum_over_ranks(self, team: Team) -> None:
-        self._sums = {name: team.sum(array) for name, array in self._sums.items()}
-        self._largest = team.sum(self._largest, "MAX")
+    @property
+    def sums(self) -> list[Floats]:
+        return [*self._sums.values()]
 
     def support(self, group: int | None, mass: float, impossible: Flags) -> Support:
         """For one subgroup, or for everyone. `mass` is the sum of its patients' sampling weights."""
@@ -144,7 +139,7 @@ class FollowerSums:
             effective=effective,
             carriers=effective / at_risk,
             seen_carriers=np.nan_to_num(ratio(s["seen_weight"] ** 2, s["seen_weight_squared"])) / at_risk,
-            largest=self._largest[chosen].max(0),
+            largest=self.largest[chosen].max(0),
             bounded=np.nan_to_num(ratio(s["bounded"], s["followers"])),
             total_weight=(s["weight"] + earlier(s["ended_weight"])) / mass,
             total_weight_se=np.sqrt(s["weight_squared"]) / mass,

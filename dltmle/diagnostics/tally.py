@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dltmle.arrays import Flags
+import numpy as np
+
+from dltmle.arrays import Flags, Floats
 from dltmle.data.population import Subgroups
 from dltmle.diagnostics.balance import BalanceSums
 from dltmle.diagnostics.calibration import CalibrationSums
@@ -30,20 +32,26 @@ class Tally:
         self.balance = BalanceSums(policies, decided, levels, features)
         self.calibration = CalibrationSums(mechanisms, periods)
 
-    def add(self, block: Block, mechanisms: MechanismLogits, weights: list[Weights]) -> None:
+    def add(self, block: Block, mechanisms: MechanismLogits, weights: list[Weights], whole: bool) -> None:
+        """A block that is not `whole` lacks the rows of those who have left every policy."""
         schema, group = block.estimand.schema, self.subgroups.index[block.patients][block.patient]
         fraction = block.fraction if schema.events_inside else None
         outcomes = Outcomes.of(block, schema.survival, group, block.mass, outcome_weight(block), fraction)
         for policy, own in enumerate(weights):
             self.followers.add(policy, outcomes, own.after, self.bound)
         self.balance.add(block, weights)
-        self.calibration.add(block, mechanisms)
+        if whole:
+            self.calibration.add(block, mechanisms)
+
+    @property
+    def sums(self) -> list[Floats]:
+        """Every array that it holds. The first has the largest weights, and the others add up."""
+        return [self.followers.largest, *self.followers.sums, *self.balance.sums, *self.calibration.sums]
 
     def absorb(self, other: Tally) -> None:
-        self.followers.absorb(other.followers)
-        self.balance.absorb(other.balance)
-        self.calibration.absorb(other.calibration)
+        for position, (own, more) in enumerate(zip(self.sums, other.sums, strict=True)):
+            (np.add if position else np.maximum)(own, more, out=own)
 
     def sum_over_ranks(self, team: Team) -> None:
-        for sums in (self.followers, self.balance, self.calibration):
-            sums.sum_over_ranks(team)
+        for position, own in enumerate(self.sums):
+            own[...] = team.sum(own, "SUM" if position else "MAX")

@@ -19,7 +19,8 @@ from dltmle.estimand.history import History
 from dltmle.estimand.known import KnownCheck, known_probability
 from dltmle.estimand.policy.assignment import Assignment, Policy
 from dltmle.estimand.switches import Switches
-from dltmle.estimand.task import Task
+from dltmle.estimand.task import BLOCK_CELLS, Task
+from dltmle.runtime.crew import Crew
 
 # A shift always carries the most extreme few doses past the observed range.
 _OUTSIDE_SHARE = 0.01
@@ -31,6 +32,7 @@ class Adherence:
     impossible: Flags  # (policies, periods): the policy has by then asked for a switch that nobody ever makes
     digests: list[str]  # of what each policy assigns in every row, which is what a fit depends on
     warnings: list[Notice]
+    reach: Ints  # (patients,): how many of each one's rows come before they have left every policy, and that row too
 
 
 def _assigned_bytes(policy: Policy, assignment: Assignment, level: Ints) -> bytes:
@@ -120,44 +122,97 @@ def _outside_support(policy: Policy, history: History, assignment: Assignment) -
     return outside
 
 
-def check_adherence(task: Task) -> Adherence:
-    schema, known, shape = task.estimand.schema, task.estimand.treatment_probability, (len(task.policies), task.periods)
-    followers, outside, overruled = np.zeros((3, *shape), int)
-    switches = None if schema.continuous else Switches(schema, *shape)
-    known_check = None if known is None else KnownCheck(schema, known, task.policies)
-    exact_doses = ExactDoses(task.policies)
-    digests = [hashlib.sha256(repr(policy.odds).encode()) for policy in task.policies]
-    for patients in task.pieces(np.arange(task.cohort.patients), 4 * task.block_rows):
-        history = task.history(patients)
+class _Findings:
+    """Of one shard, or of several together."""
+
+    def __init__(self, task: Task) -> None:
+        schema, known, shape = (
+            task.estimand.schema,
+            task.estimand.treatment_probability,
+            (len(task.policies), task.periods),
+        )
+        self.followers, self.outside, self.overruled = np.zeros((3, *shape), int)
+        self.switches = None if schema.continuous else Switches(schema, *shape)
+        self.known_check = None if known is None else KnownCheck(schema, known, len(task.policies))
+        self.exact_doses = ExactDoses(len(task.policies))
+        self.reach: list[Ints] = []
+
+    def add(self, task: Task, history: History, assignments: list[Assignment]) -> None:
         period, level, offsets = history.period, history.level, history.offsets
-        uncensored = ~is_loss(history.stored[EXIT].to_numpy())
-        if switches:
-            switches.add_observed(period, level)
-        if known_check:
-            stated = known_probability(schema, known_check.source, history.stored)
-            known_check.add_observed(period, level, stated)
-        for index, policy in enumerate(task.policies):
-            assignment = policy.assign(history.carried, level)
-            exact_doses.add(index, history, assignment)
-            digests[index].update(_assigned_bytes(policy, assignment, level))
+        uncensored, reached_by_any = ~is_loss(history.stored[EXIT].to_numpy()), np.zeros(len(period), bool)
+        if self.switches:
+            self.switches.add_observed(period, level)
+        if self.known_check:
+            stated = known_probability(task.estimand.schema, self.known_check.source, history.stored)
+            self.known_check.add_observed(period, level, stated)
+        for index, (policy, assignment) in enumerate(zip(task.policies, assignments, strict=True)):
+            self.exact_doses.add(index, policy, history, assignment)
             follows_here = could_be_followed(level, assignment.meets, assignment.inflow, assignment.probability)
             reached, following = reached_and_following(uncensored & follows_here, period, offsets)
-            followers[index] += np.bincount(period[following], minlength=task.periods)
+            reached_by_any |= reached
+            self.followers[index] += np.bincount(period[following], minlength=task.periods)
             unsupported = _outside_support(policy, history, assignment)
-            outside[index] += np.bincount(period[unsupported & reached], minlength=task.periods)
-            overruled[index] += np.bincount(period[assignment.overruled & reached], minlength=task.periods)
-            if known_check:
-                known_check.add_policy(index, history, assignment, stated, reached)
+            self.outside[index] += np.bincount(period[unsupported & reached], minlength=task.periods)
+            self.overruled[index] += np.bincount(period[assignment.overruled & reached], minlength=task.periods)
+            if self.known_check:
+                self.known_check.add_policy(index, policy, history, assignment, stated, reached)
             # An odds multiplier never asks for what has no chance.
-            if switches and assignment.probability is not None and policy.odds is None:
-                switches.add_policy(index, period, level, assignment.probability, reached)
-    impossible, columns = switches.impossible(followers[:, 0]) if switches else (np.zeros(shape, bool), [""] * shape[0])
+            if self.switches and assignment.probability is not None and policy.odds is None:
+                self.switches.add_policy(index, period, level, assignment.probability, reached)
+        self.reach.append(np.add.reduceat(reached_by_any, offsets[:-1], dtype=np.int32))
+
+    def absorb(self, later: _Findings) -> None:
+        self.followers += later.followers
+        self.outside += later.outside
+        self.overruled += later.overruled
+        self.reach += later.reach
+        self.exact_doses.absorb(later.exact_doses)
+        if self.switches and later.switches:
+            self.switches.absorb(later.switches)
+        if self.known_check and later.known_check:
+            self.known_check.absorb(later.known_check)
+
+
+def _digests(task: Task, patients: Ints, findings: _Findings | None = None) -> list[str]:
+    """Applies every policy to these patients, and adds what it sees to the `findings`."""
+    digests = [hashlib.sha256(repr(policy.odds).encode()) for policy in task.policies]
+    # Rules copy no column, so only a table of rows by levels for each policy bounds a piece.
+    for piece in task.pieces(patients, max(4 * task.block_rows, BLOCK_CELLS // task.cells_of_policies)):
+        history = task.history(piece)
+        assignments = [policy.assign(history.carried, history.level) for policy in task.policies]
+        for digest, policy, assignment in zip(digests, task.policies, assignments, strict=True):
+            digest.update(_assigned_bytes(policy, assignment, history.level))
+        if findings:
+            findings.add(task, history, assignments)
+    return [digest.hexdigest() for digest in digests]
+
+
+def digests_before_format_5(task: Task) -> list[str]:
+    """A fit then had one for all of the rows, which no two threads could share."""
+    return _digests(task, np.arange(task.cohort.patients))
+
+
+def _of_shards(digests: tuple[str, ...]) -> str:
+    return digests[0] if len(digests) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
+
+
+def check_adherence(task: Task, crew: Crew) -> Adherence:
+    def of_shard(shard: int) -> tuple[_Findings, list[str]]:
+        return (own := _Findings(task)), _digests(task, task.cohort._patients_of(shard), own)
+
+    by_shard, found = task.cohort._over_shards(of_shard, crew), _Findings(task)
+    for own, _ in by_shard:
+        found.absorb(own)
+    impossible, columns = np.zeros(found.followers.shape, bool), [""] * len(task.policies)
+    if found.switches:
+        impossible, columns = found.switches.impossible(task.estimand.schema, found.followers[:, 0])
     warnings = [
-        *exact_doses.warnings(),
-        *_support_warnings(task, outside, int(task.lengths.sum())),
+        *found.exact_doses.warnings(task.policies),
+        *_support_warnings(task, found.outside, int(task.lengths.sum())),
         *_switch_warnings(task, impossible, columns),
-        *_held_warnings(task, overruled),
+        *_held_warnings(task, found.overruled),
         *_pattern_warnings(task),
-        *(known_check.warnings() if known_check else ()),
+        *(found.known_check.warnings(task.estimand.schema, task.policies) if found.known_check else ()),
     ]
-    return Adherence(followers, impossible, [digest.hexdigest() for digest in digests], warnings)
+    digests = [*map(_of_shards, zip(*[digests for _, digests in by_shard], strict=True))]
+    return Adherence(found.followers, impossible, digests, warnings, np.concatenate(found.reach))

@@ -54,13 +54,11 @@ def _pile(policy: Policy, observed: pl.Series, assigned: pl.Series) -> Notice | 
 class ExactDoses:
     """Looks over every block's assignments."""
 
-    def __init__(self, policies: list[Policy]) -> None:
-        self._policies = policies
+    def __init__(self, policies: int) -> None:
         self._piles: dict[int, Notice] = {}
-        self._decisions, self._meeting = np.zeros((2, len(policies)), int)
+        self._decisions, self._meeting = np.zeros((2, policies), int)
 
-    def add(self, index: int, history: History, assignment: Assignment) -> None:
-        policy = self._policies[index]
+    def add(self, index: int, policy: Policy, history: History, assignment: Assignment) -> None:
         if assignment.meets is not None:
             decided: Flags = decided_periods(policy.schema)[history.period]
             self._decisions[index] += decided.sum()
@@ -71,9 +69,15 @@ class ExactDoses:
             if pile := _pile(policy, history.carried[name], assignment.dose[name]):
                 self._piles.setdefault(index, pile)
 
-    def warnings(self) -> list[Notice]:
+    def absorb(self, later: ExactDoses) -> None:
+        self._decisions += later._decisions
+        self._meeting += later._meeting
+        for index, pile in later._piles.items():
+            self._piles.setdefault(index, pile)
+
+    def warnings(self, policies: list[Policy]) -> list[Notice]:
         """It refuses a fixed dose that next to nobody has."""
-        for policy, meeting, decisions in zip(self._policies, self._meeting, self._decisions, strict=True):
+        for policy, meeting, decisions in zip(policies, self._meeting, self._decisions, strict=True):
             if policy.fixed_doses and not _is_common(meeting, decisions):
                 name = policy.fixed_doses[0]
                 raise PolicyError(

@@ -79,8 +79,6 @@ class Features:
 
     def history(self, rows: pl.DataFrame) -> History:
         schema = self.schema
-        if self.periods < len(schema.times):
-            rows = rows.filter(pl.col(PERIOD) < self.periods)
         previous = pl.when(~FIRST).then(pl.col(schema.outcome.name).shift())
         stored = rows.with_columns(previous.alias(column.name) for column in self.varying[len(schema.covariates) :])
         carried = stored.with_columns(carried_forward(column.name) for column in self.varying if column.blanks)

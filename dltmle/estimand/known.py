@@ -70,6 +70,11 @@ class _Means:
         self._total += np.bincount(cell, values, size)
         self._squares += np.bincount(cell, values**2, size)
 
+    def absorb(self, other: _Means) -> None:
+        self._count += other._count
+        self._total += other._total
+        self._squares += other._squares
+
     def _allowed(self) -> Floats:
         spread = (self._squares - self._total**2 / np.maximum(self._count, 1)).clip(self._count)
         return np.maximum(_EVIDENCE * np.sqrt(spread), _SLACK * self._count)
@@ -91,11 +96,11 @@ class KnownCheck:
     3. One number for k levels is 1 / k.
     """
 
-    def __init__(self, schema: Schema, source: str | float, policies: list[Policy]) -> None:
-        self.schema, self.source, self.policies, self.levels = schema, source, policies, len(schema.level_counts[0])
+    def __init__(self, schema: Schema, source: str | float, policies: int) -> None:
+        self.source, self.levels = source, len(schema.level_counts[0])
         self._varied = varied_periods(schema)
         self._by_level = _Means((self.levels + 1) * self.levels)  # by the level before, or last none, and by level
-        self._by_policy = _Means(len(policies))
+        self._by_policy = _Means(policies)
 
     def add_observed(self, period: Ints, level: Ints, probability: Floats) -> None:
         rows = np.flatnonzero(self._varied[period])
@@ -104,9 +109,11 @@ class KnownCheck:
         counts = np.bincount(cell, minlength=(self.levels + 1) * self.levels).reshape(-1, self.levels)
         self._by_level.add(cell, 1 / probability[rows], (counts.sum(1, keepdims=True) - counts).ravel() * 1.0)
 
-    def add_policy(self, index: int, history: History, assignment: Assignment, stated: Floats, reached: Flags) -> None:
+    def add_policy(
+        self, index: int, policy: Policy, history: History, assignment: Assignment, stated: Floats, reached: Flags
+    ) -> None:
         """It also refuses a policy that needs the whole law of the treatment, which a column gives only for two levels."""
-        policy, inflow = self.policies[index], assignment.inflow
+        inflow = assignment.inflow
         modified = inflow is not None and np.ptp(inflow, axis=1).any()
         if modified and isinstance(self.source, str) and self.levels > 2:
             raise OptionError(
@@ -118,9 +125,13 @@ class KnownCheck:
                 np.full(len(rows), index), assignment.probability[rows, history.level[rows]] / stated[rows]
             )
 
-    def _problem(self) -> str | None:
+    def absorb(self, other: KnownCheck) -> None:
+        self._by_level.absorb(other._by_level)
+        self._by_policy.absorb(other._by_policy)
+
+    def _problem(self, schema: Schema, policies: list[Policy]) -> str | None:
         too_common = self._by_level.above_one().reshape(-1, self.levels)
-        arms = np.count_nonzero(self.schema.level_counts, axis=1)[self._varied]
+        arms = np.count_nonzero(schema.level_counts, axis=1)[self._varied]
         if not isinstance(self.source, str) and len(arms) and abs(self.source * arms.max() - 1) > _SLACK:
             return f"One number suits only equal arms, and for these {arms.max()} it would be 1/{arms.max()}. Give a column instead. {_MEANING}"
         if too_common[-1].any():
@@ -128,13 +139,13 @@ class KnownCheck:
         if too_common.any():
             return "It fits the first decision, but not later ones. If only the first was randomized, give the arm as the treatment, or leave the option out"
         if too_rare := [
-            policy.name for policy, below in zip(self.policies, self._by_policy.below_one(), strict=True) if below
+            policy.name for policy, below in zip(policies, self._by_policy.below_one(), strict=True) if below
         ]:
             return f"Too few follow {listed(too_rare)} for it: it is too large, or some patients had no chance of following. {_MEANING}"
         return None
 
-    def warnings(self) -> list[Notice]:
-        if (problem := self._problem()) is None:
+    def warnings(self, schema: Schema, policies: list[Policy]) -> list[Notice]:
+        if (problem := self._problem(schema, policies)) is None:
             return []
         message = f"{_OPTION} does not fit how often each treatment was given, so the weights and the intervals are wrong. {problem}."
         return [Notice("treatment_probability", message)]

@@ -17,7 +17,6 @@ class Switches:
     """Sums over blocks, for a discrete treatment."""
 
     def __init__(self, schema: Schema, policies: int, periods: int) -> None:
-        self.schema = schema
         sizes = [len(column.levels or ()) for column in schema.treatments]
         # For each treatment column, its own level in each joint level.
         self._own = np.indices(sizes).reshape(len(sizes), -1)
@@ -41,14 +40,18 @@ class Switches:
             cells = period[rows] * asked.shape[2] + previous
             asked[policy] += np.bincount(cells, leaving, asked[policy].size).reshape(asked.shape[1:])
 
-    def impossible(self, starters: Ints) -> tuple[Flags, list[str]]:
+    def absorb(self, other: Switches) -> None:
+        for column in range(len(self._own)):
+            self._left[column] |= other._left[column]
+            self._chances[column] += other._chances[column]
+            self._asked[column] += other._asked[column]
+
+    def impossible(self, schema: Schema, starters: Ints) -> tuple[Flags, list[str]]:
         """(policies, periods): from the first period with such a switch on. Also, for each policy, the column at fault."""
         asks = []
-        for column, asked, left, chances in zip(
-            self.schema.treatments, self._asked, self._left, self._chances, strict=True
-        ):
-            never_left = ~left & ((chances >= _ENOUGH_CHANCES) | (len(self.schema.decided[column.name]) == 1))
+        for column, asked, left, chances in zip(schema.treatments, self._asked, self._left, self._chances, strict=True):
+            never_left = ~left & ((chances >= _ENOUGH_CHANCES) | (len(schema.decided[column.name]) == 1))
             asks.append(asked[:, :, never_left].sum(2))
         columns = np.stack(asks)
         found = columns.sum(0).cumsum(1) > _ASKED_SHARE * starters[:, None]
-        return found, [self.schema.treatments[index].name for index in columns.sum(2).argmax(0)]
+        return found, [schema.treatments[index].name for index in columns.sum(2).argmax(0)]

@@ -79,12 +79,19 @@ class Task:
         """Each patient's rows, up to the last horizon."""
         return np.minimum(self.cohort._lengths, self.periods)
 
+    @property
+    def _options(self) -> int:
+        return len(self.policies) if self.features.level_actions is None else len(self.features.level_actions)
+
+    @property
+    def cells_of_policies(self) -> int:
+        """For each row, beside its features and its predictions."""
+        return 40 + 3 * self._options * len(self.policies)
+
     @functools.cached_property
     def block_rows(self) -> int:
-        policies, levels = len(self.policies), self.features.level_actions
-        options = policies if levels is None else len(levels)
-        predictions = (min(options, policies) + 2 * self.stops) * self.estimand.estimates
-        cells = 40 + 3 * len(self.features.names) + predictions + 3 * options * policies
+        predictions = (min(self._options, len(self.policies)) + 2 * self.stops) * self.estimand.estimates
+        cells = self.cells_of_policies + 3 * len(self.features.names) + predictions
         cells += round(12 * self.estimand.schema.codes_in_a_row)
         if self.estimand.schema.loss_follows_events:
             cells += 100
@@ -111,31 +118,39 @@ class Task:
         strata, timing = fit_timing(self.periods, levels, self.population.mass, batches)
         return (strata, timing) if timing.reasons else None
 
-    def pieces(self, patients: Ints, rows: int | None = None) -> list[Ints]:
-        """The patients, in the order given, cut into even runs that each fit in one block. Each run is sorted."""
+    def pieces(self, patients: Ints, rows: int | None = None, lengths: Ints | None = None) -> list[Ints]:
+        """The patients, in the order given, cut into even runs that each fit in one block. Each run is sorted.
+
+        `lengths` has the rows of every patient of the cohort, if not all of their rows are wanted.
+        """
         if not len(patients):
             return []
-        ends = self.lengths[patients].cumsum()
+        ends = (self.lengths if lengths is None else lengths)[patients].cumsum()
         count = -(-int(ends[-1]) // (rows or self.block_rows))
         cuts = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count))
         return [np.sort(piece) for piece in np.split(patients, cuts) if len(piece)]
 
-    def history(self, patients: Ints) -> History:
-        return self.features.history(self.cohort._rows(patients))
+    def history(self, patients: Ints, lengths: Ints | None = None) -> History:
+        return self.features.history(
+            self.cohort._rows(patients, (self.lengths if lengths is None else lengths)[patients])
+        )
 
     def block(self, patients: Ints) -> Block:
         """The arrays of these patients, whose numbers must rise."""
-        return self._everyone.part(patients) if self._everyone else self._read(patients)
+        return self._everyone.part(patients) if self._everyone else self.block_of_first_rows(patients)
 
     @functools.cached_property
     def _everyone(self) -> Block | None:
         """A cohort that fits in one block is read and coded once, and not a dozen times for each fold."""
-        return self._read(np.arange(self.cohort.patients)) if self.lengths.sum() <= self.block_rows else None
+        return (
+            self.block_of_first_rows(np.arange(self.cohort.patients)) if self.lengths.sum() <= self.block_rows else None
+        )
 
-    def _read(self, patients: Ints) -> Block:
+    def block_of_first_rows(self, patients: Ints, lengths: Ints | None = None) -> Block:
+        """As for `pieces`. A patient's last row here may then say that another follows, so this is only for predicting."""
         cluster = self.population.cluster
         clusters = None if cluster is None else cluster[patients]
-        return self._block(self.history(patients), patients, self.population.mass[patients], clusters)
+        return self._block(self.history(patients, lengths), patients, self.population.mass[patients], clusters)
 
     def block_of_new_patients(self, rows: pl.DataFrame) -> Block:
         """From one row for each, with the columns that the cohort stores."""

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from dltmle.arrays import Ints
+from dltmle.arrays import Floats, Ints
 from dltmle.estimators.chains import PolicyChains
 from dltmle.estimators.reductions import Reductions
-from dltmle.native import Chains
-from dltmle.runtime.files import Spill
+from dltmle.runtime.scratch import Spill
+from dltmle.runtime.threads import side_by_side
 
 MEMORY_BUDGET = 1 << 29
+_WORTH_THREADS = 1 << 26  # bytes
+Output = TypeVar("Output")
 
 
 class _InMemory:
@@ -28,44 +32,52 @@ class _InMemory:
 
 class _OnDisk:
     def __init__(self, own: PolicyChains, reductions: Reductions, spill: Spill) -> None:
-        self._reductions, self._spill = reductions, spill
-        self._places = [(spill.put(array.ravel()), array.dtype, array.shape) for array in _arrays_of(own)]
+        self._reductions = reductions
+        self._kept = {
+            name: (spill.put(array.ravel()), array.dtype, array.shape) for name, array in own.named_arrays.items()
+        }
 
     @property
     def arrays(self) -> PolicyChains:
-        arrays = [np.frombuffer(self._spill.get(at), dtype).reshape(shape) for at, dtype, shape in self._places]
-        return PolicyChains(Chains(*arrays[:-1]), arrays[-1])
+        return PolicyChains.of_arrays(
+            {name: np.frombuffer(own.read(), dtype).reshape(shape) for name, (own, dtype, shape) in self._kept.items()}
+        )
 
     @property
     def bound(self) -> Any:
         return self._reductions.bind(self.arrays.chains)
 
 
-def _arrays_of(own: PolicyChains) -> list[np.ndarray]:
-    return [*vars(own.chains).values(), own.slot]
-
-
 @dataclass(frozen=True)
 class ChainBlock:
     patients: Ints
     policies: list[_InMemory | _OnDisk]  # each has its `arrays`, and the same `bound` to the reductions
+    has_measurements: list[bool]
 
 
 class ChainStore:
     def __init__(self, reductions: Reductions, policies: int, horizons: int, stages: int) -> None:
         self.reductions, self.policies, self.horizons, self.stages = reductions, policies, horizons, stages
-        self.blocks: list[ChainBlock] = []
-        self.has_measurements = np.zeros(policies, bool)  # in any block of this rank's
-        self._held = 0
+        self.blocks: list[ChainBlock] = []  # this rank's
+        self._held, self._lock = 0, threading.Lock()
         self._spill: Spill | None = None
 
-    def add(self, patients: Ints, chains: list[PolicyChains]) -> None:
-        self.blocks.append(ChainBlock(patients, [self._keep(own) for own in chains]))
-        self.has_measurements |= [own.has_measurements for own in chains]
+    def kept(self, patients: Ints, chains: list[PolicyChains]) -> ChainBlock:
+        """A block to add to `blocks`. Several threads may make one at once."""
+        return ChainBlock(patients, [*map(self._keep, chains)], [own.has_measurements for own in chains])
 
     def _keep(self, own: PolicyChains) -> _InMemory | _OnDisk:
-        self._held += sum(array.nbytes for array in _arrays_of(own))
-        if self._held <= MEMORY_BUDGET:
-            return _InMemory(own, self.reductions)
-        self._spill = self._spill or Spill()
-        return _OnDisk(own, self.reductions, self._spill)
+        with self._lock:
+            self._held += sum(array.nbytes for array in own.named_arrays.values())
+            if self._held <= MEMORY_BUDGET:
+                return _InMemory(own, self.reductions)
+            spill = self._spill = self._spill or Spill()
+        return _OnDisk(own, self.reductions, spill)
+
+    def each(self, work: Callable[[ChainBlock], Output]) -> Iterator[Output]:
+        """The work's output for each block, in order."""
+        return side_by_side(work, self.blocks) if self._held > _WORTH_THREADS else map(work, self.blocks)
+
+    def total(self, work: Callable[[ChainBlock], Floats], *shape: int) -> Floats:
+        """Of the outputs for this rank's blocks, which have this shape."""
+        return sum(self.each(work), np.zeros(shape))

@@ -21,6 +21,14 @@ class PolicyChains:
     slot: Ints  # of each link
 
     @property
+    def named_arrays(self) -> dict[str, np.ndarray]:
+        return vars(self.chains) | {"slot": self.slot}
+
+    @staticmethod
+    def of_arrays(arrays: dict[str, np.ndarray]) -> PolicyChains:
+        return PolicyChains(Chains(**{name: own for name, own in arrays.items() if name != "slot"}), arrays["slot"])
+
+    @property
     def outcome_links(self) -> Ints:
         """Those that end at an observed outcome."""
         return np.flatnonzero(self.slot == Slot.OUTCOME)
@@ -28,7 +36,8 @@ class PolicyChains:
     @property
     def has_measurements(self) -> bool:
         """Whether an observed outcome is neither 0 nor 1."""
-        return not np.isin(self.chains.constant[self.outcome_links], (0, 1)).all()
+        outcome = self.chains.constant[self.outcome_links]
+        return bool(((outcome != 0) & (outcome != 1)).any())
 
     def weight_and_outcome(self) -> tuple[Floats, Floats]:
         """Each is (patients, horizons): the weight at which the horizon's outcome became known, or 0, and that outcome."""
@@ -62,8 +71,9 @@ def build_chains(
     used[links.terms.node] = True
     number = (used.cumsum() - 1).astype(np.int32)  # of each node among those that are kept
     kept = np.flatnonzero(used)
+    odds = logits[kept].astype(np.result_type(logits, np.float32), copy=False)
     chains: Chains[np.ndarray] = Chains(
-        odds=np.exp(logits[kept].clip(-LOGIT_LIMIT, LOGIT_LIMIT)).astype(np.float32, copy=False),
+        odds=np.exp(odds.clip(-LOGIT_LIMIT, LOGIT_LIMIT, out=odds), out=odds).astype(np.float32, copy=False),
         stage=_stages(paths)[kept].astype(np.int32),
         offsets=np.searchsorted(links.row, paths.offsets).astype(np.int64),
         node=np.where(links.node == NONE, NONE, number[links.node]).astype(np.int32),

@@ -13,4 +13,5 @@ from dltmle.estimators.solution import Sample, Solution
 def gformula(sample: Sample) -> Solution:
     epsilon = sample.no_fluctuation()
     means = sample.means(epsilon)
-    return Solution(means.plug_in, sample.efficient_influence(epsilon, means), np.zeros_like(means.score), epsilon)
+    influence = sample.efficient_influence(epsilon, means)
+    return Solution(means.plug_in, influence, np.zeros_like(means.score), epsilon, plug_in=means.plug_in)

@@ -11,4 +11,4 @@ def onestep(sample: Sample) -> Solution:
     epsilon = sample.no_fluctuation()
     means = sample.means(epsilon)
     influence = sample.efficient_influence(epsilon, means)
-    return Solution(means.plug_in + means.score, influence, np.zeros_like(means.score), epsilon)
+    return Solution(means.plug_in + means.score, influence, np.zeros_like(means.score), epsilon, plug_in=means.plug_in)

@@ -9,6 +9,7 @@ import numpy as np
 from dltmle.arrays import Floats, Ints
 from dltmle.native import Chains, _cpu
 from dltmle.runtime.backend import Backend
+from dltmle.runtime.threads import own_threads
 
 
 class Reductions(Protocol):
@@ -19,20 +20,17 @@ class Reductions(Protocol):
 
 
 class CpuReductions:
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-
     def bind(self, chains: Chains) -> _cpu.Chains:
         return _cpu.Chains(chains)
 
     def score(self, bound: _cpu.Chains, epsilon: Floats, mass: Floats, stage: int) -> Floats:
-        return bound.score(np.exp(epsilon), stage, mass, self.threads)
+        return bound.score(np.exp(epsilon), stage, mass, own_threads())
 
     def influence(self, bound: _cpu.Chains, epsilon: Floats) -> Floats:
-        return bound.influence(np.exp(epsilon), self.threads)
+        return bound.influence(np.exp(epsilon), own_threads())
 
     def cumulate(self, ratios: Floats, offsets: Ints) -> Floats:
-        return _cpu.cumulative_weights(ratios, offsets, np.inf, self.threads)
+        return _cpu.cumulative_weights(ratios, offsets, np.inf, own_threads())
 
 
 class TorchReductions:
@@ -58,7 +56,7 @@ class TorchReductions:
         return self.ops.cumulative_weights(self.tensor(ratios), self.tensor(offsets)).cpu().numpy()
 
 
-def make_reductions(backend: Backend, threads: int) -> Reductions:
+def make_reductions(backend: Backend) -> Reductions:
     if backend.gpu_targeting or backend.name == "reference":
         return TorchReductions(backend.device, reference=not backend.gpu_targeting)
-    return CpuReductions(threads)
+    return CpuReductions()

@@ -30,6 +30,7 @@ class Solution:
     unsolved: Floats  # (horizons,): what is left of the equation, for an estimator that solves one
     epsilon: Floats  # (stages, horizons): what was added to the logits of Q
     gain: Floats | float = 1.0  # how far the estimate moves for each unit of score
+    plug_in: Floats | None = None  # the mean of V_1, for an estimator that reads it
 
     def influence(self, block: ChainBlock) -> Floats:
         first_value, residuals = self.parts(block)
@@ -60,9 +61,7 @@ class Sample:
 
     def mean(self, block_sums: Callable[[ChainBlock, Floats], Floats], rows: int) -> Floats:
         """`block_sums` gives (rows, horizons) sums from a block and its patients' mass."""
-        sums = np.zeros((rows, self.store.horizons))
-        for block in self.store.blocks:
-            sums += block_sums(block, self.mass[block.patients])
+        sums = self.store.total(lambda block: block_sums(block, self.mass[block.patients]), rows, self.store.horizons)
         return self.team.sum(sums) / self.mass.sum()
 
     def means(self, epsilon: Floats, stage: int = EVERY_STAGE) -> Means:
@@ -75,6 +74,8 @@ class Sample:
 
         def parts(block: ChainBlock) -> tuple[Floats, Floats]:
             first_value, residuals = self.store.reductions.influence(block.policies[self.policy].bound, epsilon)
-            return first_value - means.plug_in, residuals - means.score
+            first_value -= means.plug_in
+            residuals -= means.score
+            return first_value, residuals
 
         return parts

@@ -34,7 +34,7 @@ def _plugged_in(sample: Sample, epsilon: Floats, trust: Floats, penalty: Floats)
     rise = np.maximum(_rise(sample, epsilon, means), np.finfo(float).tiny)
     gain = rise / np.clip(-means.slope, rise / _LARGEST_GAIN, rise)
     unsolved = trust * means.score - penalty
-    return Solution(means.plug_in, sample.efficient_influence(epsilon, means), unsolved, epsilon, gain)
+    return Solution(means.plug_in, sample.efficient_influence(epsilon, means), unsolved, epsilon, gain, means.plug_in)
 
 
 def _solve(

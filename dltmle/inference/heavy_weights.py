@@ -71,8 +71,8 @@ class _Units:
         self._cluster, self.of_patients = cluster, np.zeros((5, horizons))
         self.by_cluster = np.zeros((2, 0 if cluster is None else cluster.max() + 1, horizons))
 
-    def add(self, patients: Ints, weight: Floats) -> None:
-        self.of_patients += _moments(weight, weight**2)
+    def add(self, patients: Ints, weight: Floats, moments: Floats) -> None:
+        self.of_patients += moments
         if self._cluster is not None:
             np.add.at(self.by_cluster[0], self._cluster[patients], weight)
             np.add.at(self.by_cluster[1], self._cluster[patients], weight**2)
@@ -89,38 +89,48 @@ class _Modelled:
     equivalent_size: Floats
 
 
-def _modelled(
-    sample: Sample, solution: Solution, uses_values: bool, by_weights: Floats, by_squares: Floats
-) -> _Modelled:
+def _modelled(sample: Sample, solution: Solution, by_weights: Floats, by_squares: Floats) -> _Modelled:
     """The followers' effective number is  1 / sum(s^2)  by their weights, and  1 / sum(t^2)  by their squared weights.
 
     The equivalent size is that of a simple sample with the modelled variance. The models need events to learn whether heavy
     patients are the ones at risk, so its reciprocal is averaged with that of the first number, which counts as one event.
     """
     is_binary = has_binary_outcomes(sample)
-    if not uses_values:
+    if solution.plug_in is None:
         return _Modelled(0.0, 0.0, by_weights * is_binary)
     if not is_binary:
         gained = (by_weights - by_squares).clip(0, _MODEL_FREEDOM)
         return _Modelled(of_measurements(sample, solution.epsilon), gained, np.zeros_like(gained))
-    squares, risk = of_binary_outcomes(sample, solution.epsilon), sample.means(solution.epsilon).plug_in
+    squares, risk = of_binary_outcomes(sample, solution.epsilon), solution.plug_in
     events, variance = by_weights * risk * (1 - risk), squares / sample.mass.sum() ** 2
     return _Modelled(squares, _MODEL_FREEDOM, (events + 1) / (by_weights * variance + 1 / by_weights))
 
 
-def allowance(sample: Sample, solution: Solution, cluster: Ints | None, uses_values: bool) -> Allowance:
+def allowance(sample: Sample, solution: Solution, cluster: Ints | None) -> Allowance:
     horizons = sample.store.horizons
     everyone, followers, sums = _Units(cluster, 1), _Units(cluster, horizons), np.zeros((2, horizons))
-    everyone.add(np.arange(len(sample.mass)), sample.mass[:, None])
-    for block in sample.store.blocks:
+    everyone.add(
+        np.arange(len(sample.mass)), sample.mass[:, None], _moments(sample.mass[:, None], sample.mass[:, None] ** 2)
+    )
+
+    def of_block(block: ChainBlock) -> tuple[Ints, Floats, Floats, list[Floats]]:
         mass = sample.mass[block.patients]
-        followers.add(block.patients, mass[:, None] * block.policies[sample.policy].arrays.weight_and_outcome()[0])
-        sums += [mass**2 @ part**2 for part in solution.parts(block)]
+        weight = mass[:, None] * block.policies[sample.policy].arrays.weight_and_outcome()[0]
+        return (
+            block.patients,
+            weight,
+            _moments(weight, weight**2),
+            [mass**2 @ part**2 for part in solution.parts(block)],
+        )
+
+    for patients, weight, moments, squares in sample.store.each(of_block):
+        followers.add(patients, weight, moments)
+        sums += squares
     followers.of_patients, followers.by_cluster = map(sample.team.sum, (followers.of_patients, followers.by_cluster))
     of_first_value, observed = sample.team.sum(sums)
     weight, squared = followers.of_patients[:2]
     by_weights, by_squares = _over(weight**2, squared, 1), _kept_and_count(followers.of_patients)[1]
-    model = _modelled(sample, solution, uses_values, by_weights, by_squares)
+    model = _modelled(sample, solution, by_weights, by_squares)
 
     (first_kept, units), (kept, count) = _kept_and_count(everyone.moments), _kept_and_count(followers.moments)
     model_share = model.freedom / (model.freedom + by_squares)

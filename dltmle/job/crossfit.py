@@ -1,12 +1,12 @@
-"""A model for each fold, and passes over the patients with each predicted by the model that never saw them."""
+"""Passes over the patients with each predicted by the model that never saw them."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,48 +18,28 @@ from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.links import Weights
 from dltmle.estimand.mechanisms import decided_periods
 from dltmle.estimand.timing import LossHazards
-from dltmle.estimators.chain_store import ChainStore
+from dltmle.estimators.chain_store import ChainBlock, ChainStore
 from dltmle.estimators.chains import PolicyChains, build_chains, stage_count
 from dltmle.estimators.reductions import Reductions, make_reductions
 from dltmle.estimators.weights import Weigher
 from dltmle.estimators.within_period import RateSums
 from dltmle.job.evidence import Evidence
+from dltmle.job.folds import workers
 from dltmle.job.held_out import HeldOut, mean_predictions
 from dltmle.job.plan import Plan
-from dltmle.learners.protocol import FitContext, Model, restored_or_fitted
-from dltmle.runtime.checkpoint import Checkpoint
+from dltmle.job.predicted import KeptBlocks, Predicted
+from dltmle.learners.protocol import Model, can_store
 from dltmle.runtime.progress import Progress
 from dltmle.runtime.threads import in_waves
 
 Output = TypeVar("Output")
+# Once a patient has left every policy, their rows serve only the tables of calibration. Those need no more than this.
+CALIBRATED_ROWS = 1_000_000
 
 
-def workers(plan: Plan) -> int:
-    """Folds are independent, so each gets a thread of its own before any gets a second."""
-    context = plan.context
-    return min(plan.fits, context.threads) if context.backend.name == "cpu" and context.team.size == 1 else 1
-
-
-def fold_context(plan: Plan, fold: int, folder: Path | None) -> FitContext:
-    context = plan.context
-    return replace(
-        context,
-        seed=int(np.random.SeedSequence([context.seed, fold]).generate_state(1)[0]),
-        threads=context.threads // workers(plan),
-        checkpoint=Checkpoint.of_fold(folder, fold, context.team),
-    )
-
-
-def fit_folds(plan: Plan, folder: Path | None, progress: Progress) -> list[Model]:
-    """The folds of one split after another, numbered on. With a `folder`, each resumes from its checkpoint there."""
-    with progress.stage("Fitting", plan.fits) as reports:
-        jobs = []
-        for number, report in enumerate(reports):
-            split, fold = divmod(number, plan.folds)
-            patients = np.flatnonzero((plan.splits[split] != fold) | (plan.folds == 1))
-            context = replace(fold_context(plan, number, folder), report=report)
-            jobs.append(partial(restored_or_fitted, plan.learner, plan.task, patients, context))
-        return list(in_waves(jobs, workers(plan), progress))
+class _Piece(NamedTuple):
+    patients: Ints
+    whole: bool = True  # or else only with the rows that some policy reaches
 
 
 @dataclass(frozen=True)
@@ -78,26 +58,38 @@ class CrossFit:
 
     @cached_property
     def _reductions(self) -> Reductions:
-        return make_reductions(self.plan.context.backend, self.plan.context.threads)
+        return make_reductions(self.plan.context.backend)
 
-    def _held_out(self, patients: Ints) -> HeldOut:
-        plan = self.plan
+    def _held_out(self, piece: _Piece) -> HeldOut:
+        plan, task = self.plan, self.plan.task
         models = [self.models[first : first + plan.folds] for first in range(0, plan.fits, plan.folds)]
-        return HeldOut(plan.task.block(patients), plan.splits[:, patients], models)
+        block = (
+            task.block(piece.patients)
+            if piece.whole
+            else task.block_of_first_rows(piece.patients, plan.adherence.reach)
+        )
+        return HeldOut(block, plan.splits[:, piece.patients], models)
 
-    def _over_blocks(self, title: str, work: Callable[[HeldOut], Output], progress: Progress) -> Iterator[Output]:
-        """The work's output for each of this rank's blocks, always in the same order."""
+    def _pieces(self, all_whole: bool) -> list[_Piece]:
+        """This rank's, from its own run of the shards. Each shard is a random set of patients, so some are a sample."""
         plan, task, team = self.plan, self.plan.task, self.plan.context.team
+        own = np.array_split(np.arange(task.cohort.patients), team.size)[team.rank]
+        stride = 1 if all_whole or not can_store(plan.learner) else max(1, task.lengths.sum() // CALIBRATED_ROWS)
+        is_whole, pieces = task.cohort._shard_of(own) % stride == 0, []
+        for fold, whole in itertools.product(range(plan.folds), (True, False)):
+            patients = own[(plan.splits[0, own] == fold) & (is_whole == whole)]
+            lengths = None if whole else plan.adherence.reach
+            pieces += [_Piece(run, whole) for run in task.pieces(patients, task.block_rows // plan.repeats, lengths)]
+        return pieces
 
-        def job(patients: Ints) -> Output:
-            return work(self._held_out(patients))
-
-        jobs = []
-        for fold in range(plan.folds):
-            own = np.array_split(np.flatnonzero(plan.splits[0] == fold), team.size)[team.rank]
-            jobs += [partial(job, piece) for piece in task.pieces(own, task.block_rows // plan.repeats)]
+    def _over_pieces(
+        self, title: str, work: Callable[[_Piece], Output], progress: Progress, all_whole: bool
+    ) -> Iterator[Output]:
+        """The work's output for each of this rank's blocks, always in the same order."""
+        jobs = [partial(work, piece) for piece in self._pieces(all_whole)]
         with progress.stage(title) as (report,):
-            for index, output in enumerate(in_waves(jobs, workers(self.plan), progress)):
+            outputs = in_waves(jobs, workers(self.plan, len(jobs)), progress, self.plan.context.threads)
+            for index, output in enumerate(outputs):
                 yield output
                 report((index + 1) / len(jobs))
 
@@ -106,22 +98,23 @@ class CrossFit:
         task = self.plan.task
         if task.timing and self._hazards is None:
             rates = RateSums(task.timing, task.cohort.patients)
-            for block, logits in self._over_blocks(
-                "Timing losses", lambda held: (held.block, held.mechanisms()), progress
-            ):
+
+            def work(piece: _Piece) -> tuple[Block, MechanismLogits]:
+                return (held := self._held_out(piece)).block, held.mechanisms()
+
+            for block, logits in self._over_pieces("Timing losses", work, progress, all_whole=True):
                 rates.add(block, logits)
             self._hazards = rates.hazards(self.plan.context.team)
         return Weigher(bound, self._reductions.cumulate, self._hazards)
 
+    def _weighted(self, weigh: Weigher, piece: _Piece) -> Weighted:
+        mechanisms = (held := self._held_out(piece)).mechanisms()
+        return Weighted(held.block, mechanisms, weigh(held.block, mechanisms))
+
     def weighted(self, bound: float, progress: Progress) -> Iterator[Weighted]:
         """A pass that predicts no values."""
-        weigh = self._weigher(bound, progress)
-
-        def work(held: HeldOut) -> Weighted:
-            mechanisms = held.mechanisms()
-            return Weighted(held.block, mechanisms, weigh(held.block, mechanisms))
-
-        return self._over_blocks("Weighting", work, progress)
+        work = partial(self._weighted, self._weigher(bound, progress))
+        return self._over_pieces("Weighting", work, progress, all_whole=True)
 
     def _empty_tally(self, subgroups: Subgroups, bound: float) -> Tally:
         task = self.plan.task
@@ -131,9 +124,15 @@ class CrossFit:
         return Tally(subgroups, bound, len(task.policies), decided, levels, task.features.names, mechanisms)
 
     def tally(self, subgroups: Subgroups, bound: float, progress: Progress) -> Tally:
-        tally = self._empty_tally(subgroups, bound)
-        for own in self.weighted(bound, progress):
-            tally.add(own.block, own.mechanisms, own.weights)
+        weigh, tally = self._weigher(bound, progress), self._empty_tally(subgroups, bound)
+
+        def work(piece: _Piece) -> Tally:
+            own, of_block = self._weighted(weigh, piece), self._empty_tally(subgroups, bound)
+            of_block.add(own.block, own.mechanisms, own.weights, piece.whole)
+            return of_block
+
+        for of_block in self._over_pieces("Weighting", work, progress, all_whole=False):
+            tally.absorb(of_block)
         tally.sum_over_ranks(self.plan.context.team)
         return tally
 
@@ -146,37 +145,50 @@ class CrossFit:
     def _gaps(self, weigh: Weigher) -> list[Gap]:
         """Every rank looks at the same sample of the patients."""
         task, adherence = self.plan.task, self.plan.adherence
-        held = self._held_out(sampled_patients(task))
+        held = self._held_out(_Piece(sampled_patients(task)))
         mechanisms, followed = held.mechanisms(), (adherence.followers > 0) & ~adherence.impossible
         return find_gaps(task, held.block, mechanisms, weigh(held.block, mechanisms), followed)
 
-    def evidence(self, subgroups: Subgroups, bound: float, progress: Progress) -> Evidence:
-        """From the predictions averaged over the splits. Each of several splits has chains of its own too."""
-        plan, weigh, tally = self.plan, self._weigher(bound, progress), self._empty_tally(subgroups, bound)
-        store, of_splits = self._empty_store(), [self._empty_store() for _ in range(plan.repeats) if plan.repeats > 1]
+    def _predicted(self, weigh: Weigher, tally: Tally, piece: _Piece) -> Predicted:
+        """The `tally` is empty."""
+        held = self._held_out(piece)
+        block, splits = held.block, held.predictions()
 
-        def chained(block: Block, predictions: Predictions) -> tuple[list[Weights], list[PolicyChains]]:
+        def chained(predictions: Predictions) -> tuple[list[Weights], list[PolicyChains]]:
             weights = weigh(block, predictions.mechanisms, predictions.values)
             return weights, [
                 build_chains(block, predictions.values[:, policy], own.probability, own.link, block.regressed(policy))
                 for policy, own in enumerate(weights)
             ]
 
-        def work(held: HeldOut) -> tuple[Ints, Tally, list[PolicyChains], list[list[PolicyChains]]]:
-            splits = held.predictions()
-            apart = [chained(held.block, own)[1] for own in splits] if of_splits else []
-            weights, chains = chained(held.block, mean := mean_predictions(splits))
-            of_block = self._empty_tally(subgroups, bound)
-            of_block.add(held.block, mean.mechanisms, weights)
-            return held.block.patients, of_block, chains, apart
+        weights, chains = chained(mean := mean_predictions(splits))
+        tally.add(block, mean.mechanisms, weights, piece.whole)
+        return Predicted(tally, [chains, *[chained(own)[1] for own in splits if len(splits) > 1]])
 
-        for patients, of_block, chains, apart in self._over_blocks("Predicting", work, progress):
+    def evidence(
+        self, subgroups: Subgroups, bound: float, progress: Progress, kept: KeptBlocks | None = None
+    ) -> Evidence:
+        """From the predictions averaged over the splits. Each of several splits has chains of its own too."""
+        plan, weigh, empty_tally = (
+            self.plan,
+            self._weigher(bound, progress),
+            partial(self._empty_tally, subgroups, bound),
+        )
+        tally, stores = empty_tally(), [self._empty_store() for _ in range(1 + plan.repeats * (plan.repeats > 1))]
+
+        def work(piece: _Piece) -> tuple[Tally, list[ChainBlock]]:
+            make = partial(self._predicted, weigh, empty_tally(), piece)
+            own = kept.kept_or_made(piece.patients, empty_tally, make) if kept else make()
+            return own.tally, [
+                store.kept(piece.patients, chains) for store, chains in zip(stores, own.chains, strict=True)
+            ]
+
+        for of_block, blocks in self._over_pieces("Predicting", work, progress, all_whole=False):
             tally.absorb(of_block)
-            store.add(patients, chains)
-            for split_store, split_chains in zip(of_splits, apart, strict=True):
-                split_store.add(patients, split_chains)
+            for store, block in zip(stores, blocks, strict=True):
+                store.blocks.append(block)
         tally.sum_over_ranks(plan.context.team)
         return Evidence(
-            store, plan.asked.question.horizons, tally, plan.task.population, plan.adherence.impossible,
-            plan.context.team, of_splits, self._gaps(weigh),
+            stores[0], plan.asked.question.horizons, tally, plan.task.population, plan.adherence.impossible,
+            plan.context.team, stores[1:], self._gaps(weigh),
         )  # fmt: skip

@@ -24,14 +24,16 @@ from dltmle.estimators.table import Estimator
 from dltmle.inference.variance import PLAIN
 from dltmle.job import fit_folder, record
 from dltmle.job.components import components_table, findings_table
-from dltmle.job.crossfit import CrossFit, fit_folds
+from dltmle.job.crossfit import CrossFit
 from dltmle.job.evidence import Evidence
+from dltmle.job.folds import fit_folds
 from dltmle.job.infer import infer
 from dltmle.job.options import learner_name
-from dltmle.job.output import claimed
+from dltmle.job.output import Output, claimed
 from dltmle.job.patients import influence_table, weights_table
 from dltmle.job.plan import Asked, Plan
 from dltmle.job.predict import check_entry, columns_beyond_history, prediction_table
+from dltmle.job.predicted import KeptBlocks
 from dltmle.job.result import Result, warn
 from dltmle.job.result_file import Stored
 from dltmle.learners.protocol import Model, Weighting, can_store, dependence
@@ -66,11 +68,11 @@ class Fit:
         self._kept: dict[tuple[float, str | None], Evidence] = {}
 
     @staticmethod
-    def _trained(plan: Plan, checkpoints: Path | None, progress: Progress, warnings: Sequence[Notice] = ()) -> Fit:
+    def _trained(plan: Plan, output: Output, progress: Progress) -> Fit:
         started = time.perf_counter()
         with limited_threads(plan.context.backend, plan.context.threads):
-            fit = Fit(plan, fit_folds(plan, checkpoints, progress), warnings)
-            fit._evidence(plan.asked, progress)
+            fit = Fit(plan, fit_folds(plan, output.checkpoints, progress), output.warnings)
+            fit._evidence(plan.asked, progress, output.kept_blocks(plan))
         fit._seconds = time.perf_counter() - started
         return fit
 
@@ -212,10 +214,9 @@ class Fit:
                 "Only dltmle's own learners can be saved, as a stored fit holds numbers and never code. Keep the Result with result.save(), or train again when you need the fit."
             )
 
-        def write() -> bytes:
+        def write() -> None:
             with OutputFolder.opened(folder):
                 fit_folder.replace_with(plan, self._crossfit.models, Path(folder) / fit_folder.FOLDER, overwrite)
-            return b""
 
         plan.context.team.from_leader(write)
 
@@ -247,7 +248,7 @@ class Fit:
         plan = self._plan
         return [*plan.context.backend.notices, *plan.task.estimand.schema.warnings, *plan.warnings]
 
-    def _evidence(self, asked: Asked, progress: Progress) -> Evidence:
+    def _evidence(self, asked: Asked, progress: Progress, blocks: KeptBlocks | None = None) -> Evidence:
         """Chains depend on the bound, and the tallies on the subgroups too."""
         plan, key = self._plan, (asked.bound, asked.subgroups.column)
         if key in self._kept:
@@ -258,7 +259,7 @@ class Fit:
         if same_bound:
             evidence = replace(same_bound, tally=self._crossfit.tally(asked.subgroups, asked.bound, progress))
         else:
-            evidence = self._crossfit.evidence(asked.subgroups, asked.bound, progress)
+            evidence = self._crossfit.evidence(asked.subgroups, asked.bound, progress, blocks)
         self._kept[key] = evidence
         return evidence
 
@@ -285,8 +286,8 @@ class Fit:
         with self._working():
             fits = {name: self._serving(estimator) for name, estimator in request.estimators.items()}
             evidence = {name: fit._evidence(asked, progress) for name, fit in fits.items()}
-            with progress.stage("Targeting"):
-                answers, warnings = infer(question, request, asked.variance, evidence)
+            with progress.stage("Targeting") as (report,):
+                answers, warnings = infer(question, request, asked.variance, evidence, report)
         own, notes = evidence[request.estimator], [*schema.notes, *record.caveat_notes(request)]
         if any(fit is not self for fit in fits.values()):
             notes.append(_REFITTED)

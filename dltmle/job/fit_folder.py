@@ -15,19 +15,20 @@ import numpy as np
 from dltmle.data.cohort import Cohort, require_cohort
 from dltmle.data.migration import as_fitted_in_format_1
 from dltmle.errors import Notice, OptionError, PolicyError, StorageError, listed
+from dltmle.estimand.adherence import digests_before_format_5
 from dltmle.inference.variance import PLAIN
 from dltmle.job.config import plain_value
-from dltmle.job.crossfit import fold_context
+from dltmle.job.folds import fold_context
 from dltmle.job.options import Request, Training, learner_name
 from dltmle.job.plan import Plan
 from dltmle.learners.protocol import Model, OwnLearner
 from dltmle.learners.table import LEARNERS
-from dltmle.runtime.checkpoint import Checkpoint
+from dltmle.runtime.checkpoint import Checkpoint, files_of_fold
 from dltmle.runtime.files import explained, read_document, staged_folder, to_json, write_atomically
 from dltmle.runtime.ownership import RESULT_FILE
 from dltmle.runtime.team import Team
 
-FORMAT = 4
+FORMAT = 5
 FOLDER, _MANIFEST = "fit", "fit.json"
 Manifest = dict[str, Any]
 
@@ -109,10 +110,8 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def _fold_files(folder: Path, settings: dict[str, Any]) -> list[Path]:
-    checkpoints = [Checkpoint.of_fold(folder, fold, Team()) for fold in range(settings["folds"] * settings["repeats"])]
-    if settings["mechanism_learner"]:
-        checkpoints += [checkpoint.of_mechanisms() for checkpoint in checkpoints]
-    return [checkpoint.path for checkpoint in checkpoints if checkpoint.path]
+    folds = range(settings["folds"] * settings["repeats"])
+    return [file for fold in folds for file in files_of_fold(folder, fold)[: 1 + bool(settings["mechanism_learner"])]]
 
 
 def _as_fitted(cohort: Cohort, manifest: Manifest) -> Cohort:
@@ -168,6 +167,15 @@ def _difference(manifest: Manifest, settings: dict[str, Any]) -> str | None:
     return None
 
 
+def _settings_for(manifest: Manifest, plan: Plan) -> dict[str, Any]:
+    """The plan's, as the stored fit's format would have put them."""
+    settings = settings_of(plan)
+    if 1 < manifest["format"] < 5 and len(plan.task.cohort._shards) > 1:
+        pairs = zip(plan.asked.question.policies, digests_before_format_5(plan.task), strict=True)
+        settings["assignments"] = [list(pair) for pair in pairs]
+    return settings
+
+
 def _unchecked_functions(plan: Plan, manifest: Manifest) -> list[Notice]:
     names = [policy.name for policy in plan.task.policies if policy.opaque]
     if not names or "assignments" in manifest["settings"]:
@@ -180,7 +188,7 @@ def claim(plan: Plan, folder: Path, overwrite: bool) -> list[Notice]:
     """Makes the folder this job's own, or finds this very fit in it, or refuses. Only an earlier fit's files are removed."""
     manifest, settings = read_manifest(folder), settings_of(plan)
     if manifest and not overwrite:
-        if difference := _difference(manifest, settings):
+        if difference := _difference(manifest, _settings_for(manifest, plan)):
             raise StorageError(f"{folder} holds a checkpoint from {difference}. Use another --out, or --overwrite.")
         if manifest["format"] == FORMAT:  # the rest of what was given may have changed
             write_atomically(folder / _MANIFEST, _manifest(plan))
@@ -213,7 +221,7 @@ def replace_with(plan: Plan, models: list[Model], folder: Path, overwrite: bool)
         manifest
         and not overwrite
         and (folder.parent / RESULT_FILE).exists()
-        and _difference(manifest, settings_of(plan))
+        and _difference(manifest, _settings_for(manifest, plan))
     ):
         raise StorageError(
             f"{folder.parent} holds the result of another fit, which would no longer match. Choose another folder, or pass overwrite=True."
@@ -278,7 +286,7 @@ def load(
     if (manifest := read_manifest(folder)) is None:
         raise StorageError(f"{path} holds no fit. Fit.save writes one, and so does --out.")
     plan = _stored_plan(folder, manifest, require_cohort(cohort), policies, threads, backend)
-    if difference := _difference(manifest, settings_of(plan)):
+    if difference := _difference(manifest, _settings_for(manifest, plan)):
         raise StorageError(f"The fit in {folder} is from {difference}.")
     assert isinstance(plan.learner, OwnLearner)
     models = []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dltmle.arrays import Floats, Ints
 from dltmle.diagnostics.cautions import OF_THE_ESTIMATOR, Assessed, curve_warnings, empty_groups
 from dltmle.diagnostics.overlap import overlap_warnings
 from dltmle.errors import Notice
+from dltmle.estimators.chain_store import ChainBlock
 from dltmle.estimators.solution import Solution
 from dltmle.estimators.table import Estimator
 from dltmle.inference.curves import Estimated, finish_curves
@@ -20,6 +22,7 @@ from dltmle.inference.variance import ROBUST, Covariances, CovarianceSums, plain
 from dltmle.job.evidence import Evidence, Group
 from dltmle.job.options import Request
 from dltmle.job.result_file import Answer
+from dltmle.runtime.progress import Report, part_of, unreported
 
 
 def _covariances(evidence: Evidence, solutions: list[list[Solution]]) -> Covariances:
@@ -28,12 +31,16 @@ def _covariances(evidence: Evidence, solutions: list[list[Solution]]) -> Covaria
     sums = CovarianceSums(
         store.policies * store.horizons, population.mass, population.cluster, [g.members for g in groups]
     )
-    for block in store.blocks:
+
+    def of_block(block: ChainBlock) -> tuple[Ints, Floats, dict[int, tuple[Ints, Floats]]]:
         of_subgroups: dict[int, tuple[Ints, Floats]] = {}
         for number, group in enumerate(groups[1:], 1):
             positions = np.flatnonzero(evidence.tally.subgroups.index[block.patients] == group.index)
             of_subgroups[number] = positions, np.hstack([own.influence(block)[positions] for own in solutions[number]])
-        sums.add(block.patients, np.hstack([own.influence(block) for own in solutions[0]]), of_subgroups)
+        return block.patients, np.hstack([own.influence(block) for own in solutions[0]]), of_subgroups
+
+    for influence in store.each(of_block):
+        sums.add(*influence)
     return sums.finish(evidence.team)
 
 
@@ -49,19 +56,21 @@ def _between_splits(evidence: Evidence, estimator: Estimator, group: Group) -> F
     return np.cov(estimates, rowvar=False) / len(estimates)
 
 
-def _allowances(evidence: Evidence, estimator: Estimator, group: Group, solutions: list[Solution]) -> list[Allowance]:
-    return [
-        allowance(evidence.sample(policy, group), solution, evidence.population.cluster, estimator.uses_values)
-        for policy, solution in enumerate(solutions)
-    ]
-
-
-def _answer(question: Question, evidence: Evidence, estimator: Estimator, robust: bool) -> tuple[Answer, list[Notice]]:
-    groups, policies, allowances = evidence.groups, range(len(question.policies)), {}
-    solutions = [[evidence.solution(estimator, policy, group) for policy in policies] for group in groups]
-    for number, group in enumerate(groups if robust else []):
-        allowances[number] = _allowances(evidence, estimator, group, solutions[number])
-        solutions[number] = list(map(Allowance.applied, allowances[number], solutions[number]))
+def _answer(
+    question: Question, evidence: Evidence, estimator: Estimator, robust: bool, report: Report
+) -> tuple[Answer, list[Notice]]:
+    groups, policies = evidence.groups, range(len(question.policies))
+    solutions: list[list[Solution]] = [[] for _ in groups]
+    allowances: list[list[Allowance]] = [[] for _ in groups]
+    steps = 2 * len(groups) * len(policies) + 1
+    for done, ((number, group), policy) in enumerate(product(enumerate(groups), policies)):
+        solution = evidence.solution(estimator, policy, group)
+        report((2 * done + 1) / steps)
+        if robust:
+            allowances[number].append(allowance(evidence.sample(policy, group), solution, evidence.population.cluster))
+            solution = allowances[number][-1].applied(solution)
+        solutions[number].append(solution)
+        report((2 * done + 2) / steps)
     covariances = _covariances(evidence, solutions)
     curves, assessed = [], []
     for number, group in enumerate(groups):
@@ -94,17 +103,18 @@ def _whatever_the_estimator(question: Question, evidence: Evidence) -> list[Noti
     return [
         *overlap_warnings(question, evidence.gaps),
         *empty_groups(question, empty),
-        *evidence.tally.calibration.warnings(len(evidence.population.mass)),
+        *evidence.tally.calibration.warnings(),
     ]
 
 
 def infer(
-    question: Question, request: Request, variance: str, evidence: dict[str, Evidence]
+    question: Question, request: Request, variance: str, evidence: dict[str, Evidence], report: Report = unreported
 ) -> tuple[dict[str, Answer], list[Notice]]:
     """Each estimator's answer from its own evidence. Of those that are only compared, just their own failings are told."""
     answers, warnings, of_others = {}, [], []
-    for name, estimator in request.estimators.items():
-        answers[name], notices = _answer(question, evidence[name], estimator, variance == ROBUST)
+    for number, (name, estimator) in enumerate(request.estimators.items()):
+        own_part = part_of(report, number / len(evidence), (number + 1) / len(evidence))
+        answers[name], notices = _answer(question, evidence[name], estimator, variance == ROBUST, own_part)
         if name == request.estimator:
             warnings = notices
         else:

@@ -10,11 +10,14 @@ from pathlib import Path
 from dltmle.errors import Notice
 from dltmle.job import fit_folder, result_file
 from dltmle.job.plan import Plan
+from dltmle.job.predicted import KeptBlocks, folder_of_rank, folders_of_all_ranks, remove_predicted
 from dltmle.job.result import Result
 from dltmle.job.result_file import Reported
+from dltmle.learners.protocol import can_store
+from dltmle.runtime.checkpoint import files_of_fold
 from dltmle.runtime.files import PathLike
 from dltmle.runtime.outputs import OutputFolder
-from dltmle.runtime.ownership import JSON_FILE, RESULT_FILE, STUDY_FILE
+from dltmle.runtime.ownership import JSON_FILE, RESULT_FILE, STUDY_FILE, file_digest
 
 
 @dataclass
@@ -22,6 +25,16 @@ class Output:
     checkpoints: Path | None = None
     folder: OutputFolder | None = None  # on the rank that writes
     warnings: list[Notice] = field(default_factory=list)  # about the fit that was found there
+
+    def kept_blocks(self, plan: Plan) -> KeptBlocks | None:
+        """Where to keep predictions, once the folds are fitted. A cohort of one block is predicted again in a moment."""
+        folder, team, task = self.checkpoints, plan.context.team, plan.task
+        if folder is None or not can_store(plan.learner) or task.lengths.sum() <= task.block_rows:
+            return None
+        files = [file for fold in range(plan.fits) for file in files_of_fold(folder, fold)]
+        models = team.from_leader(lambda: [file_digest(file) for file in files if file.exists()])
+        depends_on = [fit_folder.settings_of(plan), models, repr(plan.asked.bound), plan.asked.subgroups.column]
+        return KeptBlocks(folder_of_rank(folder.parent, team.rank), depends_on)
 
     def write(self, result: Result) -> Result:
         """Writes the result, its report and, unless the user's own has that name, the study file that repeats it."""
@@ -55,14 +68,15 @@ def claimed(
     output, data = Output(Path(out) / fit_folder.FOLDER), plan.task.cohort._origin.get("data")
     with ExitStack() as held:
 
-        def claim() -> bytes:
+        def claim() -> None:
             output.folder = held.enter_context(OutputFolder.opened(out, [*inputs, *filter(None, [data])]))
             if reported:
                 from dltmle.report.folder import names_always_written
 
                 output.folder.check(names_always_written(reported.tables))
             output.warnings += fit_folder.claim(plan, Path(out) / fit_folder.FOLDER, overwrite)
-            return b""
 
         plan.context.team.from_leader(claim)
         yield output
+        for folder in folders_of_all_ranks(Path(out)):
+            remove_predicted(folder)

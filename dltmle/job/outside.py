@@ -147,7 +147,7 @@ def target(
         Population.of(patients, weights=weights, clusters=clusters),
         weight_bound or default_bound(patients),
     )
-    store, chains = ChainStore(CpuReductions(1), len(ratios), 1, periods), []
+    store, chains = ChainStore(CpuReductions(), len(ratios), 1, periods), []
     tally = Tally(Subgroups.none(patients), bound, len(ratios), np.ones(periods, bool), 1, [], [])
     for index, name in enumerate(q_policy):
         at_actions, ratio = np.atleast_3d(scaled(q_policy[name])), np.asarray(ratios[name], float)
@@ -164,7 +164,7 @@ def target(
         chains.append(_chains(paths, q[live], at_actions[live], probability[live], np.minimum(weight, bound)))
         outcomes = Outcomes.of(paths, survival, np.zeros(paths.rows, int), population.mass[paths.patient])
         tally.followers.add(index, outcomes, weight, bound)
-    store.add(np.arange(patients), chains)
+    store.blocks.append(store.kept(np.arange(patients), chains))
 
     names, variance = [str(name) for name in q_policy], variance or ROBUST
     question = Question(

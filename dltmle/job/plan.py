@@ -27,6 +27,7 @@ from dltmle.learners.network.hyperparameters import PRESETS
 from dltmle.learners.network.seen import COMMONEST_CODES
 from dltmle.learners.protocol import FitContext, Learner, Weighting
 from dltmle.runtime.backend import available_threads, choose_backend
+from dltmle.runtime.crew import Crew
 from dltmle.runtime.forks import refuse_if_forked
 from dltmle.runtime.team import Team
 
@@ -141,7 +142,9 @@ class Plan:
             backend=backend,
             team=Team.join(backend.device),
         )
-        return Plan(task, dict(policies), training, asked, check_adherence(task), learner, folds, repeats, context)
+        context.team.agree("data or settings", [schema.fingerprint, asked.question.policies, task.periods])
+        adherence = check_adherence(task, Crew(context.threads, context.team))
+        return Plan(task, dict(policies), training, asked, adherence, learner, folds, repeats, context)
 
     @property
     def fits(self) -> int:

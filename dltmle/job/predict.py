@@ -21,10 +21,10 @@ from dltmle.estimand.law import is_law_known, policy_probabilities, treatment_la
 from dltmle.estimand.links import policy_value
 from dltmle.estimand.task import Task
 from dltmle.inference.question import Question
-from dltmle.job.crossfit import CrossFit, workers
+from dltmle.job.crossfit import CrossFit
+from dltmle.job.folds import workers
 from dltmle.job.held_out import checked
 from dltmle.learners.protocol import predict
-from dltmle.runtime.progress import Progress
 from dltmle.runtime.threads import in_waves
 
 
@@ -138,7 +138,7 @@ def prediction_table(
     size, done = max(1, plan.task.block_rows // (2 * plan.fits)), 0
     for frame in first.shards:
         jobs = [partial(predictor, rows, first, policies) for rows in frame.iter_slices(size)]
-        for values in in_waves(jobs, workers(plan), Progress(False)):
+        for values in in_waves(jobs, workers(plan, len(jobs)), threads=plan.context.threads):
             values = _never_falling(values) if question.survival else values
             rows = position[done : done + len(values)]
             estimates[:, :, rows] = question.low + question.span * values[:, :, horizons].transpose(1, 2, 0)

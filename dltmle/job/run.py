@@ -11,7 +11,7 @@ from dltmle.estimand.definition import Horizons
 from dltmle.job import fit_folder
 from dltmle.job.fit import Fit
 from dltmle.job.options import Request, Training
-from dltmle.job.output import Output, claimed
+from dltmle.job.output import claimed
 from dltmle.job.plan import Plan
 from dltmle.job.result import Result, warn
 from dltmle.learners.protocol import Learner
@@ -34,15 +34,11 @@ def plan_job(
     return plan
 
 
-def _train(plan: Plan, output: Output, progress: Progress) -> Fit:
-    return Fit._trained(plan, output.checkpoints, progress, output.warnings)
-
-
 def run(plan: Plan, out: PathLike | None, overwrite: bool, progress: bool, inputs: Iterable[PathLike] = ()) -> Result:
     """Trains and estimates under one lock on `out`, and refuses a folder that cannot take the report before it trains."""
     shown = Progress(progress and plan.context.team.leads)
     with claimed(plan, out, overwrite, plan.asked.reported, inputs) as output:
-        fit = _train(plan, output, shown)
+        fit = Fit._trained(plan, output, shown)
         return output.write(fit._result(plan.asked, shown))
 
 
@@ -82,7 +78,7 @@ def train(
     request = Request(by=by, rmst=rmst, targeting=targeting, weight_bound=weight_bound)
     plan = plan_job(cohort, policies, training, request, out, overwrite)
     with claimed(plan, out, overwrite, None) as output:
-        fit = _train(plan, output, Progress(progress and plan.context.team.leads))
+        fit = Fit._trained(plan, output, Progress(progress and plan.context.team.leads))
     warn(fit.warnings)
     return fit
 

@@ -12,6 +12,7 @@ from dltmle.learners.products import definite
 from dltmle.learners.scales import Logistic, Straight
 from dltmle.logistic import logit
 from dltmle.native import _cpu
+from dltmle.runtime.threads import own_threads
 
 FIXED = -1  # the group of coefficients whose prior is weak and not learned
 _WEAK_VARIANCE = 50.0
@@ -48,7 +49,13 @@ class _Likelihood:
 
     def _at(self, beta: Floats, derivatives: bool) -> _Point:
         index, totals, score, information = _cpu.likelihood(
-            self._design.parts, beta.astype(np.float32), self._y, self._weight, self._straight, derivatives
+            self._design.parts,
+            beta.astype(np.float32),
+            self._y,
+            self._weight,
+            self._straight,
+            derivatives,
+            own_threads(),
         )
         loss, squared_error, curvature = totals
         return _Point(beta, index, loss, squared_error, curvature, score, definite(information))

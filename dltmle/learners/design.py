@@ -10,6 +10,7 @@ import numpy as np
 
 from dltmle.arrays import Floats, Ints
 from dltmle.native import _cpu
+from dltmle.runtime.threads import own_threads
 
 
 class Inputs(NamedTuple):
@@ -67,10 +68,12 @@ class Design:
 
     def matrix(self) -> Floats:
         """(examples, columns)"""
-        return _cpu.design(self.parts, self.examples, None)
+        return _cpu.design(self.parts, self.examples, None, own_threads())
 
     def times(self, coefficients: Floats) -> Floats:
         """`matrix() @ coefficients`, with no matrix."""
         by_column = np.ascontiguousarray(coefficients, np.float32)
         by_column = by_column if by_column.ndim == 2 else by_column[:, None]
-        return _cpu.design(self.parts, self.examples, by_column).reshape(self.examples, *coefficients.shape[1:])
+        return _cpu.design(self.parts, self.examples, by_column, own_threads()).reshape(
+            self.examples, *coefficients.shape[1:]
+        )

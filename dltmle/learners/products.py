@@ -6,13 +6,14 @@ import numpy as np
 
 from dltmle.arrays import Floats
 from dltmle.native import _cpu
+from dltmle.runtime.threads import own_threads
 
 
 def weighted_products(table: Floats, weight: Floats) -> Floats:
     """The float64 sum over rows of weight * x x', for a table of (regressors, rows) in either order in memory."""
     by_example = table.flags.f_contiguous
     x = np.ascontiguousarray(table.T if by_example else table, np.float32)
-    return definite(_cpu.cross_products(x, np.ascontiguousarray(weight, np.float32), by_example))
+    return definite(_cpu.cross_products(x, np.ascontiguousarray(weight, np.float32), by_example, own_threads()))
 
 
 def definite(products: Floats) -> Floats:

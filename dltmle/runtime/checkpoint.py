@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import safetensors.numpy
 from numpy.typing import NDArray
 
 from dltmle.runtime.files import arrays_file, read_arrays, write_atomically
 from dltmle.runtime.team import Team
 
 FORMAT = 3
+
+
+def _of_mechanisms(path: Path) -> Path:
+    return path.with_stem(f"{path.stem}-mechanisms")
+
+
+def files_of_fold(folder: Path, fold: int) -> list[Path]:
+    """The second is there only if the mechanisms have a learner of their own."""
+    return [path := folder / f"fold-{fold + 1}.safetensors", _of_mechanisms(path)]
 
 
 @dataclass(frozen=True)
@@ -31,22 +38,21 @@ class Checkpoint:
 
     @staticmethod
     def of_fold(folder: Path | None, fold: int, team: Team) -> Checkpoint:
-        return Checkpoint(folder / f"fold-{fold + 1}.safetensors" if folder else None, team)
+        return Checkpoint(files_of_fold(folder, fold)[0] if folder else None, team)
 
     def of_mechanisms(self) -> Checkpoint:
         """The file beside this one, for mechanisms that have a learner of their own."""
-        return replace(self, path=self.path.with_stem(f"{self.path.stem}-mechanisms") if self.path else None)
+        return replace(self, path=_of_mechanisms(self.path) if self.path else None)
 
     def save(self, arrays: dict[str, NDArray[Any]], facts: dict[str, Any]) -> None:
         if self.path and self.team.leads:
             write_atomically(self.path, arrays_file(arrays, {"kind": "checkpoint", "format": FORMAT, "state": facts}))
 
     def load(self) -> State | None:
-        def read() -> bytes:
+        def read() -> State | None:
             if not (self.path and self.path.exists()):
-                return b""
+                return None
             arrays, document = read_arrays(self.path, "checkpoint", FORMAT)
-            return json.dumps(document["state"]).encode() + b"\n" + safetensors.numpy.save(arrays)
+            return State(arrays, document["state"])
 
-        facts, _, arrays = self.team.from_leader(read).partition(b"\n")
-        return State(safetensors.numpy.load(arrays), json.loads(facts)) if facts else None
+        return self.team.from_leader(read)

@@ -1,11 +1,10 @@
-"""Writing that never leaves half a file, versioned formats, and scratch space on disk."""
+"""Writing that never leaves half a file, and versioned formats."""
 
 from __future__ import annotations
 
 import errno
 import glob
 import json
-import mmap
 import os
 import shutil
 import tempfile
@@ -140,32 +139,3 @@ def read_arrays(path: PathLike, kind: str, version: int) -> tuple[dict[str, NDAr
     except (OSError, ValueError, safetensors.SafetensorError) as error:
         raise StorageError(f"Cannot read the {kind} in {path}: {error}.") from error
     return arrays, _versioned(document, path, kind, version)
-
-
-class Spill:
-    """Byte strings in a nameless temporary file, which even `kill -9` does not leave behind.
-
-    Each is read through a mapping of its own, so its pages stop counting as resident memory once it is dropped.
-    """
-
-    def __init__(self) -> None:
-        with explained(tempfile.gettempdir()):
-            self._descriptor, name = tempfile.mkstemp()
-        os.unlink(name)
-        self._end = 0
-
-    def __del__(self) -> None:
-        if hasattr(self, "_descriptor"):
-            os.close(self._descriptor)
-
-    def put(self, content: Any) -> tuple[int, int]:
-        view, start, written = memoryview(content).cast("B"), self._end, 0
-        with explained(f"scratch files in {tempfile.gettempdir()} (TMPDIR moves them)"):
-            while written < len(view):
-                written += os.pwrite(self._descriptor, view[written:], start + written)
-        self._end += -(-len(view) // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
-        return start, len(view)
-
-    def get(self, place: tuple[int, int]) -> Any:
-        start, size = place
-        return mmap.mmap(self._descriptor, size, offset=start, access=mmap.ACCESS_READ) if size else b""

@@ -1,13 +1,31 @@
-"""Progress on stderr: bars on a terminal, and one line for each stage elsewhere."""
+"""Progress on stderr, with the time that is left: bars on a terminal, and lines elsewhere."""
 
 from __future__ import annotations
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from datetime import timedelta
 
 Report = Callable[[float], None]
+SECONDS_BETWEEN_LINES = 30.0
+
+
+def unreported(fraction: float) -> None:
+    pass
+
+
+def part_of(report: Report, start: float, end: float) -> Report:
+    """For a step that takes the whole from `start` to `end`."""
+    return lambda fraction: report(start + fraction * (end - start))
+
+
+def _time_left(started: float, fraction: float) -> str:
+    if fraction < 0.02:
+        return ""
+    return f"about {timedelta(seconds=round((time.monotonic() - started) * (1 - fraction) / fraction))} left"
 
 
 class Progress:
@@ -35,17 +53,34 @@ class Progress:
 
             yield [reporter(part) for part in range(parts)]
 
-    @contextmanager
-    def _display(self, title: str) -> Iterator[Report]:
-        if not (self.shown and sys.stderr.isatty()):
-            if self.shown:
-                print(f"{title} ...", file=sys.stderr, flush=True)
-            yield lambda fraction: None
-            return
-        from rich import progress
-        from rich.console import Console
+    def _display(self, title: str) -> AbstractContextManager[Report]:
+        if not self.shown:
+            return nullcontext(unreported)
+        return _bar(title) if sys.stderr.isatty() else nullcontext(_Lines(title))
 
-        columns = progress.TextColumn(title), progress.BarColumn(), progress.TimeElapsedColumn()
-        with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(title, total=1)
-            yield lambda fraction: bar.update(task, completed=fraction)
+
+class _Lines:
+    """One as the stage starts, and another now and then while it lasts."""
+
+    def __init__(self, title: str) -> None:
+        self._title, self._started = title, time.monotonic()
+        self._say("")
+
+    def _say(self, words: str) -> None:
+        self._last = time.monotonic()
+        print(f"{self._title} ... {words}".rstrip(", "), file=sys.stderr, flush=True)
+
+    def __call__(self, fraction: float) -> None:
+        if time.monotonic() - self._last >= SECONDS_BETWEEN_LINES:
+            self._say(f"{fraction:.0%}, {_time_left(self._started, fraction)}")
+
+
+@contextmanager
+def _bar(title: str) -> Iterator[Report]:
+    from rich import progress
+    from rich.console import Console
+
+    columns = progress.BarColumn(), progress.TimeElapsedColumn(), progress.TextColumn("{task.description}")
+    with progress.Progress(title, *columns, console=Console(stderr=True), transient=True) as bar:
+        task, started = bar.add_task("", total=1), time.monotonic()
+        yield lambda fraction: bar.update(task, completed=fraction, description=_time_left(started, fraction))

@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dltmle import errors
 from dltmle.errors import InputError, LostRankError, OptionError
 
 Scalar = TypeVar("Scalar", bound=np.generic)
+Value = TypeVar("Value")
+# A rank may wait while another fits a whole fold. One that dies closes its connections, which is noticed at once.
+_LONGEST_WAIT = timedelta(days=1)
+
+
+@functools.cache
+def _group(ranks: range, backend: str) -> Any:
+    """Every rank must ask for the same groups in the same order, even for those that it is not in."""
+    import torch.distributed as dist
+
+    return dist.new_group(list(ranks), _LONGEST_WAIT, backend)
 
 
 @dataclass(frozen=True)
@@ -22,10 +35,11 @@ class Team:
     rank: int = 0
     size: int = 1
     device: str = "cpu"
+    first: int = 0  # the number that torchrun gave to this team's rank 0
 
     @staticmethod
-    def join(device: str) -> Team:
-        """The ranks that torchrun started, over gloo on CPUs and NCCL on GPUs."""
+    def join(device: str = "cpu") -> Team:
+        """The ranks that torchrun started. Tensors on a GPU go over NCCL, and everything else over gloo."""
         if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
             return Team()
         import atexit
@@ -34,27 +48,56 @@ class Team:
         import torch.distributed as dist
 
         if not dist.is_initialized():
-            if device != "cpu":
-                torch.cuda.set_device(device)
-            dist.init_process_group("gloo" if device == "cpu" else "nccl")
+            dist.init_process_group("gloo")
             atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
-        return Team(dist.get_rank(), dist.get_world_size(), device)
+        if device != "cpu":
+            torch.cuda.set_device(device)
+        team = Team(dist.get_rank(), dist.get_world_size(), device)
+        team._connect(range(team.size))
+        return team
+
+    def _connect(self, ranks: range) -> None:
+        with self._in_touch():
+            for backend in ["gloo", "nccl"][: 1 + (self.device != "cpu")] if len(ranks) > 1 else ():
+                _group(ranks, backend)
+
+    def _group(self, backend: str = "gloo") -> Any:
+        return _group(range(self.first, self.first + self.size), backend)
+
+    @contextmanager
+    def _in_touch(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            raise LostRankError(
+                f"Rank {self.first + self.rank} lost touch with another rank. Run the same command again to resume from --out."
+            ) from error
 
     @property
     def leads(self) -> bool:
         return self.rank == 0
+
+    def owner(self, item: int, items: int) -> int:
+        """Each rank has an even run of the items."""
+        return item * self.size // items
+
+    def split(self, parts: int) -> tuple[int, Team]:
+        """The team that torchrun started, cut into even teams: which of them this rank is in, and that team."""
+        teams = [range(part * self.size // parts, (part + 1) * self.size // parts) for part in range(parts)]
+        for ranks in teams:
+            self._connect(ranks)
+        own = next(ranks for ranks in teams if self.rank in ranks)
+        return teams.index(own), Team(self.rank - own.start, len(own), self.device, own.start)
 
     def sum_tensor(self, tensor: Any, operation: str = "SUM") -> None:
         if self.size == 1:
             return
         import torch.distributed as dist
 
-        try:
-            dist.all_reduce(tensor, getattr(dist.ReduceOp, operation))
-        except RuntimeError as error:
-            raise LostRankError(
-                f"Rank {self.rank} lost touch with another rank. Run the same command again to resume from --out."
-            ) from error
+        with self._in_touch():
+            dist.all_reduce(
+                tensor, getattr(dist.ReduceOp, operation), self._group("nccl" if tensor.is_cuda else "gloo")
+            )
 
     def sum(self, array: NDArray[Scalar], operation: str = "SUM") -> NDArray[Scalar]:
         """The array reduced over all ranks. It may be overwritten."""
@@ -62,32 +105,47 @@ class Team:
             return array
         import torch
 
-        tensor = torch.from_numpy(np.ascontiguousarray(array)).to(self.device)
+        tensor = torch.from_numpy(np.ascontiguousarray(array))
         self.sum_tensor(tensor, operation)
-        return tensor.cpu().numpy()
+        return tensor.numpy()
 
-    def _spread(self, content: bytes) -> bytes:
-        size = int(self.sum(np.array([len(content)]))[0])
-        return bytes(self.sum(np.frombuffer(content, np.uint8).copy() if self.leads else np.zeros(size, np.uint8)))
+    def gathered(self, value: Value) -> list[Value]:
+        """Every rank's value, on every rank."""
+        if self.size == 1:
+            return [value]
+        import torch.distributed as dist
 
-    def from_leader(self, produce: Callable[[], bytes]) -> bytes:
+        values = [value] * self.size
+        with self._in_touch():
+            dist.all_gather_object(values, value, self._group())
+        return values
+
+    def bytes_of(self, rank: int, content: Any) -> memoryview:
+        """That rank's bytes, on every rank. What the others give is not read."""
+        import torch
+        import torch.distributed as dist
+
+        size = self.gathered(len(content))[rank]
+        array = np.array(content, np.uint8) if rank == self.rank else np.empty(size, np.uint8)
+        with self._in_touch():
+            dist.broadcast(torch.from_numpy(array), self.first + rank, self._group())
+        return array.data
+
+    def from_leader(self, produce: Callable[[], Value]) -> Value:
         """What rank 0 produces, or its refusal, on every rank. The others need not see its disk."""
         if self.size == 1:
             return produce()
-        content, refusal = b"", b""
-        if self.leads:
-            try:
-                content = produce()
-            except InputError as error:
-                refusal = f"{type(error).__name__} {error}".encode()
-        if refusal := self._spread(refusal):
-            kind, _, message = refusal.decode().partition(" ")
-            raise getattr(errors, kind)(message)
-        return self._spread(content)
+        outcome: Any
+        try:
+            outcome = produce() if self.leads else None
+        except InputError as error:
+            outcome = error
+        if isinstance(outcome := self.gathered(outcome)[0], InputError):
+            raise outcome
+        return outcome
 
     def agree(self, what: str, value: Any) -> None:
-        own = json.dumps(value, sort_keys=True).encode()
-        if self.sum(np.array([int(self.from_leader(lambda: own) != own)]))[0]:
+        if len(set(self.gathered(json.dumps(value, sort_keys=True, default=str)))) > 1:
             raise OptionError(
                 f"The ranks were given different {what}. Start every one with the same command and files."
             )

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from itertools import islice
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -13,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from dltmle.runtime.backend import Backend
 from dltmle.runtime.progress import Progress
 
+Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 
@@ -24,7 +27,7 @@ def _thread_pools() -> ThreadpoolController:
 @contextmanager
 def limited_threads(backend: Backend, threads: int) -> Iterator[None]:
     """BLAS keeps to one thread, where it repeats bit for bit and does not spin against the kernels' threads."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"), _allotted(threads):
         if backend.name == "cpu":
             yield
             return
@@ -38,20 +41,59 @@ def limited_threads(backend: Backend, threads: int) -> Iterator[None]:
             torch.set_num_threads(before)
 
 
-def in_waves(jobs: Sequence[Callable[[], Output]], workers: int, progress: Progress) -> Iterator[Output]:
-    """The jobs' outputs in order, with no more than `workers` of them running or waiting to be taken."""
-    if workers == 1:
-        yield from (job() for job in jobs)
+class _Allotment(threading.local):
+    threads: int | None = None
+
+
+_ALLOTMENT = _Allotment()
+
+
+def own_threads(outside_a_job: int = 1) -> int:
+    """How many threads a kernel may use when it is called from this one."""
+    return _ALLOTMENT.threads or outside_a_job
+
+
+@contextmanager
+def _allotted(threads: int | None) -> Iterator[None]:
+    before, _ALLOTMENT.threads = _ALLOTMENT.threads, threads
+    try:
+        yield
+    finally:
+        _ALLOTMENT.threads = before
+
+
+def in_waves(
+    jobs: Iterable[Callable[[], Output]], workers: int, progress: Progress | None = None, threads: int = 1
+) -> Iterator[Output]:
+    """The jobs' outputs in order, with no more than `workers` of them running or waiting to be taken.
+
+    The workers share the `threads` between them, for their kernels.
+    """
+
+    def run(job: Callable[[], Output]) -> Output:
+        with _allotted(max(1, threads // workers)):
+            return job()
+
+    if workers <= 1:
+        yield from map(run, jobs)
         return
+    waiting = iter(jobs)
     with ThreadPoolExecutor(workers) as pool:
         try:
-            running = [pool.submit(job) for job in jobs[:workers]]
-            for index in range(len(jobs)):
+            running = [pool.submit(run, job) for job in islice(waiting, workers)]
+            while running:
                 while not wait(running[:1], timeout=0.1).done:
                     pass  # polars' signal handler restarts a wait with no limit, which would hold Ctrl-C back
                 output = running.pop(0).result()
-                running += [pool.submit(job) for job in jobs[index + workers : index + workers + 1]]
+                running += [pool.submit(run, job) for job in islice(waiting, 1)]
                 yield output
         except BaseException:
-            progress.cancelled.set()
+            if progress:
+                progress.cancelled.set()
             raise
+
+
+def side_by_side(work: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+    """The work's output for each item, in order, on this thread's own threads."""
+    threads = own_threads()
+    return in_waves([functools.partial(work, item) for item in items], min(threads, len(items)) or 1, None, threads)

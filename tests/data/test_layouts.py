@@ -138,7 +138,6 @@ def test_input_past_the_limits_is_refused():
 
 def test_a_change_of_shards_writes_only_the_columns_that_it_changed():
     frames = [pl.DataFrame({"id": ["a" * 20, "b", None], "x": [0.0, None, own], "y": [1, 2, 3]}) for own in (1.0, 2.0)]
-    kept = shards.Shards([lambda own=own: own for own in frames]).map(lambda frame: frame)
     changes = {
         ("x", "z"): lambda frame: frame.select("y", -pl.col("x"), "id", z=pl.col("y")),
         ("x", "y"): lambda frame: frame.select("id", x="y", y="x"),
@@ -146,8 +145,9 @@ def test_a_change_of_shards_writes_only_the_columns_that_it_changed():
         (): lambda frame: frame.drop("x"),
     }
     for written, change in changes.items():
-        changed = kept.map(change)
-        for frame, found, before, after in zip(frames, changed, kept.loaders, changed.loaders, strict=True):
+        kept = shards.Shards([lambda own=own: own for own in frames]).map(lambda frame: frame)
+        earlier, changed = list(kept.loaders), kept.map(change)
+        for frame, found, before, after in zip(frames, changed, earlier, changed.loaders, strict=True):
             assert found.equals(change(frame))
             assert tuple(name for name, home in after.homes.items() if home != before.homes.get(name)) == written
 

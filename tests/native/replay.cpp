@@ -112,23 +112,23 @@ void replay_regressions() {
   const RegressorRun runs[] = {{inputs, {}, kWidth, 1}, {inputs, inputs, kWidth, 3}};
 
   std::vector<float> regressors(kExamples * kColumns);
-  run_design({kExamples, 2, kColumns, 0, runs, nullptr, regressors.data()});
+  run_design({kExamples, 2, kColumns, 0, runs, nullptr, regressors.data()}, 2);
   print(regressors);
   for (int outputs : {1, 5}) {
     std::vector<float> predicted(kExamples * outputs);
-    run_design({kExamples, 2, kColumns, outputs, runs, coefficients.data(), predicted.data()});
+    run_design({kExamples, 2, kColumns, outputs, runs, coefficients.data(), predicted.data()}, 2);
     print(predicted);
   }
   const std::vector<float> weights(kExamples, 0.3f);
   for (bool by_example : {false, true}) {
     std::vector<double> sums(kColumns * kColumns);
-    run_cross_products({kExamples, kColumns, by_example, regressors.data(), weights.data(), sums.data()});
+    run_cross_products({kExamples, kColumns, by_example, regressors.data(), weights.data(), sums.data()}, 2);
     print(sums);
   }
   std::vector<float> index(kExamples);
   std::vector<double> totals(kTotals), score(kColumns), information(kColumns * kColumns);
   const DesignCall design{kExamples, 2, kColumns, 1, runs, coefficients.data(), index.data()};
-  run_likelihood({design, weights.data(), weights.data(), false, totals.data(), score.data(), information.data()});
+  run_likelihood({design, weights.data(), weights.data(), false, totals.data(), score.data(), information.data()}, 2);
   print(totals), print(score), print(information);
 
   const std::vector<FeatureColumn> table(kColumns, {values.data(), nullptr, 0.1, 0.2, 1.5});

@@ -53,7 +53,7 @@ def test_the_matrix_and_its_products_are_numpys(instruction_set, examples):
 
 
 @pytest.mark.parametrize(
-    ("examples", "columns"), [(0, 3), (1, 1), (127, 16), (128, 47), (129, 49), (300, 97), (8300, 13)]
+    ("examples", "columns"), [(0, 3), (1, 1), (127, 16), (128, 47), (129, 49), (300, 97), (8300, 13), (40_000, 5)]
 )
 def test_cross_products_are_numpys(instruction_set, examples, columns):
     rng = np.random.default_rng(examples)
@@ -61,7 +61,7 @@ def test_cross_products_are_numpys(instruction_set, examples, columns):
     weight[::5] = 0
     exact = x.T.astype(float) * weight @ x
     error_of_numpy = np.abs(x.T * weight @ x - exact).max()
-    for found in (_cpu.cross_products(x, weight, True), _cpu.cross_products(x.T.copy(), weight, False)):
+    for found in (_cpu.cross_products(x, weight, True, 3), _cpu.cross_products(x.T.copy(), weight, False, 3)):
         np.testing.assert_allclose(found, exact, 2e-7, 2 * error_of_numpy + 1e-5)
 
 
@@ -72,7 +72,7 @@ def test_some_examples_have_those_rows_of_the_matrix(examples):
 
 
 @pytest.mark.parametrize("scale", [LOGISTIC, STRAIGHT], ids=["logistic", "straight"])
-@pytest.mark.parametrize("examples", [0, 1, 95, 96, 97, 6200])
+@pytest.mark.parametrize("examples", [0, 1, 95, 96, 97, 6200, 33_000])
 def test_the_likelihood_and_its_derivatives_are_numpys(instruction_set, examples, scale):
     rng = np.random.default_rng(examples)
     design = drawn(examples, rng)
@@ -86,11 +86,11 @@ def test_the_likelihood_and_its_derivatives_are_numpys(instruction_set, examples
         totals = np.array([weight @ scale.loss(index, y), weight @ error**2, curvature.sum()])
         return index, totals, (weight * error) @ x, x.T * curvature @ x
 
-    found = _cpu.likelihood(design.parts, beta, y, weight, scale is STRAIGHT, True)
+    found = _cpu.likelihood(design.parts, beta, y, weight, scale is STRAIGHT, True, 3)
     for own, exact, plain in zip(found, by_formula(float), by_formula(np.float32), strict=True):
         roundings = 8 * np.finfo(np.float32).eps * np.abs(exact).max(initial=0)
         np.testing.assert_allclose(own, exact, 0, 2 * np.abs(plain - exact).max(initial=0) + roundings)
-    index, totals, score, information = _cpu.likelihood(design.parts, beta, y, weight, scale is STRAIGHT, False)
+    index, totals, score, information = _cpu.likelihood(design.parts, beta, y, weight, scale is STRAIGHT, False, 3)
     assert (index == found[0]).all() and (totals == found[1]).all() and not score.size and not information.size
 
 
@@ -131,7 +131,7 @@ def test_wrong_arguments_raise():
     for beta, y, weight in [(2, 4, 4), (3, 5, 5), (3, 4, 3)]:
         with pytest.raises(ValueError):
             _cpu.likelihood(
-                Design.of(values).parts, *[np.ones(own, np.float32) for own in (beta, y, weight)], False, True
+                Design.of(values).parts, *[np.ones(own, np.float32) for own in (beta, y, weight)], False, True, 1
             )
     with pytest.raises(ValueError):
         _cpu.features([(np.zeros(3), 0, 1, 1)], 4)
@@ -142,7 +142,7 @@ def test_wrong_arguments_raise():
     with pytest.raises(ValueError):  # the same places, which suit the first table and not the second
         Design(4, [Regressors([Inputs(values, at), Inputs(values[:3], at)])]).matrix()
     with pytest.raises(ValueError):
-        _cpu.cross_products(values, np.ones(4, np.float32), False)
+        _cpu.cross_products(values, np.ones(4, np.float32), False, 1)
     for wrong in [Inputs(values, at + 1), Inputs(values, at - 1), Inputs(values, at[:3]), Inputs(values[:, :2], at)]:
         for part in (Regressors([wrong]), Regressors([Inputs(values, at)], [wrong])):
             with pytest.raises(ValueError):

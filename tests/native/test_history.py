@@ -36,7 +36,7 @@ def test_a_summary_is_what_its_definition_says(instruction_set, over):
         np.testing.assert_allclose(_cpu.summarize(over, parameter, values, offsets), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("signals", [0, 1, 6, 13])
+@pytest.mark.parametrize("signals", [0, 1, 6, 13, 40])
 def test_sums_by_bin_are_numpys(instruction_set, signals):
     rng = np.random.default_rng(signals)
     bins, rows = (
@@ -47,7 +47,7 @@ def test_sums_by_bin_are_numpys(instruction_set, signals):
     expected = np.zeros((signals, _cpu.BINS, COLUMNS))
     for sums, own in zip(expected, bins, strict=True):
         np.add.at(sums, own[rows], numbers)
-    np.testing.assert_allclose(_cpu.bin_sums(list(bins), rows, numbers), expected, atol=1e-4)
+    np.testing.assert_allclose(_cpu.bin_sums(list(bins), rows, numbers, 3), expected, atol=1e-4)
 
 
 def test_values_go_to_their_bins_and_those_outside_to_the_ends(instruction_set):
@@ -96,6 +96,6 @@ def test_wrong_arguments_raise():
             _cpu.summarize(kind, parameter, values, np.array(offsets))
     for signals, row in [([bins], 4), ([bins], -1), ([bins, bins[:3]], 0)]:
         with pytest.raises(ValueError):
-            _cpu.bin_sums(signals, np.array([row]), numbers)
+            _cpu.bin_sums(signals, np.array([row]), numbers, 1)
     with pytest.raises(ValueError):
         _cpu.shape_scores(np.zeros((1, _cpu.BINS - 1, COLUMNS)), 0.25)

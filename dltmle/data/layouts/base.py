@@ -104,5 +104,6 @@ def sample_of(shards: Shards, *columns: pl.Expr) -> list[Floats]:
     """These expressions over the first rows of each shard, which are those of a random set of patients."""
     names = [str(index) for index in range(len(columns))]
     rows = max(1000, _SAMPLE_ROWS // len(shards))
-    parts = [frame.select(**dict(zip(names, columns, strict=True))).head(rows) for frame in shards]
-    return [np.asarray(series.to_numpy(), float) for series in pl.concat(parts)]
+    named = dict(zip(names, columns, strict=True))
+    parts = shards.each(lambda frame: frame.select(**named).head(rows).cast(pl.Float64).to_numpy().copy())
+    return list(np.vstack(parts).T)

@@ -73,26 +73,21 @@ class IntervalLayout(Layout):
 
     def find_periods(self, shards: Shards) -> int:
         start, stop, named = self._start(), pl.col(_STOP), self.time_columns[-1]
-        origins: set[float] = set()
-        for frame in shards:
-            self.complaints.refuse(
-                frame,
-                stop < start,
-                f"'{named}' comes before the start: it is",
-                "Correct the times. If they are dates in digits, add --date-format.",
-                named,
-            )
-            if self.roles.follow_up:
-                advice = "--follow-up takes one row for each patient. For several, use --start and --stop."
-                self.complaints.refuse(frame, ~FIRST, "a row overlaps the one before it", advice)
-            origins.update(frame.filter(FIRST).select(start.unique().head(2)).to_series())
+        advice = "Correct the times. If they are dates in digits, add --date-format."
+        shards.refuse(stop < start, f"'{named}' comes before the start: it is", advice, named)
+        if self.roles.follow_up:
+            advice = "--follow-up takes one row for each patient. For several, use --start and --stop."
+            shards.refuse(~FIRST, "a row overlaps the one before it", advice)
+        origins = shards.distinct(start.filter(FIRST), 2)
         self._origin = origins.pop() if len(origins) == 1 else None
         self._fit_ruler(*sample_of(shards, at_entry(start), start, stop, ~LAST))
-        periods = 0
-        for frame in shards:
+
+        def count_periods(frame: pl.DataFrame) -> int:
             reached = self._measured(frame).filter(LAST)[_END].ceil()
             self.check_periods(int(reached.to_numpy().max()))
-            periods += int(reached.sum())
+            return int(reached.sum())
+
+        periods = sum(shards.each(count_periods))
         limits.enforce(
             periods, limits.ROWS, f"{self.table.name}: patient-periods", "Use longer periods, with --period."
         )

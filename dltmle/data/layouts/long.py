@@ -74,16 +74,14 @@ class LongLayout(Layout):
         return kept
 
     def find_periods(self, shards: Shards) -> int:
-        for frame in shards:
-            self.complaints.refuse(
-                frame,
-                _STEP == 0,
-                f"'{self.complaints.time_name}' repeats: there is a second row",
-                "Gather a period's codes into one cell, so that each patient has one row for it."
-                if self.roles.codes
-                else "Keep one row for each patient and period.",
-            )
-        times = np.unique(np.concatenate([frame[TIME].unique().to_numpy() for frame in shards]))
+        shards.refuse(
+            _STEP == 0,
+            f"'{self.complaints.time_name}' repeats: there is a second row",
+            "Gather a period's codes into one cell, so that each patient has one row for it."
+            if self.roles.codes
+            else "Keep one row for each patient and period.",
+        )
+        times = np.unique(shards.select(pl.col(TIME).unique())[TIME].to_numpy())
         self._end = times[-1]
         if self.roles.period:
             entry, time = sample_of(shards, at_entry(pl.col(TIME)), pl.col(TIME))
@@ -101,21 +99,19 @@ class LongLayout(Layout):
                 )
         else:
             self._refuse_stray_visits(times[shared], shards)
-            self._step = float(np.nanmedian([frame.select(_STEP.median()).item() or np.nan for frame in shards]))
-        return sum(frame.height for frame in shards)
+            self._step = float(np.nanmedian(shards.select(_STEP.median())[TIME].to_numpy()))
+        return sum(shards.each(len))
 
     def _refuse_stray_visits(self, schedule: Floats, shards: Shards) -> None:
         """Where nearly all rows keep one uneven schedule, the others are at fault, and no usual step can place them."""
         stray = ~pl.col(TIME).is_in(schedule.tolist())
-        if evenly_spaced(schedule) or np.mean([frame.select(stray.mean()).item() for frame in shards]) > 0.1:
+        if evenly_spaced(schedule) or shards.select(stray.mean())[TIME].to_numpy().mean() > 0.1:
             return
-        for frame in shards:
-            self.complaints.refuse(
-                frame,
-                stray,
-                f"'{self.complaints.time_name}' is off the schedule that others keep ({listed(map(self.label, schedule))})",
-                "Give that row its scheduled time, or use --start and --stop for irregular visits.",
-            )
+        shards.refuse(
+            stray,
+            f"'{self.complaints.time_name}' is off the schedule that others keep ({listed(map(self.label, schedule))})",
+            "Give that row its scheduled time, or use --start and --stop for irregular visits.",
+        )
 
     def to_periods(self, frame: pl.DataFrame, survival: bool, unexplained_loss: int) -> pl.DataFrame:
         time = frame[TIME].to_numpy()
@@ -148,7 +144,7 @@ class LongLayout(Layout):
         return frame.with_columns(pl.col(PERIOD).cast(pl.Int32), ended.alias(ENDED))
 
     def calendar(self, shards: Shards, periods: int) -> Calendar:
-        pairs = pl.concat([frame.select(PERIOD, TIME).drop_nulls().unique() for frame in shards]).unique()
+        pairs = pl.concat(shards.each(lambda frame: frame.select(PERIOD, TIME).drop_nulls().unique())).unique()
         pairs = pairs.filter(pl.col(PERIOD) < periods).sort(PERIOD)
         numbers = np.arange(1, periods + 1)
         ends = (numbers * (self._ruler.width if self._ruler else 1.0)).tolist()
@@ -178,10 +174,12 @@ class LongLayout(Layout):
 
 def _shared(times: Floats, shards: Shards) -> Flags:
     """For each of the times, whether more patients have a row than pass it by."""
-    present, skipped = np.zeros(len(times)), np.zeros(len(times) + 1)
-    for frame in shards:
+
+    def present_and_skipping(frame: pl.DataFrame) -> Ints:
         rank, later = np.searchsorted(times, frame[TIME].to_numpy()), ~frame.select(FIRST).to_series().to_numpy()
-        present += np.bincount(rank, minlength=len(times))
-        skipped += np.bincount(np.roll(rank, 1)[later] + 1, minlength=len(times) + 1)
-        skipped -= np.bincount(rank[later], minlength=len(times) + 1)
-    return present >= skipped.cumsum()[:-1]
+        gaps_begun = np.bincount(np.roll(rank, 1)[later] + 1, minlength=len(times) + 1)[:-1]
+        gaps_ended = np.bincount(rank[later], minlength=len(times))
+        return np.array([np.bincount(rank, minlength=len(times)), (gaps_begun - gaps_ended).cumsum()])
+
+    present, skipping = np.sum(shards.each(present_and_skipping), axis=0)
+    return present >= skipping

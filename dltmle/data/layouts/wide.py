@@ -195,14 +195,11 @@ class WideLayout(LongLayout):
         return FIRST
 
     def find_periods(self, shards: Shards) -> int:
-        for frame in shards:
-            repeated = ~FIRST & (pl.col(ROW).diff() != 0)
-            self.complaints.refuse(
-                frame.select(ID, ROW),
-                repeated,
-                f"'{self.roles.id}' repeats: there is a second row",
-                "A wide table has one row for each patient.",
-            )
+        shards.viewed(lambda frame: frame.select(ID, ROW)).refuse(
+            ~FIRST & (pl.col(ROW).diff() != 0),
+            f"'{self.roles.id}' repeats: there is a second row",
+            "A wide table has one row for each patient.",
+        )
         return super().find_periods(shards)
 
     def to_periods(self, frame: pl.DataFrame, survival: bool, unexplained_loss: int) -> pl.DataFrame:

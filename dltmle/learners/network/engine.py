@@ -11,6 +11,7 @@ import numpy as np
 from dltmle.arrays import Floats, Ints
 from dltmle.native import Architecture, HeadTable, Tokens, _cpu
 from dltmle.runtime.team import Team
+from dltmle.runtime.threads import own_threads
 
 # The flat vectors that make up an optimizer's state.
 STATE = ("parameters", "mean", "square", "average")
@@ -72,7 +73,7 @@ class CpuEngine:
     def predict(self, tokens: Tokens, parameters: Floats) -> Floats:
         logits = np.empty((len(tokens.kind), self.architecture.columns), np.float32)
         data = _cpu.Dataset(self.architecture, tokens, None)
-        data.run(parameters, np.arange(len(tokens.trained)), logits, None, None, 0.0, 0, self.threads)
+        data.run(parameters, np.arange(len(tokens.trained)), logits, None, None, 0.0, 0, own_threads(self.threads))
         return logits
 
     def state(self) -> dict[str, Floats]:

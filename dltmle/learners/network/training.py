@@ -19,6 +19,8 @@ from dltmle.runtime.team import Team
 
 CHECKPOINT_SECONDS = 2.0
 _PATIENCE = 3
+# A network that is of use shows it early. One that has shown nothing by this step is not given its full patience.
+_TRIAL_STEPS = 250
 _LEAST_GAIN = 0.5  # in log likelihood over the validation set, to count as progress
 
 
@@ -126,7 +128,8 @@ def train(
                 course.gains = [asdict(own) for own in gains]
         course.history.append([course.step, float(team.sum(np.array([loss]))[0]) / count, gain])
         out_of_patience = course.stalls >= _PATIENCE and course.step >= schedule.least_steps
-        course.finished = course.step >= schedule.steps or out_of_patience
+        failed_its_trial = plan.validate is not None and not course.best_gain and course.step >= _TRIAL_STEPS
+        course.finished = course.step >= schedule.steps or out_of_patience or failed_its_trial
         if course.finished or time.monotonic() - last_saved > CHECKPOINT_SECONDS:
             facts = description.facts | {"course": asdict(course)}
             context.checkpoint.save(description.arrays | state | {"best": best}, facts)

@@ -18,6 +18,7 @@ from dltmle.arrays import Floats, Ints
 from dltmle.learners.search.regressions import RIDGE, Unexplained
 from dltmle.learners.search.signals import Ramp, Reader, Signal, Step
 from dltmle.native import _cpu
+from dltmle.runtime.threads import own_threads
 
 BINS, _RESPONSES = _cpu.BINS, _cpu.BIN_RESPONSES
 _SAMPLE = 2048
@@ -98,7 +99,7 @@ class Scan:
         # Chi-squared statistics at each edge between bins: for a step, for a step and the line, and for a hinge and the line.
         scores, information = np.zeros((len(signals), 3, BINS - 1)), np.zeros((len(signals), BINS))
         for numbers in self.numbers:
-            sums = _cpu.bin_sums(bins, self.rows, numbers)
+            sums = _cpu.bin_sums(bins, self.rows, numbers, own_threads())
             scores += _cpu.shape_scores(sums, RIDGE)
             information += sums[:, :, _RESPONSES:] @ np.ones(_RESPONSES)
         below = information.cumsum(1)

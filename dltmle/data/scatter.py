@@ -1,0 +1,98 @@
+"""Deals a table's rows into shards, so that each patient's are together whatever order they come in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from dltmle.arrays import Ints
+from dltmle.data import shards as sharding
+from dltmle.data.complaints import Complaints
+from dltmle.data.hashing import hash_text
+from dltmle.data.roles import ID
+from dltmle.data.shards import Elsewhere, Load, Shards, from_arrow_file, in_memory, in_pieces, on_disk, to_arrow_file
+from dltmle.runtime.crew import Crew
+from dltmle.runtime.scratch import Spill, Spilled
+from dltmle.runtime.threads import in_waves
+
+_SHARD = "dltmle:shard"
+# Of one shard. Each piece that is mapped holds a file descriptor, and each of its columns takes time to open.
+_MOST_PIECES, _MOST_COLUMNS_OF_PIECES = 64, 2_000
+_ROWS_OF_A_PIECE = 2_000  # where memory allows
+_MOST_WRITERS = 4  # one thread reads, and cannot feed more
+
+
+def _joined(batches: Iterable[pl.DataFrame], count: int) -> Iterator[pl.DataFrame]:
+    """The batches, put together until they give each of `count` shards a fair piece."""
+    waiting: list[pl.DataFrame] = []
+    rows = cells = 0
+    for batch in batches:
+        if batch.height:
+            waiting.append(batch)
+            rows, cells = rows + batch.height, cells + batch.height * batch.width
+        if cells >= sharding.SHARD_CELLS or (cells >= sharding.SHARD_CELLS // 8 and rows >= count * _ROWS_OF_A_PIECE):
+            yield pl.concat(waiting, how="vertical_relaxed", rechunk=len(waiting) > 1)
+            waiting, rows, cells = [], 0, 0
+    if waiting:
+        yield pl.concat(waiting, how="vertical_relaxed", rechunk=len(waiting) > 1)
+
+
+class _Dealer:
+    def __init__(self, count: int, crew: Crew, hashed: Callable[[pl.Series], Ints]) -> None:
+        self.count, self.crew, self.hashed = count, crew, hashed
+        self.spill, self.owners = Spill(), [crew.team.owner(shard, count) for shard in range(count)]
+        self.pieces: list[list[Spilled]] = [[] for _ in range(count)]
+        self.headers: dict[int, pl.DataFrame] = {}  # for each shard with rows, a frame with its types and none
+        self.checksum = 0  # of all that this rank was given
+
+    def _cut(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, Ints, dict[int, Spilled], int]:
+        """The batch's header, its shards, the pieces of those that are this rank's, and its checksum."""
+        shard, team = (self.hashed(batch[ID]) % self.count).astype(np.int32), self.crew.team
+        keyed, checksum = batch.with_columns(pl.Series(_SHARD, shard)), 0
+        if team.size > 1:
+            keyed, checksum = keyed.filter(np.array(self.owners)[shard] == team.rank), int(batch.hash_rows().sum())
+        parts = keyed.partition_by(_SHARD, as_dict=True, include_key=False)
+        pieces = {own: self.spill.put(to_arrow_file(part)) for (own,), part in parts.items()}
+        return pl.DataFrame(schema=batch.schema), np.flatnonzero(np.bincount(shard)), pieces, checksum
+
+    def deal(self, batches: Iterable[pl.DataFrame]) -> None:
+        jobs = (partial(self._cut, batch) for batch in _joined(batches, self.count))
+        for header, shards, pieces, checksum in in_waves(jobs, min(self.crew.threads, _MOST_WRITERS)):
+            self.checksum += checksum
+            for shard, piece in pieces.items():
+                self.pieces[shard].append(piece)
+            for shard in shards.tolist():
+                if (before := self.headers.setdefault(shard, header)).schema != header.schema:
+                    self.headers[shard] = pl.concat([before, header], how="vertical_relaxed")
+
+    def loader(self, shard: int) -> Load:
+        if self.owners[shard] != self.crew.team.rank:
+            return Elsewhere(self.owners[shard])
+        pieces, self.pieces[shard] = self.pieces[shard], []
+        if len(pieces) <= min(_MOST_PIECES, max(1, _MOST_COLUMNS_OF_PIECES // self.headers[shard].width)):
+            return in_pieces(pieces)
+        parts = [from_arrow_file(bytes(piece.read())) for piece in pieces]
+        return on_disk(pl.concat(parts, how="vertical_relaxed").get_columns(), self.spill)
+
+
+def scatter(
+    batches: Iterable[pl.DataFrame],
+    count: int,
+    crew: Crew,
+    complaints: Complaints | None,
+    hashed: Callable[[pl.Series], Ints] = hash_text,
+) -> Shards:
+    """Empty shards are left out. Every rank of the crew is given all of the batches, and keeps only its own shards' rows."""
+    if count == 1 and crew.team.size == 1:
+        frames = list(_joined(batches, 1))
+        whole = [pl.concat(frames, how="vertical_relaxed")] if frames else []
+        return Shards([*map(in_memory, whole)], [frame.schema for frame in whole], crew, complaints)
+    dealer = _Dealer(count, crew, hashed)
+    dealer.deal(batches)
+    crew.team.agree("data", dealer.checksum)
+    filled = sorted(dealer.headers)
+    loaders = list(in_waves([partial(dealer.loader, shard) for shard in filled], crew.threads))
+    return Shards(loaders, [dealer.headers[shard].schema for shard in filled], crew, complaints, dealer.spill)

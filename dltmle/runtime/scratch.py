@@ -1,0 +1,85 @@
+"""Byte strings in a nameless temporary file, which even `kill -9` does not leave behind."""
+
+from __future__ import annotations
+
+import bisect
+import mmap
+import os
+import tempfile
+import threading
+from collections import deque
+from typing import Any
+
+from dltmle.runtime.files import explained
+
+
+def _whole_pages(size: int) -> int:
+    return -(-size // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
+
+
+class _Mapping(mmap.mmap):
+    of: Spilled  # which must keep its place while this is read
+
+
+class Spilled:
+    """One of the strings. Once nothing refers to it, its place is free for another."""
+
+    def __init__(self, spill: Spill, start: int, size: int) -> None:
+        self._spill, self._start, self._size = spill, start, size
+
+    def read(self) -> Any:
+        """Through a mapping of its own, whose pages stop counting as resident memory once it is dropped."""
+        if not self._size:
+            return b""
+        mapping = _Mapping(self._spill.descriptor, self._size, offset=self._start, access=mmap.ACCESS_READ)
+        mapping.of = self
+        return mapping
+
+    def __del__(self) -> None:
+        self._spill.given_up.append((self._start, self._size))
+
+
+class Spill:
+    """Several threads may write to it at once."""
+
+    def __init__(self) -> None:
+        with explained(tempfile.gettempdir()):
+            self.descriptor, name = tempfile.mkstemp()
+        os.unlink(name)
+        self.given_up: deque[tuple[int, int]] = deque()  # starts and sizes. The collector may add one at any moment.
+        self._holes: list[tuple[int, int]] = []  # starts and ends, in order, of which no two touch
+        self._end, self._lock = 0, threading.Lock()
+
+    def __del__(self) -> None:
+        if hasattr(self, "descriptor"):
+            os.close(self.descriptor)
+
+    def _add_hole(self, start: int, end: int) -> None:
+        at = bisect.bisect(self._holes, (start, end))
+        if at < len(self._holes) and self._holes[at][0] == end:
+            end = self._holes.pop(at)[1]
+        if at and self._holes[at - 1][1] == start:
+            start = self._holes.pop(at := at - 1)[0]
+        self._holes.insert(at, (start, end))
+
+    def _place_for(self, size: int) -> int:
+        """In the first hole that is large enough, or else at the end."""
+        while self.given_up:
+            start, length = self.given_up.popleft()
+            if length:
+                self._add_hole(start, start + _whole_pages(length))
+        for at, (start, end) in enumerate(self._holes):
+            if end - start >= size:
+                self._holes[at : at + 1] = [(start + size, end)] if end - start > size else []
+                return start
+        self._end += size
+        return self._end - size
+
+    def put(self, content: Any) -> Spilled:
+        view, written = memoryview(content).cast("B"), 0
+        with self._lock:
+            start = self._place_for(_whole_pages(len(view)))
+        with explained(f"scratch files in {tempfile.gettempdir()} (TMPDIR moves them)"):
+            while written < len(view):
+                written += os.pwrite(self.descriptor, view[written:], start + written)
+        return Spilled(self, start, len(view))

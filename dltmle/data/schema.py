@@ -212,12 +212,10 @@ def count_by_period(
     shards: Shards, periods: int, reasons: int, outcome: str, treatments: list[Column]
 ) -> dict[str, Any]:
     sizes = [len(column.levels or ()) for column in treatments]
-    limits.enforce(
-        math.prod(sizes),
-        limits.TREATMENT_LEVELS,
-        "Combinations of treatment levels",
-        "Group rare levels, or use --treatment-type continuous.",
-    )
+    advice = "Group rare levels, or use --treatment-type continuous."
+    if math.prod(sizes):
+        limits.enforce(max(sizes), limits.TREATMENT_LEVELS, "Levels of one treatment", advice)
+    limits.enforce(math.prod(sizes), limits.COMBINATIONS, "Combinations of treatment levels", advice)
 
     def count(frame: pl.DataFrame) -> list[Ints]:
         period = frame[PERIOD].to_numpy().astype(np.int64)

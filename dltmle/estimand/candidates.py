@@ -32,7 +32,7 @@ def of_levels(level: Ints, level_actions: Floats, assignments: list[Assignment])
     """
     rows, blanks = np.arange(len(level)), sum(own.meets is not None for own in assignments)
     actions = np.pad(level_actions, ((0, blanks), (0, 0)))
-    of_blanks = iter(np.eye(len(actions))[len(level_actions) :])
+    of_blanks = iter(np.eye(blanks, len(actions), len(level_actions)))
 
     def over_options(of_levels: Floats | None) -> Floats:
         if of_levels is None:

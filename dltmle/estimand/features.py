@@ -109,6 +109,16 @@ def encode_actions(frame: pl.DataFrame, columns: list[Column]) -> Floats:
     return _stacked(parts, frame.height)
 
 
+def brief_action_features(columns: list[Column], features: int, few_levels: int) -> Flags:
+    """All of an action's `features`, but for the indicators of a column that has more than a few levels."""
+    brief, start = np.ones(features, bool), 0
+    for column in columns if all(column.levels for column in columns) else ():
+        indicators, levels = len(_levels(column)) or 1, len(column.levels or ())
+        brief[start : start + indicators] = levels <= few_levels
+        start += indicators + (levels > 2 and not column.is_text)
+    return brief
+
+
 def outcome_features(outcome: Floats) -> Floats:
     """A measured outcome in [0, 1], centred, and whether it is blank."""
     return np.stack([4 * np.nan_to_num(outcome - 0.5), np.isnan(outcome)], 1, dtype=np.float32)

@@ -5,16 +5,32 @@ from __future__ import annotations
 import numpy as np
 
 from dltmle.arrays import Flags, Floats, row_sums
+from dltmle.data.schema import Schema
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.definition import Estimand
 from dltmle.estimand.mechanisms import TREATMENT, Kind, varied_periods
 from dltmle.logistic import class_probabilities
 
+_FEW_COMBINATIONS = 128
+
+
+def _possible(schema: Schema) -> Flags:
+    """(periods, levels): those that someone had. Of very many combinations most go unseen by chance, so each column counts alone."""
+    occurs = np.array(schema.level_counts) > 0
+    if occurs.shape[1] <= _FEW_COMBINATIONS:
+        return occurs
+    grid = occurs.reshape(len(occurs), *[len(column.levels or ()) for column in schema.treatments])
+    possible, columns = np.ones_like(grid), set(range(1, grid.ndim))
+    for column in columns:
+        possible &= grid.any(tuple(columns - {column}), keepdims=True)
+    return possible.reshape(occurs.shape)
+
 
 def treatment_law(block: Block, mechanisms: MechanismLogits) -> Floats:
     """(rows, levels): the probability of each level. One that nobody had in a period has none there."""
-    occurs = np.array(block.estimand.schema.level_counts) > 0
-    law = np.eye(occurs.shape[1]).take(block.level, 0)
+    occurs = _possible(block.estimand.schema)
+    law = np.zeros((block.rows, occurs.shape[1]))
+    law[np.arange(block.rows), block.level] = 1
     if block.known_probability is not None:
         # What is left goes evenly to the other levels, which is exact for two levels or for equal arms.
         others, known = occurs[block.period] & (law == 0), block.known_probability[:, None]

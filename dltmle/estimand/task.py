@@ -80,17 +80,18 @@ class Task:
         return np.minimum(self.cohort._lengths, self.periods)
 
     @property
-    def _options(self) -> int:
+    def options(self) -> int:
+        """How many actions a row has to choose from."""
         return len(self.policies) if self.features.level_actions is None else len(self.features.level_actions)
 
     @property
     def cells_of_policies(self) -> int:
         """For each row, beside its features and its predictions."""
-        return 40 + 3 * self._options * len(self.policies)
+        return 40 + 3 * self.options * len(self.policies)
 
     @functools.cached_property
     def block_rows(self) -> int:
-        predictions = (min(self._options, len(self.policies)) + 2 * self.stops) * self.estimand.estimates
+        predictions = (min(self.options, len(self.policies)) + 2 * self.stops) * self.estimand.estimates
         cells = self.cells_of_policies + 3 * len(self.features.names) + predictions
         cells += round(12 * self.estimand.schema.codes_in_a_row)
         if self.estimand.schema.loss_follows_events:

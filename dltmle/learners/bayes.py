@@ -18,6 +18,9 @@ FIXED = -1  # the group of coefficients whose prior is weak and not learned
 _WEAK_VARIANCE = 50.0
 # How many coefficients' worth of evidence a group's variance counts for in each member's own.
 _POOLING = 2.0
+# How often the variances are updated before each Newton step: from a start at zero, and from the fit to a sample of the rows.
+_UPDATES_FROM_ZERO, _UPDATES_FROM_A_SAMPLE = (0, 0, 4, 4, 4, 4, 4), (8, 8, 4)
+_WORTH_A_SAMPLE, _SAMPLED = 100_000, 1 / 7  # rows, and a share of them
 
 
 @dataclass(frozen=True)
@@ -115,16 +118,26 @@ def empirical_bayes(
     data do not need shrink to nothing, and a strong confounder among idle ones is hardly shrunk at all. A group's
     variance goes to zero unless its coefficients' mean squared z is over their `doubt`.
     """
+    beta: Floats
     beta, zeros = np.zeros((2, x.columns))
     beta[0] = logit((weight @ y + 0.5) / (weight.sum() + 1))
     if not weight.any() or y.min() == y.max():
         return Posterior(beta, None)
+    updates: tuple[int, ...] = _UPDATES_FROM_ZERO
+    least_steps, small = 5, 0.1
+    if len(y) >= _WORTH_A_SAMPLE:
+        some = np.flatnonzero(np.random.default_rng(0).random(len(y)) < _SAMPLED)
+        rough = empirical_bayes(x.among(some), y[some], weight[some], groups, scale, doubt)
+        if rough.precision is not None:  # So near, what a step leaves is of the order of its square.
+            beta, updates, least_steps, small = rough.mean, _UPDATES_FROM_A_SAMPLE, 2, x.columns / 10
     rows, variance = _Likelihood(x, y, weight, scale, beta), np.where(groups != FIXED, 0.1, _WEAK_VARIANCE)
     for step in range(30):
         information, pull = rows.expansion()
-        for _ in range(4 if 2 <= step < 7 else 0):
+        for _ in range(updates[step] if step < len(updates) else 0):
             variance = _better_variances(variance, groups, information, pull, np.broadcast_to(doubt, groups.shape))
-        if rows.newton_step(information, pull, zeros, np.diag(1 / variance), small=0.1 if step >= 4 else -np.inf):
+        if rows.newton_step(
+            information, pull, zeros, np.diag(1 / variance), small if step + 1 >= least_steps else -np.inf
+        ):
             break
     return Posterior(rows.point.beta, information + np.diag(1 / variance))
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dltmle.arrays import Floats, Ints
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.logistic import cross_entropy, expit, logit
 
 
@@ -35,6 +36,35 @@ def class_splits(label: Ints, classes: int) -> Iterator[tuple[Ints | slice, Floa
     for split in range(classes - 1):
         members = np.flatnonzero(label >= split) if split else slice(None)  # a slice spares a copy of the regressors
         yield members, (label[members] > split) * 1.0
+
+
+class Halving(NamedTuple):
+    """Of the classes from `low` to before `high`. The upper half starts at the `cut`."""
+
+    low: int
+    cut: int
+    high: int
+
+    @property
+    def lower(self) -> slice:
+        return slice(self.low, self.cut)
+
+    @property
+    def upper(self) -> slice:
+        return slice(self.cut, self.high)
+
+    def has(self, label: Ints) -> Flags:
+        return (label >= self.low) & (label < self.high)
+
+
+def halvings(classes: int) -> list[Halving]:
+    """Of all the classes, then of each half, and so on."""
+    found, runs = [], [(0, classes)]
+    for low, high in runs:
+        if high - low > 1:
+            found.append(Halving(low, cut := (low + high) // 2, high))
+            runs += [(low, cut), (cut, high)]
+    return found
 
 
 def joined_splits(above: Sequence[Floats]) -> Floats:

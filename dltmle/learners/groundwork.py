@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, field, replace
 import numpy as np
 
 from dltmle.arrays import Ints
+from dltmle.data.schema import FEW_LEVELS
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.following import read_by_followers
 from dltmle.estimand.task import Task
@@ -23,6 +24,7 @@ from dltmle.learners.scoring import LINEAR, SEARCH, Gain, constant_losses, poole
 from dltmle.learners.search.panel import Panel
 from dltmle.learners.search.rare import Items, features_by_row
 from dltmle.learners.search.run import search_history
+from dltmle.learners.search.screening import screen
 from dltmle.learners.splits import first_patients, split_off
 from dltmle.runtime.checkpoint import State
 
@@ -89,6 +91,7 @@ def _rows_to_learn_from(rows: float, at_once: float, power: float) -> float:
 
 def rows_at_once(task: Task) -> int:
     cells = 1 + len(task.features.names) + task.estimand.estimates + round(4 * task.estimand.schema.codes_in_a_row)
+    cells += task.cells_of_policies // 3 * (task.options > FEW_LEVELS)
     return max(task.periods, min(ROWS_AT_ONCE, CELLS_IN_MEMORY // cells))
 
 
@@ -101,7 +104,8 @@ def _path(fit: PooledFit, block: Block, mechanisms: PredictMechanisms | None) ->
 def fit_pilot(task: Task, patients: Ints, mechanisms: PredictMechanisms | None) -> Groundwork:
     """The linear path alone, on as many of the patients as fit in memory."""
     block = task.block(np.sort(first_patients(task, patients, rows_at_once(task))))
-    path = _path(fit_plain(block, Form()), block, mechanisms)
+    left_out, faint = screen(block, features_by_row(block), ())
+    path = _path(fit_plain(block, Form(left_out=left_out, faint=faint)), block, mechanisms)
     return Groundwork(path, path)
 
 
@@ -115,13 +119,16 @@ def _choose_terms(
     """`screens` is whether the network will want inputs."""
     features = features_by_row(block)
     items = Items.of(block, features) if searches or screens else Items()
-    plain = fit_plain(block, Form(items=items, left_out=items.too_many(features) if searches else ()))
+    rare = items.too_many(features) if searches else ()
+    idle, faint = screen(block, features, rare)
+    del features  # which is large
+    plain = fit_plain(block, Form(items=items, left_out=(*rare, *idle), faint=faint))
     fit, inputs, evidence = plain, Panel(), 0.0
     if searches or screens:
-        findings = search_history(
-            block, items, plain.form.left_out, plain.form.scale, searches=searches, screens=screens
+        findings = search_history(block, items, rare, plain.form.scale, searches=searches, screens=screens)
+        plain.form = replace(
+            plain.form, items=findings.items, left_out=(*findings.left_out, *idle), scores=findings.scores
         )
-        plain.form = replace(plain.form, items=findings.items, left_out=findings.left_out, scores=findings.scores)
         inputs, evidence = findings.inputs, findings.evidence
         if findings.terms.signals:
             fit = PooledFit(Terms(block, replace(plain.form, found=findings.terms, underlying=findings.underlying)))
@@ -162,6 +169,6 @@ def lay_groundwork(
     if held_block is not None and len(first) == len(training):  # a large cohort can spare them
         fit = PooledFit(Terms(held_block, fit.form), fit)
         path = _path(fit, task.block(np.union1d(first, scored)), mechanisms)
-    if path.form.scores:
-        path = replace(path, form=replace(path.form, scores=path.form.scores.for_new_patients))
+    if path.form.scores or path.form.faint:
+        path = replace(path, form=path.form.for_new_patients)
     return Groundwork(path, trial, inputs, tuple(gains))

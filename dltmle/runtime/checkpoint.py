@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dltmle.runtime.files import arrays_file, read_arrays, write_atomically
 from dltmle.runtime.team import Team
 
-FORMAT = 3
+FORMAT = 4
 
 
 def _of_mechanisms(path: Path) -> Path:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -89,14 +90,30 @@ class Policy:
                 doses = [self._dose(frame, *pair) for pair in zip(self.choices, columns, strict=True)]
                 overruled = np.any([own for _, own in doses], axis=0)
                 return Assignment(overruled, dose=pl.DataFrame([dose for dose, _ in doses]))
-            probability, overruled = self._probabilities(frame, checked=True)
-            if self.natural or not self.modifies:
-                return Assignment(overruled, probability)
-            inflow = np.empty_like(probability)
-            for index, values in enumerate(itertools.product(*[column.levels or () for column in columns])):
-                natural = [pl.lit(value).alias(now(column.name)) for value, column in zip(values, columns, strict=True)]
-                inflow[:, index] = in_columns(self._probabilities(frame.with_columns(natural), checked=False)[0], level)
-            return Assignment(overruled, probability, inflow)
+            laws = [self._law(frame, *pair, checked=True) for pair in zip(self.choices, columns, strict=True)]
+            probability = functools.reduce(_jointly, [own for own, _ in laws])
+            overruled = np.any([own for _, own in laws], axis=0)
+            return Assignment(
+                overruled, probability, self._inflow(frame, level) if self.modifies and not self.natural else None
+            )
+
+    def _inflow(self, frame: pl.DataFrame, level: Ints) -> Floats:
+        """A column's rule is tried only at the combinations of the treatments that it can depend on."""
+        columns = self.schema.treatments
+        sizes = [len(column.levels or ()) for column in columns]
+        inflow = np.ones((frame.height, *sizes))
+        for choice, column, observed in zip(self.choices, columns, np.unravel_index(level, sizes), strict=True):
+            read = [own for own in columns if own is column or choice.opaque or own.name in choice.treatments]
+            chances = []
+            for values in itertools.product(*[own.levels or () for own in read]):
+                natural = [pl.lit(value).alias(now(own.name)) for value, own in zip(values, read, strict=True)]
+                chances.append(
+                    in_columns(self._law(frame.with_columns(natural), choice, column, checked=False)[0], observed)
+                )
+            inflow *= np.stack(chances, 1).reshape(
+                -1, *[size if own in read else 1 for size, own in zip(sizes, columns, strict=True)]
+            )
+        return inflow.reshape(frame.height, -1)
 
     def _decided(self, frame: pl.DataFrame, column: Column) -> Flags:
         return np.isin(np.arange(len(self.schema.times)), self.schema.decided[column.name])[frame[PERIOD].to_numpy()]
@@ -153,40 +170,36 @@ class Policy:
             self._refuse(frame, changes, values, advice)
         return values.zip_with(pl.Series(decided), frame[column.name]).alias(column.name), changes
 
-    def _probabilities(self, frame: pl.DataFrame, checked: bool) -> tuple[Floats, Flags]:
-        """Each joint level's probability, and the rows in which the rule is overruled.
+    def _law(self, frame: pl.DataFrame, choice: Choice, column: Column, checked: bool) -> tuple[Floats, Flags]:
+        """The probability of each of one column's levels, and the rows in which the rule is overruled.
 
         Unless `checked`, a value that is not a level gets no probability: nobody with that history has to be refused.
         """
-        joint, overruled = None, np.zeros(frame.height, bool)
-        for choice, column in zip(self.choices, self.schema.treatments, strict=True):
-            assert column.levels
-            answer, decided = choice.evaluate(frame), self._decided(frame, column)
-            indicators = np.eye(len(column.levels) + 1, len(column.levels))
-            if choice.random:
-                probability = answer.to_numpy().astype(float)
-                bad = ~((probability >= 0).all(1) & (np.abs(probability.sum(1) - 1) < 1e-6))
-                advice = "Probabilities must lie between 0 and 1, and sum to 1"
-            else:
-                index = level_index(answer.to_series(), column.levels)
-                probability, bad, advice = indicators.take(index, 0), index < 0, self._unseen(column)
-            probability[np.flatnonzero(bad)] = 0
-            acts = decided
-            if not decided.all():
-                changes = _changes_between_decisions(probability, decided, frame[PERIOD].to_numpy())
-                acts = decided | (changes & self._is_fixed_by_the_data(choice, column))
-                kept = indicators[level_index(frame[now(column.name)], column.levels).clip(0)]
-                overruled |= ~acts & (changes | choice.random) & (probability != kept).any(1)
-                probability[~acts] = kept[~acts]
-            if checked:
-                self._refuse(frame, bad & acts, answer.to_series(-1), advice)
-            joint = (
-                probability
-                if joint is None
-                else (joint[:, :, None] * probability[:, None, :]).reshape(frame.height, -1)
-            )
-        assert joint is not None
-        return joint, overruled
+        assert column.levels
+        answer, decided = choice.evaluate(frame), self._decided(frame, column)
+        indicators, overruled = np.eye(len(column.levels) + 1, len(column.levels)), np.zeros(frame.height, bool)
+        if choice.random:
+            probability = answer.to_numpy().astype(float)
+            bad = ~((probability >= 0).all(1) & (np.abs(probability.sum(1) - 1) < 1e-6))
+            advice = "Probabilities must lie between 0 and 1, and sum to 1"
+        else:
+            index = level_index(answer.to_series(), column.levels)
+            probability, bad, advice = indicators.take(index, 0), index < 0, self._unseen(column)
+        probability[np.flatnonzero(bad)] = 0
+        acts = decided
+        if not decided.all():
+            changes = _changes_between_decisions(probability, decided, frame[PERIOD].to_numpy())
+            acts = decided | (changes & self._is_fixed_by_the_data(choice, column))
+            kept = indicators[level_index(frame[now(column.name)], column.levels).clip(0)]
+            overruled = ~acts & (changes | choice.random) & (probability != kept).any(1)
+            probability[~acts] = kept[~acts]
+        if checked:
+            self._refuse(frame, bad & acts, answer.to_series(-1), advice)
+        return probability, overruled
+
+
+def _jointly(earlier: Floats, later: Floats) -> Floats:
+    return (earlier[:, :, None] * later[:, None, :]).reshape(len(earlier), -1)
 
 
 def _changes_between_decisions(answer: Numbers, decided: Flags, period: Ints) -> Flags:

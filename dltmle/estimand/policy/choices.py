@@ -40,6 +40,7 @@ class Choice:
     keeps: bool = False
     patterns: tuple[tuple[str, str], ...] = ()  # the column and the pattern of each code that has() asks for
     clocks: frozenset[str] = frozenset()  # which of "period" and the time column it reads, to change with time
+    treatments: frozenset[str] = frozenset()  # the treatment columns that it reads, in any period
     opaque: bool = False  # a Python function, whose name says nothing of what it assigns
 
 
@@ -161,8 +162,9 @@ def _from_sql(tree: Any, column: Column, schema: Schema) -> Choice:
     else:
         choice = Choice(_selecting(compiler, _value(compiler.compile(tree, column), column)))
     clocks = _clocks(compiler.names_read, schema)
+    treatments = frozenset(own.name for own in schema.treatments if own.name in compiler.names_read)
     modifies = compiler.reads_treatment and not choice.keeps
-    return replace(choice, modifies=modifies, clocks=clocks, patterns=tuple(compiler.patterns))
+    return replace(choice, modifies=modifies, clocks=clocks, treatments=treatments, patterns=tuple(compiler.patterns))
 
 
 def _clocks(names: set[str], schema: Schema) -> frozenset[str]:
@@ -210,7 +212,12 @@ def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
     if not isinstance(rule, pl.Expr):
         return Choice(evaluate, modifies=True, opaque=True)
     read = set(rule.meta.root_names())
-    return Choice(evaluate, modifies=bool(read & set(treatments)), clocks=_clocks(read, schema))
+    return Choice(
+        evaluate,
+        modifies=bool(read & set(treatments)),
+        clocks=_clocks(read, schema),
+        treatments=frozenset(read & set(treatments)),
+    )
 
 
 def _tree(rule: Any, levels: set[str], names: set[str]) -> Any:

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from dltmle.arrays import Floats
+from dltmle.data.schema import FEW_LEVELS
 from dltmle.learners.design import Inputs, Regressors
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
 from dltmle.learners.search.panel import Panel
 from dltmle.learners.search.rare import Items, Scores
+from dltmle.learners.search.screening import Faint
 from dltmle.native import _cpu
 
 # What a stored form means by each entry that it lacks. These must not follow a change of Form's defaults.
 _WHEN_ABSENT: dict[str, Any] = {
     "knots": [-2.2, -1.4, -0.7, 0.0, 0.7, 1.4, 2.2], "memory": 0.7, "most_remembered": 80, "most_products": 160,
     "period_bins": 16, "few_periods": 5, "lags": 0, "straight": False, "left_out": [], "found": [], "underlying": [],
-    "items": [[], [], []], "scores": None,
+    "items": [[], [], []], "scores": None, "faint": None, "few_levels": 1_000_000,
 }  # fmt: skip
 
 
@@ -34,15 +36,23 @@ class Form:
     few_periods: int = 5  # with no more than these, each period may have its own slopes
     lags: int = 4  # of the action and of the fitted outcome, for the later horizons
     straight: bool = False  # a measured outcome is fitted by least squares
-    left_out: tuple[int, ...] = ()  # rare flags and codes that enter only through the scores and the search's terms
+    left_out: tuple[int, ...] = ()  # features that enter only through the scores and the search's terms
     found: Panel = field(default_factory=Panel)  # the search's terms
     underlying: Panel = field(default_factory=Panel)  # what those terms cut or bend, which says how they will go on
     items: Items = field(default_factory=Items)
     scores: Scores | None = None
+    faint: Faint | None = None  # of very many features, those that are left out, summed up
+    few_levels: int = FEW_LEVELS  # of a treatment; levels.py models more
 
     @property
     def scale(self) -> Logistic:
         return STRAIGHT if self.straight else LOGISTIC
+
+    @property
+    def for_new_patients(self) -> Form:
+        return replace(
+            self, scores=self.scores and self.scores.for_new_patients, faint=self.faint and self.faint.for_new_patients
+        )
 
     def ramps(self, features: Floats) -> Floats:
         """For each feature, and each two knots: the feature held between them, less their midpoint. So nothing extrapolates."""
@@ -59,6 +69,7 @@ class Form:
             "underlying": self.underlying.document(),
             "items": [self.items.flags, self.items.cuts, self.items.own_columns],
             "scores": self.scores and self.scores.document(),
+            "faint": self.faint and self.faint.document(),
         }
 
     @staticmethod
@@ -68,4 +79,5 @@ class Form:
         typed |= {name: Panel.from_document(document[name]) for name in ("found", "underlying")}
         typed["items"] = Items(*map(tuple, document["items"]))
         typed["scores"] = document["scores"] and Scores.from_document(document["scores"])
+        typed["faint"] = document["faint"] and Faint.from_document(document["faint"])
         return Form(**document | typed)

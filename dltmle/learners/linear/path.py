@@ -17,6 +17,7 @@ from dltmle.arrays import Flags, Floats, Ints, row_sums
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.learners.binary import joined_splits
 from dltmle.learners.linear.form import Form
+from dltmle.learners.linear.levels import ManyLevels
 from dltmle.learners.linear.terms import Terms
 from dltmle.learners.linear.values import Outcomes, Rest, Values
 from dltmle.logistic import expit
@@ -40,8 +41,12 @@ class OfOutcomes:
 def predict_mechanisms(terms: Terms, coefficients: list[Floats]) -> MechanismLogits:
     logits = {}
     for mechanism, own in zip(terms.block.estimand.mechanisms, coefficients, strict=True):
-        design, _ = terms.pooled(terms.block.examples[mechanism.name].node, mechanism.sees)
-        logits[mechanism.name] = joined_splits(list(design.times(own.T).T))
+        few = mechanism.classes <= terms.form.few_levels
+        design, _ = terms.pooled(terms.block.examples[mechanism.name].node, mechanism.sees, last_levels=few)
+        index = design.times(own[:, : design.columns].T)
+        logits[mechanism.name] = (
+            joined_splits(list(index.T)) if few else ManyLevels(terms.block).logits(index, own[:, design.columns :])
+        )
     return logits
 
 
@@ -49,7 +54,7 @@ def predict_mechanisms(terms: Terms, coefficients: list[Floats]) -> MechanismLog
 class Pooled:
     """The coefficients of the regressions over all periods."""
 
-    mechanisms: list[Floats]  # each (classes - 1, terms)
+    mechanisms: list[Floats]  # each (splits or halvings, terms)
     outcomes: OfOutcomes  # given the action
     of_keepers: dict[int, OfOutcomes]  # by policy: given only that the action meets its condition
 

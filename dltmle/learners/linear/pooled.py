@@ -11,10 +11,12 @@ from dltmle.data.population import design_effect
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.exposure import event_exposure, outcome_weight
+from dltmle.estimand.mechanisms import TREATMENT
 from dltmle.learners.bayes import FIXED, Posterior, empirical_bayes, with_more_rows
 from dltmle.learners.binary import class_splits
 from dltmle.learners.design import Design
 from dltmle.learners.linear.form import Form
+from dltmle.learners.linear.levels import ManyLevels
 from dltmle.learners.linear.path import OfOutcomes, Pooled, predict_mechanisms
 from dltmle.learners.linear.terms import Group, Terms, curvature_scores
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
@@ -99,6 +101,9 @@ class PooledFit:
     def _mechanisms(self, terms: Terms) -> list[Floats]:
         block, fitted = terms.block, []
         for mechanism in block.estimand.mechanisms:
+            if mechanism.classes > self.form.few_levels:
+                fitted.append(self._many_levels(terms))
+                continue
             examples = block.examples[mechanism.name]
             design, groups = terms.pooled(examples.node, mechanism.sees)
             priors, doubt = _priors(groups, Group.TREATMENTS), np.ones(len(groups))
@@ -121,6 +126,16 @@ class PooledFit:
             ]
             fitted.append(np.array(splits))
         return fitted
+
+    def _many_levels(self, terms: Terms) -> Floats:
+        rows, levels, fitted = terms.block.examples[TREATMENT].row, ManyLevels(terms.block), []
+        history, groups = terms.pooled(rows, "history", last_levels=False)
+        # A halving may have few examples, so even the last treatment's effect is shrunk.
+        priors = _priors(np.append(groups, np.full(levels.columns_beside, Group.BESIDE)))
+        for number, (members, above, beside) in enumerate(levels.problems()):
+            x, row = Design(len(members), [*history.among(members).parts, beside]), rows[members]
+            fitted.append(self._fit(f"{TREATMENT}, {number}", terms, x, priors, above, row, terms.block.mass[row]))
+        return np.array(fitted)
 
     def _outcomes(self, terms: Terms, logits: MechanismLogits, keeping_to: int | None = None) -> OfOutcomes:
         """Given the action, or else given only that it meets the condition of the policy `keeping_to`."""

@@ -9,10 +9,11 @@ import numpy as np
 
 from dltmle.arrays import Floats, Ints
 from dltmle.estimand.block import Block
-from dltmle.estimand.features import outcome_features
+from dltmle.estimand.features import brief_action_features, outcome_features
 from dltmle.estimand.mechanisms import Sees
 from dltmle.learners.design import Design, Inputs, Regressors
 from dltmle.learners.linear.form import Form
+from dltmle.learners.products import weighted_products
 from dltmle.learners.search.rare import features_by_row, reader_of
 from dltmle.learners.search.signals import Reader
 from dltmle.native import _cpu
@@ -34,6 +35,9 @@ class Group(IntEnum):
     CURVES = auto()
     FOUND = auto()
     FOUND_BY_ACTION = auto()
+    LEVELS = auto()
+    LAST_LEVELS = auto()
+    BESIDE = auto()
 
 
 def curvature_scores(form: Form, features: Floats, residual: Floats, variance: Floats) -> Floats:
@@ -41,10 +45,11 @@ def curvature_scores(form: Form, features: Floats, residual: Floats, variance: F
     scores = np.zeros(features.shape[1])
     if not residual.any():
         return scores
-    dispersion, x = residual @ residual / variance.sum(), np.ones((1 + len(form.knots), len(residual)))
-    for index, feature in enumerate(map(np.ascontiguousarray, features.T)):
-        x[1], x[2:] = feature, form.ramps(feature[:, None]).T
-        information, score = (x * variance) @ x.T, x @ residual
+    dispersion, x = residual @ residual / variance.sum(), np.ones((len(residual), 1 + len(form.knots)), np.float32)
+    residual, variance = residual.astype(np.float32), variance.astype(np.float32)
+    for index, feature in enumerate(np.ascontiguousarray(features.T)):
+        x[:, 1], x[:, 2:] = feature, form.ramps(feature[:, None])
+        information, score = weighted_products(x.T, variance), (residual @ x).astype(float)
         # The ridge keeps a piece with next to no expected events from passing for evidence.
         whole, straight = (
             score[:n] @ np.linalg.solve(information[:n, :n] + 0.1 * np.eye(n), score[:n]) for n in (len(score), 2)
@@ -59,9 +64,14 @@ class Terms:
         self.features = features_by_row(block, form.items.own_columns)
         kept = np.delete(np.arange(self.features.shape[1]), np.array(form.left_out, int))
         self.core = self.features.take(kept, 1) if form.left_out else self.features
+        if form.faint:
+            self.core = np.hstack([self.core, form.faint.values(block, self.features)])
         self.curves = form.ramps(self.core.take(np.array(form.bent, int), 1))
-        self.previous = np.ascontiguousarray(block.previous_action[:, :-1])
-        self._action = np.ascontiguousarray(block.action, np.float32)
+        # The indicators of a treatment with many levels enter no product, lag or average.
+        action, previous = np.asarray(block.action, np.float32), block.previous_action[:, :-1]
+        brief = brief_action_features(block.estimand.schema.treatments, action.shape[1], form.few_levels)
+        self._action, self._levels = action.compress(brief, 1), action.compress(~brief, 1)
+        self.previous, self._last_levels = previous.compress(brief, 1), previous.compress(~brief, 1)
 
     @cached_property
     def reader(self) -> Reader:
@@ -108,21 +118,21 @@ class Terms:
 
     @cached_property
     def _of_periods(self) -> list[Floats]:
-        """Tables with a row for each period: the intercept, the trend, indicators of runs of periods, and of eras."""
+        """Tables with a row for each period: the intercept, the trend, indicators of runs of periods, of eras and of the first."""
         periods, form = self.block.periods, self.form
         period, bins = np.arange(periods)[:, None], min(periods, form.period_bins)
         trend = (period - (periods - 1) / 2) / (periods / 3.5)
         # With few periods each may have its own slopes. With many, only the first, where treatment starts.
         eras = period == np.arange(periods - 1 if periods <= form.few_periods else 1)
-        tables = np.ones((periods, 1)), trend, period * bins // periods == np.arange(bins), eras
+        tables = np.ones((periods, 1)), trend, period * bins // periods == np.arange(bins), eras, period == 0
         return [table.astype(np.float32) for table in tables]
 
-    def pooled(self, node: Ints, sees: Sees) -> tuple[Design, Ints]:
-        """Regressors for one model over all periods, and the `Group` of each."""
+    def pooled(self, node: Ints, sees: Sees, last_levels: bool = True) -> tuple[Design, Ints]:
+        """Regressors for one model over all periods, and the `Group` of each. levels.py has its own `last_levels`."""
         block, form, schema = self.block, self.form, self.block.estimand.schema
         node, row = np.ascontiguousarray(node), block.candidate_row[node]
         period = block.period[row]
-        intercept, trend, bins, eras = ([Inputs(table, period)] for table in self._of_periods)
+        intercept, trend, bins, eras, first = ([Inputs(table, period)] for table in self._of_periods)
         core, previous, found = ([Inputs(table, row)] for table in (self.core, self.previous, self.found))
         action = [] if sees == "history" else [Inputs(self._action, node)]
         outcome = [Inputs(outcome_features(block.outcome), row)] if sees == "outcome" and not schema.survival else []
@@ -130,7 +140,7 @@ class Terms:
         several = schema.continuous or len(schema.treatments) > 1
         parts = [
             (Group.INTERCEPT, Regressors(intercept)),
-            (Group.TREATMENTS, Regressors([Inputs(block.previous_action, row), *action])),
+            (Group.TREATMENTS, Regressors([*previous, *first, *action])),
             (Group.FEATURES, Regressors(core)),
             (Group.TREND, Regressors(trend)),
             (Group.FEATURES, Regressors(outcome)),
@@ -143,6 +153,8 @@ class Terms:
             (Group.CURVES, Regressors([Inputs(self.curves, row)])),
             (Group.FOUND, Regressors(found)),
             (Group.FOUND_BY_ACTION, form.products(action + previous, found)),
+            (Group.LEVELS, Regressors([Inputs(self._levels, node)] if action else [])),
+            (Group.LAST_LEVELS, Regressors([Inputs(self._last_levels, row)] if last_levels else [])),
         ]
         groups, regressors = zip(*parts, strict=True)
         return Design(len(node), regressors), np.repeat(groups, [own.columns for own in regressors])
@@ -163,6 +175,7 @@ class Terms:
             self.form.products([action], [core, previous, action], scale=0.5),
             Regressors([Inputs(self.curves, row)], scale=2),
             Regressors([Inputs(self.found, row), Inputs(self.underlying, row)]),
+            Regressors([Inputs(self._levels, node)]),
         ]
         if self.form.lags:
             earlier = [Inputs(earlier_index, row), Inputs(self._earlier_actions, row)]

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dltmle.arrays import Floats
+from dltmle.data.schema import FEW_LEVELS
 from dltmle.estimand.block import Block
+from dltmle.estimand.features import brief_action_features
 from dltmle.learners.products import weighted_products
 from dltmle.learners.search.responses import Response
 
@@ -36,12 +38,14 @@ class Regressions:
         """`features` is (features, rows)."""
         bins = min(block.periods, _PERIOD_BINS)
         eras = block.period * bins // block.periods == np.arange(1, bins)[:, None]
-        parts = [np.ones((1, block.rows)), block.action[: block.rows].T, block.previous_action.T, eras, features]
+        brief = brief_action_features(block.estimand.schema.treatments, block.action.shape[1], FEW_LEVELS)
+        action, previous = block.action[: block.rows, brief], block.previous_action[:, np.append(brief, True)]
+        parts = [np.ones((1, block.rows)), action.T, previous.T, eras, features]
         self.responses, self.base = responses, np.vstack(parts, dtype=np.float32)
         self.of_features = slice(len(self.base) - len(features), len(self.base))
         self.ridge = np.full((len(responses), len(self.base)), RIDGE)
         self.ridge[:, 0] = 1e-3
-        self.ridge[[not own.sees_action for own in responses], 1 : 1 + block.action.shape[1]] = 1e15
+        self.ridge[[not own.sees_action for own in responses], 1 : 1 + action.shape[1]] = 1e15
         self.coefficients = np.zeros(self.ridge.shape)
         self.coefficients[:, 0] = [own.scale.index(own.weight @ own.y / own.weight.sum()) for own in responses]
         self.unexplained = self.refit(self.base, self.coefficients)

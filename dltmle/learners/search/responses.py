@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from dltmle.arrays import Floats
+from dltmle.arrays import Floats, Ints
+from dltmle.data.schema import FEW_LEVELS
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.block import Block
 from dltmle.estimand.exposure import outcome_weight
 from dltmle.estimand.mechanisms import Kind, decided_periods
-from dltmle.learners.binary import class_splits
+from dltmle.learners.binary import class_splits, halvings
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
 
 _MOST_RESPONSES = 8
@@ -43,6 +45,18 @@ def _response(y: Floats, weight: Floats, sees_action: bool, scale: Logistic = LO
     return Response(y.astype(np.float32), weight.astype(np.float32), sees_action, scale)
 
 
+def _splits(block: Block, label: Ints, classes: int) -> Iterable[tuple[Ints | slice, Floats]]:
+    """Many levels are halved, column by column, and only the first halvings can have a say."""
+    if classes <= FEW_LEVELS:
+        return class_splits(label, classes)
+    sizes = [len(column.levels or ()) for column in block.estimand.schema.treatments]
+    return [
+        (members := np.flatnonzero(halving.has(level)), (level[members] >= halving.cut) * 1.0)
+        for size, level in zip(sizes, np.unravel_index(label, sizes), strict=True)
+        for halving in halvings(size)[:_MOST_RESPONSES]
+    ]
+
+
 def _of_mechanisms(block: Block, mass: Floats) -> list[Response]:
     responses = []
     for mechanism in block.estimand.mechanisms:
@@ -50,7 +64,7 @@ def _of_mechanisms(block: Block, mass: Floats) -> list[Response]:
             continue
         examples = block.examples[mechanism.name]
         exposed = mass[examples.row] * examples.exposure
-        for members, above in class_splits(examples.label, mechanism.classes):
+        for members, above in _splits(block, examples.label, mechanism.classes):
             y, weight = np.zeros((2, block.rows), np.float32)
             y[examples.row[members]], weight[examples.row[members]] = above, exposed[members]
             responses.append(Response(y, weight, mechanism.sees != "history"))

@@ -64,7 +64,7 @@ endif()
 
 find_package(Python COMPONENTS Interpreter Development.Module REQUIRED)
 find_package(pybind11 CONFIG REQUIRED)
-pybind11_add_module(_cpu NO_EXTRAS csrc/bindings.cpp csrc/bind_linear_path.cpp csrc/bind_links.cpp)
+pybind11_add_module(_cpu NO_EXTRAS csrc/bindings.cpp csrc/bind_linear_path.cpp csrc/bind_links.cpp csrc/bind_ops.cpp)
 target_link_libraries(_cpu PRIVATE kernels)
 
 if(DLTMLE_CUDA)

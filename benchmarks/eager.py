@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
-import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -107,17 +105,7 @@ def training_step(shape: Shape, compiled: bool = False, device: str = "cpu") -> 
 
 
 def patients_per_second(shape: Shape, seconds: float = 1.5) -> float:
-    """The best of three spans. DLTMLE_BASELINE may name a file with another baseline's `patients_per_second`."""
-    if path := os.environ.get("DLTMLE_BASELINE"):
-        spec = importlib.util.spec_from_file_location("baseline", path)
-        assert spec and spec.loader
-        spec.loader.exec_module(other := importlib.util.module_from_spec(spec))
-        s = shape
-        return float(
-            other.patients_per_second(
-                s.tau, s.batch, s.covariates, s.dim_emb, s.hidden, s.layers, s.heads, s.dropout, seconds
-            )
-        )
+    """The best of three spans."""
     step, best = training_step(shape), 0.0
     step()
     for _ in range(3):

@@ -1,4 +1,5 @@
-# Prints the last period's risk under never and always treating, for the wide table that peer.py writes.
+# Prints the last period's risk under never and always treating, and the seconds that those took.
+# Its arguments are the wide table that peer.py writes, a seed, the covariates and the learners.
 suppressMessages(library(lmtp))
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[1])
@@ -14,14 +15,17 @@ boosted <- function(Y, X, newX, ...) {
 predict.boosted <- function(object, newdata, ...) predict(object$trees, as.matrix(newdata))
 
 periods <- seq_along(grep("^treated_", names(data)))
-learners <- c("SL.glm", "SL.earth", "boosted")
+covariates <- strsplit(arguments[3], ",")[[1]]
+learners <- strsplit(arguments[4], ",")[[1]]
+start <- proc.time()
 for (policy in list(static_binary_off, static_binary_on)) {
   fit <- suppressWarnings(lmtp_tmle(
     data, paste0("treated_", periods), paste0("event_", periods), baseline = c("age", "sex"),
-    time_vary = lapply(periods, function(t) grep(paste0("^x[0-9]+_", t, "$"), names(data), value = TRUE)),
+    time_vary = lapply(periods, function(t) paste0(covariates, "_", t)),
     cens = paste0("observed_", periods), shift = policy, mtp = FALSE, outcome_type = "survival", k = 3,
     learners_outcome = learners, learners_trt = learners, folds = 2,
     control = lmtp_control(.learners_outcome_folds = 2, .learners_trt_folds = 2, .discrete = FALSE)
   ))
   cat(1 - fit$estimate@x, "\n")
 }
+cat((proc.time() - start)[["elapsed"]], "\n")

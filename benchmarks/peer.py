@@ -11,8 +11,8 @@ import polars as pl
 from dltmle.simulate import World
 
 
-def _wide(table: pl.DataFrame, covariates: list[str]) -> pl.DataFrame:
-    """As lmtp wants it: no blank among those at risk, 1 for still observed, and an event carried forward."""
+def wide_table(table: pl.DataFrame, covariates: list[str]) -> pl.DataFrame:
+    """As lmtp and cleverly want it: no blank among those at risk, 1 for still observed, and an event carried forward."""
     table = table.with_columns(
         pl.col(covariates).forward_fill().over("id"),
         observed=1 - pl.col("lost"),
@@ -28,7 +28,14 @@ def _wide(table: pl.DataFrame, covariates: list[str]) -> pl.DataFrame:
 
 def by_lmtp(table: pl.DataFrame, world: World, seed: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        _wide(table, world.columns["covariates"]).write_csv(path := f"{folder}/wide.csv")
-        command = ["Rscript", str(Path(__file__).with_suffix(".R")), path, str(seed)]
-        never, always = subprocess.check_output(command, text=True).split()[-2:]
+        wide_table(table, world.columns["covariates"]).write_csv(path := f"{folder}/wide.csv")
+        command = [
+            "Rscript",
+            str(Path(__file__).with_suffix(".R")),
+            path,
+            str(seed),
+            ",".join(world.columns["covariates"]),
+            "SL.glm,SL.earth,boosted",
+        ]
+        never, always, _ = subprocess.check_output(command, text=True).split()[-3:]
     return {"never": float(never), "always": float(always)}

@@ -78,6 +78,33 @@ def test_td_loss(measure: Callable[..., None], device: str, rival: str) -> None:
     measure("TD loss, 60 heads", rival, with_backward(function, rival, [logits, padded]), rounds=40)
 
 
+@pytest.mark.parametrize("rival", RIVALS)
+def test_embed_codes(measure: Callable[..., None], device: str, rival: str) -> None:
+    rng = np.random.default_rng(0)
+    offsets = torch.tensor(offsets_of(rng.poisson(8, 8_000)), device=device)
+    codes = torch.tensor(rng.integers(2_000, size=int(offsets[-1])), device=device)
+    table = torch.randn(2_000, 32, device=device, requires_grad=True)
+
+    def in_bags() -> Tensor:
+        return torch.nn.functional.embedding_bag(codes, table, offsets, mode="sum", include_last_offset=True)
+
+    function = (lambda: ops.embed_codes(table, codes, offsets)) if rival == "dltmle" else in_bags
+    measure("embedding of codes", rival, with_backward(function, rival, [table]), rounds=40)
+
+
+@pytest.mark.parametrize("rival", RIVALS)
+def test_add_norm(measure: Callable[..., None], device: str, rival: str) -> None:
+    leaves = [torch.randn(shape, device=device, requires_grad=True) for shape in [(256 * 61, 40)] * 2 + [(40,)] * 2]
+    residual, branch, weight, bias = leaves
+    offsets = 61 * torch.arange(257, device=device)
+
+    def in_torch() -> Tensor:
+        return torch.nn.functional.layer_norm(residual + torch.nn.functional.dropout(branch, 0.1), (40,), weight, bias)
+
+    function = (lambda: ops.add_norm(*leaves, offsets, dropout=0.1)) if rival == "dltmle" else in_torch
+    measure("residual, dropout and norm", rival, with_backward(function, rival, leaves), rounds=40)
+
+
 @pytest.fixture(scope="module")
 def chains() -> ops.Chains:
     """20,000 registry patients' chains for one policy and 30 horizons."""

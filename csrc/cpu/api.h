@@ -111,13 +111,27 @@ struct LossCall {
   double* losses;  // (columns), added to
 };
 
-// out[set] = the sum of table[code] over codes[offsets[set] : offsets[set + 1]].
+// out = layer_norm(residual + dropout(branch)), for (tokens, width) arrays. With `d_out` it is the backward pass.
+struct NormCall {
+  int width;
+  const int64_t* offsets;
+  double dropout;
+  uint32_t seed;
+  const float *residual, *branch, *weight, *bias;
+  float* out;
+  const float* d_out;
+  float *d_residual, *d_branch, *d_weight, *d_bias;
+};
+
+// out[set] = the sum of table[code] over codes[offsets[set] : offsets[set + 1]]. With `d_out` it is the backward pass.
 struct CodesCall {
   int dim;
   const float* table;
   const int32_t* codes;
   const int64_t* offsets;
   float* out;
+  const float* d_out = nullptr;
+  float* d_table = nullptr;
 };
 
 // dltmle/learners/search/signals.py defines each.
@@ -237,6 +251,7 @@ struct Kernels {
   void (*run_group)(const Network&, const Tokens&, const HeadTable*, const Group&, const Pass&, Scratch&);
   void (*attend)(const AttentionCall&, int64_t patient, Scratch&);
   void (*project)(const ProjectionCall&, int64_t begin, int64_t end, Scratch&);
+  void (*add_norm)(const NormCall&, int64_t begin, int64_t end, int64_t patient, Scratch&);
   void (*td_loss)(const LossCall&, Scratch&);
   void (*adam)(const AdamCall&, int64_t begin, int64_t end);
   void (*accumulate)(float* total, float* part, int64_t begin, int64_t end);

@@ -17,10 +17,12 @@
 namespace dltmle::DLTMLE_SET {
 
 // Queries taken together. With two vectors each broadcast key feeds two multiply-adds, which the loads could not
-// otherwise keep up with. More would compute too far above the causal diagonal.
-constexpr int kQueryVectors = kLanes == 16 ? 1 : 2;
-constexpr int kQueries = kQueryVectors * kLanes;
-constexpr int kScoreKeys = 8 / kQueryVectors;
+// otherwise keep up with. More would compute too far above the causal diagonal, and so would two wide vectors among a
+// patient's first tokens.
+constexpr int kQueryVectors = 2, kQueries = kQueryVectors * kLanes;
+constexpr int kFirstQueries = 16 < kQueries ? 16 : kQueries, kFirstTokens = 64;
+constexpr int kScoreKeys = kLanes == 16 ? 8 : 4;
+constexpr int kHeadRows = kLanes == 16 ? 12 : 6;  // the most that fit in registers
 constexpr int kKeyChunk = 64;
 
 // Queries of one patient, with the keys that any of them sees and the end of those that all of them see.
@@ -54,7 +56,9 @@ struct Reach {
       key_code[first + i] = column_code(position + i);
     }
     // The short block goes first, where there are fewest keys for its idle lanes to be wasted on.
-    for (int from = first, size = (count - 1) % kQueries + 1; from < first + count; from += size, size = kQueries) {
+    for (int from = first, size = 0; from < first + count; from += size) {
+      const int left = first + count - from;
+      size = (left - 1) % (end[from] - begin < kFirstTokens ? kFirstQueries : kQueries) + 1;
       Span span{from, size, begin, begin, INT32_MAX};
       for (int i = from; i < from + size; ++i) {
         span.any_end = greatest(span.any_end, end[i]);
@@ -119,12 +123,11 @@ class QueryBlock {
       const Vec own = thinned(total[a], a, load(r_.key_code + first_ + a * kLanes));
       for (int d = 0; d < h_.dim; ++d) store(staged(kSums, d, a), own * fetch(h_.v, d, a));
     }
-    exponentiate(r_.strip, keys, top);
-    for (int64_t j = 0; j < keys; ++j) {
+    exponentiate(r_.strip, keys, top, [&](int a, Vec weight) DLTMLE_LAMBDA { total[a] += weight; });
+    for (int64_t j = 0; dropout_.active && j < keys; ++j) {
       for (int a = 0; a < Across; ++a) {
         float* cell = r_.strip + j * kQueries + a * kLanes;
-        total[a] += load(cell);
-        if (dropout_.active) store(cell, thinned(load(cell), a, r_.key_code[span_.begin + j]));
+        store(cell, thinned(load(cell), a, r_.key_code[span_.begin + j]));
       }
     }
     blend<Rows, Across>(h_.dim, {h_.v + span_.begin, h_.stride, 1}, {r_.strip, kQueries}, keys, staged(kSums),
@@ -150,7 +153,7 @@ class QueryBlock {
       alignas(64) float weights[kKeyChunk * kQueries], d_scores[kKeyChunk * kQueries];
       const int done = (keys + kScoreKeys - 1) / kScoreKeys * kScoreKeys;
       scores(key, keys, weights, [](int, Vec) DLTMLE_LAMBDA {});
-      exponentiate(weights, keys, top);
+      exponentiate(weights, keys, top, [](int, Vec) DLTMLE_LAMBDA {});
       for (int j = 0; j < keys; j += kScoreKeys) {
         product_tile<kScoreKeys, Across>({h_.v + key + j, 1, h_.stride}, {staged(kOutGradients), kQueries}, h_.dim, 0,
                                          0, [&](int i, int column, Vec d_weight) DLTMLE_LAMBDA {
@@ -205,15 +208,16 @@ class QueryBlock {
     }
   }
 
-  // Turns rows of scores into weights, a tile at a time.
-  static DLTMLE_INLINE void exponentiate(float* rows, int keys, const Vec (&top)[Across]) {
-    constexpr int kCount = kScoreKeys * Across;
-    for (int j = 0; j < keys; j += kScoreKeys, rows += kScoreKeys * kQueries) {
+  // Turns rows of scores into weights, eight vectors at a time, and shows each to `see`. A masked score gives zero.
+  template <class See>
+  static DLTMLE_INLINE void exponentiate(float* rows, int keys, const Vec (&top)[Across], See see) {
+    constexpr int kKeys = kScoreKeys * Across > 8 ? 8 / Across : kScoreKeys, kCount = kKeys * Across;
+    for (int j = 0; j < (keys + kScoreKeys - 1) / kScoreKeys * kScoreKeys; j += kKeys, rows += kKeys * kQueries) {
       const auto cell = [=](int i) DLTMLE_LAMBDA { return rows + i / Across * kQueries + i % Across * kLanes; };
       Vec weights[kCount];
       for (int i = 0; i < kCount; ++i) weights[i] = load(cell(i)) - top[i % Across];
       exp2_negative(weights);
-      for (int i = 0; i < kCount; ++i) store(cell(i), weights[i]);
+      for (int i = 0; i < kCount; ++i) store(cell(i), weights[i]), see(i % Across, weights[i]);
     }
   }
 
@@ -244,7 +248,9 @@ class QueryBlock {
   __attribute__((noinline)) static void to_keys(float* by_key, int keys, const float* per_query, int dim, float* sums,
                                                 int64_t stride) {
     alignas(64) float turned[kQueries * kKeyChunk];
-    for (int cell = keys * kQueries; cell < round_up(keys) * kQueries; cell += kLanes) store(by_key + cell, Vec{});
+    for (int cell = keys * kQueries; cell < round_up(keys) * kQueries; cell += kQueries) {
+      for (int a = 0; a < Across; ++a) store(by_key + cell + a * kLanes, Vec{});
+    }
     for (int j = 0; j < keys; j += kLanes) {
       for (int a = 0; a < Across; ++a) {
         transpose_tile(by_key + j * kQueries + a * kLanes, kQueries, turned + a * kLanes * kKeyChunk + j, kKeyChunk);
@@ -271,7 +277,7 @@ class QueryBlock {
 enum class Direction { kForward, kBackward };
 
 // Finds the most rows of a head that fit in registers and divide it (nearly) evenly, and runs every block of queries.
-template <Direction kDirection, int Rows = 12 / kQueryVectors>
+template <Direction kDirection, int Rows = kHeadRows>
 __attribute__((noinline)) void attend(const Head& head, const Reach& reach, int tokens, const Dropout& dropout) {
   if constexpr (Rows > 2) {
     if (head.dim < Rows || head.dim % Rows > head.dim / (Rows + 1)) {
@@ -293,7 +299,7 @@ __attribute__((noinline)) void attend(const Head& head, const Reach& reach, int 
     clear(head.d_v + d * head.stride, round_up(tokens));
   }
   for (const Span* span = reach.spans; span < reach.spans + reach.span_count && span->first < tokens; ++span) {
-    if (kQueryVectors > 1 && span->queries <= kLanes) {
+    if (span->queries <= kLanes) {
       run(QueryBlock<Rows, 1>(head, reach, dropout, *span));
     } else {
       run(QueryBlock<Rows, kQueryVectors>(head, reach, dropout, *span));

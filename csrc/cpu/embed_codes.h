@@ -26,8 +26,12 @@ inline void add_to_code_rows(const float* d_row, int dim, const int32_t* codes, 
 // The stand-alone op, for sets begin to end. `out` starts as zeros.
 inline void embed_codes(const CodesCall& call, int64_t begin, int64_t end) {
   for (int64_t set = begin; set < end; ++set) {
-    const int64_t first = call.offsets[set];
-    add_code_rows(call.table, call.dim, call.codes + first, call.offsets[set + 1] - first, call.out + set * call.dim);
+    const int64_t first = call.offsets[set], count = call.offsets[set + 1] - first;
+    if (call.d_out) {
+      add_to_code_rows(call.d_out + set * call.dim, call.dim, call.codes + first, count, call.d_table);
+    } else {
+      add_code_rows(call.table, call.dim, call.codes + first, count, call.out + set * call.dim);
+    }
   }
 }
 

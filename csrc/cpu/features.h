@@ -9,13 +9,21 @@
 
 namespace dltmle::DLTMLE_SET {
 
+DLTMLE_INLINE Doubles widen(const double* p) { return load(p); }
+
 template <class Number>
 void standardize(const Number* values, const FeatureColumn column, int count, float* out) {
-  for (int i = 0; i < count; ++i) {
-    const double standard = (values[i] - column.centre) / column.scale;
-    const double held = greatest(-column.limit, least(column.limit, standard));  // NaN stays NaN
-    out[i] = static_cast<float>(held == held ? held : 0.0);
+  constexpr int kWide = kLanes / 2;
+  const auto held = [=](auto value) DLTMLE_LAMBDA {
+    const decltype(value) zero{}, limit = zero + column.limit, standard = (value - column.centre) / column.scale;
+    return standard > limit ? limit : standard < -limit ? -limit : standard == standard ? standard : zero;
+  };
+  int i = 0;
+  for (; i + kWide <= count; i += kWide) {
+    const HalfVec narrow = __builtin_convertvector(held(widen(values + i)), HalfVec);
+    std::memcpy(out + i, &narrow, sizeof narrow);
   }
+  for (; i < count; ++i) out[i] = static_cast<float>(held(static_cast<double>(values[i])));
 }
 
 inline void features(const FeatureColumn* column, int columns, int64_t rows, float* out) {

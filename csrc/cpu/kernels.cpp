@@ -1,5 +1,6 @@
 // The kernels of one instruction set. CMake compiles this file once for each.
 #include "cpu/adam.h"
+#include "cpu/add_norm_op.h"
 #include "cpu/attention_op.h"
 #include "cpu/cross_products.h"
 #include "cpu/design.h"
@@ -38,6 +39,7 @@ const Kernels kernels{DLTMLE_NAME(DLTMLE_SET),
                       run_group,
                       attend_patient,
                       project_range,
+                      add_norm,
                       td_loss_range,
                       adam,
                       accumulate,

@@ -139,11 +139,11 @@ class PartialGradients {
     arrays_.push_back({total, size_, size});
     size_ += size + kSlack;
   }
-  void allocate(int threads) { values_.assign(threads * size_, 0.f); }
+  void allocate(int64_t parts) { values_.assign(parts * size_, 0.f); }
   float* of(int64_t thread, size_t array) { return values_.data() + thread * size_ + arrays_[array].start; }
 
-  void write_sums(int threads) {
-    for (int i = 1; i < threads; ++i) kernels().accumulate(values_.data(), values_.data() + i * size_, 0, size_);
+  void write_sums(int64_t parts) {
+    for (int64_t i = 1; i < parts; ++i) kernels().accumulate(values_.data(), values_.data() + i * size_, 0, size_);
     for (const Place& own : arrays_) std::copy_n(values_.begin() + own.start, own.size, own.total);
   }
 
@@ -156,6 +156,15 @@ class PartialGradients {
   std::vector<float> values_;
   int64_t size_ = 0;
 };
+
+// Copies these tokens' codes to their columns, or else adds those columns' gradients to `d_table`.
+void place_codes(const TokenCodes own, const ProjectionCall& call, float* d_table, int64_t first, int64_t last) {
+  for (int64_t token = first; token < last; ++token) {
+    const int64_t at = token * call.width + own.start, code = own.row[token] * own.dim;
+    for (int e = 0; d_table && e < own.dim; ++e) d_table[code + e] += call.d_out[at + e];
+    for (int e = 0; !d_table && e < own.dim; ++e) call.out[at + e] = own.table[code + e];
+  }
+}
 
 // The first slice adds to the totals themselves, and each other one to zeros of its own.
 class SliceSums {
@@ -283,18 +292,7 @@ void run_embedding(const std::vector<ProjectionCall>& kinds, const std::vector<i
         set.project(own, before(first), before(last), own_scratch());
       }
       for (size_t c = 0; c < codes.size(); ++c) {
-        const TokenCodes own = codes[c];
-        float* d_table = shared.d_out ? partial.of(slice, 2 * kinds.size() + c) : nullptr;
-        for (int64_t token = first; token < last; ++token) {
-          const int64_t at = token * shared.width + own.start, code = own.row[token] * own.dim;
-          for (int e = 0; e < own.dim; ++e) {
-            if (d_table) {
-              d_table[code + e] += shared.d_out[at + e];
-            } else {
-              shared.out[at + e] = own.table[code + e];
-            }
-          }
-        }
+        place_codes(codes[c], shared, shared.d_out ? partial.of(slice, 2 * kinds.size() + c) : nullptr, first, last);
       }
     }
   });
@@ -304,6 +302,33 @@ void run_embedding(const std::vector<ProjectionCall>& kinds, const std::vector<i
 void run_embed_codes(const CodesCall& call, int64_t sets, int threads) {
   const Kernels& set = kernels();
   in_slices(sets, 1024, threads, [&](int64_t, int64_t begin, int64_t end) { set.embed_codes(call, begin, end); });
+}
+
+// On one thread, as a table of partial sums for each would cost more than it saves.
+void run_embed_codes_backward(const CodesCall& call, int64_t sets, int64_t vocabulary) {
+  PartialGradients partial;
+  partial.add(call.d_table, vocabulary * call.dim), partial.allocate(1);
+  CodesCall own = call;
+  own.d_table = partial.of(0, 0);
+  kernels().embed_codes(own, 0, sets);
+  partial.write_sums(1);
+}
+
+void run_add_norm(const NormCall& call, int64_t patients, int threads) {
+  constexpr int64_t kSummedTokens = 1024;  // before float32 partial sums start again
+  const Kernels& set = kernels();
+  const int64_t tokens = call.offsets[patients], parts = (tokens + kSummedTokens - 1) / kSummedTokens;
+  PartialGradients partial;
+  partial.add(call.d_weight, call.width), partial.add(call.d_bias, call.width);
+  if (call.d_out) partial.allocate(std::max<int64_t>(parts, 1));
+  in_parallel(parts, threads, [&](int64_t part) {
+    NormCall own = call;
+    if (call.d_out) own.d_weight = partial.of(part, 0), own.d_bias = partial.of(part, 1);
+    const int64_t begin = part * kSummedTokens;
+    const int64_t patient = std::upper_bound(call.offsets, call.offsets + patients, begin) - call.offsets - 1;
+    set.add_norm(own, begin, std::min(tokens, begin + kSummedTokens), patient, own_scratch());
+  });
+  if (call.d_out) partial.write_sums(parts);
 }
 
 void run_bin_sums(const BinCall& call, int threads) {

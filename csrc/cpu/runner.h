@@ -17,6 +17,8 @@ void run_attention(const AttentionCall& call, int64_t patients, int threads);
 void run_embedding(const std::vector<ProjectionCall>& kinds, const std::vector<int64_t>& counts,
                    const std::vector<TokenCodes>& codes, int64_t tokens, int threads);
 void run_embed_codes(const CodesCall& call, int64_t sets, int threads);
+void run_embed_codes_backward(const CodesCall& call, int64_t sets, int64_t vocabulary);
+void run_add_norm(const NormCall& call, int64_t patients, int threads);
 void run_bin_sums(const BinCall& call, int threads);
 void run_design(const DesignCall& call, int threads);
 void run_path_values(const ValuesCall& call);

@@ -78,7 +78,7 @@ def typed(shards: Shards, layout: Layout, report: Report) -> tuple[Shards, dict[
 
     def refuse_infinite(frame: pl.DataFrame, names: list[str]) -> None:
         for name in names:
-            if frame.schema[name].is_float() and not frame[name].is_finite().all():
+            if (column := frame[name]).dtype.is_float() and not column.is_finite().all():
                 advice = "Correct it, or leave it blank if it is unknown."
                 complaints.refuse(frame, ~pl.col(name).is_finite(), f"'{name}' is infinite", advice)
 

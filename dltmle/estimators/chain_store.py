@@ -33,15 +33,11 @@ class _InMemory:
 class _OnDisk:
     def __init__(self, own: PolicyChains, reductions: Reductions, spill: Spill) -> None:
         self._reductions = reductions
-        self._kept = {
-            name: (spill.put(array.ravel()), array.dtype, array.shape) for name, array in own.named_arrays.items()
-        }
+        self._kept = {name: spill.keep(array) for name, array in own.named_arrays.items()}
 
     @property
     def arrays(self) -> PolicyChains:
-        return PolicyChains.of_arrays(
-            {name: np.frombuffer(own.read(), dtype).reshape(shape) for name, (own, dtype, shape) in self._kept.items()}
-        )
+        return PolicyChains.of_arrays({name: read() for name, read in self._kept.items()})
 
     @property
     def bound(self) -> Any:

@@ -1,16 +1,13 @@
-"""Residual, dropout and layer norm in one kernel, and the dropout between a layer's two linear maps.
-
-These fusions are for GPUs. On the CPU they live inside the fused training step, so here CPU tensors use torch's own
-layer norm.
-"""
+"""Residual, dropout and layer norm in one kernel, and the dropout between a layer's two linear maps."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from dltmle.native import _cpu
 from dltmle.ops import reference
-from dltmle.ops._dispatch import check_floats, check_indices, require, takes_gpu_path, triton_kernels
+from dltmle.ops._dispatch import check_floats, check_indices, host, require, takes_gpu_path, triton_kernels
 
 
 def add_norm(
@@ -29,8 +26,6 @@ def add_norm(
     require(fits, "add_norm needs residual and branch (tokens, width), and weight and bias (width,).")
     require(0 <= dropout < 1, "dropout must lie in [0, 1).")
     check_indices("offsets", offsets, residual)
-    if not takes_gpu_path(residual):
-        return reference.add_norm(residual, branch, weight, bias, offsets, dropout=dropout, seed=seed)
     out: Tensor = _forward(residual, branch, weight, bias, offsets, dropout, seed % 2**32)
     return out
 
@@ -46,15 +41,36 @@ def drop(x: Tensor, offsets: Tensor, dropout: float, seed: int) -> Tensor:
 def _forward(
     residual: Tensor, branch: Tensor, weight: Tensor, bias: Tensor, offsets: Tensor, dropout: float, seed: int
 ) -> Tensor:
-    out: Tensor = triton_kernels("add_norm").forward(residual, branch, weight, bias, offsets, dropout, seed)
-    return out
+    out: Tensor
+    if takes_gpu_path(residual):
+        out = triton_kernels("add_norm").forward(residual, branch, weight, bias, offsets, dropout, seed)
+        return out
+    out, inputs = (
+        residual.new_empty(residual.shape, dtype=torch.float32),
+        [*map(host, (residual, branch, weight, bias))],
+    )
+    _cpu.add_norm(inputs, host(offsets, torch.int64), dropout, seed, out.numpy(), None, torch.get_num_threads())
+    return out.to(residual.dtype)
 
 
 @torch.library.custom_op("dltmle::add_norm_backward", mutates_args=())
 def _backward(
     d_out: Tensor, residual: Tensor, branch: Tensor, weight: Tensor, offsets: Tensor, dropout: float, seed: int
 ) -> list[Tensor]:
-    return list(triton_kernels("add_norm").backward(d_out, residual, branch, weight, offsets, dropout, seed))
+    if takes_gpu_path(residual):
+        return list(triton_kernels("add_norm").backward(d_out, residual, branch, weight, offsets, dropout, seed))
+    inputs = residual, branch, weight, weight  # the bias is not read
+    slopes = [x.new_empty(x.shape, dtype=torch.float32) for x in inputs]
+    _cpu.add_norm(
+        [*map(host, inputs)],
+        host(offsets, torch.int64),
+        dropout,
+        seed,
+        host(d_out),
+        [*map(host, slopes)],
+        torch.get_num_threads(),
+    )
+    return [slope.to(x.dtype) for slope, x in zip(slopes, inputs, strict=True)]
 
 
 @torch.library.custom_op("dltmle::drop", mutates_args=())

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.overrides import has_torch_function
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 _FLOATS = (torch.float32, torch.float16, torch.bfloat16)
 _interpreting = False
@@ -29,6 +31,15 @@ def interpreted() -> Iterator[None]:
 
 def takes_gpu_path(tensor: Tensor) -> bool:
     return tensor.is_cuda or _interpreting
+
+
+def is_plain_eager(*tensors: Tensor) -> bool:
+    """Whether nothing traces or transforms these CPU tensors. A small op then skips torch.library, which costs more than it."""
+    if torch.compiler.is_compiling() or _interpreting or is_in_torch_dispatch_mode() or torch.jit.is_tracing():
+        return False
+    return not has_torch_function(tensors) and all(
+        type(own) in (Tensor, torch.nn.Parameter) and own.is_cpu for own in tensors
+    )
 
 
 def triton_kernels(name: str) -> ModuleType:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from dltmle.ops._dispatch import (
     check_indices,
     check_values,
     host,
+    is_plain_eager,
     require,
     takes_gpu_path,
     triton_kernels,
@@ -41,18 +43,46 @@ def embed(
     tokens = sum([x.shape[0] for x in values])
     check_indices("kinds", kinds, kind_codes, tokens)
     check_indices("periods", periods, kind_codes, tokens)
-    out: Tensor = _forward(list(values), list(weights), list(biases), kinds, periods, kind_codes, time_codes)[0]
+    inputs = *values, *weights, *biases, kind_codes, time_codes
+    out: Tensor
+    if is_plain_eager(kinds, periods, *inputs):
+        out = _Eager.apply(kinds, periods, _width(biases, kind_codes, time_codes), *inputs)
+    else:
+        out = _forward(list(values), list(weights), list(biases), kinds, periods, kind_codes, time_codes)[0]
     return out
 
 
-def _width(biases: list[Tensor], kind_codes: Tensor, time_codes: Tensor) -> int:
+def _width(biases: Sequence[Tensor], kind_codes: Tensor, time_codes: Tensor) -> int:
     return biases[0].shape[0] + kind_codes.shape[1] + time_codes.shape[1]
 
 
-def _on_cpu(inputs: list[Tensor], kinds: Tensor, periods: Tensor, tokens: Tensor, slopes: list[Any] | None) -> Tensor:
+def _on_cpu(
+    inputs: Sequence[Tensor], kinds: Tensor, periods: Tensor, tokens: Tensor, slopes: list[Any] | None
+) -> Tensor:
     """Forward, or with `slopes` backward. Returns the tokens' order by kind."""
     indices = host(kinds, torch.int64), host(periods, torch.int64)
     return torch.from_numpy(_cpu.embed([*map(host, inputs)], *indices, host(tokens), slopes, torch.get_num_threads()))
+
+
+class _Eager(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, kinds: Tensor, periods: Tensor, width: int, *inputs: Tensor) -> Tensor:
+        ctx.save_for_backward(kinds, periods, *inputs)
+        _on_cpu(
+            inputs, kinds, periods, out := torch.empty((len(kinds), width), dtype=torch.float32, device="cpu"), None
+        )
+        return out.to(inputs[-2].dtype)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
+        kinds, periods, *inputs = ctx.saved_tensors
+        slopes = [
+            np.empty(x.shape, np.float32) if at >= len(inputs[-2]) or x.requires_grad else None
+            for at, x in enumerate(inputs)
+        ]
+        _on_cpu(inputs, kinds, periods, d_out, slopes)
+        return None, None, None, *[None if own is None else torch.from_numpy(own) for own in slopes]
 
 
 @torch.library.custom_op("dltmle::embed", mutates_args=())

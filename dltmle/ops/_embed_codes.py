@@ -1,4 +1,4 @@
-"""The embedding of sets of codes. Its gradient is the same sum the other way round: over the sets that hold each code."""
+"""The embedding of sets of codes. On a GPU its gradient is the same sum the other way round, over each code's sets."""
 
 from typing import Any
 
@@ -29,21 +29,34 @@ def embed_codes(table: Tensor, codes: Tensor, offsets: Tensor) -> Tensor:
     return out
 
 
-def _sums(table: Tensor, codes: Tensor, offsets: Tensor) -> Tensor:
+def _on_gpu(table: Tensor, codes: Tensor, offsets: Tensor) -> Tensor:
     out = table.new_zeros((len(offsets) - 1, table.shape[1]), dtype=torch.float32)
-    if takes_gpu_path(table):
-        triton_kernels("embed_codes").forward(table, codes, offsets, out)
-    else:
-        arrays = host(table), host(codes, torch.int32), host(offsets, torch.int64)
-        _cpu.embed_codes(*arrays, out.numpy(), torch.get_num_threads())
+    triton_kernels("embed_codes").forward(table, codes, offsets, out)
     return out.to(table.dtype)
+
+
+def _on_cpu(table: Tensor, codes: Tensor, offsets: Tensor, out: Tensor, backward: bool) -> None:
+    # The kernel checks the codes, but would not know one that had wrapped around.
+    codes = codes.clamp(-1, len(table))
+    _cpu.embed_codes(
+        host(table), host(codes, torch.int32), host(offsets, torch.int64), host(out), backward, torch.get_num_threads()
+    )
 
 
 @torch.library.custom_op("dltmle::embed_codes", mutates_args=())
 def _forward(table: Tensor, codes: Tensor, offsets: Tensor) -> Tensor:
+    if not takes_gpu_path(table):
+        _on_cpu(
+            table,
+            codes,
+            offsets,
+            out := table.new_zeros((len(offsets) - 1, table.shape[1]), dtype=torch.float32),
+            False,
+        )
+        return out.to(table.dtype)
     check_offsets(offsets, len(codes))
     check_values((codes >= 0) & (codes < len(table)), "codes must be rows of table.")
-    return _sums(table, codes, offsets)
+    return _on_gpu(table, codes, offsets)
 
 
 @_forward.register_fake
@@ -53,9 +66,14 @@ def _(table: Tensor, _: Tensor, offsets: Tensor) -> Tensor:
 
 @torch.library.custom_op("dltmle::embed_codes_backward", mutates_args=())
 def _backward(d_out: Tensor, codes: Tensor, offsets: Tensor, vocabulary: int) -> Tensor:
+    if not takes_gpu_path(d_out):
+        _on_cpu(
+            d_table := d_out.new_empty((vocabulary, d_out.shape[1]), dtype=torch.float32), codes, offsets, d_out, True
+        )
+        return d_table.to(d_out.dtype)
     ordered, entries = codes.long().sort(stable=True)
     sets = torch.searchsorted(offsets.long().contiguous(), entries, right=True) - 1
-    return _sums(d_out, sets, torch.searchsorted(ordered, torch.arange(vocabulary + 1, device=codes.device)))
+    return _on_gpu(d_out, sets, torch.searchsorted(ordered, torch.arange(vocabulary + 1, device=codes.device)))
 
 
 @_backward.register_fake

@@ -1,5 +1,6 @@
 """The temporal-difference, treatment and censoring losses of a head table, in one reduction."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dltmle.native import HeadTable, _cpu
-from dltmle.ops._dispatch import check_floats, host, require, takes_gpu_path, triton_kernels
+from dltmle.ops._dispatch import check_floats, host, is_plain_eager, require, takes_gpu_path, triton_kernels
 
 _DTYPES = {
     "token": torch.int32,
@@ -27,8 +28,34 @@ def td_loss(logits: Tensor, table: HeadTable) -> Tensor:
     """The float32 sum of the table's weighted losses over `logits`, (tokens, columns). Targets take no gradient."""
     check_floats("td_loss", logits)
     require(logits.dim() == 2, "logits must be (tokens, columns).")
-    total: Tensor = _forward(logits, [getattr(table, name).to(dtype) for name, dtype in _DTYPES.items()])[0]
+    fields = [getattr(table, name).to(dtype) for name, dtype in _DTYPES.items()]
+    total: Tensor = _Eager.apply(logits, *fields) if is_plain_eager(logits, *fields) else _forward(logits, fields)[0]
     return total
+
+
+def _on_cpu(logits: Tensor, table: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    gradient, losses = logits.new_empty(logits.shape, dtype=torch.float32), np.empty(logits.shape[1])
+    entries = HeadTable(*[host(field, field.dtype) for field in table])
+    _cpu.td_loss(host(logits), entries, gradient.numpy(), losses, torch.get_num_threads())
+    return torch.tensor(losses.sum(), dtype=torch.float32), gradient
+
+
+class _Eager(torch.autograd.Function):
+    """The first backward pass scales the forward pass's gradient in place. Any later one works it out again."""
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, *table: Tensor) -> Tensor:
+        total, ctx.gradient = _on_cpu(logits, table)
+        ctx.save_for_backward(logits, *table)
+        return total
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, d_total: Tensor) -> tuple[Tensor | None, ...]:
+        gradient, ctx.gradient = ctx.gradient, None
+        if gradient is None:
+            gradient = _on_cpu(ctx.saved_tensors[0], ctx.saved_tensors[1:])[1]
+        return gradient.mul_(d_total), *[None] * len(_DTYPES)
 
 
 @torch.library.custom_op("dltmle::td_loss", mutates_args=())
@@ -38,10 +65,7 @@ def _forward(logits: Tensor, table: list[Tensor]) -> tuple[Tensor, Tensor]:
     if takes_gpu_path(logits):
         total, gradient = triton_kernels("td_loss").forward(logits, HeadTable(*[field.contiguous() for field in table]))
         return total, gradient
-    gradient, losses = logits.new_empty(logits.shape, dtype=torch.float32), np.empty(logits.shape[1])
-    entries = HeadTable(*[host(field, field.dtype) for field in table])
-    _cpu.td_loss(host(logits), entries, gradient.numpy(), losses, torch.get_num_threads())
-    return torch.tensor(losses.sum(), dtype=torch.float32), gradient
+    return _on_cpu(logits, table)
 
 
 @_forward.register_fake

@@ -8,7 +8,11 @@ import os
 import tempfile
 import threading
 from collections import deque
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dltmle.runtime.files import explained
 
@@ -83,3 +87,8 @@ class Spill:
             while written < len(view):
                 written += os.pwrite(self.descriptor, view[written:], start + written)
         return Spilled(self, start, len(view))
+
+    def keep(self, array: NDArray[Any]) -> Callable[[], NDArray[Any]]:
+        """A function that gives the array again, not to be written to."""
+        spilled, dtype, shape = self.put(array.ravel()), array.dtype, array.shape
+        return lambda: np.frombuffer(spilled.read(), dtype).reshape(shape)

@@ -94,6 +94,23 @@ def test_embed_codes_matches_the_reference(instruction_set, vocabulary, dim):
     compare_op(partial(ops.embed_codes, **sets), partial(ops.reference.embed_codes, **sets), tensors)
 
 
+@pytest.mark.parametrize(("width", "dropout"), [(1, 0.0), (15, 0.3), (16, 0.0), (40, 0.1)])
+def test_add_norm_matches_the_reference(instruction_set, width, dropout):
+    torch.manual_seed(width)
+    offsets = torch.tensor([0, 0, 1, 1000, 1024, 1024, 2100])
+    tensors = [*torch.randn(2, 2100, width), *torch.randn(2, width)]
+    options = {"offsets": offsets, "dropout": dropout, "seed": 2**32 - 3}
+    compare_op(partial(ops.add_norm, **options), partial(ops.reference.add_norm, **options), tensors)
+
+
+def test_the_loss_has_the_same_gradient_each_time_that_it_is_asked_for():
+    rng, lengths = np.random.default_rng(0), np.array([3, 5])
+    table, logits = random_table(rng, np.array([0, 3, 8]), lengths, 5).to("cpu"), torch.randn(8, 5, requires_grad=True)
+    loss = ops.td_loss(logits, table)
+    first, second = (torch.autograd.grad(loss, logits, torch.tensor(scale), True)[0] for scale in (2.0, 4.0))
+    assert first.any() and torch.equal(2 * first, second)
+
+
 def test_the_reference_sum_of_codes_is_torchs_embedding_bag_and_a_code_outside_the_table_is_refused():
     (table,), sets = codes_case(TILE_EDGES, 9, 5)
     bags = torch.nn.functional.embedding_bag(

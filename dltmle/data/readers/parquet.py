@@ -86,8 +86,10 @@ def read_parquet(source: Source, request: Request) -> Table:
                 for batch in file.iter_batches(table.BATCH_CELLS // len(names), columns=inside, use_threads=False):
                     frame = pl.DataFrame(batch) if inside else pl.DataFrame()
                     yield pl.DataFrame(
-                        frame[name] if name in stored else pl.repeat(keys.get(name), len(batch), eager=True).alias(name)
-                        for name in names
+                        {
+                            name: frame[name] if name in stored else pl.repeat(keys.get(name), len(batch), eager=True)
+                            for name in names
+                        }
                     )
         for name, without in sorted(lacking.items()):
             request.complaints.say(

@@ -26,6 +26,7 @@ from dltmle.learners.groundwork import (
     lay_groundwork,
 )
 from dltmle.learners.network.backends import make_engine
+from dltmle.learners.network.chunks import Chunk, Chunks
 from dltmle.learners.network.divergence import has_diverged
 from dltmle.learners.network.engine import Engine, Regularization
 from dltmle.learners.network.heads import LossWeights
@@ -139,14 +140,14 @@ class TransformerLearner(OwnLearner):
             rows = max(rows, CELLS_IN_MEMORY // (len(task.features.names) + 40))
         chunks = task.pieces(rest, rows)
 
-        def load(chunk: int) -> Any:
+        def make(chunk: int) -> Chunk:
             own = chunks[chunk][team.rank :: team.size]
-            block = task.block(own if len(own) else chunks[chunk][:1])
-            return model.engine.bind(*model.training_data(block, weights, context.mechanisms))
+            return model.training_data(task.block(own if len(own) else chunks[chunk][:1]), weights, context.mechanisms)
 
+        made = Chunks(make)
         return Plan(
             sizes=[len(chunk) for chunk in chunks],
-            load=load,
+            load=lambda chunk: model.engine.bind(*made[chunk]),
             schedule=self._schedule(
                 h, sum(math.ceil(len(chunk) / h.batch_size) for chunk in chunks), int(task.lengths[rest].sum())
             ),

@@ -63,7 +63,7 @@ class Course:
 
 @dataclass(frozen=True)
 class Plan:
-    """What to train on. Patients come in chunks, of which one is in memory at a time."""
+    """What to train on. Patients come in chunks, of which it holds one at a time."""
 
     sizes: Sequence[int]  # patients in each chunk
     load: Callable[[int], Any]  # binds this rank's patients of a chunk: every `team.size`-th, from `team.rank`

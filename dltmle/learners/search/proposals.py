@@ -67,6 +67,16 @@ def _of_number(column: Signal, sample: Floats, periods: int) -> Iterator[Signal]
         yield from _of_finding(Step(column, cut, above=share > 0.5), periods)
 
 
+def first_of_column(column: Column) -> list[Signal]:
+    """Whatever in a column's history matters leaves some trace in one of these."""
+    return [
+        column,
+        change(column),
+        Summary(Over.FADING, 0.7, column),
+        *[Summary(over, 0, column) for over in (Over.HIGHEST, Over.LOWEST)],
+    ]
+
+
 def of_column(reader: Reader, column: Column, periods: int) -> Iterator[Signal]:
     """The summaries of one column that varies over time."""
     values = reader(column)

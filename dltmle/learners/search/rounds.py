@@ -35,6 +35,7 @@ from dltmle.learners.search.thresholds import with_better_thresholds
 
 _MOST_ROUNDS, _LEAST_GAIN = 10, 2.0
 _PLAIN_FEATURES, _PAIRED_SIGNALS, _PAIRED_FEATURES = 40, 48, 7
+_MANY_FEATURES, _SUMMARIZED_OF_MANY = 200, 60
 _LEADS, _LEADS_IN_PARENTS, _PARENTS = 10, 6, 6  # in a round
 # A lead's statistic understates the exact one, so this is well below what any term costs.
 _LEAST_LEAD = 12.0
@@ -87,12 +88,20 @@ class Search:
         if self.bank.kept:
             return self.bank.leads(scan, self._further_signals())
         self.bank.leads(scan, [*self.plain, *self.reader.columns("period")], favoured=True)
-        return self.bank.leads(scan, self._first_signals())
+        return self.bank.leads(scan, self._first_signals(self._worth_summaries(scan)))
 
-    def _first_signals(self) -> Iterator[Signal]:
+    def _worth_summaries(self, scan: Scan) -> list[Column]:
+        """All the features that vary over time, or of very many those whose first few summaries show most."""
+        if len(self.varying) <= _MANY_FEATURES:
+            return self.varying
+        leads = self.bank.leads(scan, (own for column in self.varying for own in proposals.first_of_column(column)))
+        weakest_first = [lead.binned.signal for lead in sorted(leads, key=lambda lead: lead.chi_squared)]
+        return [own for own in proposals.features_in(weakest_first) if own in self.varying][:_SUMMARIZED_OF_MANY]
+
+    def _first_signals(self, varying: list[Column]) -> Iterator[Signal]:
         reader = self.reader
         yield from (*self.features, *reader.columns("rare"))
-        for column in self.varying + (reader.columns("previous action")[:8] if self.periods > 1 else []):
+        for column in varying + (reader.columns("previous action")[:8] if self.periods > 1 else []):
             yield from proposals.of_column(reader, column, self.periods)
         yield from self._indices()
         yield from self._pairs_that_interact()

@@ -37,9 +37,9 @@ format: .venv/development
 	$(BIN)/clang-format -i $(CXX_SOURCES)
 
 test: lint
-	@# The report's browser test skips without Chromium. Where it can be installed unasked, it is.
-	@command -v chromium >/dev/null || [ "$$(id -u)" != 0 ] || ! command -v apt-get >/dev/null || \
-		{ apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium >/dev/null; }
+	@# The report's browser test skips without Chromium, and one of ranks without iproute2. Where they can be installed unasked, they are.
+	@{ command -v chromium && command -v ip; } >/dev/null || [ "$$(id -u)" != 0 ] || ! command -v apt-get >/dev/null || \
+		{ apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium iproute2 >/dev/null; }
 	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -ra --numprocesses auto --dist worksteal
 
 sanitize: .venv/development
@@ -63,6 +63,7 @@ test-arm: .venv/development
 test-gpu: .venv/development
 	$(BIN)/python -c "import sys, torch; sys.exit(0 if torch.cuda.is_available() else 'torch finds no GPU')"
 	$(BIN)/pytest -q -ra tests/gpu
+	$(BIN)/python benchmarks/gpu.py
 
 test-install: .venv/development
 	bash tests/install.sh
@@ -72,10 +73,13 @@ bench: .venv/development
 	$(BIN)/pytest -q benchmarks --benchmark-json build/bench/raw.json --benchmark-quiet
 	$(BIN)/python benchmarks/summary.py build/bench/raw.json
 	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/peers.py
 
 bench-scale: .venv/development
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/back_end.py
+	$(BIN)/python benchmarks/cliffs.py
+	$(BIN)/python benchmarks/sharing.py
 
 COMMIT ?= 82efc8e
 bench-against: .venv/development

@@ -12,8 +12,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import polars as pl
+from fitting import HEADLINE
 from scale import Case, seconds_and_gigabytes, write
+
+from dltmle.native import _cpu
 
 ROOT = Path(__file__).resolve().parents[1]
 LONG = "--id id --time t --censoring lost"
@@ -70,10 +74,28 @@ def measure(name: str, packages: dict[str, Path], folder: Path) -> dict[str, tup
     return best
 
 
+def training(packages: dict[str, Path], folder: Path) -> None:
+    """Through `dltmle.fit`, at the three sizes of the headline, on each instruction set that has wide vectors."""
+    for instruction_set in [own for own in _cpu.instruction_sets() if not own.startswith("portable")]:
+        best = dict.fromkeys(packages, np.zeros(len(HEADLINE)))
+        for version, package in 3 * [*packages.items()]:
+            path = os.pathsep.join([str(package), str(ROOT / "benchmarks")])
+            environment = os.environ | {"PYTHONPATH": path, "DLTMLE_ISA": instruction_set}
+            rates = subprocess.check_output(
+                [sys.executable, "-W", "ignore", "-m", "fitting"], cwd=folder, env=environment
+            )
+            best[version] = np.maximum(best[version], json.loads(rates))
+        ratios = best["now"] / best["then"]
+        print(
+            f"training on {instruction_set}: {ratios.round(2)}, or {ratios.prod() ** (1 / len(ratios)):.2f} times as fast",
+            flush=True,
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
+    parser.add_argument("--cases", nargs="+", default=[*CASES, "training"], choices=[*CASES, "training"])
     parser.add_argument("--out", type=Path, default=Path("build/against"))
     arguments = parser.parse_args()
     folder = arguments.out.resolve()
@@ -81,6 +103,9 @@ def main() -> None:
     packages = {"then": install(arguments.commit, folder), "now": ROOT}
     now = subprocess.check_output(["git", "describe", "--always", "--dirty"], cwd=ROOT, text=True).strip()
     for name in arguments.cases:
+        if name == "training":
+            training(packages, folder)
+            continue
         path = folder / f"{arguments.commit} to {now}, {name}.json"
         if not path.exists() or now.endswith("dirty"):
             path.write_text(json.dumps(measure(name, packages, folder)))

@@ -45,6 +45,7 @@ CASES = {
     "1m": Case(1_000_000),
     "long": Case(20_000, 365, "registry-long", horizons=",".join(str(round(365 * k / 12)) for k in range(1, 13))),
     "wide": Case(100_000, 48, noise=398),
+    "10m": Case(10_000_000),
 }
 
 
@@ -84,7 +85,7 @@ def measure(name: str, folder: Path, seed: int) -> dict[str, Any]:
         for row in finals
     }
     row = {"seconds": seconds, "gigabytes": gigabytes, "risks": risks}
-    if case.periods == 30:
+    if name == "1m":
         import eager
 
         row["share_of_an_eager_epoch"] = seconds * eager.patients_per_second(eager.Shape(30), 3) / case.patients
@@ -93,7 +94,7 @@ def measure(name: str, folder: Path, seed: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", default=",".join(CASES))
+    parser.add_argument("--cases", default="100k,1m,long,wide", help="10m needs 35 GB of disk")
     parser.add_argument("--seed", type=int, default=100_000)
     parser.add_argument("--out", type=Path, default=Path("build/scale"))
     arguments = parser.parse_args()

@@ -16,14 +16,13 @@ from pathlib import Path
 
 import eager
 from eager import Shape
+from fitting import HEADLINE, fit_rate
 from workloads import Workload, padded_flops
 
 import dltmle
 from dltmle.native import _cpu
 from dltmle.runtime.backend import Backend
 
-EPOCHS = 20
-HEADLINE = {Shape(10, 16, 64, 4, 8): 1024, Shape(30): 512, Shape(365, batch=32): 32}
 # The paper's table of hyperparameters, less the row that is in HEADLINE, and then two stress cases.
 SIZES = [
     Shape(10, 16, 32, 8, 4, dropout=0.1), Shape(20, 16, 32, 4, 4, dropout=0.2), Shape(30, 32, 16, 8, 4),
@@ -35,11 +34,6 @@ def seconds(function: Callable[[], object]) -> float:
     start = time.perf_counter()
     function()
     return time.perf_counter() - start
-
-
-def fit_rate(shape: Shape, patients: int) -> float:
-    arrays = shape.arrays(patients)
-    return EPOCHS * patients / seconds(lambda: dltmle.fit(0, shape.hparams(EPOCHS), *arrays, 1 + 0 * arrays[2]))
 
 
 def compare(shape: Shape, patients: int, turns: int) -> float:

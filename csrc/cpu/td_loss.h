@@ -43,6 +43,38 @@ void softmax_entry(Access access, const float* logits, int count, int label, flo
   *loss += weight * (top + __builtin_logf(total) - logits[label]);
 }
 
+DLTMLE_INLINE Vec cross_entropy(Vec logit, Vec target, Vec& slope) {
+  const Vec odds = small_odds(logit);
+  slope = sigmoid(logit, odds) - target;
+  return maximum(Vec{}, logit) - logit * target + log1p_unit(odds);
+}
+
+// Most entries are one logit against a label. Those wait here until they fill a vector.
+class LabelledLogits {
+ public:
+  LabelledLogits(float* gradient, float* losses) : gradient_(gradient), losses_(losses) {}
+
+  DLTMLE_INLINE void add(int64_t at, int column, float logit, float label, float weight) {
+    at_[count_] = at, column_[count_] = column, logit_[count_] = logit, label_[count_] = label,
+    weight_[count_] = weight;
+    if (++count_ == kLanes) score();
+  }
+
+  void score() {
+    Vec slope;
+    const Vec loss = load(weight_) * cross_entropy(load(logit_), load(label_), slope);
+    slope *= load(weight_);
+    for (int i = 0; i < count_; ++i) gradient_[at_[i]] += slope[i], losses_[column_[i]] += loss[i];
+    count_ = 0;
+  }
+
+ private:
+  float *gradient_, *losses_;
+  int count_ = 0, column_[kLanes];
+  int64_t at_[kLanes];
+  float logit_[kLanes] = {}, label_[kLanes] = {}, weight_[kLanes] = {};
+};
+
 inline void prefetch_entries(const HeadTable& table, int64_t begin, int64_t end) {
   for (const int32_t* field : {table.token, table.column, table.count, table.loss})
     prefetch(field + begin, end - begin);
@@ -58,12 +90,17 @@ inline void prefetch_entries(const HeadTable& table, int64_t begin, int64_t end)
 template <class Slot, class Access = WithRoom>
 void td_loss(const HeadTable& table, int64_t begin, int64_t end, Slot slot, const float* logits, int64_t stride,
              float* gradient, float* losses, Access access = {}) {
+  LabelledLogits labelled(gradient, losses);
   for (int64_t entry = begin; entry < end; ++entry) {
     const int column = table.column[entry], count = table.count[entry];
     const int64_t at = slot(table.token[entry]) * stride + column;
     const float weight = table.weight[entry], constant = table.constant[entry];
     if (table.loss[entry] == kSoftmax) {
       softmax_entry(access, logits + at, count, static_cast<int>(constant), weight, gradient + at, losses + column);
+      continue;
+    }
+    if (count == 1 && table.loss[entry] == kBce && table.term_offsets[entry] == table.term_offsets[entry + 1]) {
+      labelled.add(at, column, logits[at], constant, weight);
       continue;
     }
     for (int c = 0; c < count; c += kLanes) {
@@ -75,16 +112,13 @@ void td_loss(const HeadTable& table, int64_t begin, int64_t end, Slot slot, cons
       }
       const Vec logit = access.read(logits + at + c, count - c);
       Vec loss = (logit - target) * (logit - target), slope = 2.f * (logit - target);
-      if (table.loss[entry] == kBce) {
-        const Vec odds = small_odds(logit);
-        loss = maximum(Vec{}, logit) - logit * target + log1p_unit(odds);
-        slope = sigmoid(logit, odds) - target;
-      }
+      if (table.loss[entry] == kBce) loss = cross_entropy(logit, target, slope);
       const Ints inside = lane_numbers() < count - c;
       access.add(gradient + at + c, keep(inside, weight * slope), count - c);
       add_to(losses + column + c, keep(inside, weight * loss));
     }
   }
+  labelled.score();
 }
 
 // The stand-alone op. Float32 partial sums are moved to float64 often enough to keep their precision.

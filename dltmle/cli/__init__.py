@@ -72,6 +72,7 @@ _command(
 _command(
     "prepare", "analysis", "Read and check the data once, into a store that estimate opens at once.", [*_READING, "General"],
     _DATA, _argument("store", "The folder for the store."), _own("out", str, "DIR", "The same as STORE."),
+    parameter("threads", OPTIONS["threads"], None),
 )  # fmt: skip
 _command(
     "tune", "analysis", "Search for the network's hyperparameters, by the paper's rule.", [*_READING, "Question", "Network", "General"],

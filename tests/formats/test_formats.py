@@ -17,11 +17,13 @@ from dltmle.data.migration import as_fitted_in_format_1
 from dltmle.data.roles import PERIOD
 from dltmle.data.runs import in_order
 from dltmle.data.schema import fingerprint
+from dltmle.job import predicted
 from dltmle.job.config import read_config
 from dltmle.runtime.outputs import OutputFolder
+from dltmle.runtime.progress import Progress
 
 HERE = Path(__file__).parent
-SAMPLES = ["1", "1/intervals", "2", "3", "4", "5"]
+SAMPLES = ["1", "1/intervals", "2", "3", "4", "5", "9"]
 
 
 def assert_same_where_supported(fitted, result):
@@ -86,6 +88,21 @@ def test_a_stored_baseline_learner_gives_its_result(learner):
     fit = dltmle.Fit.load(HERE / "3" / learner, dltmle.Cohort.open(HERE / "3/cohort"))
     assert_frame_equal(fit.estimate().estimates, dltmle.Result.load(HERE / "3" / learner).estimates, abs_tol=1e-5)
     assert fit.influence("never")["id"].dtype == pl.String
+
+
+def test_a_stored_fit_keeps_its_halvings_and_its_scores_of_faint_features():
+    fit = dltmle.Fit.load(HERE / "9", dltmle.Cohort.open(HERE / "9/cohort"))
+    forms = [model.groundwork.path.form for model in fit._crossfit.models]
+    assert any(form.faint for form in forms) and all(form.few_levels < 14 for form in forms)
+
+
+def test_a_stored_predicted_block_is_the_block_that_its_fit_gives():
+    fit = dltmle.Fit.load(HERE / "9", dltmle.Cohort.open(HERE / "9/cohort"))
+    crossfit, asked = fit._crossfit, fit._plan.asked
+    stored = predicted._read(HERE / "9/predicted.safetensors", crossfit._empty_tally(asked.subgroups, asked.bound))
+    now = fit._evidence(asked, Progress(False)).chains.blocks[0].policies[0].arrays
+    for name, array in now.named_arrays.items():
+        np.testing.assert_allclose(stored.chains[0][0].named_arrays[name], array, rtol=1e-3)
 
 
 def test_a_store_of_format_1_gains_the_coding_of_its_skewed_column_and_says_what_it_lacks():

@@ -4,7 +4,6 @@ import errno
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -14,6 +13,7 @@ import numpy as np
 import polars as pl
 import pytest
 from cohorts import OPTIONS, POLICIES, quick, read, registry
+from ranks import loopback
 
 from dltmle import DiskFullError, InputError
 from dltmle.runtime import checkpoint
@@ -117,13 +117,6 @@ def test_a_full_disk_gives_a_clear_error_and_leaves_earlier_files_whole(tmp_path
     with pytest.raises(DiskFullError, match=r"result\.safetensors: the disk is full"):
         result.against("always").save(tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-
-
-def loopback():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    return {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": "2", "GLOO_SOCKET_IFNAME": "lo"}
 
 
 def on_two_ranks(monkeypatch, *words):

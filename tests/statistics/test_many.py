@@ -87,6 +87,13 @@ def wide(patients, faint_effect):
     return dltmle.Cohort.from_long(table, **ROLES, treatment="a", baseline=[f"x{i}" for i in range(len(x))])
 
 
+def test_a_parquet_file_may_have_over_a_thousand_covariates(tmp_path):
+    table = dosed(20, 1, 2).with_columns((pl.col("x") + i).alias(f"x{i}") for i in range(1100))
+    table.write_parquet(path := tmp_path / "wide.parquet")
+    cohort = dltmle.Cohort.from_long(path, **ROLES, treatment="a0", covariates=table.columns[5:])
+    assert len(cohort._schema.covariates) == 1100
+
+
 def test_screening_keeps_the_confounders_and_makes_no_score_of_noise():
     block = Task(wide(3000, 0.0), {"never": 0}).block(np.arange(3000))
     left_out, faint = screen(block, features_by_row(block), ())

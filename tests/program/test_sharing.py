@@ -1,0 +1,235 @@
+"""A large job's short cuts and its sharing among threads and ranks give the answers of the plain job."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import uuid
+from contextlib import contextmanager
+
+import numpy as np
+import polars as pl
+import pytest
+from cohorts import OPTIONS, POLICIES, quick, read, registry
+from hypothesis import given
+from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
+from ranks import loopback
+
+import dltmle
+from dltmle.data import shards
+from dltmle.data.roles import Roles
+from dltmle.estimand.adherence import digests_before_format_5
+from dltmle.job.crossfit import CrossFit
+from dltmle.runtime.crew import Crew
+from dltmle.runtime.scratch import Spill
+
+SMALL_SHARDS = """
+import dltmle.cli, dltmle.data.shards, dltmle.data.store as store, os, sys
+dltmle.data.shards.SHARD_ROWS, read_shard = 300, store._read_shard
+store._read_shard = lambda path, *rest: (print("opened", path.name, file=sys.stderr), read_shard(path, *rest))[1]
+dltmle.cli.main()
+"""
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Makes a few hundred patients a cohort of many shards and blocks."""
+    monkeypatch.setattr(shards, "SHARD_ROWS", 300)
+    monkeypatch.setattr("dltmle.estimand.task.BLOCK_CELLS", 20_000)
+    monkeypatch.setattr("dltmle.report.folder.write_report", lambda *_, **__: None)
+
+
+def untidy(patients=400):
+    """With something to report in several shards."""
+    table = registry(patients, 5)
+    return table.with_columns(
+        age=pl.col("age") + (pl.col("id") % 37 == 0) * pl.col("t"), sbp=pl.when(pl.col("id") % 11 > 0).then("sbp")
+    ).filter((pl.col("id") % 29 > 0) | (pl.col("t") != 3))
+
+
+@given(st.lists(st.tuples(st.integers(0, 20_000), st.integers(0, 9)), max_size=30))
+def test_scratch_space_is_used_again_and_never_while_it_is_read(steps):
+    spill, held = Spill(), {}
+    for number, (size, place) in enumerate(steps):
+        content = bytes([number]) * size
+        held[place] = content, spill.put(content).read()  # only the mapping is kept
+    assert all(bytes(mapping) == content for content, mapping in held.values())
+    held.clear()
+    size = os.fstat(spill.descriptor).st_size
+    spill.put(bytes(size))
+    assert os.fstat(spill.descriptor).st_size == size
+
+
+def test_reading_on_many_threads_gives_the_same_cohort_and_reports_its_progress(large):
+    roles, done = Roles(**read(registry())._schema.options), []
+    one, many = (dltmle.Cohort._read(untidy(), roles, Crew(threads), done.append) for threads in (1, 5))
+    assert one._schema == many._schema and len(one._shards) == 8 and len(one._schema.warnings) >= 3
+    own = done[: len(done) // 2]
+    assert own == sorted(own) and len(set(own)) > 20 and 0.9 < own[-1] <= 1
+
+
+def test_long_stages_say_how_much_time_is_left(large, monkeypatch, capsys):
+    monkeypatch.setattr("dltmle.runtime.progress.SECONDS_BETWEEN_LINES", 0)
+    quick(read(registry()), progress=True)
+    lines = [line for line in capsys.readouterr().err.splitlines() if line.endswith(" left")]
+    assert {line.split()[0] for line in lines} == {"Fitting", "Predicting", "Targeting"}
+
+
+@pytest.mark.parametrize(
+    "policies",
+    [{"never": 0, "high": "marker > 0"}, {"always": 1, "stay": "keep(treated = 0)"}, {"coin": "bernoulli(0.3)"}],
+)
+def test_leaving_out_the_rows_that_no_policy_reaches_changes_only_the_calibration(large, monkeypatch, policies):
+    cohort = read(untidy())
+    whole = quick(cohort, policies, by="sex")
+    monkeypatch.setattr("dltmle.job.crossfit.CALIBRATED_ROWS", 400)
+    short = quick(cohort, policies, by="sex")
+    assert_frame_equal(short.estimates, whole.estimates, abs_tol=1e-6)
+    for name in ("weights", "balance"):
+        assert_frame_equal(short.diagnostics[name], whole.diagnostics[name], abs_tol=1e-5)
+    assert 0.1 < short.diagnostics["calibration"]["count"].sum() / whole.diagnostics["calibration"]["count"].sum() < 0.5
+
+
+def test_chunks_that_come_back_from_disk_train_as_those_in_memory(large, monkeypatch):
+    options = {"hyperparameters": {"max_epochs": 4}}
+    in_memory = quick(cohort := read(registry()), **options)
+    monkeypatch.setattr("dltmle.learners.network.chunks._BYTES_IN_MEMORY", 0)
+    assert quick(cohort, **options).diagnostics["training"].equals(in_memory.diagnostics["training"])
+
+
+def test_an_interrupted_job_predicts_no_block_twice_and_leaves_no_predictions(large, monkeypatch, tmp_path):
+    cohort, predict, made, most = read(registry()), CrossFit._predicted, [], [np.inf]
+
+    def counted(*arguments):
+        if len(made) >= most[0]:
+            raise KeyboardInterrupt
+        made.append(arguments[-1].patients[0])
+        return predict(*arguments)
+
+    monkeypatch.setattr(CrossFit, "_predicted", counted)
+    whole, blocks = quick(cohort, threads=1, repeats=2), list(made)
+
+    def interrupt(**options):
+        made.clear()
+        most[0] = 4
+        with pytest.raises(KeyboardInterrupt):
+            quick(cohort, threads=1, repeats=2, out=tmp_path, **options)
+        most[0] = np.inf
+
+    interrupt()
+    next(tmp_path.glob(".dltmle-predicted-0/*")).write_bytes(b"damaged")
+    resumed = quick(cohort, threads=1, repeats=2, out=tmp_path)
+    assert len(made) == len(blocks) + 1 and not list(tmp_path.glob(".dltmle-predicted*"))
+    assert resumed.estimates.equals(whole.estimates)
+    assert all(resumed.diagnostics[name].equals(own) for name, own in whole.diagnostics.items())
+
+    interrupt(weight_bound=2)  # those blocks have other weights
+    assert quick(cohort, threads=1, repeats=2, out=tmp_path).estimates.equals(whole.estimates)
+
+
+def test_a_fit_of_format_4_on_several_shards_is_still_known_by_its_policies(large, tmp_path):
+    cohort = read(registry())
+    fit = dltmle.train(cohort, {"high": "marker > 0"}, preset="linear", folds=2)
+    fit.save(tmp_path)
+    manifest = json.loads((path := tmp_path / "fit" / "fit.json").read_text())
+    manifest["format"], manifest["settings"]["assignments"] = 4, [["high", *digests_before_format_5(fit._plan.task)]]
+    path.write_text(json.dumps(manifest))
+    assert dltmle.Fit.load(tmp_path, cohort).estimate().estimates.equals(fit.estimate().estimates)
+    with pytest.raises(dltmle.InputError, match="assigned other treatments"):
+        dltmle.Fit.load(tmp_path, cohort, policies={"high": "marker > 0.1"})
+
+
+def run(words, folders, hosts=None):
+    """A rank in each folder, with the command's prefix and the environment of each of the `hosts`. Returns each one's stderr."""
+    hosts = hosts or [([], loopback() if len(folders) > 1 else {})] * len(folders)
+    running = [
+        subprocess.Popen(
+            [*prefix, sys.executable, "-c", SMALL_SHARDS, *words, "--threads", "1"],
+            cwd=folder,
+            env=os.environ | place | {"RANK": str(rank)},
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank, (folder, (prefix, place)) in enumerate(zip(folders, hosts, strict=True))
+    ]
+    try:
+        return [(process.communicate(timeout=200)[1], process.returncode) for process in running]
+    finally:
+        for process in running:
+            process.kill()
+
+
+@pytest.fixture
+def folders(tmp_path):
+    """Of two ranks that share no disk, and of one process."""
+    made = [tmp_path / name for name in ("first", "second", "alone")]
+    for folder in made:
+        folder.mkdir()
+        untidy().write_parquet(folder / "visits.parquet")
+    return made
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+def assert_prepare_and_estimate_agree(folders, hosts=None):
+    *team, alone = folders
+    prepare = ["prepare", "visits.parquet", "store", *OPTIONS]
+    assert [code for _, code in run(prepare, team, hosts) + run(prepare, [alone])] == [0, 0, 0]
+    assert contents(team[0] / "store") == contents(alone / "store") and not (team[1] / "store").exists()
+    shutil.copytree(alone / "store", team[1] / "store")
+    estimate = ["estimate", "store", *POLICIES, "--folds", "3", "--preset", "no-search", "--json", "result.json"]
+    assert [code for _, code in run(estimate, team, hosts) + run(estimate, [alone])] == [0, 0, 0]
+    two, one = (json.loads((folder / "result.json").read_text()) for folder in (team[0], alone))
+    assert two["diagnostics"]["training"] == one["diagnostics"]["training"] and two["run"]["ranks"] == 2
+    assert_frame_equal(pl.DataFrame(two["estimates"]), pl.DataFrame(one["estimates"]), abs_tol=1e-6)
+
+
+def test_two_ranks_prepare_the_same_store_and_fit_the_same_folds(folders):
+    assert_prepare_and_estimate_agree(folders)
+
+
+def test_each_rank_finds_the_patients_and_checks_the_rules_of_only_its_own_shards(folders):
+    run(["prepare", "visits.parquet", "store", *OPTIONS], folders[:1])
+    for rank, (said, code) in enumerate(run(["check", "store", *POLICIES], folders[:1] * 2)):
+        assert code == 0 and {f"opened shard-{4 * rank + own}.arrow" for own in range(4)} <= set(said.splitlines())
+        assert f"opened shard-{6 - 4 * rank}.arrow" not in said
+
+
+def test_a_fault_in_one_ranks_shard_stops_both_and_other_data_are_refused(folders):
+    prepare = ["prepare", "visits.parquet", "store", *OPTIONS]
+    bad = untidy().with_columns(marker=pl.when(pl.col("id") == 7).then(np.inf).otherwise("marker"))
+    bad.write_parquet(folders[0] / "visits.parquet")
+    assert all(code == 2 and "different data" in said for said, code in run(prepare, folders[:2]))
+    assert all(code == 2 and "is infinite for patient 7" in said for said, code in run(prepare, folders[:1] * 2))
+    assert not (folders[0] / "store").exists()
+
+
+@contextmanager
+def two_namespaces():
+    names = [f"dltmle-{uuid.uuid4().hex[:8]}" for _ in range(2)]
+    if not shutil.which("ip") or subprocess.run(["ip", "netns", "add", names[0]], capture_output=True).returncode:
+        pytest.skip("network namespaces need iproute2, and the right to make them")
+    commands = [f"netns add {names[1]}", f"link add wire netns {names[0]} type veth peer name wire netns {names[1]}"]
+    for number, name in enumerate(names, 1):
+        commands += [
+            f"-n {name} {own}"
+            for own in (f"addr add 10.77.0.{number}/24 dev wire", "link set wire up", "link set lo up")
+        ]
+    try:
+        for command in commands:
+            subprocess.run(["ip", *command.split()], check=True)
+        place = {"MASTER_ADDR": "10.77.0.1", "MASTER_PORT": "29500", "WORLD_SIZE": "2", "GLOO_SOCKET_IFNAME": "wire"}
+        yield [(["ip", "netns", "exec", name], place) for name in names]
+    finally:
+        for name in names:
+            subprocess.run(["ip", "netns", "delete", name], capture_output=True)
+
+
+def test_two_ranks_in_different_network_namespaces_do_the_same(folders):
+    with two_namespaces() as hosts:
+        assert_prepare_and_estimate_agree(folders, hosts)

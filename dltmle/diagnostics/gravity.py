@@ -12,6 +12,7 @@ from dltmle.errors import Notice
 _GRAVE = (
     "diverged", "no_followers", "no_overlap", "outside_support", "dose_piles_up", "treatment_probability",
     "reveals_treatment", "extrapolated", "few_followers", "weight_sum", "not_converged", "out_of_range",
+    "faint_confounding",
 )  # fmt: skip
 # These come with a number that allows for them.
 _MILD = ("no_variation", "no_events", "all_events", "weights_bounded", "few_clusters", "empty_group", "cpu_targeting")

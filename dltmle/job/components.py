@@ -7,6 +7,7 @@ from dataclasses import asdict
 
 import polars as pl
 
+from dltmle.errors import Notice
 from dltmle.estimand.task import Task
 from dltmle.learners.apart import ApartModel
 from dltmle.learners.groundwork import Groundwork
@@ -60,6 +61,14 @@ def _found(form: Form, task: Task) -> list[tuple[str, str]]:
     for item in form.scores.certain if form.scores and found else ():
         found.append(("code", features[flags[item]] if item < len(flags) else schema.code_name(item - len(flags))))
     return found
+
+
+def faint_warnings(models: list[Model]) -> list[Notice]:
+    """A confounder acts on two responses at least."""
+    if not any(form.faint and form.faint.effects.shape[2] > 1 for model in models for form in _forms(model)):
+        return []
+    message = "Many covariates, each too faint to be singled out, together predict treatment, loss or the outcome. They are adjusted for as a whole, which leaves some of their confounding where patients are few for so many columns, and the intervals do not allow for that. Give summaries of them, such as a known risk score, as covariates too."
+    return [Notice("faint_confounding", message)]
 
 
 def findings_table(models: list[Model], task: Task) -> pl.DataFrame:

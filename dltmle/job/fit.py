@@ -23,7 +23,7 @@ from dltmle.estimand.definition import Horizons
 from dltmle.estimators.table import Estimator
 from dltmle.inference.variance import PLAIN
 from dltmle.job import fit_folder, record
-from dltmle.job.components import components_table, findings_table
+from dltmle.job.components import components_table, faint_warnings, findings_table
 from dltmle.job.crossfit import CrossFit
 from dltmle.job.evidence import Evidence
 from dltmle.job.folds import fit_folds
@@ -88,9 +88,7 @@ class Fit:
     @property
     def warnings(self) -> list[Notice]:
         """About the data, the policies and the training. A `Result` has these, and those of its own estimates."""
-        return gravest_first(
-            [*self._warnings_before_fitting, *record.divergence_warnings(self._networks), *self._found_warnings]
-        )
+        return gravest_first([*self._warnings_before_fitting, *self._warnings_of_fitting, *self._found_warnings])
 
     def __repr__(self) -> str:
         plan = self._plan
@@ -244,6 +242,10 @@ class Fit:
             yield
 
     @property
+    def _warnings_of_fitting(self) -> list[Notice]:
+        return [*record.divergence_warnings(self._networks), *faint_warnings(self._crossfit.models)]
+
+    @property
     def _warnings_before_fitting(self) -> list[Notice]:
         plan = self._plan
         return [*plan.context.backend.notices, *plan.task.estimand.schema.warnings, *plan.warnings]
@@ -312,7 +314,7 @@ class Fit:
                 [
                     *self._warnings_before_fitting,
                     *warnings,
-                    *record.divergence_warnings(self._networks),
+                    *self._warnings_of_fitting,
                     *(record.rmst_origin(schema) if request.rmst else ()),
                     *self._found_warnings,
                 ]

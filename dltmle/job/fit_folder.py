@@ -155,7 +155,11 @@ def _difference(manifest: Manifest, settings: dict[str, Any]) -> str | None:
         if was == now or (name == "policies" and not first_format):
             continue
         if name == "data":
-            return "other data, or from data that are now read in another way" if first_format else "other data"
+            return (
+                "other data, or from data that are now read in another way"
+                if first_format
+                else "other data, or from data that were read with other options, such as --by"
+            )
         if name == "features":
             return "other data: the same values, with other labels or read as other types"
         if name == "assignments" and [policy for policy, _ in was] == [policy for policy, _ in now]:

@@ -14,6 +14,7 @@ import polars as pl
 
 from dltmle.arrays import Floats, in_columns
 from dltmle.data.first_rows import FirstRows
+from dltmle.data.roles import ID
 from dltmle.errors import DataError, Notice, listed
 from dltmle.estimand.block import Block
 from dltmle.estimand.history import every_level
@@ -74,6 +75,11 @@ class _Predictor:
     def task(self) -> Task:
         return self.crossfit.plan.task
 
+    @property
+    def rows_at_once(self) -> int:
+        """A block is predicted by every fold's model, and perhaps at every level."""
+        return max(1, self.task.block_rows // (2 * self.crossfit.plan.fits))
+
     def _values(self, block: Block) -> tuple[Floats, Floats]:
         """For each fold's model: V_1, (folds, patients, policies, horizons), and the chance of the block's treatment."""
         values, chances = [], []
@@ -86,11 +92,26 @@ class _Predictor:
                 chances.append(in_columns(treatment_law(block, predictions.mechanisms), block.level))
         return np.array(values), np.array(chances)
 
-    def _with_level(self, rows: pl.DataFrame, level: int) -> Block:
-        treatment = every_level(self.task.estimand.schema).row(level, named=True)
-        return self.task.block_of_new_patients(
-            rows.with_columns(pl.lit(value).alias(name) for name, value in treatment.items())
-        )
+    def _at_levels(self, rows: pl.DataFrame, levels: list[int]) -> tuple[Floats, Floats]:
+        """The same, had the patients each of these levels, which are a first axis. A few patients take many in one block."""
+        task, treatments, parts = self.task, every_level(self.task.estimand.schema), []
+        # Copies need ids of their own, which a user's function might not know.
+        at_once = 1 if any(policy.opaque for policy in task.policies) else max(1, self.rows_at_once // rows.height)
+        for first in range(0, len(levels), at_once):
+            level = np.repeat(levels[first : first + at_once], rows.height)
+            copies = rows[np.arange(len(level)) % rows.height].with_columns(treatments[level])
+            copy = pl.int_range(pl.len()) // rows.height + 1
+            copies = copies.with_columns(
+                pl.when(copy == 1).then(ID).otherwise(pl.format("{} (copy {})", ID, copy)).alias(ID)
+            )
+            parts.append(self._values(task.block_of_new_patients(copies)))
+
+        def by_level(arrays: tuple[Floats, ...]) -> Floats:
+            joined = np.concatenate(arrays, 1)
+            return joined.reshape(len(joined), len(levels), rows.height, *joined.shape[2:]).swapaxes(0, 1)
+
+        values, chances = zip(*parts, strict=True)
+        return by_level(values), by_level(chances) if _has_first_law(task) else np.zeros(0)
 
     def _refuse(self, policies: list[str], first: FirstRows) -> None:
         raise DataError(
@@ -107,10 +128,9 @@ class _Predictor:
                 self._refuse(modified, first)
             return self._values(task.block_of_new_patients(rows))[0].mean(0)[:, wanted]
         levels = _first_levels(task) if any(policies[at].modifies for at in wanted) else _first_levels(task)[:1]
-        by_level = [self._values(self._with_level(rows, level)) for level in levels]
+        values, chances = self._at_levels(rows, levels)
         if len(levels) > 1 and _has_first_law(task):
-            return np.sum([value * chance[..., None, None] for value, chance in by_level], 0).mean(0)[:, wanted]
-        values = np.array([value for value, _ in by_level])
+            return (values * chances[..., None, None]).sum(0).mean(0)[:, wanted]
         unknown = [
             at
             for at in wanted
@@ -134,10 +154,9 @@ def prediction_table(
     ids = first.ids
     order = ids.arg_sort()
     position, estimates = order.to_numpy().argsort(), np.empty((len(policies), len(horizons), len(ids)))
-    # A block is predicted by every fold's model, and perhaps at every level.
-    size, done = max(1, plan.task.block_rows // (2 * plan.fits)), 0
+    done = 0
     for frame in first.shards:
-        jobs = [partial(predictor, rows, first, policies) for rows in frame.iter_slices(size)]
+        jobs = [partial(predictor, rows, first, policies) for rows in frame.iter_slices(predictor.rows_at_once)]
         for values in in_waves(jobs, workers(plan, len(jobs)), threads=plan.context.threads):
             values = _never_falling(values) if question.survival else values
             rows = position[done : done + len(values)]

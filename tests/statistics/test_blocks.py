@@ -56,7 +56,11 @@ KINDS = pytest.mark.parametrize("make", [*WORLDS, surveyed_trial_with_codes, los
 @KINDS
 def test_a_part_is_what_reading_gives(make, members):
     task = of_world(make) if isinstance(make, str) else make()
-    assert_same(task._read(np.arange(60)).part(np.array(members)), task._read(np.array(members)), "block")
+    assert_same(
+        task.block_of_first_rows(np.arange(60)).part(np.array(members)),
+        task.block_of_first_rows(np.array(members)),
+        "block",
+    )
 
 
 @KINDS

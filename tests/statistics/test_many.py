@@ -67,6 +67,16 @@ def test_the_law_of_five_treatments_is_near_the_true_one_and_survives_saving(tmp
     assert dltmle.Fit.load(tmp_path, cohort).estimate().estimates.equals(fit.estimate().estimates)
 
 
+def test_one_new_patient_at_every_level_at_once_is_predicted_as_level_by_level(monkeypatch):
+    table = dosed(500, 3, 3)
+    rule = ["case when ever(x > 0) then lag(a0, 1, 2) else a0 end", "natural", 1]
+    fit = dltmle.train(cohort_of(table), {"mixed": rule}, preset="linear", folds=2)
+    new = table.filter(pl.col("x") > 0, t=1).select("id", "x").head(1)
+    at_once = fit.predict(new)["estimate"]
+    monkeypatch.setattr("dltmle.job.predict._Predictor.rows_at_once", 1)
+    np.testing.assert_allclose(at_once, fit.predict(new)["estimate"], atol=1e-5)
+
+
 def test_a_rule_that_reads_another_treatment_has_the_inflow_of_trying_every_combination():
     cohort = cohort_of(dosed(50, 3, 3))
     task = Task(cohort, {"mixed": ["least(a0 + a2, 2)", "natural", "case when x > 0 then 1 else 0 end"]})
@@ -101,7 +111,13 @@ def test_screening_keeps_the_confounders_and_makes_no_score_of_noise():
     assert screen(block, features_by_row(block)[:, :MOST_FEATURES], ()) == ((), None)
 
 
-def test_many_faint_confounders_are_adjusted_for_together(tmp_path, monkeypatch):
+def test_faint_confounders_keep_their_coefficients_while_that_can_be_afforded():
+    block = Task(wide(3000, 0.05), {"never": 0}).block(np.arange(3000))
+    assert screen(block, features_by_row(block), ()) == ((), None)
+
+
+def test_more_faint_confounders_than_that_are_adjusted_for_together(tmp_path, monkeypatch):
+    monkeypatch.setattr("dltmle.learners.search.screening.MOST_IF_FAINT", 300)
     cohort = wide(12_000, 0.03)
 
     def trained():
@@ -111,7 +127,8 @@ def test_many_faint_confounders_are_adjusted_for_together(tmp_path, monkeypatch)
         return fit.estimate().contrasts.filter(kind="difference")["estimate"].item()
 
     with_scores = difference(fit := trained())
+    assert "faint_confounding" in [notice.code for notice in fit.warnings]
     fit.save(tmp_path)
     assert difference(dltmle.Fit.load(tmp_path, cohort)) == with_scores
-    monkeypatch.setattr("dltmle.learners.search.screening._faint", lambda *_: None)
+    monkeypatch.setattr("dltmle.learners.search.screening.fit_faint", lambda *_: None)
     assert abs(with_scores) < difference(trained()) / 2  # the truth is 0

@@ -12,9 +12,9 @@ from dltmle.arrays import Floats
 from dltmle.data.schema import FEW_LEVELS
 from dltmle.learners.design import Inputs, Regressors
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
+from dltmle.learners.search.faint import Faint
 from dltmle.learners.search.panel import Panel
 from dltmle.learners.search.rare import Items, Scores
-from dltmle.learners.search.screening import Faint
 from dltmle.native import _cpu
 
 # What a stored form means by each entry that it lacks. These must not follow a change of Form's defaults.

@@ -94,7 +94,7 @@ def measure(name: str, folder: Path, seed: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", default="100k,1m,long,wide", help="10m needs 35 GB of disk")
+    parser.add_argument("--cases", default="100k,1m,long,wide", help="10m needs 70 GB of disk")
     parser.add_argument("--seed", type=int, default=100_000)
     parser.add_argument("--out", type=Path, default=Path("build/scale"))
     arguments = parser.parse_args()

@@ -21,7 +21,7 @@ constexpr std::align_val_t kCacheLine{64};
 // Tokens that a thread takes through the network at once: enough to fill the products' tiles, few enough for cache.
 constexpr int64_t kGroupTokens = 160;
 constexpr int64_t kChainChunk = 256;
-constexpr int64_t kExamplesOfAThread = 16384;  // at least
+constexpr int64_t kExamplesOfAPart = 18432;
 // Tokens of all kinds that the stand-alone embedding finishes while they are in cache.
 constexpr int64_t kEmbeddedTokens = 512;
 
@@ -166,15 +166,25 @@ void place_codes(const TokenCodes own, const ProjectionCall& call, float* d_tabl
   }
 }
 
-// The first slice adds to the totals themselves, and each other one to zeros of its own.
-class SliceSums {
- public:
-  SliceSums(double* totals, int64_t size, int threads) : totals_(totals), size_(size), parts_(threads) {}
+// Runs body(part, begin, end) over fixed parts of the examples, so that sums do not depend on the number of threads.
+constexpr int64_t parts_of(int64_t examples) { return (examples + kExamplesOfAPart - 1) / kExamplesOfAPart; }
 
-  double* of(int64_t slice) {
-    if (slice == 0 || size_ == 0) return totals_;
-    parts_[slice].assign(size_, 0.0);
-    return parts_[slice].data();
+template <class Body>
+void in_parts(int64_t examples, int threads, Body body) {
+  in_parallel(parts_of(examples), threads, [&](int64_t part) {
+    body(part, part * kExamplesOfAPart, std::min(examples, (part + 1) * kExamplesOfAPart));
+  });
+}
+
+// The first part adds to the totals themselves, and each other one to zeros of its own.
+class PartSums {
+ public:
+  PartSums(double* totals, int64_t size, int64_t examples) : totals_(totals), size_(size), parts_(parts_of(examples)) {}
+
+  double* of(int64_t part) {
+    if (part == 0 || size_ == 0) return totals_;
+    parts_[part].assign(size_, 0.0);
+    return parts_[part].data();
   }
 
   void finish() const {
@@ -333,7 +343,7 @@ void run_add_norm(const NormCall& call, int64_t patients, int threads) {
 
 void run_bin_sums(const BinCall& call, int threads) {
   const Kernels& set = kernels();
-  in_slices(call.signals, 1, call.count < kExamplesOfAThread ? 1 : threads, [&](int64_t, int64_t begin, int64_t end) {
+  in_slices(call.signals, 1, call.count < kExamplesOfAPart ? 1 : threads, [&](int64_t, int64_t begin, int64_t end) {
     set.bin_sums(
         {end - begin, call.count, call.bins + begin, call.rows, call.numbers, call.sums + begin * kBins * kBinColumns});
   });
@@ -341,18 +351,18 @@ void run_bin_sums(const BinCall& call, int threads) {
 
 void run_design(const DesignCall& call, int threads) {
   const Kernels& set = kernels();
-  in_slices(call.count, kExamplesOfAThread, threads,
-            [&](int64_t, int64_t begin, int64_t end) { set.design(call, begin, end, own_scratch()); });
+  in_parts(call.count, threads,
+           [&](int64_t, int64_t begin, int64_t end) { set.design(call, begin, end, own_scratch()); });
 }
 
 void run_path_values(const ValuesCall& call) { kernels().path_values(call, own_scratch()); }
 
 void run_cross_products(const CrossCall& call, int threads) {
   const Kernels& set = kernels();
-  SliceSums sums(call.sums, int64_t{call.columns} * call.columns, threads);
-  in_slices(call.count, kExamplesOfAThread, threads, [&](int64_t slice, int64_t begin, int64_t end) {
+  PartSums sums(call.sums, int64_t{call.columns} * call.columns, call.count);
+  in_parts(call.count, threads, [&](int64_t part, int64_t begin, int64_t end) {
     CrossCall own = call;
-    own.sums = sums.of(slice);
+    own.sums = sums.of(part);
     set.cross_products(own, begin, end, own_scratch());
   });
   sums.finish();
@@ -360,12 +370,12 @@ void run_cross_products(const CrossCall& call, int threads) {
 
 void run_likelihood(const LikelihoodCall& call, int threads) {
   const Kernels& set = kernels();
-  const int64_t columns = call.score ? call.design.columns : 0;
-  SliceSums totals(call.totals, kTotals, threads), score(call.score, columns, threads),
-      information(call.information, columns * columns, threads);
-  in_slices(call.design.count, kExamplesOfAThread, threads, [&](int64_t slice, int64_t begin, int64_t end) {
+  const int64_t count = call.design.count, columns = call.score ? call.design.columns : 0;
+  PartSums totals(call.totals, kTotals, count), score(call.score, columns, count),
+      information(call.information, columns * columns, count);
+  in_parts(count, threads, [&](int64_t part, int64_t begin, int64_t end) {
     LikelihoodCall own = call;
-    own.totals = totals.of(slice), own.score = score.of(slice), own.information = information.of(slice);
+    own.totals = totals.of(part), own.score = score.of(part), own.information = information.of(part);
     set.likelihood(own, begin, end, own_scratch());
   });
   totals.finish(), score.finish(), information.finish();

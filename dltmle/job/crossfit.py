@@ -169,16 +169,13 @@ class CrossFit:
         self, subgroups: Subgroups, bound: float, progress: Progress, kept: KeptBlocks | None = None
     ) -> Evidence:
         """From the predictions averaged over the splits. Each of several splits has chains of its own too."""
-        plan, weigh, empty_tally = (
-            self.plan,
-            self._weigher(bound, progress),
-            partial(self._empty_tally, subgroups, bound),
-        )
+        plan, weigh = self.plan, self._weigher(bound, progress)
+        empty_tally = partial(self._empty_tally, subgroups, bound)
         tally, stores = empty_tally(), [self._empty_store() for _ in range(1 + plan.repeats * (plan.repeats > 1))]
 
         def work(piece: _Piece) -> tuple[Tally, list[ChainBlock]]:
-            make = partial(self._predicted, weigh, empty_tally(), piece)
-            own = kept.kept_or_made(piece.patients, empty_tally, make) if kept else make()
+            make = partial(self._predicted, weigh, empty := empty_tally(), piece)
+            own = kept.kept_or_made(piece.patients, empty, make) if kept else make()
             return own.tally, [
                 store.kept(piece.patients, chains) for store, chains in zip(stores, own.chains, strict=True)
             ]

@@ -55,10 +55,10 @@ class KeptBlocks:
         self._job = hashlib.sha256(json.dumps([__version__, depends_on]).encode()).hexdigest()[:_DIGITS]
         remove_predicted(folder, but=self._job)
 
-    def kept_or_made(self, patients: Ints, empty: Callable[[], Tally], make: Callable[[], Predicted]) -> Predicted:
+    def kept_or_made(self, patients: Ints, empty: Tally, make: Callable[[], Predicted]) -> Predicted:
         path = self._folder / f"{self._job}-{hashlib.sha256(patients.tobytes()).hexdigest()[:_DIGITS]}.safetensors"
         with suppress(StorageError):  # one that is missing or damaged is made again
-            return _read(path, empty())
+            return _read(path, empty)
         _write(path, predicted := make())
         return predicted
 

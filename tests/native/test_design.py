@@ -91,6 +91,8 @@ def test_the_likelihood_and_its_derivatives_are_numpys(instruction_set, examples
         roundings = 8 * np.finfo(np.float32).eps * np.abs(exact).max(initial=0)
         np.testing.assert_allclose(own, exact, 0, 2 * np.abs(plain - exact).max(initial=0) + roundings)
     index, totals, score, information = _cpu.likelihood(design.parts, beta, y, weight, scale is STRAIGHT, False, 3)
+    on_one_thread = _cpu.likelihood(design.parts, beta, y, weight, scale is STRAIGHT, True, 1)
+    assert all(map(np.array_equal, found, on_one_thread))
     assert (index == found[0]).all() and (totals == found[1]).all() and not score.size and not information.size
 
 

@@ -40,4 +40,25 @@ DLTMLE_INLINE int32_t drop_threshold(double rate) {
   return static_cast<int32_t>(static_cast<int64_t>(rate * 4294967296.0) - 2147483648LL);
 }
 
+// One site's stream. `Form` is a back end's own class, which says how it is applied.
+template <class Form>
+struct DropoutStream {
+  bool active;
+  uint32_t seed;
+  int32_t threshold;
+  float scale;
+
+  DLTMLE_INLINE DropoutStream(double rate, uint32_t first_seed)
+      : active(rate > 0),
+        seed(first_seed),
+        threshold(drop_threshold(rate)),
+        scale(static_cast<float>(1 / (1 - rate))) {}
+
+  DLTMLE_INLINE Form at_site(int site) const {
+    Form moved = static_cast<const Form&>(*this);
+    moved.seed = site_seed(seed, site);
+    return moved;
+  }
+};
+
 }  // namespace dltmle

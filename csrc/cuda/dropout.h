@@ -5,23 +5,8 @@
 
 namespace dltmle::cuda {
 
-struct Dropout {
-  bool active;
-  uint32_t seed;
-  int32_t threshold;
-  float scale;
-
-  DLTMLE_INLINE Dropout(double rate, uint32_t first_seed)
-      : active(rate > 0),
-        seed(first_seed),
-        threshold(drop_threshold(rate)),
-        scale(static_cast<float>(1 / (1 - rate))) {}
-
-  DLTMLE_INLINE Dropout at_site(int site) const {
-    Dropout moved = *this;
-    moved.seed = site_seed(seed, site);
-    return moved;
-  }
+struct Dropout : DropoutStream<Dropout> {
+  using DropoutStream::DropoutStream;
 
   // What a unit is multiplied by: 0 or the scale. `column` is the code of a key or of a feature.
   DLTMLE_INLINE float factor(uint32_t token, int head, uint32_t column) const {

@@ -49,10 +49,9 @@ def _command(name: str, module: str, help: str, groups: list[str], *own: inspect
     """Registers `dltmle.cli.<module>.<name>(options)`."""
 
     def run(**given: Any) -> None:
+        # polars knows of a container's quota, but not of OMP_NUM_THREADS.
         if threads_asked_for() and not given.get("threads") and "polars" not in sys.modules:
-            os.environ.setdefault(
-                "POLARS_MAX_THREADS", str(available_threads())
-            )  # it knows of quotas, but not of OpenMP
+            os.environ.setdefault("POLARS_MAX_THREADS", str(available_threads()))
         getattr(importlib.import_module(f"dltmle.cli.{module}"), name)(merged(given))
 
     parameters = [*own, *[parameter(key, option, group) for group in groups for key, option in GROUPS[group].items()]]

@@ -52,7 +52,7 @@ def _fused_problem(gpu: Gpu) -> str | None:
 
 def _checks(gpus: dict[int, Gpu | UnusableGpuError]) -> dict[str, str | None]:
     checks = {"CPU kernels": _selfcheck.disagreement(lambda kernels: _selfcheck.every_kernel(kernels, "cpu"), 2e-3)}
-    checks["CPU targeting"] = _selfcheck.targeting_problem("cpu")
+    checks["CPU targeting"] = _selfcheck.targeting_problem()
     for index, gpu in gpus.items():
         if isinstance(gpu, Gpu):
             checks[f"CUDA kernels on GPU {index}"] = _fused_problem(gpu)

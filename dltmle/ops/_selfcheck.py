@@ -75,11 +75,11 @@ def network_problem(device: str) -> str | None:
 
 
 @functools.cache
-def targeting_problem(device: str) -> str | None:
-    link = torch.arange(200, device=device)
-    odds, weight = (link[:, None] * torch.arange(3, device=device)).sin().exp(), link.double().cos()
-    offsets = torch.arange(0, 201, 4, device=device)
-    node, terms = torch.where(link % 4 == 0, -1, link), torch.arange(201, device=device)
+def targeting_problem() -> str | None:
+    link = torch.arange(200)
+    odds, weight = (link[:, None] * torch.arange(3)).sin().exp(), link.double().cos()
+    offsets = torch.arange(0, 201, 4)
+    node, terms = torch.where(link % 4 == 0, -1, link), torch.arange(201)
     chains = ops.Chains(
         odds, link % 4, offsets, node, link % 2, 0 * link + 3, weight, weight / 9, terms, 199 - link, weight.abs()
     )

@@ -83,7 +83,7 @@ class Team:
             yield
         except RuntimeError as error:
             raise LostRankError(
-                f"Rank {self.first + self.rank} lost touch with another rank. Run the same command again to resume from --out."
+                f"Rank {self.first + self.rank} lost touch with another rank. Run the same command again. With --out, it goes on from what was finished."
             ) from error
 
     @property

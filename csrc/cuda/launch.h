@@ -48,7 +48,12 @@ void launch(const char* name, void (*kernel)(Parameters...), Grid grid, Queue qu
   if (grid.across == 0) return;
   void* addresses[] = {&arguments...};
   check(cudaSetDevice(queue.device), name);
-  check(cudaLaunchKernel(kernel, dim3(static_cast<unsigned>(grid.across), static_cast<unsigned>(grid.down)),
+#ifdef __CUDACC__
+  const void* entry = reinterpret_cast<const void*>(kernel);  // CUDA 12.0's overload for a typed kernel does not match
+#else
+  const auto entry = kernel;
+#endif
+  check(cudaLaunchKernel(entry, dim3(static_cast<unsigned>(grid.across), static_cast<unsigned>(grid.down)),
                          dim3(kThreads), addresses, grid.shared_bytes, static_cast<cudaStream_t>(queue.stream)),
         name);
 }

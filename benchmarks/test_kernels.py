@@ -150,3 +150,49 @@ def test_targeting(measure: Callable[..., None], device: str, rival: str, chains
 
     assert ops.chain_score(moved, torch.tensor(solve(), device=device).expand(30, 30), mass)[1].abs().max() < 1e-7
     measure("targeting solve", rival, solve, rounds=3)
+
+
+def dense_influence(chains: ops.Chains) -> Callable[[Tensor], Tensor]:
+    """Each patient's V_1 and score, written as `dense_score` is."""
+    c, horizon = chains, torch.arange(chains.odds.shape[1], device=chains.odds.device)
+    logits, starts, patients = c.odds.double().log(), c.node < 0, len(c.offsets) - 1
+    own = logits[c.node.clamp(min=0).long()]
+    onward = (c.term_offsets.diff() > 0)[:, None]
+    following = logits[c.term_node[c.term_offsets[:-1].clamp(max=len(c.term_node) - 1)].long()]
+    weight = c.weight[:, None] * ((horizon >= c.first[:, None]) & (horizon < c.last[:, None]))
+    place = torch.repeat_interleave(c.offsets.diff()) + patients * ~starts
+
+    def influence(epsilon: Tensor) -> Tensor:
+        next_value = c.constant[:, None] + onward * (following + epsilon).sigmoid()
+        terms = weight * (next_value - ~starts[:, None] * (own + epsilon).sigmoid())
+        return terms.new_zeros(2 * patients, len(horizon)).index_add(0, place, terms).unflatten(0, (2, patients))
+
+    return influence
+
+
+@pytest.mark.parametrize("rival", RIVALS)
+def test_influence(measure: Callable[..., None], device: str, rival: str, chains: ops.Chains) -> None:
+    moved, epsilon = chains.to(device), torch.full((30,), 0.1, dtype=torch.float64, device=device)
+
+    def natively(epsilon: Tensor) -> Tensor:
+        return ops.chain_influence(moved, epsilon.expand(30, 30))
+
+    influence: Any = natively if rival == "dltmle" else dense_influence(moved)
+    influence = torch.compile(influence) if rival == "torch.compile" else influence
+    torch.testing.assert_close(influence(epsilon), natively(epsilon), rtol=1e-5, atol=1e-5)
+    measure("influence values", rival, lambda: influence(epsilon), rounds=5)
+
+
+@pytest.mark.parametrize("rival", RIVALS)
+def test_cumulative_weights(measure: Callable[..., None], device: str, rival: str) -> None:
+    """The rivals are given their rows already padded."""
+    lengths = np.random.default_rng(0).integers(1, 31, 100_000)
+    padded = 0.5 + torch.rand(len(lengths), 30, dtype=torch.float64, device=device)
+    ratios = padded[torch.tensor(np.arange(30) < lengths[:, None], device=device)]
+    offsets = torch.tensor(offsets_of(lengths), device=device)
+
+    def in_torch() -> Tensor:
+        return padded.cumprod(1).clamp(max=5.0)
+
+    function = (lambda: ops.cumulative_weights(ratios, offsets, 5.0)) if rival == "dltmle" else in_torch
+    measure("cumulative weights", rival, torch.compile(function) if rival == "torch.compile" else function, rounds=40)

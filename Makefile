@@ -4,7 +4,7 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 # Tests start many processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
-PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 NATIVE := $(shell find csrc -type f) CMakeLists.txt setup.py
 CXX_SOURCES := $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu')
 CMAKE := cmake -GNinja -S. -DDLTMLE_WERROR=ON
@@ -12,7 +12,7 @@ FOR_PYTHON = -DPython_EXECUTABLE=$(BIN)/python -Dpybind11_DIR=$$($(BIN)/python -
 WHEELS ?= wheels
 
 .DELETE_ON_ERROR:
-.PHONY: demo test lint format sanitize test-clang test-arm test-windows test-gpu wheels test-install bench bench-scale bench-against study
+.PHONY: demo test programs pytest lint format sanitize test-clang test-arm test-windows test-gpu wheels test-install bench bench-scale bench-against study
 
 .venv/bin/pip:
 	$(PYTHON) -m venv .venv
@@ -22,8 +22,19 @@ WHEELS ?= wheels
 	touch $@
 
 # Warnings are errors here. AVX-512's lane width and the CUDA kernels are also built so that any machine can test them.
+.venv/kernels: .venv/bin/pip pyproject.toml $(NATIVE)
+	CMAKE_ARGS="-DDLTMLE_WERROR=ON -DDLTMLE_PORTABLE16=ON -DDLTMLE_EMULATOR=ON" $(PIP) --no-deps --editable .
+	touch $@
+
+.venv/dependencies: .venv/bin/pip pyproject.toml constraints.txt requirements-dev.txt
+	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+		print(*project['dependencies'], *project['optional-dependencies']['all'], sep='\n')" > .venv/all.txt
+	$(PIP) --requirement .venv/all.txt --requirement requirements-dev.txt
+	touch $@
+
+# The kernels compile while the rest is fetched.
 .venv/development: .venv/bin/pip pyproject.toml constraints.txt requirements-dev.txt $(NATIVE)
-	CMAKE_ARGS="-DDLTMLE_WERROR=ON -DDLTMLE_PORTABLE16=ON -DDLTMLE_EMULATOR=ON" $(PIP) --editable ".[all]" --requirement requirements-dev.txt
+	$(MAKE) --no-print-directory --jobs 2 .venv/kernels .venv/dependencies
 	touch $@ .venv/package
 
 demo: .venv/package
@@ -41,10 +52,16 @@ format: .venv/development
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(CXX_SOURCES)
 
-test: lint
-	@# The report's browser test skips without Chromium, and one of ranks without iproute2. Where they can be installed unasked, they are.
+# The report's browser test skips without Chromium, and one of ranks without iproute2. Where they can be installed unasked, they are.
+programs:
 	@{ command -v chromium && command -v ip; } >/dev/null || [ "$$(id -u)" != 0 ] || ! command -v apt-get >/dev/null || \
 		{ apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium iproute2 >/dev/null; }
+
+test:
+	$(MAKE) --no-print-directory --jobs 3 .venv/development programs
+	$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+pytest: .venv/development
 	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -ra --numprocesses auto --dist worksteal
 
 # A copy of the package in build/$(1), whose native modules are built with the options $(2).
@@ -109,6 +126,7 @@ bench-scale: .venv/development
 	$(BIN)/python benchmarks/back_end.py
 	$(BIN)/python benchmarks/cliffs.py
 	$(BIN)/python benchmarks/sharing.py
+	$(BIN)/python benchmarks/limits.py
 
 COMMIT ?= 82efc8e
 bench-against: .venv/development

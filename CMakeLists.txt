@@ -91,6 +91,7 @@ if(DLTMLE_REPLAY)
   add_executable(replay tests/native/replay.cpp)
   target_link_libraries(replay PRIVATE kernels)
 else()
-  pybind11_add_module(_cpu NO_EXTRAS csrc/bindings.cpp csrc/bind_linear_path.cpp csrc/bind_links.cpp csrc/bind_ops.cpp)
+  pybind11_add_module(_cpu NO_EXTRAS csrc/bindings.cpp csrc/bind_linear_path.cpp csrc/bind_links.cpp csrc/bind_ops.cpp
+                      csrc/bind_trials.cpp)
   target_link_libraries(_cpu PRIVATE kernels)
 endif()

@@ -186,4 +186,5 @@ PYBIND11_MODULE(_cpu, m) {
   bind_linear_path(m);
   bind_links(m);
   bind_ops(m);
+  bind_trials(m);
 }

@@ -82,6 +82,7 @@ class CheckedValues {
     v.share = fields_.get<float>("share", {count, v.policies});
     v.averages = values.attr("averages").cast<bool>();
     v.straight = values.attr("straight").cast<bool>(), v.survival = values.attr("survival").cast<bool>();
+    v.recurrent = values.attr("recurrent").cast<bool>();
     v.competing_value = values.attr("competing_value").cast<float>();
     for (const py::handle& period : values.attr("periods")) add_period(period.cast<Period>());
     v.periods = periods_.data();

@@ -14,14 +14,13 @@ import polars as pl
 
 from dltmle.arrays import Floats
 from dltmle.data.cohort import Cohort
-from dltmle.errors import DataError, OptionError
+from dltmle.errors import DataError, OptionError, warn
 from dltmle.estimand.policy.choices import Given
 from dltmle.inference.delta import Errors, Estimate
 from dltmle.job.fit import Fit
 from dltmle.job.options import Request, Training
 from dltmle.job.output import Output
 from dltmle.job.plan import Plan
-from dltmle.job.result import warn
 from dltmle.learners.network.hyperparameters import Hyperparameters
 from dltmle.learners.network.learner import TransformerLearner
 from dltmle.learners.network.tuning import search

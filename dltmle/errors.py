@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import importlib
 import re
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,6 +58,12 @@ class DltmleWarning(UserWarning):
 class Notice:
     code: str
     message: str
+
+
+def warn(notices: Iterable[Notice]) -> None:
+    """Raises warnings at the user's call of the function that calls this."""
+    for notice in notices:
+        warnings.warn(f"{notice.code}: {notice.message}", DltmleWarning, stacklevel=3)
 
 
 def counted(count: int, noun: str) -> str:

@@ -12,6 +12,7 @@ TREATMENT_LEVELS = 128  # of one column
 TREATMENTS = 50  # columns, where they come in levels
 COMBINATIONS_READ = 10_000  # of the levels of the treatments that one policy both reads and changes
 ESTIMATES = 4_096  # policies times horizons
+HEADS = 20_000  # in sequential trials: the phases of all policies, times the periods of a trial
 WEIGHTS = 50_000_000  # of the network
 TRIALS = 10_000  # of a search for hyperparameters
 GROUPS = 200

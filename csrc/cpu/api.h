@@ -7,6 +7,7 @@
 
 #include "common/chain.h"
 #include "common/network.h"
+#include "common/trials.h"
 
 namespace dltmle {
 
@@ -140,7 +141,7 @@ struct ValuesCall {
   const int64_t *node, *period;      // (examples). It is quickest where neighbours have the same period.
   const float *outcome, *competing;  // (examples), or null
   const PeriodRest* periods;
-  bool straight, survival;
+  bool straight, survival, recurrent;
   float competing_value;
   int policies, horizons;
   const float* share;  // (examples, policies). Where it is zero nothing is written.
@@ -181,6 +182,16 @@ struct CrossCall {
   double* sums;  // (columns, columns), zero at first
 };
 
+// Each patient's mean over their trials of three sums, for the horizons from `first` on.
+struct TrialCall {
+  Trials trials;
+  TrialSum kind;
+  Fluctuation fluctuation;  // its columns are those horizons
+  int32_t first;
+  const bool* wanted;  // (patients). The others' sums stay zero.
+  double* sums;        // (patients, 3, fluctuation.stride), zero at first
+};
+
 struct AdamCall {
   float *parameters, *mean, *square, *average;
   const float* gradient;
@@ -212,6 +223,7 @@ struct Kernels {
   void (*accumulate)(float* total, float* part, int64_t begin, int64_t end);
   void (*chain_score)(const Chains&, const Fluctuation&, const double* mass, int64_t begin, int64_t end, double* sums);
   void (*chain_influence)(const Chains&, const Fluctuation&, int64_t begin, int64_t end, double* start, double* score);
+  void (*trial_sums)(const TrialCall&, int64_t begin, int64_t end, Scratch&);
   void (*embed_codes)(const CodesCall&, int64_t begin, int64_t end);
   void (*summarize)(Summary, float parameter, const float* values, const int64_t* offsets, int64_t patients,
                     float* out);

@@ -12,6 +12,7 @@
 #include "cpu/shapes.h"
 #include "cpu/step.h"
 #include "cpu/targeting.h"
+#include "cpu/trial_sums.h"
 
 #define DLTMLE_QUOTED(name) #name
 #define DLTMLE_NAME(name) DLTMLE_QUOTED(name)
@@ -45,6 +46,7 @@ const Kernels kernels{DLTMLE_NAME(DLTMLE_SET),
                       accumulate,
                       chain_score,
                       chain_influence,
+                      trial_sums,
                       embed_codes,
                       summarize,
                       put_in_bins,

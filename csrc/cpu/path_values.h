@@ -16,13 +16,13 @@ class ValueWriter {
   DLTMLE_INLINE void write(int64_t example, const float* index, float share, float* out) const {
     const int later = call_.horizons - period_.later;
     if (call_.outcome && period_.first < period_.later) {
-      write_q(example, splat(call_.outcome[example]), share, out + period_.first, 1);
+      const Vec own = splat(call_.outcome[example]);
+      write_q(call_.recurrent ? own : unless_competing(example, own), share, out + period_.first, 1);
     }
     for (int h = 0; h < later; h += kLanes) {
       const Vec own = load_first(index + h, later - h);
       if (call_.outcome) {
-        const Vec rest = mean(own), q = call_.survival ? rest + call_.outcome[example] * (1.f - rest) : rest;
-        write_q(example, q, share, out + period_.later + h, later - h);
+        write_q(later_q(example, mean(own)), share, out + period_.later + h, later - h);
       } else {
         store_first(out + period_.later + h, call_.straight ? logit(mean(own), margin()) : own, later - h);
       }
@@ -33,9 +33,17 @@ class ValueWriter {
   DLTMLE_INLINE Vec mean(Vec index) const { return call_.straight ? 0.5f + 0.25f * index : expit(index); }
   DLTMLE_INLINE float margin() const { return call_.straight ? 2e-3f : 1e-6f; }
 
-  // `q` is yet to allow for the competing event.
-  DLTMLE_INLINE void write_q(int64_t example, Vec q, float share, float* out, int count) const {
+  DLTMLE_INLINE Vec unless_competing(int64_t example, Vec q) const {
     if (call_.competing) q += call_.competing[example] * (call_.competing_value - q);
+    return q;
+  }
+
+  DLTMLE_INLINE Vec later_q(int64_t example, Vec rest) const {
+    if (call_.recurrent) return call_.outcome[example] + unless_competing(example, rest);
+    return unless_competing(example, call_.survival ? rest + call_.outcome[example] * (1.f - rest) : rest);
+  }
+
+  DLTMLE_INLINE void write_q(Vec q, float share, float* out, int count) const {
     if (call_.averages) {
       store_first(out, load_first(out, count) + share * clamp(q, splat(margin()), splat(1 - margin())), count);
     } else {

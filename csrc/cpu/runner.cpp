@@ -386,6 +386,12 @@ void run_chain_influence(const Chains& chains, const double* factor, int stages,
   });
 }
 
+void run_trial_sums(const TrialCall& call, int threads) {
+  const Kernels& set = kernels();
+  in_slices(call.trials.patients, 64, threads,
+            [&](int64_t, int64_t begin, int64_t end) { set.trial_sums(call, begin, end, own_scratch()); });
+}
+
 void run_cumulate(const double* ratios, const int64_t* offsets, int64_t patients, double bound, double* weights,
                   int threads) {
   in_slices(patients, 4096, threads, [&](int64_t, int64_t begin, int64_t end) {

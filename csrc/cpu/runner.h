@@ -31,6 +31,7 @@ void run_chain_score(const Chains& chains, const double* factor, int stages, int
                      double* sums, int threads);
 void run_chain_influence(const Chains& chains, const double* factor, int stages, double* start, double* score,
                          int threads);
+void run_trial_sums(const TrialCall& call, int threads);
 void run_cumulate(const double* ratios, const int64_t* offsets, int64_t patients, double bound, double* weights,
                   int threads);
 double run_multiply_adds(int64_t rounds, int threads);

@@ -75,13 +75,15 @@ _command(
     _DATA,
 )
 _command(
-    "prepare", "analysis", "Read and check the data once, into a store that estimate opens at once.", [*_READING, "General"],
+    "prepare", "analysis", "Read and check the data once, into a store that estimate opens at once.", [*_READING, "Eligibility", "General"],
     _DATA, _argument("store", "The folder for the store."), _own("out", str, "DIR", "The same as STORE."),
     parameter("threads", OPTIONS["threads"], None),
 )  # fmt: skip
 _command(
     "tune", "analysis", "Search for the network's hyperparameters, by the paper's rule.", [*_READING, "Question", "Network", "General"],
-    _DATA, _own("trials", int, "N", "How many settings to try. By default 20.", "--tune"),
+    _DATA, parameter("eligible", OPTIONS["eligible"], None),
+    # Here --trials counts settings, and only a study file can ask for sequential trials.
+    _own("trials", int, "N", "How many settings to try. By default 20.", "--tune").replace(name="settings"),
     _own("out", str, "FILE", "Write the best as TOML, for --hyperparameters."), parameter("json", OPTIONS["json"], None),
 )  # fmt: skip
 _command(

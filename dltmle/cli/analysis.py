@@ -99,7 +99,7 @@ def tune(options: Options) -> None:
     ):
         patients = np.arange(plan.task.cohort.patients)
         best, loss = search(
-            learner, plan.task, patients, replace(plan.context, report=report), options.get("trials", 20)
+            learner, plan.task, patients, replace(plan.context, report=report), options.get("settings", 20)
         )
     text = f"{TUNING_HEADING}{loss:.5g}\n" + tomli_w.dumps({"format": 1, "hyperparameters": best})
     if leads():

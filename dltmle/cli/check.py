@@ -15,6 +15,7 @@ from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.accounting import accounting_table
 from dltmle.diagnostics.gravity import gravest_first
 from dltmle.errors import counted, listed, printable
+from dltmle.estimand.enrolment import enrol
 from dltmle.report.terminal import text_table
 from dltmle.runtime.backend import check_backend
 from dltmle.runtime.files import to_json
@@ -67,21 +68,32 @@ def check(options: Options) -> None:
     cohort = open_cohort(options)
     schema = cohort._schema
     columns, periods, warnings = _columns(schema), _periods(schema), list(schema.warnings)
+    notes, since_time_zero, enrolment = list(schema.notes), list[dict[str, Any]](), None
     if options.get("policy"):
         check_backend(options.get("backend", "auto"))
         plan = make_plan(cohort, options | {"backend": "cpu"})  # nothing is fitted, so no GPU is opened
-        warnings = gravest_first([*warnings, *plan.warnings])
+        warnings, enrolment = gravest_first([*warnings, *plan.warnings]), plan.task.enrolment
+        if enrolment:
+            since_time_zero = [{"time": time} for time in plan.asked.question.times]
         for name, followers in zip(plan.asked.question.policies, plan.adherence.followers.tolist(), strict=True):
-            for t, row in enumerate(periods):
+            for t, row in enumerate(since_time_zero or periods):
                 row[f"follow {name}"] = followers[t] if t < len(followers) else ""
-    accounting = accounting_table(schema, len(schema.times))
-    tell("Note", schema.notes)
+    elif enrolment := enrol(cohort, options.get("eligible"), options.get("trials"), options.get("horizons"), 1):
+        warnings += enrolment.warnings
+    accounting = accounting_table(schema, len(schema.times), enrols=enrolment is not None)
+    notes += enrolment.notes if enrolment else []
+    tell("Note", notes)
     tell("Warning", warnings)
     summary = printable(f"A {schema.layout} table of {cohort}.")
     tables = [text_table(list(rows[0]), [list(row.values()) for row in rows]) for rows in (columns, periods)]
     if accounting.height:
         shown = accounting.select("rows", *["events"] * schema.survival, pl.col("meaning").alias("where they went"))
         tables.append(text_table(shown.columns, shown.rows()))
+    if enrolment:
+        tables.append(text_table([name.replace("_", " ") for name in enrolment.flow.columns], enrolment.flow.rows()))
+    if since_time_zero:
+        table = text_table(list(since_time_zero[0]), [list(row.values()) for row in since_time_zero])
+        tables.append(f"Trials that follow each policy, from time zero\n{table}")
     document = {
         "format": 1,
         "patients": cohort.patients,
@@ -92,7 +104,8 @@ def check(options: Options) -> None:
             for key, rows in (("columns", columns), ("periods", periods))
         },
         "accounting": accounting.to_dicts(),
+        **({"flow": enrolment.flow.to_dicts(), "since_time_zero": since_time_zero} if enrolment else {}),
         "warnings": [asdict(notice) for notice in warnings],
-        "notes": [asdict(notice) for notice in schema.notes],
+        "notes": [asdict(notice) for notice in notes],
     }
     deliver(options, "\n\n".join([summary, *tables]), lambda: to_json(document))

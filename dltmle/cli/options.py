@@ -50,11 +50,13 @@ GROUPS: dict[str, dict[str, Option]] = {
         "times": Option(list, "T1,T2", "The periods' labels in order, if they are not numbers."),
         "start": _column("The start of an interval."),
         "stop": _column("The end of an interval."),
-        "follow_up": _column("The follow-up time, with one row for each patient."),
+        "follow_up": _column("The end of follow-up: with one row for each patient, or with --time for visits at any times."),
         "period": Option(str, "WIDTH", "The width of a period, such as 30 or 1/12. For dates, in days, or month, quarter or year."),
-        "outcome_type": Option(str, "TYPE", "survival or measured. Inferred if left out."),
+        "outcome_type": Option(str, "TYPE", "survival or measured, which are inferred if left out, or recurrent for the mean number of events."),
         "treatment_type": Option(str, "TYPE", "binary, categorical or continuous. Inferred if left out."),
         "treatment_times": Option(list, "T1,T2", "The only periods in which treatment is decided."),
+        "onset": Option(list, "A,B", "Treatments or covariates that hold the time at which each began, and are blank if it never did."),
+        "carry_treatment": Option(bool, "", "A blank treatment is the same as the patient's last."),
         "gaps": Option(str, "RULE", "At a skipped period: stop follow-up (the default), or carry values through."),
         "final_status": Option(bool, "", "The outcome is each patient's final status, and holds at their last row."),
         "categorical": Option(list, "A,B", "Columns whose values are levels, exactly as they are written."),
@@ -63,6 +65,10 @@ GROUPS: dict[str, dict[str, Option]] = {
         "date_format": Option(str, "FORMAT", "How dates are written, such as %d/%m/%Y, where the file leaves doubt."),
         "sheet": Option(str, "NAME", "The Excel sheet, the file in an archive, or the data frame in an .rda file."),
         "encoding": Option(str, "NAME", "The text's encoding, such as cp932, if it is not UTF-8, UTF-16 or Windows-1252."),
+    },
+    "Eligibility": {
+        "eligible": Option(str, "RULE", "Who can enter, and when, as in 'age >= 65 and not ever(treated = 1)'. Horizons then count from time zero."),
+        "trials": Option(str, "first|every", "Time zero is the first eligible period (the default), or every one."),
     },
     "Question": {
         "policy": Option(dict, "NAME=RULE", "A treatment value, or a rule such as 'sbp > 1 or lag(treated) = 1'. Repeat it."),
@@ -104,7 +110,7 @@ GROUPS: dict[str, dict[str, Option]] = {
     },
 }  # fmt: skip
 OPTIONS = {name: option for group in GROUPS.values() for name, option in group.items()}
-READING = [*GROUPS["Columns"], *GROUPS["Layout and reading"]]
+READING = [*GROUPS["Columns"], *GROUPS["Layout and reading"], *GROUPS["Eligibility"]]
 
 
 def parameter(name: str, option: Option, panel: str | None, *aliases: str) -> inspect.Parameter:

@@ -57,7 +57,7 @@ def open_cohort(options: Options) -> Cohort:
     cohort = Cohort._open(options["data"], crew)
     stored = cohort._schema.options
     for name, value in reading.items():
-        if name not in ("by", "treatment_probability") and stored.get(name) != (
+        if name not in ("by", "treatment_probability", "eligible", "trials") and stored.get(name) != (
             [str(item) for item in value] if isinstance(value, list) else value
         ):
             raise OptionError(

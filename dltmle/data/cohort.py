@@ -75,15 +75,20 @@ class Cohort:
         return cls(schema, shards, {"data": os.path.abspath(path)}, crew=crew)
 
     @classmethod
-    def from_long(cls, table: Any, *, id: str, time: str, **columns: Any) -> Cohort:
-        """From one row for each patient and period."""
+    def from_table(cls, table: Any, **columns: Any) -> Cohort:
+        """From any layout. The keywords say which it is, as they do on the command line."""
+        return cls._read(table, Roles(**columns))
+
+    @classmethod
+    def from_long(cls, table: Any, *, id: str | None = None, time: str | None = None, **columns: Any) -> Cohort:
+        """From one row for each patient and period, or, with `follow_up` and `period`, for each visit."""
         return cls._read(table, Roles(id=id, time=time, **columns))
 
     @classmethod
     def from_wide(cls, table: Any, **columns: Any) -> Cohort:
-        """From one row for each patient, where `{t}` in a column's name stands for the period."""
+        """From one row for each patient, where `{t}` in a column's name stands for the period. With none there is one."""
         roles = Roles(**columns)
-        if not any(is_pattern(column) for column in roles.columns):
+        if (roles.time or roles.stop or roles.follow_up) and not any(is_pattern(column) for column in roles.columns):
             raise OptionError("A wide table needs {t} in at least one column name, as in treatment='A_{t}'.")
         return cls._read(table, roles)
 

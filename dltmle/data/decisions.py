@@ -13,7 +13,7 @@ from dltmle.data.names import as_number, plain
 from dltmle.data.roles import EXIT, PERIOD, Roles
 from dltmle.data.runs import FIRST, carried_forward
 from dltmle.data.shards import Shards
-from dltmle.data.trajectories import Exit
+from dltmle.data.trajectories import Exit, blank_treatment_advice
 from dltmle.errors import DataError, OptionError, listed
 
 
@@ -59,7 +59,7 @@ def find_decisions(shards: Shards, roles: Roles, times: list[Any], complaints: C
             shards.refuse(
                 column.is_null() & period.is_in(sorted(recorded)) & (pl.col(EXIT) < Exit.ENDS_BEFORE.value),
                 f"'{name}' is blank",
-                "The patient is still at risk. Fill it in, or end follow-up there with --censoring.",
+                blank_treatment_advice(roles),
             )
             recorded = {min(recorded)}
             unchanging.append(name)

@@ -182,7 +182,7 @@ class _Describer:
             advice = f"If that stands for unknown, add {missing_option(name, coding.codes)} to read it as blank. If it is a true value, add --outcome-type measured"
             problem = f"the outcome '{name}' is far from its other values, at"
             self.shards.refuse(value.is_in(coding.codes), problem, advice, name)
-        if coding:
+        if coding and not roles.recurrent:
             message = f"The outcome '{name}' runs from {column.low:.6g} to {column.high:.6g}, with extreme values in {{rows}} (first: {{first}}). They count in the mean as they are. Check them."
             extreme = ~value.is_between(coding.low, coding.high)
             self.shards.each(lambda frame: self.complaints.tally(frame, extreme, "extreme_outcome", message))

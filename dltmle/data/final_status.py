@@ -36,7 +36,8 @@ def _only_marks_last_rows(shards: Shards, marked: pl.Expr, changes: pl.Expr) -> 
 
 def _repeated(shards: Shards, roles: Roles) -> list[_Status]:
     found = []
-    for name in filter(None, (roles.outcome, roles.competing, roles.censoring, roles.observed)):
+    outcome = None if roles.recurrent else roles.outcome
+    for name in filter(None, (outcome, roles.competing, roles.censoring, roles.observed)):
         column = pl.col(name)
         if shards.schema[name] == pl.String:
             marked = says_lost(name)
@@ -86,14 +87,19 @@ def refuse_repeated_status(shards: Shards, roles: Roles, complaints: Complaints)
 
 
 def keep_final_status(shards: Shards, roles: Roles, complaints: Complaints, events: pl.Expr) -> Shards:
-    """Leaves each status in its patient's last row alone. `events` is how many events a row stands for."""
-    names, outcome = [status.name for status in _repeated(shards, roles)], pl.col(roles.outcome)
-    if not names:
-        changes = ~FIRST & (outcome != carried_forward(roles.outcome).shift())
+    """As `keep_repeated_status`, where the user has said that there is one."""
+    if not _repeated(shards, roles):
+        changes = ~FIRST & (pl.col(roles.outcome) != carried_forward(roles.outcome).shift())
         advice = "--final-status needs a status that is the same in all of a patient's rows."
         shards.refuse(changes, f"'{roles.outcome}' changes to", advice, roles.outcome)
+    return keep_repeated_status(shards, roles, complaints, events)
+
+
+def keep_repeated_status(shards: Shards, roles: Roles, complaints: Complaints, events: pl.Expr) -> Shards:
+    """Leaves each status in its patient's last row alone. `events` is how many events a row stands for."""
+    names, outcome = [status.name for status in _repeated(shards, roles)], pl.col(roles.outcome)
     is_number = shards.schema[roles.outcome] != pl.String
-    binary = roles.outcome_type != "measured" and is_number and not shards.any(~outcome.is_in([0.0, 1.0]))
+    binary = roles.outcome_type in (None, "survival") and is_number and not shards.any(~outcome.is_in([0.0, 1.0]))
 
     def final(frame: pl.DataFrame) -> pl.DataFrame:
         before = frame.select(events.sum()).item() if binary else 0

@@ -18,7 +18,7 @@ from dltmle.data.named import NamedColumns
 from dltmle.data.names import as_number, is_pattern, name_pattern, numbered_ahead, plain, short_name
 from dltmle.data.readers import open_table
 from dltmle.data.readers.table import Table
-from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, ROW, Roles
+from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, ROW, STARTS, Roles
 from dltmle.data.runs import FIRST, in_order
 from dltmle.data.scatter import scatter
 from dltmle.data.schema import Column, Schema
@@ -97,6 +97,18 @@ def _reading(reader: ColumnReader, named: NamedColumns, schema: Schema, column: 
     return Reading(column.kind, lambda values: reading.convert(values).cast(pl.Float64))
 
 
+def _as_onset(reader: ColumnReader, schema: Schema, name: str, clock: str | None) -> Reading:
+    """Whether it had begun at the patient's entry."""
+    onset, entry = reader.read_times(name), pl.lit(0.0)
+    if start := schema.roles.time or schema.roles.start:
+        if clock is None:
+            raise DataError(f"{reader.complaints.source} has no '{start}', to tell whether '{name}' had begun by then.")
+        entry = reader.read_times(clock).convert(pl.col(clock))
+    if onset.kind == "text":
+        reader.cells[name].refuse(lambda text: text.is_not_null(), "must be a time, but is", "Correct it.")
+    return Reading("number", lambda column: (onset.convert(column) <= entry).fill_null(False).cast(pl.Float64))
+
+
 def _check_values(frame: pl.DataFrame, column: Column, complaints: Complaints) -> None:
     name, value = column.name, pl.col(column.name)
     if not column.blanks:
@@ -155,7 +167,7 @@ def _order_in_time(reader: ColumnReader, schema: Schema, clock: str | None) -> p
 def _stand_ins(cohort: Cohort, present: list[str]) -> list[pl.Expr]:
     """What a cohort stores and a first row need not have. No prediction of V_1 reads these, but a rule may read the time."""
     schema, example = cohort._schema, next(iter(cohort._shards))
-    fixed = {PERIOD: 0, EXIT: Exit.ENDS_AFTER.value, FRACTION: 1.0, schema.outcome.name: None}
+    fixed = {PERIOD: 0, EXIT: Exit.ENDS_AFTER.value, FRACTION: 1.0, STARTS: True, schema.outcome.name: None}
     fixed |= {column.name: column.mean for column in schema.treatments if column.levels is None}
     blank = [column.name for column in (*schema.baseline, *schema.covariates)] + list(schema.roles.codes)
     return [
@@ -238,7 +250,12 @@ def read_first_rows(source: Any, cohort: Cohort, wanted: list[str], reading: Map
         columns.setdefault(name, treatments.get(name, Column(name, "number", high=1.0)))  # or else a probability
 
     reader = ColumnReader(shards, named.roles, complaints, named.table.delimiter)
-    readings = {name: _reading(reader, named, schema, column) for name, column in columns.items()}
+    readings = {
+        name: _as_onset(reader, schema, name, clock)
+        if name in schema.roles.onset
+        else _reading(reader, named, schema, own)
+        for name, own in columns.items()
+    }
     codes = [name for name in schema.roles.codes if name in named.sources]
     readings |= {name: Reading("codes", lambda column: column.cast(pl.String)) for name in codes}
     for name in sorted(named.codes_in_text):

@@ -14,14 +14,14 @@ from dltmle.data import frequency, trajectories
 from dltmle.data.codes import Vocabulary
 from dltmle.data.decisions import find_decisions
 from dltmle.data.describe import describe
-from dltmle.data.final_status import keep_final_status, refuse_repeated_status
+from dltmle.data.final_status import refuse_repeated_status
 from dltmle.data.flags import Flags
 from dltmle.data.layouts import choose_layout
 from dltmle.data.layouts.base import Calendar, Layout
 from dltmle.data.ledger import EVENTS, ROWS
 from dltmle.data.outcomes import infer_outcome_type
 from dltmle.data.readers import open_table
-from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, Roles
+from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, RECURRED, Roles
 from dltmle.data.runs import in_order
 from dltmle.data.scatter import scatter
 from dltmle.data.schema import Schema, count_by_period, fingerprint
@@ -96,6 +96,7 @@ def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bo
         fingerprint="",
         ids_are_text=layout.ids_are_text,
         vocabulary=vocabulary,
+        most_events=trajectories.most_events(shards, roles.outcome) if roles.recurrent else 0.0,
     )
     if not shares_all:
         return schema, shards
@@ -117,11 +118,11 @@ def _events(roles: Roles) -> pl.Expr:
 
 def _settle_outcome(shards: Shards, layout: Layout, written: str) -> tuple[Shards, str]:
     roles, complaints = layout.roles, layout.complaints
-    if roles.final_status:
-        shards = keep_final_status(shards, roles, complaints, _events(roles))
+    shards = layout.place_outcomes(shards, _events(roles))
     outcome_type = infer_outcome_type(shards, roles, written, layout.outcome_at_end, complaints)
     survival = outcome_type == "survival"
-    if roles.competing and not survival and not roles.competing_as_censoring and roles.competing_value is None:
+    competes = roles.competing and not roles.competing_as_censoring
+    if competes and outcome_type == "measured" and roles.competing_value is None:
         raise DataError(
             f"After the competing event '{roles.competing}' there is no '{roles.outcome}' to measure. Give it a value "
             "with --competing-value, or use --competing-as-censoring."
@@ -145,6 +146,8 @@ def _at_risk(shards: Shards, layout: Layout, survival: bool, report: Report) -> 
         frame = flags.add(frame).with_columns(layout.table_rows().cast(pl.Int32).alias(ROWS), events.alias(EVENTS))
         if roles.frequency:
             frame = complaints.ledger.drop(frame, pl.col(roles.frequency) == 0, "zero_frequency")
+        if roles.carry_treatment:
+            frame = trajectories.carry_treatments(frame, roles, complaints, survival)
         frame = layout.to_periods(frame, survival, len(reasons) - 1 if unexplained else 1)
         return trajectories.cut_trajectories(frame, roles, complaints, survival, len(reasons) - 1)
 
@@ -184,7 +187,7 @@ def _settled(
     kept += filter(
         None, (roles.weights, roles.cluster, roles.by, roles.time, roles.frequency, roles.probability_column)
     )
-    kept += [name for name in (FRACTION, ROWS, EVENTS) if name in frame.columns]
+    kept += [name for name in (FRACTION, RECURRED, ROWS, EVENTS) if name in frame.columns]
     return trajectories.settle_fixed_columns(frame, roles, complaints).select(list(dict.fromkeys(kept)))
 
 
@@ -202,7 +205,8 @@ def _dealt(shards: Shards, layout: Layout) -> Shards:
     """The final shards. They depend on the cohort alone, not on how it was laid out, and so do folds and results."""
     roles = layout.roles
     inside = FRACTION in shards.schema and shards.any(pl.col(FRACTION) < 1)
-    shards = shards.viewed(lambda frame: frame.drop(ROWS, EVENTS, *[] if inside else [FRACTION], strict=False))
+    unneeded = [ROWS, EVENTS] if inside else [ROWS, EVENTS, FRACTION, RECURRED]
+    shards = shards.viewed(lambda frame: frame.drop(unneeded, strict=False))
     rows = int(shards.sums(rows=pl.col(roles.frequency) if roles.frequency else pl.len().cast(pl.Int64))["rows"])
     count = shard_count(rows, len(roles.treatment + roles.baseline + roles.covariates) + 4)
     if roles.frequency:

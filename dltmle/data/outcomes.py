@@ -16,7 +16,7 @@ from dltmle.data.runs import FIRST, LAST, after, at_entry, something_changes
 from dltmle.data.shards import Shards
 from dltmle.errors import counted, listed
 
-_FEW_VALUES = 12
+_FEW_VALUES, _ENOUGH_STEPS = 12, 20
 _MEASURED = "For a measurement or a count, add --outcome-type measured"
 
 
@@ -101,6 +101,15 @@ class _Judge:
             advice += f" For the first event of any kind, use {self.condition('--outcome', '>= 1')}."
         self.refuse((self.outcome != 0) & (self.outcome != 1), problem, f"{advice} {_MEASURED}")
 
+    def refuse_other_than_counts(self) -> None:
+        advice = "It must be the number of events in that row. If it stands for unknown, name it with --missing."
+        self.refuse((self.outcome < 0) | (self.outcome % 1 != 0), f"the recurrent outcome '{self.name}' is", advice)
+        steps = ~FIRST & self.outcome.shift().gt(0)
+        seen = self.shards.sums(steps=steps, falls=steps & (self.outcome.diff() < 0), largest=self.outcome.max() > 1)
+        if seen["steps"] >= _ENOUGH_STEPS and not seen["falls"] and seen["largest"]:
+            message = f"'{self.name}' never falls for any patient, as a running total would not. It is read as each row's own number of events, and those are added up. If it is a total, give its increases."
+            self.complaints.say("running_total", message, warn=True)
+
     def are_codes(self) -> bool:
         """Whether values other than 0 and 1 are codes or slips, and not a measurement."""
         counts = self.values.everywhere
@@ -167,7 +176,7 @@ class _Judge:
             return "survival"
         self.complaints.say(
             "outcome_recurs",
-            f"'{self.name}' goes back to 0 after a 1 in {counted(seen['recovers'], 'row')}, so it is read as a measurement: the answer is the share with a 1 in each period, not the risk of a first event. --outcome-type survival gives that risk, and --outcome-type measured confirms this reading.",
+            f"'{self.name}' goes back to 0 after a 1 in {counted(seen['recovers'], 'row')}, so it is read as a measurement: the answer is the share with a 1 in each period, not the risk of a first event. --outcome-type survival gives that risk, --outcome-type recurrent the mean number of events, and --outcome-type measured confirms this reading.",
             warn=True,
         )
         return "measured"
@@ -181,6 +190,8 @@ def infer_outcome_type(shards: Shards, roles: Roles, written: str, at_end: bool,
     binary = set(values) <= {0, 1}
     if roles.outcome_type == "survival" and not binary:
         judge.refuse_other_than_events(f"the survival outcome '{roles.outcome}' must be 0 or 1, but is")
+    if roles.recurrent:
+        judge.refuse_other_than_counts()
     if roles.outcome_type:
         return roles.outcome_type
     if binary:

@@ -18,13 +18,16 @@ LOST, ENDED, COMPETING = (f"dltmle:{name}" for name in ("lost", "ended", "compet
 FRACTION = (
     "dltmle:fraction"  # how much of the period had passed at the event or the loss that ends a trajectory; else 1
 )
+RECURRED = "dltmle:recurred"  # the mean fraction of the period at which a row's recurrent events came; else 1
+STARTS = "dltmle:starts"  # whether a trial starts in the row, once an eligibility rule has been applied
 
-_LISTS = ("treatment", "baseline", "covariates", "codes", "categorical", "times", "treatment_times", "missing")
+_LISTS = ("treatment", "baseline", "covariates", "codes", "categorical", "times", "treatment_times", "missing", "onset")
 _CHOICES = {
-    "outcome_type": ("survival", "measured", None),
+    "outcome_type": ("survival", "measured", "recurrent", None),
     "treatment_type": ("binary", "categorical", "continuous", None),
     "gaps": ("stop", "carry"),
     "decimal": (".", ",", None),
+    "trials": ("first", "every", None),
 }
 
 
@@ -85,6 +88,10 @@ class Roles:
     final_status: bool = False
     missing: tuple[str, ...] = ()  # each COLUMN=VALUE
     treatment_probability: str | float | None = None
+    onset: tuple[str, ...] = ()
+    carry_treatment: bool = False
+    eligible: str | None = None  # this and `trials` are only kept, as defaults for the jobs on the cohort
+    trials: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.missing, Mapping):
@@ -115,6 +122,13 @@ class Roles:
             raise OptionError("--competing-as-censoring and --competing-value need the column: add --competing.")
         if self.competing_value is not None and not abs(self.competing_value) < 1e150:
             raise OptionError(f"--competing-value must be a finite number, not {self.competing_value}.")
+        if self.recurrent and self.competing_value is not None:
+            raise OptionError(
+                "A recurrent outcome's count stays as it is after the competing event. Leave --competing-value out."
+            )
+        if self.eligible is not None and not isinstance(self.eligible, str):
+            raise OptionError(f"--eligible must be a rule as text, such as 'age >= 65', and not {self.eligible!r:.60}.")
+        self._check_onsets()
         if self.period is not None:
             object.__setattr__(self, "period", checked_period(self.period))
         if self.treatment_probability is not None:
@@ -151,6 +165,10 @@ class Roles:
         return pairs
 
     @property
+    def recurrent(self) -> bool:
+        return self.outcome_type == "recurrent"
+
+    @property
     def probability_column(self) -> str | None:
         """The column of known treatment probabilities, unless it is read anyway, to adjust for."""
         name = self.treatment_probability
@@ -165,6 +183,15 @@ class Roles:
         """The columns that take a new value in each period."""
         flags = (self.censoring, self.observed, self.competing, self.end_of_study)
         return [*self.treatment, self.outcome, *self.covariates, *self.codes, *[column for column in flags if column]]
+
+    def _check_onsets(self) -> None:
+        if self.onset and not (self.follow_up or self.stop):
+            raise OptionError("--onset needs --follow-up, or --start and --stop, with --period.")
+        for name in self.onset:
+            if name not in (*self.treatment, *self.covariates) or name in self.categorical:
+                raise OptionError(
+                    f"'{name}' (--onset) must also be in --treatment or --covariates, and not in --categorical."
+                )
 
     def _refuse_conflicts(self) -> None:
         seen: dict[str, str] = {}

@@ -86,10 +86,20 @@ class Schema:
     vocabulary: Vocabulary | None = None  # if there are columns of codes
     # For each column of a factored treatment, (periods, its levels).
     column_counts: list[list[list[int]]] = field(default_factory=list)
+    most_events: float = 0.0  # of any one patient, if the outcome is recurrent
+    enrolled: bool = False  # it is of the patients that an eligibility rule left, and their rows have STARTS
 
     @property
     def survival(self) -> bool:
         return self.outcome_type == "survival"
+
+    @property
+    def recurrent(self) -> bool:
+        return self.outcome_type == "recurrent"
+
+    @property
+    def measured(self) -> bool:
+        return self.outcome_type == "measured"
 
     @property
     def continuous(self) -> bool:

@@ -18,7 +18,7 @@ from dltmle.errors import InputError, StorageError
 from dltmle.runtime.files import PathLike, read_document, staged_folder, to_json, write_atomically
 from dltmle.runtime.locks import lock_beside
 
-FORMAT = 5
+FORMAT = 6
 _MANIFEST = "cohort.json"
 
 

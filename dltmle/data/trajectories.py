@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from enum import IntEnum
 
 import numpy as np
@@ -10,7 +11,7 @@ import polars as pl
 from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.complaints import Complaints
 from dltmle.data.ledger import EVENTS, ROWS
-from dltmle.data.roles import COMPETING, ENDED, EXIT, FRACTION, LOST, PERIOD, TIME, Roles
+from dltmle.data.roles import COMPETING, ENDED, EXIT, FRACTION, ID, LOST, PERIOD, RECURRED, TIME, Roles
 from dltmle.data.runs import (
     FIRST,
     LAST,
@@ -48,6 +49,11 @@ def is_loss(exit: Ints) -> Flags:
     return exit >= Exit.ENDS_BEFORE
 
 
+def blank_treatment_advice(roles: Roles) -> str:
+    advice = "The patient is still at risk. Fill it in, or end follow-up there with --censoring."
+    return advice if roles.carry_treatment else f"{advice} --carry-treatment takes the last value, if there is one."
+
+
 def ends_follow_up(roles: Roles, survival: bool) -> pl.Expr:
     event = pl.col(roles.outcome).eq_missing(1) & survival
     return (pl.col(LOST) > 0) | (pl.col(ENDED) > 0) | (pl.col(COMPETING) == 1) | event
@@ -61,11 +67,13 @@ def drop_after_exit(
         return frame
     over, event = after(ends_follow_up(roles, survival)), pl.col(EVENTS) > 0
     later_event = over & event & ~(event.shift() & padded)
+    if roles.recurrent:
+        later_event = over & (pl.col(roles.outcome) > 0)
     complaints.tally(
         frame,
         later_event & after(event),
         "later_events",
-        f"{{events}} come after a patient's first (first: {{first}}), and are not used: the answer is the risk of a first '{roles.outcome}'. If it is a state that comes and goes, add --outcome-type measured",
+        f"{{events}} come after a patient's first (first: {{first}}), and are not used: the answer is the risk of a first '{roles.outcome}'. For their mean number add --outcome-type recurrent. If it is a state that comes and goes, add --outcome-type measured",
     )
     complaints.tally(
         frame,
@@ -128,7 +136,7 @@ def _fill_gaps(frame: pl.DataFrame, roles: Roles, survival: bool) -> pl.DataFram
         frame = frame.with_columns(pl.when(real).then(pl.col(roles.probability_column)).otherwise(1.0))
     return frame.with_columns(
         pl.when(real).then(pl.col(*roles.covariates, *roles.codes, TIME)),
-        pl.when(real).then(pl.col(roles.outcome)).otherwise(0.0 if survival else None),
+        pl.when(real).then(pl.col(roles.outcome)).otherwise(0.0 if survival or roles.recurrent else None),
         pl.col(ROWS, EVENTS) * real,
         pl.col(added).alias(PERIOD),
     ).drop(added)
@@ -146,7 +154,9 @@ def cut_trajectories(
         frame = _fill_gaps(frame, roles, survival)
 
     unseen = lost | (ended == 1)
-    ignored = (unseen | competing) & (outcome == 1 if survival else outcome.is_not_null() & (outcome != 0))
+    # Recurrent events count up to a competing event, and up to a loss if the table says when in the period each came.
+    hidden = unseen & (RECURRED not in frame.columns) if roles.recurrent else unseen | competing
+    ignored = hidden & (outcome == 1 if survival else outcome.is_not_null() & (outcome != 0))
     complaints.tally(
         frame,
         ignored,
@@ -154,7 +164,7 @@ def cut_trajectories(
         f"{{rows}} hold a value of '{roles.outcome}' in the period of a loss or a competing event (first: {{first}}). Those come first in a period, so the value is not used.",
     )
     frame = complaints.ledger.drop_events(frame, unseen | competing, "unseen")
-    blank = outcome.is_null() & ~unseen & ~competing & survival
+    blank = outcome.is_null() & ~unseen & ~competing & (survival or roles.recurrent)
     if ever_before_the_end(frame, blank):
         complaints.refuse(
             frame,
@@ -172,9 +182,8 @@ def cut_trajectories(
         .when(LAST).then(Exit.STOPS.value)
         .otherwise(Exit.CONTINUES.value)
     )  # fmt: skip
-    frame = frame.with_columns(
-        code.cast(pl.Int8).alias(EXIT), pl.when(~unseen & ~competing).then(outcome).alias(roles.outcome)
-    )
+    value = pl.when(competing).then(outcome.fill_null(0)).otherwise(outcome) if roles.recurrent else outcome
+    frame = frame.with_columns(code.cast(pl.Int8).alias(EXIT), pl.when(~hidden).then(value).alias(roles.outcome))
     if not ever_before_the_end(frame, pl.col(EXIT) != Exit.CONTINUES.value):
         return frame
     padding = after(pl.col(EXIT) != Exit.CONTINUES.value)
@@ -188,11 +197,15 @@ def cut_trajectories(
     return complaints.ledger.drop(frame, padding, "after_blank")
 
 
+def completes_period(roles: Roles, columns: Collection[str]) -> pl.Expr:
+    """With an outcome."""
+    completes = pl.col(roles.outcome).is_not_null() & (pl.col(EXIT) < Exit.ENDS_BEFORE.value)
+    return completes & (pl.col(FRACTION) == 1) if FRACTION in columns else completes
+
+
 def last_period(shards: Shards, roles: Roles, complaints: Complaints) -> int:
     """The last period that anyone completes with an outcome. In a later one only the events would be seen."""
-    completes = pl.col(roles.outcome).is_not_null()
-    if FRACTION in shards.schema:
-        completes &= pl.col(FRACTION) == 1
+    completes = completes_period(roles, shards.schema)
     if lasts := shards.distinct(pl.col(PERIOD).filter(completes).max()):
         return int(max(lasts))
     if roles.stop or roles.follow_up:
@@ -213,6 +226,9 @@ def loss_follows_events(shards: Shards, periods: int) -> bool:
         period, exit, fraction = (frame[name].to_numpy() for name in (PERIOD, EXIT, FRACTION))
         happens, lost = is_event(exit), is_loss(exit)
         np.minimum.at(first_event, period[happens], fraction[happens])
+        if RECURRED in frame.columns:
+            recurs = frame[RECURRED].to_numpy() < 1
+            np.minimum.at(first_event, period[recurs], frame[RECURRED].to_numpy()[recurs])
         np.maximum.at(last_loss, period[lost], fraction[lost])
         return [first_event, last_loss]
 
@@ -222,6 +238,27 @@ def loss_follows_events(shards: Shards, periods: int) -> bool:
 
 def has_events_inside(shards: Shards) -> bool:
     return FRACTION in shards.schema and shards.any((pl.col(EXIT) == Exit.EVENT.value) & (pl.col(FRACTION) < 1))
+
+
+def most_events(shards: Shards, outcome: str) -> float:
+    """Of any one patient, for a recurrent outcome."""
+    return float(
+        max(shards.each(lambda frame: frame.group_by(ID).agg(pl.col(outcome).sum())[outcome].to_numpy().max()))
+    )
+
+
+def carry_treatments(frame: pl.DataFrame, roles: Roles, complaints: Complaints, survival: bool) -> pl.DataFrame:
+    """Fills each blank treatment with the patient's last."""
+    names = [name for name in roles.treatment if name not in roles.onset]
+    for name in names:
+        complaints.tally(
+            frame,
+            pl.col(name).is_null() & carried_forward(name).is_not_null() & ~after(ends_follow_up(roles, survival)),
+            "treatment_carried",
+            f"As --carry-treatment asks, a blank '{name}' takes the patient's last value in {{rows}} (first: {{first}}).",
+            warn=False,
+        )
+    return frame.with_columns(map(carried_forward, names))
 
 
 def settle_treatments(
@@ -252,7 +289,7 @@ def settle_treatments(
             frame,
             missing,
             f"'{column}' is blank",
-            "The patient is still at risk. Fill it in, or end follow-up there with --censoring.",
+            blank_treatment_advice(roles),
         )
     return frame.with_columns(carried_forward(column) for column in roles.treatment)
 

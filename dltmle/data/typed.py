@@ -24,7 +24,10 @@ def _readings(reader: ColumnReader, shards: Shards, layout: Layout) -> dict[str,
         raise DataError(
             f"--categorical names {listed(sorted(unused))}, which has no role. Add it to --baseline or --covariates."
         )
-    times = [name for name in (*layout.time_columns, roles.end_of_study) if name and name not in layout.conditions]
+    if conditions := [name for name in roles.onset if name in layout.conditions]:
+        raise DataError(f"--onset '{conditions[0]}' must be a column of times, and not a condition.")
+    named = (*layout.time_columns, roles.end_of_study, *roles.onset)
+    times = [name for name in named if name and name not in layout.conditions]
     readings = on_one_clock(shards, {name: reader.read_times(name) for name in times})
     for name in roles.columns:
         if name in layout.conditions:
@@ -73,7 +76,10 @@ def typed(shards: Shards, layout: Layout, report: Report) -> tuple[Shards, dict[
     readings = _readings(reader, shards, layout)
     _report_conditions(reader, readings, shards, layout)
     if layout.time_columns:
-        layout.clock = read_clock(shards, {name: readings[name] for name in layout.time_columns}, complaints)
+        onsets = [name for name in layout.roles.onset if shards.any(pl.col(name).is_not_null())]
+        layout.clock = read_clock(
+            shards, {name: readings[name] for name in (*layout.time_columns, *onsets)}, complaints
+        )
     complaints.label = layout.label
 
     def refuse_infinite(frame: pl.DataFrame, names: list[str]) -> None:
@@ -87,6 +93,7 @@ def typed(shards: Shards, layout: Layout, report: Report) -> tuple[Shards, dict[
         refuse_infinite(frame.drop(TIME), layout.time_columns)
         frame = layout.number_times(frame)
         refuse_infinite(frame, list(readings))
-        return layout.drop_blank_periods(layout.sorted(frame))
+        return layout.tidied(layout.sorted(frame))
 
-    return shards.map(convert, report), {name: reading.kind for name, reading in readings.items()}
+    kinds = {name: reading.kind for name, reading in readings.items()} | dict.fromkeys(layout.roles.onset, "number")
+    return shards.map(convert, report), kinds

@@ -9,8 +9,12 @@ from dltmle.data.schema import Schema
 from dltmle.data.trajectories import Exit
 
 
-def accounting_table(schema: Schema, periods: int) -> pl.DataFrame:
-    """For a fit of the first `periods` periods. `events` is null for a measured outcome. A store of format 1 has no rows."""
+def accounting_table(schema: Schema, periods: int, enrols: bool = False) -> pl.DataFrame:
+    """For a fit of the first `periods` periods. `events` is null for a measured outcome. A store of format 1 has no rows.
+
+    If the job `enrols`, its table of the flow of patients goes on from here.
+    """
+    meanings = FATES | ({"used": "passed on to the choice of who is eligible"} if enrols else {})
     ledger = Ledger()
     for entry in schema.accounting:
         ledger.enter(entry.fate, entry.rows, entry.events)
@@ -19,7 +23,7 @@ def accounting_table(schema: Schema, periods: int) -> pl.DataFrame:
         ledger.enter("used", -rows, -events)
         ledger.enter("after_last_horizon", rows, events)
     return pl.DataFrame(
-        [(e.fate, e.rows, e.events if schema.survival else None, FATES[e.fate]) for e in ledger.entries()],
+        [(e.fate, e.rows, e.events if schema.survival else None, meanings[e.fate]) for e in ledger.entries()],
         {"fate": pl.String, "rows": pl.Int64, "events": pl.Int64, "meaning": pl.String},
         orient="row",
     )

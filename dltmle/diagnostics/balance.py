@@ -35,8 +35,13 @@ def _agreement(block: Block, policy: int, probability: Floats, rows: Ints) -> Fl
     return row_sums(probability * (block.options.take(rows, 0) == rows[:, None]))
 
 
-def _by_stratum(block: Block, policy: int, own: Weights, strata: int, rows: Ints) -> tuple[Floats, Floats]:
-    """(strata, followers or deviators, these rows): how much each row counts, without and with weights."""
+def _by_stratum(
+    block: Block, policy: int, own: Weights, strata: int, rows: Ints, before: Floats
+) -> tuple[Floats, Floats]:
+    """(strata, followers or deviators, these rows): how much each row counts, without and with weights.
+
+    `before` is each one's weight so far.
+    """
     probability, rule = own.probability.take(rows, 0), block.estimand.policies[policy]
     agrees, mass = _agreement(block, policy, probability, rows), block.mass[rows]
     observed, asked = np.zeros((2, strata, len(rows)))
@@ -48,7 +53,7 @@ def _by_stratum(block: Block, policy: int, own: Weights, strata: int, rows: Ints
     deviators = (asked - observed * agrees).clip(0)
     plain = np.stack([observed * agrees, deviators], axis=1)
     weighted = np.stack([observed * (own.ratio[rows] - agrees).clip(0), deviators], axis=1)
-    return plain * mass, weighted * (own.before[rows] * mass)
+    return plain * mass, weighted * (before * mass)
 
 
 def _scale(sums: Floats, squares: Floats) -> Floats:
@@ -97,15 +102,29 @@ class BalanceSums:
         in_order = in_order[self._decided[block.period[in_order]]]
         for policy, own in enumerate(weights):
             rows = in_order[own.before[in_order] > 0]
-            baseline = block.baseline.take(block.patient[rows], 0)
-            features = np.hstack([baseline, block.covariates.take(rows, 0), np.ones((len(rows), 1))])
-            plain, weighted = _by_stratum(block, policy, own, self._strata, rows)
             ends = offsets_of(np.bincount(block.period[rows]))
             for period, (start, end) in enumerate(itertools.pairwise(ends)):
-                values = features[start:end]
-                self._plain[policy, period] += plain[..., start:end] @ values
-                self._squares[policy, period] += plain[..., start:end] @ values**2
-                self._weighted[policy, period] += weighted[..., start:end] @ values
+                here = rows[start:end]
+                self._add(
+                    block,
+                    (policy, period),
+                    here,
+                    *_by_stratum(block, policy, own, self._strata, here, own.before[here]),
+                )
+
+    def add_trials(self, block: Block, weights: list[Weights], bound: float) -> None:
+        """Where trials roll. Their ages take the place of periods."""
+        for policy in range(len(block.estimand.courses)):
+            for age, phase, rows, entering in block.walk(policy, weights):
+                counts = _by_stratum(block, phase, weights[phase], self._strata, rows, np.minimum(entering, bound))
+                self._add(block, (policy, age), rows, *counts)
+
+    def _add(self, block: Block, cell: tuple[int, int], rows: Ints, plain: Floats, weighted: Floats) -> None:
+        baseline = block.baseline.take(block.patient[rows], 0)
+        features = np.hstack([baseline, block.covariates.take(rows, 0), np.ones((len(rows), 1))])
+        self._plain[cell] += plain @ features
+        self._squares[cell] += plain @ features**2
+        self._weighted[cell] += weighted @ features
 
     @property
     def sums(self) -> list[Floats]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
@@ -10,7 +12,6 @@ from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.grids import grid_table, ratio
 from dltmle.errors import Notice
 from dltmle.estimand.block import Block, MechanismLogits
-from dltmle.inference.question import Question
 from dltmle.logistic import class_probabilities
 
 _EDGES = np.array([0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.99])
@@ -19,8 +20,10 @@ _CERTAIN, _EXTRAPOLATED_SHARE = 0.8, 0.01
 
 
 class CalibrationSums:
-    def __init__(self, mechanisms: list[str], periods: int) -> None:
-        self._mechanisms = mechanisms
+    def __init__(self, mechanisms: list[str], times: list[Any]) -> None:
+        """`times` label the patients' own periods."""
+        self._mechanisms, periods = mechanisms, len(times)
+        self._times = [str(time) for time in times] if any(isinstance(time, str) for time in times) else times
         # Counts, predicted and observed.
         self._by_bin, self._by_period = (np.zeros((len(mechanisms), 3, size)) for size in (len(_EDGES) + 1, periods))
         self._fixed_ends = np.zeros(2)  # patients whose own data fix when their study ends, and all who were looked at
@@ -46,11 +49,11 @@ class CalibrationSums:
     def sums(self) -> list[Floats]:
         return [self._by_bin, self._by_period, self._fixed_ends]
 
-    def tables(self, question: Question) -> dict[str, pl.DataFrame]:
+    def tables(self) -> dict[str, pl.DataFrame]:
         tables = {}
         for name, sums, keys in (
             ("calibration", self._by_bin, {"bin": list(range(len(_EDGES) + 1))}),
-            ("calibration_by_period", self._by_period, {"time": question.times}),
+            ("calibration_by_period", self._by_period, {"time": self._times}),
         ):
             count, predicted, observed = np.moveaxis(sums, 1, 0)
             columns = {

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,6 +13,7 @@ from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.grids import grid_table, ratio
 from dltmle.estimand.paths import Paths
+from dltmle.estimand.trials import Stride
 from dltmle.inference.question import Question
 from dltmle.inference.support import Support
 
@@ -70,42 +73,85 @@ def _still_at_risk(ended: Floats, seen: Floats) -> Floats:
     return np.hstack([np.ones((len(remaining), 1)), remaining[:, :-1]])
 
 
+def _plain_values(row: Outcomes) -> dict[str, Floats | Flags]:
+    """Those that are summed over followers as they are."""
+    known = row.mass * row.known
+    return {
+        "trials": np.ones(len(known)),
+        "events": row.event,
+        "seen": row.seen,
+        "seen_mass": known * row.seen,
+        "outcome_mass": known * row.outcome * row.seen,
+        "square_mass": known * row.outcome * row.outcome * row.seen,
+        "ended_mass": known * row.ends,
+        "ended_outcome_mass": known * row.outcome * row.ends,
+        "ended_square_mass": known * row.outcome * row.outcome * row.ends,
+    }
+
+
+def _weighted_values(row: Outcomes) -> dict[str, Floats | Flags]:
+    """Those that are summed with the followers' weights."""
+    return {
+        "weight": np.ones(len(row.mass)),
+        "seen_weight": row.seen,
+        "ended_weight": row.ends,
+        "event_weight": row.event,
+        "event_fraction": row.event * row.fraction,
+        "event_fraction_squared": row.event * row.fraction**2,
+    }
+
+
 class FollowerSums:
-    def __init__(self, groups: int, policies: int, periods: int) -> None:
-        self._sums = {name: np.zeros((groups, policies, periods)) for name in _SUMS}
-        self.largest = np.zeros((groups, policies, periods))
+    def __init__(self, groups: int, policies: int, periods: int, rolls: bool = False, recurrent: bool = False) -> None:
+        self._sums = {name: np.zeros((groups, policies, periods)) for name in (*_SUMS, *["trials"] * rolls)}
+        self.largest, self._recurrent = np.zeros((groups, policies, periods)), recurrent
+
+    def _enter(self, policy: int, group: Ints, period: Ints | int, sums: dict[str, Any], largest: Floats) -> None:
+        """Each array has an entry for each patient and period. The `sums` are over their trials of that age."""
+        squares = {f"{name}_squared": sums[name] ** 2 for name in ("weight", "seen_weight", "event_weight")}
+        terms = sums | squares | {"followers": sums["trials"] > 0, "seen": sums["seen"] > 0}
+        shape = self.largest[:, policy].shape
+        cell, by_cell = group * shape[1] + period, np.zeros(shape[0] * shape[1])
+        for name, total in self._sums.items():
+            total[:, policy] += np.bincount(cell, terms[name], len(by_cell)).reshape(shape)
+        np.maximum.at(by_cell, cell, largest)
+        self.largest[:, policy] = np.maximum(self.largest[:, policy], by_cell.reshape(shape))
 
     def add(self, policy: int, outcomes: Outcomes, unbounded: Floats, bound: float) -> None:
         rows = np.flatnonzero((unbounded > 0) & (outcomes.mass > 0))
         row, bounded = Outcomes(*[array[rows] for array in vars(outcomes).values()]), np.minimum(unbounded[rows], bound)
-        weight, known = row.mass * bounded, row.mass * row.known
-        terms: dict[str, Floats | Flags] = {
-            "followers": np.ones(len(rows)),
-            "events": row.event,
-            "seen": row.seen,
-            "seen_mass": known * row.seen,
-            "outcome_mass": known * row.outcome * row.seen,
-            "square_mass": known * row.outcome * row.outcome * row.seen,
-            "ended_mass": known * row.ends,
-            "ended_outcome_mass": known * row.outcome * row.ends,
-            "ended_square_mass": known * row.outcome * row.outcome * row.ends,
-            "weight": weight,
-            "weight_squared": weight**2,
-            "seen_weight": weight * row.seen,
-            "seen_weight_squared": weight**2 * row.seen,
-            "ended_weight": weight * row.ends,
-            "bounded": unbounded[rows] > bound,
-            "event_weight": weight * row.event,
-            "event_weight_squared": weight**2 * row.event,
-            "event_fraction": weight * row.event * row.fraction,
-            "event_fraction_squared": weight * row.event * row.fraction**2,
-        }
-        shape = self.largest[:, policy].shape
-        cell, largest = row.group * shape[1] + row.period, np.zeros(shape[0] * shape[1])
-        for name, values in terms.items():
-            self._sums[name][:, policy] += np.bincount(cell, values, len(largest)).reshape(shape)
-        np.maximum.at(largest, cell, bounded)
-        self.largest[:, policy] = np.maximum(self.largest[:, policy], largest.reshape(shape))
+        weight = row.mass * bounded
+        sums = _plain_values(row) | {name: weight * values for name, values in _weighted_values(row).items()}
+        self._enter(policy, row.group, row.period, sums | {"bounded": unbounded[rows] > bound}, bounded)
+
+    def add_trials(
+        self,
+        policy: int,
+        outcomes: Outcomes,
+        patient: Ints,
+        strides: Iterable[Stride],
+        after: list[Floats],
+        bound: float,
+    ) -> None:
+        """Where trials roll. A patient's trials of one age are one follower. `after` has each phase's factor for each row."""
+        from scipy.sparse import csr_array
+
+        values = _plain_values(outcomes), _weighted_values(outcomes)
+        tables = [np.stack([*own.values()], 1, dtype=float) for own in values]
+        for age, phase, reached, entering in strides:
+            unbounded = entering * after[phase][reached]
+            follows = np.flatnonzero(unbounded * outcomes.mass[reached])
+            if not len(follows):
+                continue
+            rows, bounded = reached[follows], np.minimum(unbounded[follows], bound)
+            firsts = np.flatnonzero(np.diff(patient[rows], prepend=-1))
+            sums = {"bounded": np.add.reduceat(unbounded[follows] > bound, firsts, dtype=int)}
+            for names, table, weight in zip(
+                values, tables, (np.ones(len(rows)), outcomes.mass[rows] * bounded), strict=True
+            ):
+                by_patient = csr_array((weight, rows, np.append(firsts, len(rows))), (len(firsts), len(patient)))
+                sums |= dict(zip(names, (by_patient @ table).T, strict=True))
+            self._enter(policy, outcomes.group[rows[firsts]], age, sums, np.maximum.reduceat(bounded, firsts))
 
     @property
     def sums(self) -> list[Floats]:
@@ -127,6 +173,12 @@ class FollowerSums:
 
         crude = crude_mean(s["outcome_mass"], s["ended_outcome_mass"])
         crude_square = crude_mean(s["square_mass"], s["ended_square_mass"])
+        alike = crude_square - crude**2 <= _ROUNDING * crude_square
+        if self._recurrent:  # Nelson and Aalen's mean, among those whom the competing event has spared
+            entering = _still_at_risk(s["ended_mass"], s["seen_mass"])
+            crude = (entering * ratio(s["outcome_mass"], s["seen_mass"])).cumsum(1)
+            alike = crude == 0
+        trials = s.get("trials", s["followers"])
         fraction = np.nan_to_num(ratio(s["event_fraction"], s["event_weight"]), nan=0.5)
         spread = (ratio(s["event_fraction_squared"], s["event_weight"]) - fraction**2).clip(0)
         # Peto's effective sample size: how many such followers it would take to stand for the whole cohort.
@@ -134,17 +186,18 @@ class FollowerSums:
         effective = np.nan_to_num(ratio(s["weight"] ** 2, s["weight_squared"]))
         return Support(
             followers=s["followers"].astype(int),
+            trials=trials.astype(int),
             seen=s["seen"].astype(int),
             events=s["events"].astype(int),
             effective=effective,
             carriers=effective / at_risk,
             seen_carriers=np.nan_to_num(ratio(s["seen_weight"] ** 2, s["seen_weight_squared"])) / at_risk,
             largest=self.largest[chosen].max(0),
-            bounded=np.nan_to_num(ratio(s["bounded"], s["followers"])),
+            bounded=np.nan_to_num(ratio(s["bounded"], trials)),
             total_weight=(s["weight"] + earlier(s["ended_weight"])) / mass,
             total_weight_se=np.sqrt(s["weight_squared"]) / mass,
             crude=crude,
-            alike=crude_square - crude**2 <= _ROUNDING * crude_square,
+            alike=alike,
             event_fraction=fraction,
             event_fraction_variance=np.nan_to_num(spread * ratio(s["event_weight_squared"], s["event_weight"] ** 2)),
             impossible=impossible,
@@ -154,6 +207,7 @@ class FollowerSums:
 def weights_table(question: Question, support: Support) -> pl.DataFrame:
     columns: dict[str, Floats | Ints | Flags] = {
         "followers": support.followers,
+        **({"trials": support.trials} if question.trials == "every" else {}),
         "events": support.events,
         "effective_sample_size": support.effective,
         "largest_weight": support.largest,

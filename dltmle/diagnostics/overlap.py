@@ -17,11 +17,11 @@ from dltmle.arrays import Flags, Floats, Ints, in_columns, row_sums
 from dltmle.data.population import design_effect
 from dltmle.diagnostics.markers import Marker, list_markers
 from dltmle.diagnostics.marks import Condition, best_conditions, best_set, meeting, most_telling
+from dltmle.diagnostics.one_trial import OneTrial
 from dltmle.errors import Notice
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.history import History
 from dltmle.estimand.law import chance_of_meeting, factor_law, treatment_law
-from dltmle.estimand.links import Weights
 from dltmle.estimand.mechanisms import Kind, decided_periods
 from dltmle.estimand.policy.assignment import Policy
 from dltmle.estimand.policy.factors import Factor
@@ -184,8 +184,10 @@ def _roughly(markers: list[Marker], marked: Flags, period: Ints) -> str:
     return f"{words}, which nearly all then have"
 
 
-def _closed_to(block: Block, markers: list[Marker], asked: _Asked, rows: Ints, first: int) -> list[tuple[str, Floats]]:
-    """The sets, among these rows, that do not get what is asked. `first` is the first period with a decision.
+def _closed_to(
+    block: Block, age: Ints, markers: list[Marker], asked: _Asked, rows: Ints, first: int
+) -> list[tuple[str, Floats]]:
+    """The sets, among these rows, that do not get what is asked. `first` is the first `age` with a decision.
 
     Each comes with every row's probability of being so asked.
     """
@@ -194,12 +196,12 @@ def _closed_to(block: Block, markers: list[Marker], asked: _Asked, rows: Ints, f
     markers, sets = [own.at(rows) for own in markers], []
     if markers and not asked.is_known:
         cluster = None if block.clusters is None else block.clusters[block.patient[rows]]
-        sets = _sharp_sets(markers, asked.given[rows], block.period[rows] == first, cluster)
+        sets = _sharp_sets(markers, asked.given[rows], age[rows] == first, cluster)
     unlikely = asked.chance[rows] < NEXT_TO_NO_CHANCE * asked.probability[rows]
     for _, members in sets:
         unlikely &= ~members
     if len(np.unique(block.patient[rows[unlikely]])) >= _LEAST_BY_THE_MODEL:
-        sets.append((_roughly(markers, unlikely, block.period[rows]), unlikely))
+        sets.append((_roughly(markers, unlikely, age[rows]), unlikely))
     return [(words, asked.probability * np.isin(np.arange(block.rows), rows[members])) for words, members in sets]
 
 
@@ -210,56 +212,59 @@ class _Barrier:
     delay: int = 0  # periods until that bears on an outcome
 
 
-def _to_staying(block: Block, markers: list[Marker], mechanisms: MechanismLogits) -> list[_Barrier]:
+def _to_staying(block: Block, age: Ints, markers: list[Marker], mechanisms: MechanismLogits) -> list[_Barrier]:
     """Every policy also asks that its patients stay in view."""
     barriers = []
     for mechanism in (own for own in block.estimand.mechanisms if own.censors):
         examples, stays, chance = block.examples[mechanism.name], np.ones(block.rows, bool), np.ones(block.rows)
         stays[examples.row] = examples.label == 0
         chance[examples.row] = class_probabilities(mechanisms[mechanism.name])[:, 0]
-        for words, blocked in _closed_to(block, markers, _Asked(np.ones(block.rows), stays, chance), examples.row, 0):
+        asked, rows = _Asked(np.ones(block.rows), stays, chance), examples.row[age[examples.row] >= 0]
+        for words, blocked in _closed_to(block, age, markers, asked, rows, 0):
             barriers.append(_Barrier(f"{words} (who are lost from view)", blocked, int(mechanism.kind is Kind.STOP)))
     return barriers
 
 
-def _share_by_period(block: Block, weights: Weights, barriers: list[_Barrier], followed: Flags) -> Floats:
+def _share_by_period(block: Block, trial: OneTrial, policy: int, barriers: list[_Barrier], followed: Flags) -> Floats:
     """A patient has the weight of the first row at a barrier, and counts by the chance of having been stopped by then."""
-    blocked = np.zeros((len(block.patients), block.periods + 1))
+    blocked, inside = np.zeros((len(block.patients), block.estimand.length + 1)), np.flatnonzero(trial.age >= 0)
     for barrier in barriers:
-        blocked[block.patient, block.period + barrier.delay] += barrier.blocked
+        blocked[block.patient[inside], trial.age[inside] + barrier.delay] += barrier.blocked[inside]
     blocked = np.minimum(blocked[:, :-1], 1) * followed
     rows = np.flatnonzero(sum((barrier.blocked for barrier in barriers), np.zeros(block.rows)))
     patients, firsts = np.unique(block.patient[rows], return_index=True)
-    stopped = (block.mass * weights.before)[rows[firsts]] @ (1 - np.cumprod(1 - blocked[patients], axis=1))
-    return np.minimum(stopped / (block.mass[block.period == 0].sum() or 1), 1)
+    stopped = (trial.mass * trial.before[policy])[rows[firsts]] @ (1 - np.cumprod(1 - blocked[patients], axis=1))
+    return np.minimum(stopped / (trial.mass[trial.age == 0].sum() or 1), 1)
 
 
-def find_gaps(
-    task: Task, block: Block, mechanisms: MechanismLogits, weights: list[Weights], followed: Flags
-) -> list[Gap]:
+def find_gaps(task: Task, block: Block, mechanisms: MechanismLogits, trial: OneTrial, followed: Flags) -> list[Gap]:
     """`followed` is (policies, periods). Where nobody at all follows a policy, that is another cause."""
-    history = task.history(block.patients)
+    history, courses = task.history(block.patients), task.estimand.courses
     markers, decided, gaps = list_markers(task, history), decided_periods(block.estimand.schema), []
 
     def to_following(policy: int) -> list[_Barrier]:
-        reached = (weights[policy].before * block.mass > 0) & decided[block.period] & followed[policy, block.period]
+        reached = (trial.before[policy] * trial.mass > 0) & decided[block.period] & followed[policy, trial.age]
         barriers = []
-        for asked in _asked(block, mechanisms, policy, history):
-            # What a modified policy asks for depends on what was given, so it says nothing of which rows to compare.
-            rows = np.flatnonzero(reached & ((asked.probability > 0) | task.policies[policy].modifies))
-            barriers += [_Barrier(*found) for found in _closed_to(block, markers, asked, rows, int(decided.argmax()))]
+        for position, phase in enumerate(courses[policy]):
+            in_phase = reached & trial.in_phase(position, courses[policy])
+            for asked in _asked(block, mechanisms, phase, history):
+                # What a modified policy asks for depends on what was given, so it says nothing of which rows to compare.
+                rows = np.flatnonzero(in_phase & ((asked.probability > 0) | task.policies[phase].modifies))
+                barriers += [
+                    _Barrier(*found) for found in _closed_to(block, trial.age, markers, asked, rows, trial.first)
+                ]
         return barriers
 
     searches = [
-        partial(_to_staying, block, markers, mechanisms),
-        *[partial(to_following, own) for own in range(len(weights))],
+        partial(_to_staying, block, trial.age, markers, mechanisms),
+        *[partial(to_following, own) for own in range(len(courses))],
     ]
     to_staying, *of_policies = side_by_side(lambda search: search(), searches)
-    for policy, own in enumerate(weights):
-        barriers = to_staying + of_policies[policy]
-        share = _share_by_period(block, own, barriers, followed[policy])
+    for policy, own in enumerate(of_policies):
+        barriers = to_staying + own
+        share = _share_by_period(block, trial, policy, barriers, followed[policy])
         if share[-1] >= LEAST_SHARE:
-            alone = {one.words: _share_by_period(block, own, [one], followed[policy])[-1] for one in barriers}
+            alone = {one.words: _share_by_period(block, trial, policy, [one], followed[policy])[-1] for one in barriers}
             named = [words for words, part in alone.items() if part >= min(share[-1] / 10, max(alone.values()))]
             gaps.append(Gap(policy, float(share[-1]), int((share >= LEAST_SHARE).argmax()), named))
     return gaps

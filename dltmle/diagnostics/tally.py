@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dltmle.arrays import Flags, Floats
+from dltmle.arrays import Floats
 from dltmle.data.population import Subgroups
 from dltmle.diagnostics.balance import BalanceSums
 from dltmle.diagnostics.calibration import CalibrationSums
@@ -12,6 +12,8 @@ from dltmle.diagnostics.followers import FollowerSums, Outcomes
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.exposure import outcome_weight
 from dltmle.estimand.links import Weights
+from dltmle.estimand.mechanisms import decided_periods
+from dltmle.estimand.task import Task
 from dltmle.runtime.team import Team
 
 
@@ -20,26 +22,55 @@ class Tally:
         self,
         subgroups: Subgroups,
         bound: float,
-        policies: int,
-        decided: Flags,
-        levels: int,
-        features: list[str],
-        mechanisms: list[str],
+        followers: FollowerSums,
+        balance: BalanceSums,
+        calibration: CalibrationSums,
     ) -> None:
-        """`decided` says for each period whether a treatment is."""
-        self.subgroups, self.bound, periods = subgroups, bound, len(decided)
-        self.followers = FollowerSums(max(1, len(subgroups.labels)), policies, periods)
-        self.balance = BalanceSums(policies, decided, levels, features)
-        self.calibration = CalibrationSums(mechanisms, periods)
+        self.subgroups, self.bound = subgroups, bound
+        self.followers, self.balance, self.calibration = followers, balance, calibration
+
+    @staticmethod
+    def of(task: Task, subgroups: Subgroups, bound: float) -> Tally:
+        """An empty one."""
+        estimand, schema, policies = task.estimand, task.estimand.schema, len(task.estimand.courses)
+        decided = np.ones(estimand.length, bool) if estimand.rolls else decided_periods(schema)[: task.periods]
+        times = list(range(1, task.periods + 1)) if estimand.rolls else estimand.clock.times[: task.periods]
+        return Tally(
+            subgroups,
+            bound,
+            FollowerSums(max(1, len(subgroups.labels)), policies, estimand.length, estimand.rolls, schema.recurrent),
+            BalanceSums(policies, decided, len(schema.level_counts[0]) or 1, task.features.names),
+            CalibrationSums([own.name for own in task.mechanisms], times),
+        )
+
+    @staticmethod
+    def of_followers_alone(patients: int, bound: float, policies: int, periods: int) -> Tally:
+        balance, calibration = (
+            BalanceSums(policies, np.ones(periods, bool), 1, []),
+            CalibrationSums([], [*range(1, periods + 1)]),
+        )
+        return Tally(Subgroups.none(patients), bound, FollowerSums(1, policies, periods), balance, calibration)
 
     def add(self, block: Block, mechanisms: MechanismLogits, weights: list[Weights], whole: bool) -> None:
-        """A block that is not `whole` lacks the rows of those who have left every policy."""
+        """A block that is not `whole` lacks the rows of those who have left every policy.
+
+        Where trials roll it lacks none, and the whole blocks are the sample that balance is judged on.
+        """
         schema, group = block.estimand.schema, self.subgroups.index[block.patients][block.patient]
         fraction = block.fraction if schema.events_inside else None
         outcomes = Outcomes.of(block, schema.survival, group, block.mass, outcome_weight(block), fraction)
-        for policy, own in enumerate(weights):
-            self.followers.add(policy, outcomes, own.after, self.bound)
-        self.balance.add(block, weights)
+        for policy in range(len(block.estimand.courses)):
+            if block.rolls:
+                after = [own.after for own in weights]
+                self.followers.add_trials(
+                    policy, outcomes, block.patient, block.walk(policy, weights), after, self.bound
+                )
+            else:
+                self.followers.add(policy, outcomes, weights[policy].after, self.bound)
+        if not block.rolls:
+            self.balance.add(block, weights)
+        elif whole:
+            self.balance.add_trials(block, weights, self.bound)
         if whole:
             self.calibration.add(block, mechanisms)
 

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from dltmle.arrays import Flags, Ints, Numbers, in_columns, row_sums
-from dltmle.data.codes import holds
 from dltmle.data.roles import EXIT
 from dltmle.data.schema import level_index
 from dltmle.data.trajectories import is_loss
-from dltmle.errors import Notice, counted, listed
+from dltmle.errors import Notice, counted
 from dltmle.estimand.doses import ExactDoses
-from dltmle.estimand.following import could_be_followed, reached_and_following
+from dltmle.estimand.following import could_be_followed, reached_rows, strides
 from dltmle.estimand.history import History
 from dltmle.estimand.known import KnownCheck, known_probability
 from dltmle.estimand.policy.assignment import Assignment, Policy
+from dltmle.estimand.policy.patterns import unmatched_patterns
 from dltmle.estimand.switches import Switches
 from dltmle.estimand.task import BLOCK_CELLS, Task
 from dltmle.runtime.crew import Crew
@@ -28,6 +28,8 @@ _OUTSIDE_SHARE = 0.01
 
 @dataclass(frozen=True)
 class Adherence:
+    """Of the policies that were asked for, by periods since time zero. A patient counts once for each of their trials."""
+
     followers: Ints  # (policies, periods): uncensored, with every action so far possible under the policy
     impossible: Flags  # (policies, periods): the policy has by then asked for a switch that nobody ever makes
     digests: list[str]  # of what each policy assigns in every row, which is what a fit depends on
@@ -53,8 +55,8 @@ def _assigned_bytes(policy: Policy, assignment: Assignment, level: Ints) -> byte
 
 
 def _where(task: Task, counts: Ints) -> str:
-    first = task.estimand.schema.times[np.flatnonzero(counts)[0]]
-    return f"{counted(int(counts.sum()), 'row')}, first at {task.estimand.schema.time_name} = {first}"
+    clock = task.estimand.clock
+    return f"{counted(int(counts.sum()), 'row')}, first at {clock.time_name} = {clock.times[np.flatnonzero(counts)[0]]}"
 
 
 def _support_warnings(task: Task, outside: Ints, rows: int) -> list[Notice]:
@@ -65,14 +67,14 @@ def _support_warnings(task: Task, outside: Ints, rows: int) -> list[Notice]:
             "outside_support",
             f"'{policy.name}' asks for {what} in {_where(task, counts)}. The estimate extrapolates there. Limit the rule to what was observed, or choose an earlier horizon.",
         )
-        for policy, counts in zip(task.policies, outside, strict=True)
+        for policy, counts in zip(task.estimand.asked_policies, outside, strict=True)
         if counts.sum() > _OUTSIDE_SHARE * rows * continuous
     ]
 
 
 def _switch_warnings(task: Task, impossible: Flags, columns: list[str]) -> list[Notice]:
-    schema, warnings = task.estimand.schema, []
-    for policy, periods, column in zip(task.policies, impossible, columns, strict=True):
+    schema, clock, warnings = task.estimand.schema, task.estimand.clock, []
+    for policy, periods, column in zip(task.estimand.asked_policies, impossible, columns, strict=True):
         if periods.any():
             advice = "Choose a rule that keeps to what patients do"
             if len(schema.decided[column]) == 1:
@@ -80,7 +82,7 @@ def _switch_warnings(task: Task, impossible: Flags, columns: list[str]) -> list[
             warnings.append(
                 Notice(
                     "no_followers",
-                    f"Policy '{policy.name}': from {schema.time_name} = {schema.times[periods.argmax()]} it asks patients to leave a level of '{column}' that nobody in the data ever leaves, so nobody can follow it there. The estimate extrapolates, and any interval spans all that the data leave possible. {advice}",
+                    f"Policy '{policy.name}': from {clock.time_name} = {clock.times[periods.argmax()]} it asks patients to leave a level of '{column}' that nobody in the data ever leaves, so nobody can follow it there. The estimate extrapolates, and any interval spans all that the data leave possible. {advice}",
                 )
             )
     return warnings
@@ -92,21 +94,16 @@ def _held_warnings(task: Task, overruled: Ints) -> list[Notice]:
             "rule_not_applied",
             f"Policy '{policy.name}' acts only in the periods where treatment is decided, and the treatment is kept in between. Its rule would have changed it in {_where(task, counts)}. --treatment-times sets those periods.",
         )
-        for policy, counts in zip(task.policies, overruled, strict=True)
+        for policy, counts in zip(task.estimand.asked_policies, overruled, strict=True)
         if counts.any() and not task.estimand.schema.roles.treatment_times
     ]
 
 
 def _pattern_warnings(task: Task) -> list[Notice]:
-    schema, warnings = task.estimand.schema, []
-    for policy in task.policies:
-        for name, pattern in dict.fromkeys(pair for choice in policy.choices for pair in choice.patterns):
-            assert schema.vocabulary is not None
-            codes = schema.vocabulary.of_column(schema.roles.codes.index(name))
-            if not codes.select(holds("code", pattern).any()).item():
-                examples = listed(codes["code"].head(3))
-                message = f"Policy '{policy.name}' asks for '{pattern}', which matches no code in '{name}', so that never holds. It has {f'such codes as {examples}' if examples else 'no codes'}. Case and dots count, and * stands for any characters."
-                warnings.append(Notice("code_never_seen", message))
+    warnings = []
+    for policy in task.estimand.asked_policies:
+        patterns = [pair for choice in policy.choices for pair in choice.patterns]
+        warnings += unmatched_patterns(f"Policy '{policy.name}'", patterns, task.estimand.schema)
     return warnings
 
 
@@ -132,7 +129,7 @@ class _Findings:
         schema, known, shape = (
             task.estimand.schema,
             task.estimand.treatment_probability,
-            (len(task.policies), task.periods),
+            (len(task.estimand.courses), task.estimand.length),
         )
         self.followers, self.outside, self.overruled = np.zeros((3, *shape), int)
         self.switches = None if schema.continuous else Switches(schema, *shape)
@@ -141,28 +138,47 @@ class _Findings:
         self.reach: list[Ints] = []
 
     def add(self, task: Task, history: History, assignments: list[Assignment]) -> None:
-        period, level, offsets = history.period, history.level, history.offsets
-        uncensored, reached_by_any = ~is_loss(history.stored[EXIT].to_numpy()), np.zeros(len(period), bool)
+        period, level, starts, ages = history.period, history.level, task.starts(history), task.estimand.length
+        uncensored, reached_by_any = ~is_loss(history.stored[EXIT].to_numpy()), np.full(len(period), starts is not None)
         if self.switches:
             self.switches.add_observed(period, history.levels)
         if self.known_check:
             stated = known_probability(task.estimand.schema, self.known_check.source, history.stored)
             self.known_check.add_observed(period, level, stated)
-        for index, (policy, assignment) in enumerate(zip(task.policies, assignments, strict=True)):
-            self.exact_doses.add(index, policy, history, assignment)
-            follows_here = could_be_followed(level, assignment.meets, assignment.inflow, assignment.probability)
-            reached, following = reached_and_following(uncensored & follows_here, period, offsets)
-            reached_by_any |= reached
-            self.followers[index] += np.bincount(period[following], minlength=task.periods)
-            unsupported = _outside_support(policy, history, assignment)
-            self.outside[index] += np.bincount(period[unsupported & reached], minlength=task.periods)
-            self.overruled[index] += np.bincount(period[assignment.overruled & reached], minlength=task.periods)
-            if self.known_check:
-                self.known_check.add_policy(index, policy, history, assignment, stated, reached)
-            # An odds multiplier never asks for what has no chance.
-            if self.switches and assignment.laws is not None and policy.odds is None:
-                self.switches.add_policy(index, period, history.levels, assignment.laws, reached)
-        self.reach.append(np.add.reduceat(reached_by_any, offsets[:-1], dtype=np.int32))
+        for policy, course in enumerate(task.estimand.courses):
+            follows, outside = {}, {}
+            for phase in course:
+                own = assignments[phase]
+                self.exact_doses.add(phase, task.policies[phase], history, own)
+                follows[phase] = uncensored & could_be_followed(level, own.meets, own.inflow, own.probability)
+                outside[phase] = _outside_support(task.policies[phase], history, own)
+            reached = reached_rows(follows, period, starts, ages)
+            stretches: list[tuple[int, Ints, Ints]]  # each a phase, its rows, and their ages
+            if starts is None:
+                reached_by_any |= reached[policy]
+                stretches = [(policy, np.flatnonzero(reached[policy]), period[reached[policy]])]
+            else:
+                stretches = [
+                    (own.phase, own.rows, np.full(len(own.rows), own.age))
+                    for own in strides(follows, period, starts, ages)
+                ]
+            for phase, rows, age in stretches:
+                own, later = assignments[phase], period[rows] > 0
+                for counts, holds in (
+                    (self.followers, follows[phase]),
+                    (self.outside, outside[phase]),
+                    (self.overruled, own.overruled),
+                ):
+                    counts[policy] += np.bincount(age[holds[rows]], minlength=ages)
+                # An odds multiplier never asks for what has no chance.
+                if self.switches and own.laws is not None and task.policies[phase].odds is None:
+                    self.switches.add_policy(policy, rows[later], age[later], history.levels, own.laws)
+            for phase in course if self.known_check else ():
+                assert self.known_check
+                self.known_check.add_policy(
+                    phase, task.policies[phase], history, assignments[phase], stated, reached[phase]
+                )
+        self.reach.append(np.add.reduceat(reached_by_any, history.offsets[:-1], dtype=np.int32))
 
     def absorb(self, later: _Findings) -> None:
         self.followers += later.followers
@@ -206,16 +222,19 @@ def check_adherence(task: Task, crew: Crew) -> Adherence:
     by_shard, found = task.cohort._over_shards(of_shard, crew), _Findings(task)
     for own, _ in by_shard:
         found.absorb(own)
-    impossible, columns = np.zeros(found.followers.shape, bool), [""] * len(task.policies)
+    impossible, columns = np.zeros(found.followers.shape, bool), [""] * len(task.estimand.courses)
     if found.switches:
         impossible, columns = found.switches.impossible(task.estimand.schema, found.followers[:, 0])
     warnings = [
         *found.exact_doses.warnings(task.policies),
-        *_support_warnings(task, found.outside, int(task.lengths.sum())),
+        *_support_warnings(
+            task, found.outside, int(found.followers.sum(1).max() if task.estimand.rolls else task.lengths.sum())
+        ),
         *_switch_warnings(task, impossible, columns),
         *_held_warnings(task, found.overruled),
         *_pattern_warnings(task),
         *(found.known_check.warnings(task.estimand.schema, task.policies) if found.known_check else ()),
     ]
     digests = [*map(_of_shards, zip(*[digests for _, digests in by_shard], strict=True))]
+    digests = [_of_shards(tuple(digests[phase] for phase in course)) for course in task.estimand.courses]
     return Adherence(found.followers, impossible, digests, warnings, np.concatenate(found.reach))

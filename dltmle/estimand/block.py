@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +13,11 @@ from dltmle.arrays import Flags, Floats, Ints, gather_runs
 from dltmle.data.trajectories import Exit
 from dltmle.estimand.definition import Estimand
 from dltmle.estimand.history import Codes
+from dltmle.estimand.links import Weights
 from dltmle.estimand.mechanisms import Kind, Mechanism
 from dltmle.estimand.paths import Paths
 from dltmle.estimand.timing import Timing
+from dltmle.estimand.trials import Stride, since_first_start, walk
 
 # By a mechanism's name: (examples, 1) if it has two classes, and (examples, classes) otherwise.
 MechanismLogits = dict[str, Floats]
@@ -47,6 +50,9 @@ class Endings:
 
     moment: Ints  # (rows,) as timing.py orders exits
     timing: Timing  # of the whole cohort
+    # For a recurrent outcome, (rows,): the scaled number of events, even before a loss, and the moment of their mean time.
+    events: Floats | None = None
+    event_moment: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +61,7 @@ class Block(Paths):
 
     estimand: Estimand
     patients: Ints  # (patients,) numbers in the cohort, or from 0 for new patients
-    mass: Floats  # (rows,) sampling weights
+    mass: Floats  # (rows,) sampling weights, and zero before a patient's first trial
     level: Ints  # (rows,) the joint level of a tabulated treatment, or 0
     levels: Ints  # (rows, treatments) each column's own level, if the treatment is discrete
     baseline: Floats  # (patients, features)
@@ -70,6 +76,7 @@ class Block(Paths):
     clusters: Ints | None = None  # (patients,)
     # By the position of each policy that keeps to a condition: (rows,) whether the observed treatment meets it.
     meets: dict[int, Flags] = field(default_factory=dict)
+    starts: Flags | None = None  # (rows,) where trials roll, whether one starts
 
     @property
     def task(self) -> Estimand:
@@ -101,6 +108,7 @@ class Block(Paths):
             entries, _ = gather_runs(np.searchsorted(codes.row, self.offsets), members)
             codes = Codes(renumbered[codes.row[entries]], codes.code[entries], codes.vocabulary)
         of_rows = "period", "exit", "outcome", "mass", "level", "levels", "covariates", "known_probability", "fraction"
+        endings = self.endings
         return replace(
             self,
             **{name: by_row(getattr(self, name)) for name in of_rows},
@@ -112,7 +120,9 @@ class Block(Paths):
             action=self.action.take(candidates, 0),
             probabilities=[*map(by_row, self.probabilities)],
             inflows=[*map(by_row, self.inflows)],
-            endings=self.endings and Endings(by_row(self.endings.moment), self.endings.timing),
+            starts=by_row(self.starts),
+            endings=endings
+            and Endings(by_row(endings.moment), endings.timing, *map(by_row, (endings.events, endings.event_moment))),
             codes=codes,
             clusters=None if self.clusters is None else self.clusters[members],
             meets={policy: by_row(own) for policy, own in self.meets.items()},
@@ -131,6 +141,16 @@ class Block(Paths):
     def counted(self, policy: int) -> Flags:
         return self.meets[policy] if policy in self.meets else np.broadcast_to(True, self.rows)
 
+    def walk(self, policy: int, weights: list[Weights]) -> Iterator[Stride]:
+        """The trials that have followed this policy, age by age, with their weights."""
+        assert self.starts is not None
+        course = self.estimand.courses[policy]
+        return walk(self.starts, course, {phase: weights[phase].onward for phase in course}, len(self.horizons))
+
+    def as_input(self, outcome: Floats) -> Floats:
+        """An outcome as a model may see it, spread over [0, 1]. A count's own scale would leave it next to 0."""
+        return np.minimum(outcome * (self.estimand.span / 2), 1) if self.recurrent else outcome
+
     @cached_property
     def previous_action(self) -> Floats:
         """The last period's action, zero in the first period, and an indicator of that period."""
@@ -142,7 +162,8 @@ class Block(Paths):
         return {mechanism.name: self._examples(mechanism) for mechanism in self.estimand.mechanisms}
 
     def _examples(self, mechanism: Mechanism) -> Examples:
-        rows = np.flatnonzero(mechanism.active[self.period] & self._exposed_to(mechanism))
+        in_play = mechanism.active[self.period] & self._exposed_to(mechanism)
+        rows = np.flatnonzero(in_play if self.starts is None else in_play & since_first_start(self.starts, self.period))
         if factor := mechanism.factor:
             nodes, partial = rows, self.estimand.partial_actions
             if factor.given:

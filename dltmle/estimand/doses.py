@@ -60,7 +60,7 @@ class ExactDoses:
 
     def add(self, index: int, policy: Policy, history: History, assignment: Assignment) -> None:
         if assignment.meets is not None:
-            decided: Flags = decided_periods(policy.schema)[history.period]
+            decided: Flags = decided_periods(policy.schema)[history.period] & policy.due(history.stored)
             self._decisions[index] += decided.sum()
             self._meeting[index] += assignment.meets[decided].sum()
         if assignment.dose is None:

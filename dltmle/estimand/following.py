@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dltmle.arrays import Flags, Floats, Ints, in_columns, row_sums
 from dltmle.estimand.block import Block
+from dltmle.estimand.trials import Stride, has_next_row, reached_in_each_phase, walk
 from dltmle.native import _cpu
 
 
@@ -20,10 +23,19 @@ def could_be_followed(level: Ints, meets: Flags | None, inflow: Floats | None, p
     return np.ones(len(level), bool)
 
 
-def reached_and_following(follows_here: Flags, period: Ints, offsets: Ints) -> tuple[Flags, Flags]:
-    """The rows whose patient has followed in every earlier row, and those who follow in this one too."""
-    following = _cpu.cumulative_weights(follows_here * 1.0, offsets, 1.0, 1) > 0
-    return (period == 0) | np.roll(following, 1), following
+def strides(follows: dict[int, Flags], period: Ints, starts: Flags, ages: int) -> Iterator[Stride]:
+    """Of trials that roll. `follows` has the rows that follow each phase of one policy's course, in order."""
+    goes_on = has_next_row(period)
+    return walk(starts, list(follows), {phase: own & goes_on for phase, own in follows.items()}, ages)
+
+
+def reached_rows(follows: dict[int, Flags], period: Ints, starts: Flags | None, ages: int) -> dict[int, Flags]:
+    """For each phase, the rows at which someone has followed the policy so far. With no `starts` it has one phase."""
+    if starts is not None:
+        return reached_in_each_phase(strides(follows, period, starts, ages), list(follows), len(period))
+    ((policy, own),) = follows.items()
+    following = _cpu.cumulative_weights(own * 1.0, np.append(np.flatnonzero(period == 0), len(period)), 1.0, 1) > 0
+    return {policy: (period == 0) | np.roll(following, 1)}
 
 
 def read_by_followers(block: Block) -> Flags:
@@ -31,11 +43,16 @@ def read_by_followers(block: Block) -> Flags:
 
     A row's U is read just where its own candidate is.
     """
-    read = np.zeros((block.candidates, len(block.probabilities)), bool)
-    for policy, probability in enumerate(block.probabilities):
-        of_levels = probability if block.estimand.schema.tabulated else None
-        follows = could_be_followed(block.level, block.meets.get(policy), block.inflows[policy], of_levels)
-        reached, following = map(np.flatnonzero, reached_and_following(follows, block.period, block.offsets))
-        read[block.options.take(reached, 0)[probability.take(reached, 0) > 0], policy] = True
-        read[following, policy] = True
+    read, tabulated = np.zeros((block.candidates, len(block.probabilities)), bool), block.estimand.schema.tabulated
+    for course in block.estimand.courses:
+        follows = {
+            own: could_be_followed(
+                block.level, block.meets.get(own), block.inflows[own], block.probabilities[own] if tabulated else None
+            )
+            for own in course
+        }
+        for policy, is_reached in reached_rows(follows, block.period, block.starts, len(block.horizons)).items():
+            reached = np.flatnonzero(is_reached)
+            read[block.options.take(reached, 0)[block.probabilities[policy].take(reached, 0) > 0], policy] = True
+            read[reached[follows[policy][reached]], policy] = True
     return read

@@ -12,6 +12,9 @@ influence value. Every row has the same slots for links, and fills those that ap
     PART_EVENT      Q            1                                this period's and later
     PART_COMPETING  Q            the competing event's value      this period's and later
 
+A recurrent outcome's ONWARD also adds the period's own events. Where trials roll, a next row's V is that of the next
+phase, with one period less to go.
+
 csrc/common/links.h lists them row by row, and tests/statistics/one_patient.py says the same in Python.
 """
 
@@ -62,16 +65,23 @@ class Links:
     constant: Floats
     terms: Terms
 
+    def reads_next_row(self, stops: bool) -> Flags:
+        return self.slot == (Slot.BRIDGE if stops else Slot.ONWARD)
+
 
 @dataclass(frozen=True)
 class Weights:
-    """One policy's weights in a block. estimators/weights.py works them out."""
+    """One policy's weights in a block. estimators/weights.py works them out.
+
+    Where trials roll, they are those of a trial that starts in the row, and none is bounded yet.
+    """
 
     probability: Floats  # (rows, options): the policy's, final even where it depends on the treatment mechanism
     link: Floats  # (rows, slots), bounded; zero where there is no link
     ratio: Floats  # (rows,) the policy's chance of the period's observed treatment, over its chance as things are
     before: Floats  # (rows,) bounded, on entering the period
     after: Floats  # (rows,) unbounded, once treatment and censoring have happened
+    onward: Floats  # (rows,) unbounded, on entering the next row; zero if there is none
 
 
 def policy_value(logits: Floats, options: Ints, probability: Floats) -> Floats:
@@ -89,7 +99,7 @@ def policy_value(logits: Floats, options: Ints, probability: Floats) -> Floats:
 def regression_slots(paths: Paths) -> Flags:
     """(rows, slots): the links whose prediction is the mean of their next value, and that a learner so trains on."""
     ends = paths.uncensored & ~paths.survives
-    goes_on = paths.survives & (paths.period < paths.periods - 1)
+    goes_on = paths.survives & (paths.horizon_after < paths.horizon_beyond)[paths.period]
     filled = np.zeros((paths.rows, len(Slot)), bool)
     filled[:, Slot.OUTCOME] = ends | (paths.survives & paths.at_horizon & ~np.isnan(paths.outcome))
     filled[:, Slot.ONWARD] = goes_on
@@ -104,5 +114,11 @@ def build_links(paths: Paths, probability: Floats, filled: Flags, regressed: Int
     `regressed` has the node of each row's Q, as `Block.regressed` gives it.
     """
     probability, regressed = np.ascontiguousarray(probability, float), np.ascontiguousarray(regressed)
-    links, terms = _cpu.links(paths, probability, filled, regressed)
-    return Links(*links, Terms(*terms))
+    arrays, terms = _cpu.links(paths, probability, filled, regressed)
+    links = Links(*arrays, Terms(*terms))
+    if paths.recurrent:
+        onward = np.flatnonzero(links.slot == Slot.ONWARD)
+        links.constant[onward] = paths.final_value[links.row[onward]]
+    if paths.rolls:
+        np.minimum(links.last, paths.horizon_beyond[paths.period[links.row]], out=links.last)
+    return links

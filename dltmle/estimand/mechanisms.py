@@ -115,7 +115,7 @@ def _of_censoring(schema: Schema, horizons: Ints, periods: int) -> list[Mechanis
         Mechanism(name, Kind.LOSS, "action", 2, exits[:, code] > 0, exit=code)
         for code, name in enumerate(losses, Exit.ENDS_BEFORE)
     ]
-    if not schema.survival:
+    if schema.measured:
         survivors = exits[:, [Exit.CONTINUES, Exit.STOPS, Exit.ENDS_AFTER]].sum(1)
         gaps = np.isin(period, horizons) & (np.array(schema.outcomes_seen)[:periods] < survivors)
         found.append(Mechanism("outcome missing", Kind.UNMEASURED, "action", 2, gaps))
@@ -124,8 +124,10 @@ def _of_censoring(schema: Schema, horizons: Ints, periods: int) -> list[Mechanis
     return found
 
 
-def list_mechanisms(schema: Schema, policies: list[Policy], horizons: Ints, treatment_known: bool) -> list[Mechanism]:
-    periods = int(horizons[-1]) + 1
+def list_mechanisms(
+    schema: Schema, policies: list[Policy], horizons: Ints, periods: int, treatment_known: bool
+) -> list[Mechanism]:
+    """`horizons` are the periods whose outcome is read."""
     treatment = [] if treatment_known else _of_treatment(schema, policies, periods)
     every = treatment + _of_conditions(schema, policies, periods) + _of_censoring(schema, horizons, periods)
     return [mechanism for mechanism in every if mechanism.active.any()]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -29,10 +29,18 @@ class Paths:
     horizons: Ints  # periods
     stops: bool  # whether rows can just stop
     competing_value: float  # the scaled outcome after a competing event
+    # The outcome is the period's number of events, and Q their sum from that period to the horizon.
+    recurrent: bool = field(default=False, kw_only=True)
+    # If above 0, some trial starts as late as this period, and each row's horizons count from its own, as in trials.py.
+    last_start: int = field(default=0, kw_only=True)
+
+    @property
+    def rolls(self) -> bool:
+        return self.last_start > 0
 
     @property
     def periods(self) -> int:
-        return int(self.horizons[-1]) + 1
+        return self.last_start + int(self.horizons[-1]) + 1
 
     @property
     def rows(self) -> int:
@@ -75,19 +83,33 @@ class Paths:
     @cached_property
     def final_value(self) -> Floats:
         """The outcome at which each row's chain ends, if it ends there."""
-        return np.where(self.exit == Exit.COMPETING, self.competing_value, np.nan_to_num(self.outcome)).astype(
-            float, copy=False
-        )
+        competes = (self.exit == Exit.COMPETING) & (not self.recurrent)
+        return np.where(competes, self.competing_value, np.nan_to_num(self.outcome)).astype(float, copy=False)
+
+    @property
+    def _own_horizon(self) -> Ints:
+        """(periods,): the horizon that each period's own outcome is."""
+        return np.arange(self.periods) * (not self.rolls)
 
     @cached_property
     def horizon_from(self) -> Ints:
         """(periods,): the position of the first horizon that is not before each period."""
-        return np.searchsorted(self.horizons, np.arange(self.periods), "left")
+        return np.searchsorted(self.horizons, self._own_horizon, "left")
 
     @cached_property
     def horizon_after(self) -> Ints:
         """(periods,): the position of the first horizon that is after each period."""
-        return np.searchsorted(self.horizons, np.arange(self.periods), "right")
+        return np.searchsorted(self.horizons, self._own_horizon, "right")
+
+    @cached_property
+    def horizon_beyond(self) -> Ints:
+        """(periods,): the position of the first horizon that lies after the last period, or else their number."""
+        return np.searchsorted(self.horizons, self._own_horizon + self.periods - np.arange(self.periods))
+
+    @property
+    def onward_horizons(self) -> slice:
+        """Of the next period's horizons from its own on, those that are this period's later ones."""
+        return slice(-1 if self.rolls else None)
 
     @cached_property
     def at_horizon(self) -> Flags:

@@ -34,6 +34,10 @@ class Rows:
     fraction: Floats
     features: Callable[[], Floats]  # (rows, features): the baseline and the covariates
 
+    def among(self, chosen: Flags) -> Rows:
+        columns = self.patient[chosen], self.period[chosen], self.level[chosen], self.exit[chosen]
+        return Rows(*columns, self.fraction[chosen], lambda: self.features()[chosen])
+
 
 @dataclass(frozen=True)
 class Strata:

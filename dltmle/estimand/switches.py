@@ -27,13 +27,12 @@ class Switches:
             chances += np.bincount(previous[period > 0], minlength=len(chances))
             left[previous[(period > 0) & (level != previous)]] = True
 
-    def add_policy(self, policy: int, period: Ints, levels: Ints, laws: list[Floats], reached: Flags) -> None:
-        """`reached` marks the rows of those who have followed the policy so far."""
-        rows = np.flatnonzero(reached & (period > 0))
+    def add_policy(self, policy: int, rows: Ints, age: Ints, levels: Ints, laws: list[Floats]) -> None:
+        """The `rows` are of those who have followed the policy so far, for `age` periods, and none is a patient's first."""
         for level, law, asked in zip(levels.T, laws, self._asked, strict=True):
             previous = level[rows - 1]
             leaving = 1 - in_columns(law.take(rows, 0), previous)
-            cells = period[rows] * asked.shape[2] + previous
+            cells = age * asked.shape[2] + previous
             asked[policy] += np.bincount(cells, leaving, asked[policy].size).reshape(asked.shape[1:])
 
     def absorb(self, other: Switches) -> None:

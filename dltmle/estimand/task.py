@@ -5,19 +5,21 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Floats, Ints
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.cohort import Cohort, require_cohort
 from dltmle.data.population import Population
-from dltmle.data.roles import EXIT, FRACTION
+from dltmle.data.roles import EXIT, FRACTION, RECURRED, STARTS
+from dltmle.data.trajectories import Exit, is_loss
 from dltmle.estimand.block import Block, Endings
 from dltmle.estimand.candidates import of_doses, of_levels
 from dltmle.estimand.definition import Estimand, Horizons
+from dltmle.estimand.enrolment import Enrolment, enrol
 from dltmle.estimand.factored import level_features, of_factors, option_count
 from dltmle.estimand.history import Features, History
 from dltmle.estimand.known import known_probability
@@ -25,6 +27,7 @@ from dltmle.estimand.mechanisms import Mechanism
 from dltmle.estimand.policy.assignment import Policy
 from dltmle.estimand.strata import Rows, Strata, fit_timing
 from dltmle.estimand.timing import Timing, moments
+from dltmle.estimand.trials import since_first_start
 
 # Rows times columns in one block, which keeps a block and its predictions to a few hundred megabytes.
 BLOCK_CELLS = 16_000_000
@@ -34,8 +37,9 @@ BLOCK_CELLS = 16_000_000
 class Task:
     """What a learner is asked for. Learners read `horizons`, `mechanisms`, `policies`, `periods` and `stops`, and call `block`."""
 
-    cohort: Cohort
+    cohort: Cohort  # with an eligibility rule, of those who enter
     estimand: Estimand
+    enrolment: Enrolment | None
 
     def __init__(
         self,
@@ -44,9 +48,15 @@ class Task:
         horizons: Horizons = None,
         *,
         treatment_probability: str | float | None = None,
+        enrolment: Enrolment | None = None,
     ) -> None:
-        object.__setattr__(self, "cohort", require_cohort(cohort))
-        object.__setattr__(self, "estimand", Estimand.of(cohort._schema, policies, horizons, treatment_probability))
+        enrolment = enrolment or enrol(require_cohort(cohort), None, None, horizons, threads=1)
+        cohort, trials = (enrolment.cohort, enrolment.trials) if enrolment else (cohort, None)
+        object.__setattr__(self, "cohort", cohort)
+        object.__setattr__(
+            self, "estimand", Estimand.of(cohort._schema, policies, horizons, treatment_probability, trials)
+        )
+        object.__setattr__(self, "enrolment", enrolment)
 
     @property
     def policies(self) -> list[Policy]:
@@ -71,6 +81,18 @@ class Task:
     @property
     def population(self) -> Population:
         return self.cohort._population
+
+    @functools.cached_property
+    def population_of_trials(self) -> Population:
+        """Each patient counts once for each of their trials."""
+        if not self.estimand.rolls:
+            return self.population
+        pairs = zip(self.cohort._shards, self.cohort._offsets, strict=True)
+        counts = [np.add.reduceat(frame[STARTS].to_numpy(), offsets[:-1], dtype=int) for frame, offsets in pairs]
+        return replace(self.population, mass=self.population.mass * np.concatenate(counts))
+
+    def starts(self, history: History) -> Flags | None:
+        return history.stored[STARTS].to_numpy() if self.estimand.rolls else None
 
     @functools.cached_property
     def features(self) -> Features:
@@ -123,7 +145,11 @@ class Task:
                 history = self.history(patients)
                 exit, fraction = history.stored[EXIT].to_numpy(), history.stored[FRACTION].to_numpy()
                 features = functools.partial(self.features.by_row, history)
-                yield Rows(patients[history.patient], history.period, history.level, exit, fraction, features)
+                rows, starts = (
+                    Rows(patients[history.patient], history.period, history.level, exit, fraction, features),
+                    self.starts(history),
+                )
+                yield rows if starts is None else rows.among(since_first_start(starts, history.period))
 
         levels = 1 if self.features.level_actions is None else len(self.features.level_actions)
         strata, timing = fit_timing(self.periods, levels, self.population.mass, batches)
@@ -178,23 +204,33 @@ class Task:
             candidates = of_levels(history.level, self.features.level_actions, assignments)
         patient, exit, known = history.patient, frame[EXIT].to_numpy(), estimand.treatment_probability
         baseline, covariates = self.features.baseline(history), self.features.covariates(history)
-        endings = None
+        outcome, starts, endings = (
+            (frame[schema.outcome.name].to_numpy() - estimand.low) / estimand.span,
+            self.starts(history),
+            None,
+        )
         if self._strata_and_timing:
             (strata, timing), fraction = self._strata_and_timing, frame[FRACTION].to_numpy()
             stratum = strata.of(history.period, history.level, lambda: np.hstack([baseline[patient], covariates]))
             endings = Endings(moments(stratum, fraction, exit), timing)
+            if RECURRED in frame.columns:
+                at = moments(stratum, frame[RECURRED].to_numpy(), np.full(len(exit), Exit.EVENT))
+                endings = replace(endings, events=np.nan_to_num(outcome), event_moment=at)
         return Block(
             offsets=history.offsets,
             period=history.period,
             exit=exit,
-            outcome=(frame[schema.outcome.name].to_numpy() - estimand.low) / estimand.span,
+            outcome=np.where(is_loss(exit), np.nan, outcome) if schema.recurrent else outcome,
             fraction=frame[FRACTION].to_numpy() if FRACTION in frame.columns else None,
             horizons=estimand.horizons,
             stops=estimand.stops,
             competing_value=estimand.competing_value,
+            recurrent=schema.recurrent,
+            last_start=estimand.periods - estimand.length,
+            starts=starts,
             estimand=estimand,
             patients=patients,
-            mass=mass[patient],
+            mass=mass[patient] if starts is None else mass[patient] * since_first_start(starts, history.period),
             level=history.level,
             levels=history.levels,
             baseline=baseline,

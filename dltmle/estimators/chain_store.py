@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -13,22 +13,24 @@ import numpy as np
 from dltmle.arrays import Floats, Ints
 from dltmle.estimators.chains import PolicyChains
 from dltmle.estimators.reductions import Reductions
+from dltmle.estimators.trial_chains import TrialChains
 from dltmle.runtime.scratch import Spill
 from dltmle.runtime.threads import side_by_side
 
 MEMORY_BUDGET = 1 << 29
 _WORTH_THREADS = 1 << 26  # bytes
 Output = TypeVar("Output")
+AnyChains = PolicyChains | TrialChains
 
 
 class _Kept:
     """One policy's chains for one block. A GPU is sent them when they are first read, and keeps them."""
 
-    def __init__(self, read: Callable[[], PolicyChains], reductions: Reductions) -> None:
+    def __init__(self, read: Callable[[], Any], reductions: Reductions) -> None:
         self._read, self._reductions = read, reductions
 
     @property
-    def arrays(self) -> PolicyChains:
+    def arrays(self) -> Any:
         return self._read()
 
     @cached_property
@@ -41,7 +43,7 @@ class _Kept:
 
 
 class _InMemory(_Kept):
-    def __init__(self, own: PolicyChains, reductions: Reductions) -> None:
+    def __init__(self, own: AnyChains, reductions: Reductions) -> None:
         super().__init__(lambda: own, reductions)
 
     @cached_property
@@ -50,9 +52,9 @@ class _InMemory(_Kept):
 
 
 class _OnDisk(_Kept):
-    def __init__(self, own: PolicyChains, reductions: Reductions, spill: Spill) -> None:
-        kept = {name: spill.keep(array) for name, array in own.named_arrays.items()}
-        super().__init__(lambda: PolicyChains.of_arrays({name: read() for name, read in kept.items()}), reductions)
+    def __init__(self, own: AnyChains, reductions: Reductions, spill: Spill) -> None:
+        kind, kept = type(own), {name: spill.keep(array) for name, array in own.named_arrays.items()}
+        super().__init__(lambda: kind.of_arrays({name: read() for name, read in kept.items()}), reductions)
 
     @property
     def bound(self) -> Any:
@@ -73,11 +75,11 @@ class ChainStore:
         self._held, self._lock = 0, threading.Lock()
         self._spill: Spill | None = None
 
-    def kept(self, patients: Ints, chains: list[PolicyChains]) -> ChainBlock:
+    def kept(self, patients: Ints, chains: Sequence[AnyChains]) -> ChainBlock:
         """A block to add to `blocks`. Several threads may make one at once."""
         return ChainBlock(patients, [*map(self._keep, chains)], [own.has_measurements for own in chains])
 
-    def _keep(self, own: PolicyChains) -> _InMemory | _OnDisk:
+    def _keep(self, own: AnyChains) -> _InMemory | _OnDisk:
         with self._lock:
             self._held += sum(array.nbytes for array in own.named_arrays.values())
             if self._held <= MEMORY_BUDGET:

@@ -47,7 +47,11 @@ class PolicyChains:
         served = chains.last[links] - chains.first[links]
         cells, _ = runs_from(patient * horizons + chains.first[links], served)
         weight, outcome = np.zeros((2, patients * horizons))
-        weight[cells], outcome[cells] = chains.weight[links].repeat(served), chains.constant[links].repeat(served)
+        total = chains.constant[links]
+        if (accrues := chains.constant * (self.slot == Slot.ONWARD)).any():  # a recurrent outcome's earlier events
+            before = np.append(0, accrues.cumsum())
+            total = total + before[links] - before[chains.offsets[patient]]
+        weight[cells], outcome[cells] = chains.weight[links].repeat(served), total.repeat(served)
         return weight.reshape(patients, horizons), outcome.reshape(patients, horizons)
 
 
@@ -61,6 +65,12 @@ def _stages(paths: Paths) -> Ints:
     return np.append(2 * of_q, 2 * paths.period + 1) if paths.stops else of_q
 
 
+def odds_of(logits: Floats) -> Floats:
+    """As float32. The logits may be overwritten."""
+    odds = logits.astype(np.result_type(logits, np.float32), copy=False)
+    return np.exp(odds.clip(-LOGIT_LIMIT, LOGIT_LIMIT, out=odds), out=odds).astype(np.float32, copy=False)
+
+
 def build_chains(
     paths: Paths, logits: Floats, probability: Floats, link_weight: Floats, regressed: Ints
 ) -> PolicyChains:
@@ -71,9 +81,8 @@ def build_chains(
     used[links.terms.node] = True
     number = (used.cumsum() - 1).astype(np.int32)  # of each node among those that are kept
     kept = np.flatnonzero(used)
-    odds = logits[kept].astype(np.result_type(logits, np.float32), copy=False)
     chains: Chains[np.ndarray] = Chains(
-        odds=np.exp(odds.clip(-LOGIT_LIMIT, LOGIT_LIMIT, out=odds), out=odds).astype(np.float32, copy=False),
+        odds=odds_of(logits[kept]),
         stage=_stages(paths)[kept].astype(np.int32),
         offsets=np.searchsorted(links.row, paths.offsets).astype(np.int64),
         node=np.where(links.node == NONE, NONE, number[links.node]).astype(np.int32),

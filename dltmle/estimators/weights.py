@@ -12,6 +12,8 @@ condition it is  1{the treatment meets it} / its probability.  Row t's links the
 
 and each of these cumulative weights is cut at the bound. within_period.py has what changes where follow-up ends inside
 periods. tests/statistics/one_patient.py says the same in a plain loop.
+
+Where trials roll, the product starts again with each trial. So it is left to trial_chains.py, and so is the bound.
 """
 
 from __future__ import annotations
@@ -29,6 +31,7 @@ from dltmle.estimand.law import policy_probabilities, treatment_law, treatment_r
 from dltmle.estimand.links import Slot, Weights, regression_slots
 from dltmle.estimand.mechanisms import Kind
 from dltmle.estimand.timing import LossHazards
+from dltmle.estimand.trials import has_next_row
 from dltmle.estimators.within_period import WithinPeriod
 from dltmle.logistic import class_probabilities
 from dltmle.native import _cpu
@@ -71,27 +74,30 @@ class Weigher:
         goes_on = _over_chance_of_staying(block, mechanisms, Kind.STOP, (block.exit == Exit.CONTINUES) * 1.0)
         probabilities = policy_probabilities(block, mechanisms)
         filled, weights = regression_slots(block), []
+        bound, starts = (np.inf, np.arange(block.rows + 1)) if block.rolls else (self.bound, block.offsets)
 
         for index, ratio in enumerate(treatment_ratios(block, mechanisms, probabilities)):
             policy = block.estimand.policies[index]
 
             # Each row has two factors: one up to its outcome, and one for going on from there.
             factors = np.column_stack([ratio * uncensored, goes_on])
-            products = self.cumulate(factors.ravel(), 2 * block.offsets).reshape(block.rows, 2)
+            products = self.cumulate(factors.ravel(), 2 * starts).reshape(block.rows, 2)
             after, leaving = products[:, 0], products[:, 1]
-            entering = np.where(block.period == 0, 1.0, np.roll(leaving, 1))
-            before = np.minimum(entering, self.bound)
+            entering = np.where((block.period == 0) | block.rolls, 1.0, np.roll(leaving, 1))
+            before = np.minimum(entering, bound)
 
             link = np.zeros((block.rows, len(Slot)))
             link[:, Slot.START] = block.period == 0
             for slot, weight in ((Slot.OUTCOME, after * measured), (Slot.ONWARD, after), (Slot.BRIDGE, leaving)):
-                link[:, slot] = np.minimum(weight, self.bound) * filled[:, slot]
+                link[:, slot] = np.minimum(weight, bound) * filled[:, slot]
             if policy.odds is not None and block.known_probability is None:
                 pi = treatment_law(block, mechanisms)[:, 1]
                 link[:, Slot.TILT] = before * policy.odds * (block.level - pi) / (policy.odds * pi + 1 - pi) ** 2
             if within:
                 own_values = None if values is None else values[:, index]
-                parts = within.part_weights(entering * ratio, self.bound, own_values)
+                parts = within.part_weights(entering * ratio, bound, own_values)
                 link[:, Slot.PART_EVENT], link[:, Slot.PART_COMPETING] = parts
-            weights.append(Weights(probabilities[index], link, ratio, before, after))
+            weights.append(
+                Weights(probabilities[index], link, ratio, before, after, leaving * has_next_row(block.period))
+            )
         return weights

@@ -7,6 +7,12 @@ of  1{uncensored} / its probability.  The influence value also gains, summed ove
 
 where a and b are the chances of the event and of a competing event by the middle of the step, and c is the competing
 event's value. Those are the links PART_EVENT and PART_COMPETING.
+
+A recurrent event at u counts by W(u), so that those before a loss count too, as Nelson and Aalen's do. It so gains
+
+    (the sum over the period's events of  W(u) - W(1))  -  (their expected number) * (the mean over the period of  W(u) - W(1))
+
+Both parts have mean zero. That much more weight on PART_EVENT and less on PART_COMPETING adds it, as  (1 - Q) - (0 - Q) = 1.
 """
 
 from __future__ import annotations
@@ -31,6 +37,7 @@ class WithinPeriod:
     timing: Timing
     stratum: Ints  # (rows,)
     weight: Floats  # (rows, STEPS + 1): W at the period's start and after each step
+    of_events: Floats | None  # (rows,) for a recurrent outcome: the sum over its events of W(u) - W(1)
 
     @staticmethod
     def of(block: Block, endings: Endings, mechanisms: MechanismLogits, hazards: LossHazards | None) -> WithinPeriod:
@@ -41,7 +48,13 @@ class WithinPeriod:
             so_far += rates[code][:, None] * np.minimum(hazard.before(ends)[stratum], hazard.before(moment)[:, None])
         followed = block.uncensored[:, None] | (ends[stratum] < moment[:, None])
         weight = np.column_stack([np.ones(block.rows), np.exp(np.minimum(so_far, 50)) * followed])
-        return WithinPeriod(block, timing, stratum, weight * ~timing.unfinished[stratum][:, None])
+        finished, of_events = ~timing.unfinished[stratum], None
+        if endings.events is not None and endings.event_moment is not None:
+            by_then = [
+                rates[code] * own.before(endings.event_moment) for code, own in (hazards or timing.scaled).items()
+            ]
+            of_events = endings.events * (np.exp(np.minimum(sum(by_then), 50)) - weight[:, -1]) * finished
+        return WithinPeriod(block, timing, stratum, weight * finished[:, None], of_events)
 
     @property
     def at_the_end(self) -> Floats:
@@ -51,9 +64,14 @@ class WithinPeriod:
         """Each row's chance of the event in its whole period: the predicted one where there is one, else its stratum's."""
         block, risk = self.block, self.timing.incidence.whole[self.stratum]
         if values is not None and block.estimand.schema.survival and not block.competing_value:
-            rows = np.flatnonzero(block.at_horizon)
-            risk[rows] = expit(values[rows, block.horizon_from[block.period[rows]]].astype(float))
+            return self._as_predicted(risk, values)
         return risk
+
+    def _as_predicted(self, outcome: Floats, values: Floats) -> Floats:
+        """Overwrites each row's expected outcome in its own period, where that period is a horizon."""
+        block, rows = self.block, np.flatnonzero(self.block.at_horizon)
+        outcome[rows] = expit(values[rows, block.horizon_from[block.period[rows]]].astype(float))
+        return outcome
 
     def part_weights(self, entering: Floats, bound: float, values: Floats | None) -> tuple[Floats, Floats]:
         """The weights of PART_EVENT and PART_COMPETING, for rows with this cumulative weight once treated.
@@ -66,7 +84,18 @@ class WithinPeriod:
         b = incidence.competing[self.stratum] * spared[:, None]
         surviving = np.maximum(1 - a - b, _LEAST_SURVIVAL)
         change = np.diff(np.minimum(entering[:, None] * self.weight, bound), axis=1)
-        return (change * (a / surviving)).sum(1), (change * (b / surviving)).sum(1)
+        of_event, of_competing = (change * (a / surviving)).sum(1), (change * (b / surviving)).sum(1)
+        if self.of_events is None:
+            return of_event, of_competing
+        over_the_period = np.trapezoid(self.weight, axis=1) / STEPS - self.at_the_end
+        gained = np.minimum(entering, bound) * (self.of_events - self._expected_events(values) * over_the_period)
+        return of_event + gained, of_competing - gained
+
+    def _expected_events(self, values: Floats | None) -> Floats:
+        """Of a recurrent outcome in each row's period, scaled: as predicted where it is, and else the cohort's mean."""
+        block = self.block
+        expected = np.full(block.rows, block.estimand.schema.outcome.mean / block.estimand.span)
+        return expected if values is None else self._as_predicted(expected, values)
 
 
 class RateSums:

@@ -95,7 +95,7 @@ def finish_curves(
     support, estimate, known = support.at(question.horizons), estimated.estimate, standing.known
     if estimator.uses_weights:  # targeting only tends to these
         estimate = np.where(standing.no_events, 0.0, np.where(standing.all_events, 1.0, estimate))
-    if question.survival:
+    if question.never_falls:
         trusted = known & ~standing.nobody & ~standing.handful
         estimate = np.array([_never_falling(*own) for own in zip(estimate, trusted, strict=True)])
     if question.is_risk:

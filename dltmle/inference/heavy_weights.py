@@ -24,6 +24,7 @@ import numpy as np
 from dltmle.arrays import Floats, Ints
 from dltmle.estimators.chain_store import ChainBlock
 from dltmle.estimators.solution import Sample, Solution
+from dltmle.estimators.trial_chains import TrialReductions
 from dltmle.inference.intervals import pooled_freedom
 from dltmle.inference.modelled_squares import has_binary_outcomes, of_binary_outcomes, of_measurements
 
@@ -96,7 +97,8 @@ def _modelled(sample: Sample, solution: Solution, by_weights: Floats, by_squares
     patients are the ones at risk, so its reciprocal is averaged with that of the first number, which counts as one event.
     """
     is_binary = has_binary_outcomes(sample)
-    if solution.plug_in is None:
+    # A measurement's figure takes each link alone, and trials that share a row share its residual.
+    if solution.plug_in is None or (not is_binary and isinstance(sample.store.reductions, TrialReductions)):
         return _Modelled(0.0, 0.0, by_weights * is_binary)
     if not is_binary:
         gained = (by_weights - by_squares).clip(0, _MODEL_FREEDOM)

@@ -15,6 +15,7 @@ from dltmle.estimand.links import Slot
 from dltmle.estimators.chain_store import ChainBlock
 from dltmle.estimators.chains import PolicyChains
 from dltmle.estimators.solution import Sample
+from dltmle.estimators.trial_chains import TrialReductions
 from dltmle.native.tables import EVERY_STAGE
 
 _IS_REGRESSION = np.isin(list(Slot), [Slot.OUTCOME, Slot.ONWARD, Slot.BRIDGE])  # by slot
@@ -29,6 +30,10 @@ def of_binary_outcomes(sample: Sample, epsilon: Floats) -> Floats:
     reductions = sample.store.reductions
 
     def of_block(block: ChainBlock) -> Floats:
+        if isinstance(reductions, TrialReductions):
+            return reductions.modelled_squares(
+                block.policies[sample.policy].bound, epsilon, sample.mass[block.patients]
+            )
         own, mass = block.policies[sample.policy].arrays, sample.mass[block.patients]
         squared = replace(own.chains, weight=own.chains.weight**2 * _IS_REGRESSION[own.slot])
         return -reductions.score(reductions.bind(squared), epsilon, mass**2, EVERY_STAGE)[2]

@@ -33,6 +33,17 @@ class Question:
     cuts_intervals: bool = True  # at the ends of their parameter's range, which results before format 4 did not
     bands_by_tail: bool = True  # before format 6, Student's t widened a band only in proportion to the intervals
     leans_differences: bool = False  # of two risks: their intervals are otherwise symmetric
+    recurrent: bool = False  # the outcome is the number of events by the horizon
+    trials: str | None = None  # first or every, if time counts from when a patient is eligible
+
+    @property
+    def never_falls(self) -> bool:
+        return self.survival or self.recurrent
+
+    @property
+    def scale(self) -> str:
+        """On which an estimate's interval is symmetric."""
+        return "logit" if self.is_risk else "log" if self.recurrent else "linear"
 
     @property
     def is_risk(self) -> bool:

@@ -15,7 +15,9 @@ from dltmle.inference.question import Question
 
 def check_restricted_mean(question: Question) -> None:
     if not question.survival:
-        raise OptionError(f"--rmst needs a survival outcome, and '{question.outcome}' is a measured one.")
+        raise OptionError(
+            f"--rmst needs a survival outcome, and '{question.outcome}' is a {'recurrent' if question.recurrent else 'measured'} one."
+        )
     if len(question.horizons) != len(question.times):
         raise OptionError("The restricted mean needs the risk in every period. Fit again with --rmst.")
 

@@ -18,7 +18,8 @@ LEAST_FREEDOM = 0.5  # that of a cluster and a half
 class Support:
     """Every array is (policies, periods). A follower is uncensored and has a weight above zero."""
 
-    followers: Ints
+    followers: Ints  # patients
+    trials: Ints  # of theirs
     seen: Ints  # followers whose outcome is known
     events: Ints  # among followers, in this period
     effective: Floats  # Kish's effective sample size

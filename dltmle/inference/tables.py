@@ -57,11 +57,11 @@ def _arcsine(question: Question, curves: Curves, policies: int | list[int]) -> A
 def _policy_summary(question: Question, curves: Curves, policy: int) -> dict[str, Floats]:
     """Where the data do not support the policy any more, they say only that a risk has not fallen."""
     lost, arcsine = ~curves.supported[policy] & curves.known[policy], _arcsine(question, curves, policy)
-    ends = arcsine.interval if arcsine else partial(interval, scale="logit" if question.is_risk else "linear")
+    ends = arcsine.interval if arcsine else partial(interval, scale=question.scale)
     columns = _summary(question, curves, curves.estimate[policy], {policy: np.ones(len(lost))}, ends)
     for lower, upper in _ENDS:
-        reached = np.fmax.accumulate(np.where(lost | (not question.survival), question.low, columns[lower]))
-        floor = np.fmin(reached, columns["estimate"]) if question.survival else question.low
+        reached = np.fmax.accumulate(np.where(lost | (not question.never_falls), question.low, columns[lower]))
+        floor = np.fmin(reached, columns["estimate"]) if question.never_falls else question.low
         columns[lower] = np.where(lost, floor if np.isfinite(question.span) else np.nan, columns[lower])
         columns[upper] = np.where(
             lost, curves.ceiling[policy] if np.isfinite(question.span) else np.nan, columns[upper]

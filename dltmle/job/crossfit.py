@@ -12,15 +12,16 @@ import numpy as np
 
 from dltmle.arrays import Ints
 from dltmle.data.population import Subgroups
+from dltmle.diagnostics.one_trial import OneTrial
 from dltmle.diagnostics.overlap import Gap, find_gaps, sampled_patients
 from dltmle.diagnostics.tally import Tally
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.links import Weights
-from dltmle.estimand.mechanisms import decided_periods
 from dltmle.estimand.timing import LossHazards
-from dltmle.estimators.chain_store import ChainBlock, ChainStore
-from dltmle.estimators.chains import PolicyChains, build_chains, stage_count
+from dltmle.estimators.chain_store import AnyChains, ChainBlock, ChainStore
+from dltmle.estimators.chains import build_chains, stage_count
 from dltmle.estimators.reductions import Reductions, make_reductions
+from dltmle.estimators.trial_chains import TrialReductions, build_trial_chains
 from dltmle.estimators.weights import Weigher
 from dltmle.estimators.within_period import RateSums
 from dltmle.job.evidence import Evidence
@@ -58,7 +59,7 @@ class CrossFit:
 
     @cached_property
     def _reductions(self) -> Reductions:
-        return make_reductions(self.plan.context.backend)
+        return TrialReductions() if self.plan.task.estimand.rolls else make_reductions(self.plan.context.backend)
 
     def _held_out(self, piece: _Piece) -> HeldOut:
         plan, task = self.plan, self.plan.task
@@ -117,11 +118,7 @@ class CrossFit:
         return self._over_pieces("Weighting", work, progress, all_whole=True)
 
     def _empty_tally(self, subgroups: Subgroups, bound: float) -> Tally:
-        task = self.plan.task
-        mechanisms = [mechanism.name for mechanism in task.mechanisms]
-        schema = task.estimand.schema
-        decided, levels = decided_periods(schema)[: task.periods], len(schema.level_counts[0]) or 1
-        return Tally(subgroups, bound, len(task.policies), decided, levels, task.features.names, mechanisms)
+        return Tally.of(self.plan.task, subgroups, bound)
 
     def tally(self, subgroups: Subgroups, bound: float, progress: Progress) -> Tally:
         weigh, tally = self._weigher(bound, progress), self._empty_tally(subgroups, bound)
@@ -137,25 +134,31 @@ class CrossFit:
         return tally
 
     def _empty_store(self) -> ChainStore:
-        task = self.plan.task
-        return ChainStore(
-            self._reductions, len(task.policies), len(task.horizons), stage_count(task.periods, task.stops)
-        )
+        estimand = self.plan.task.estimand
+        stages = stage_count(estimand.length, estimand.stops)
+        return ChainStore(self._reductions, len(estimand.courses), len(estimand.asked_horizons), stages)
 
     def _gaps(self, weigh: Weigher) -> list[Gap]:
         """Every rank looks at the same sample of the patients."""
         task, adherence = self.plan.task, self.plan.adherence
         held = self._held_out(_Piece(sampled_patients(task)))
         mechanisms, followed = held.mechanisms(), (adherence.followers > 0) & ~adherence.impossible
-        return find_gaps(task, held.block, mechanisms, weigh(held.block, mechanisms), followed)
+        return find_gaps(
+            task, held.block, mechanisms, OneTrial.of(held.block, weigh(held.block, mechanisms), weigh.bound), followed
+        )
 
     def _predicted(self, weigh: Weigher, tally: Tally, piece: _Piece) -> Predicted:
         """The `tally` is empty."""
         held = self._held_out(piece)
         block, splits = held.block, held.predictions()
 
-        def chained(predictions: Predictions) -> tuple[list[Weights], list[PolicyChains]]:
+        def chained(predictions: Predictions) -> tuple[list[Weights], list[AnyChains]]:
             weights = weigh(block, predictions.mechanisms, predictions.values)
+            if block.rolls:
+                policies = range(len(block.estimand.courses))
+                return weights, [
+                    build_trial_chains(block, own, predictions.values, weights, weigh.bound) for own in policies
+                ]
             return weights, [
                 build_chains(block, predictions.values[:, policy], own.probability, own.link, block.regressed(policy))
                 for policy, own in enumerate(weights)
@@ -186,6 +189,6 @@ class CrossFit:
                 store.blocks.append(block)
         tally.sum_over_ranks(plan.context.team)
         return Evidence(
-            stores[0], plan.asked.question.horizons, tally, plan.task.population, plan.adherence.impossible,
+            stores[0], plan.asked.question.horizons, tally, plan.task.population_of_trials, plan.adherence.impossible,
             plan.context.team, stores[1:], self._gaps(weigh),
         )  # fmt: skip

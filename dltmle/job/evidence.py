@@ -75,5 +75,5 @@ class Evidence:
             "weights": with_groups([(group.label, weights_table(question, group.support)) for group in self.groups]),
             "overlap": overlap_table(question, self.gaps),
             **self.tally.balance.tables(question),
-            **self.tally.calibration.tables(question),
+            **self.tally.calibration.tables(),
         }

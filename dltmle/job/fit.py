@@ -16,9 +16,8 @@ import polars as pl
 
 from dltmle.data.cohort import Cohort
 from dltmle.data.first_rows import read_first_rows
-from dltmle.diagnostics.accounting import accounting_table
 from dltmle.diagnostics.gravity import gravest_first
-from dltmle.errors import Notice, OptionError, counted, listed
+from dltmle.errors import Notice, OptionError, counted, listed, warn
 from dltmle.estimand.definition import Horizons
 from dltmle.estimators.table import Estimator
 from dltmle.inference.variance import PLAIN
@@ -34,7 +33,7 @@ from dltmle.job.patients import influence_table, weights_table
 from dltmle.job.plan import Asked, Plan
 from dltmle.job.predict import check_entry, columns_beyond_history, prediction_table
 from dltmle.job.predicted import KeptBlocks
-from dltmle.job.result import Result, warn
+from dltmle.job.result import Result
 from dltmle.job.result_file import Stored
 from dltmle.learners.protocol import Model, Weighting, can_store, dependence
 from dltmle.runtime.files import PathLike
@@ -162,6 +161,7 @@ class Fit:
 
         `fold` is that of the first split. `probability` is the out-of-fold chance of the treatment that was observed.
         `weight` is the bounded cumulative weight for treatment and censoring through that period, without any sampling weight.
+        With an eligibility rule, periods count from time zero, and `trial` is the patient's own period in which that was.
         """
         asked = self._plan.ask(weight_bound=weight_bound)
         with self._working_and_warning():
@@ -191,6 +191,10 @@ class Fit:
         positions = [question.position_of(str(name)) for name in names]
         if not positions:
             raise OptionError("policies is empty. Name at least one, or leave it out for all.")
+        if not sum(task.estimand.schema.exits[0]):
+            raise OptionError(
+                "predict takes a new patient's first row for time zero, and in this fit no trial starts in a first row."
+            )
         with self._working_and_warning():
             first = read_first_rows(table, task.cohort, columns_beyond_history(task), reading)
             entry_warnings = check_entry(task, first, positions)
@@ -302,6 +306,8 @@ class Fit:
                 answers, warnings = infer(question, request, asked.variance, evidence, report)
         plan.context.backend.compare_notes(plan.context.team)
         own, notes = evidence[request.estimator], [*schema.notes, *record.caveat_notes(request)]
+        if enrolment := plan.task.enrolment:
+            notes += enrolment.notes
         if any(fit is not self for fit in fits.values()):
             notes.append(_REFITTED)
         repeatable = self not in fits.values() or self._is_as_if_trained_with(asked.weighting)
@@ -319,14 +325,14 @@ class Fit:
                 "components": components_table(self._crossfit.models),
                 "findings": findings_table(self._crossfit.models, plan.task),
                 "training": record.training_table(self._networks),
-                "accounting": accounting_table(schema, plan.task.periods),
+                **record.accounts(plan.task),
             },
             warnings=gravest_first(
                 [
                     *self._warnings_before_fitting,
                     *warnings,
                     *self._warnings_of_fitting,
-                    *(record.rmst_origin(schema) if request.rmst else ()),
+                    *(record.rmst_origin(schema) if request.rmst and not enrolment else ()),
                     *self._found_warnings,
                 ]
             ),

@@ -28,7 +28,7 @@ from dltmle.runtime.files import explained, read_document, staged_folder, to_jso
 from dltmle.runtime.ownership import RESULT_FILE
 from dltmle.runtime.team import Team
 
-FORMAT = 5
+FORMAT = 6
 FOLDER, _MANIFEST = "fit", "fit.json"
 Manifest = dict[str, Any]
 
@@ -37,8 +37,11 @@ def settings_of(plan: Plan) -> dict[str, Any]:
     """What a fitted model depends on. Targeting and reporting can change without a refit."""
     task, training, question = plan.task, plan.training, plan.asked.question
     names = [task.features.baseline_names, task.features.covariate_names]
+    trials = task.estimand.trials
     settings = {
         "data": task.estimand.schema.fingerprint,
+        "eligible": trials and trials.rule,
+        "trials": trials and trials.which,
         "policies": list(zip(question.policies, question.rules, strict=True)),
         "assignments": list(zip(question.policies, plan.adherence.digests, strict=True)),
         "followers of the policies": plan.adherence.followers.sum(1).tolist(),
@@ -106,6 +109,8 @@ def read_manifest(folder: Path) -> Manifest | None:
         }
     if manifest["format"] < 4:  # it had one split, and one kind of variance
         manifest["settings"]["repeats"], manifest["given"]["variance"] = 1, PLAIN
+    if manifest["format"] < 6:
+        manifest["settings"] |= {"eligible": None, "trials": None}
     return manifest
 
 
@@ -265,6 +270,8 @@ def _stored_plan(
         "hyperparameters",
         "tune",
         "treatment_probability",
+        "eligible",
+        "trials",
         "folds",
         "repeats",
         "seed",

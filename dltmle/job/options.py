@@ -56,6 +56,8 @@ class Training:
     hyperparameters: Mapping[str, Any] = field(default_factory=dict)
     tune: int = 0
     treatment_probability: str | float | None = None
+    eligible: str | None = None
+    trials: str | None = None
     horizons: Horizons = None
     folds: int | None = None
     repeats: int | None = None
@@ -107,6 +109,10 @@ class Training:
                 )
             if hasattr(learner, "check"):
                 learner.check(task)
+        if (task.estimand.rolls or task.estimand.schema.recurrent) and not isinstance(learners[-1], OwnLearner):
+            raise OptionError(
+                f"The {learner_name(self.learner)} learner cannot fit the values of a recurrent outcome, or of trials that start after entry. Use one of dltmle's own, or SklearnLearner. It can still be the mechanism_learner."
+            )
         keeping = [policy.name for policy in task.policies if policy.keeps]
         if keeping and not getattr(learners[-1], "serves_keep", False):
             raise OptionError(

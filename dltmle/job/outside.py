@@ -8,12 +8,12 @@ import numpy as np
 
 from dltmle._version import __version__
 from dltmle.arrays import Flags, Floats, Ints, offsets_of
-from dltmle.data.population import Population, Subgroups
+from dltmle.data.population import Population
 from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.followers import Outcomes
 from dltmle.diagnostics.gravity import gravest_first
 from dltmle.diagnostics.tally import Tally
-from dltmle.errors import DataError, OptionError
+from dltmle.errors import DataError, OptionError, warn
 from dltmle.estimand.links import Slot, regression_slots
 from dltmle.estimand.paths import Paths
 from dltmle.estimators.chain_store import ChainStore
@@ -26,7 +26,7 @@ from dltmle.job import record
 from dltmle.job.evidence import Evidence
 from dltmle.job.infer import infer
 from dltmle.job.options import Request
-from dltmle.job.result import Result, warn
+from dltmle.job.result import Result
 from dltmle.job.result_file import Reported, Stored
 from dltmle.logistic import logit
 from dltmle.runtime.forks import refuse_if_forked
@@ -148,7 +148,7 @@ def target(
         weight_bound or default_bound(patients),
     )
     store, chains = ChainStore(CpuReductions(), len(ratios), 1, periods), []
-    tally = Tally(Subgroups.none(patients), bound, len(ratios), np.ones(periods, bool), 1, [], [])
+    tally = Tally.of_followers_alone(patients, bound, len(ratios), periods)
     for index, name in enumerate(q_policy):
         at_actions, ratio = np.atleast_3d(scaled(q_policy[name])), np.asarray(ratios[name], float)
         probability = np.atleast_3d(np.asarray((probabilities or {}).get(name, np.ones(shape)), float))

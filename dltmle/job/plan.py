@@ -15,6 +15,7 @@ from dltmle.data.population import Subgroups
 from dltmle.errors import Notice, OptionError, listed
 from dltmle.estimand.adherence import Adherence, check_adherence
 from dltmle.estimand.definition import Horizons, choose_horizons
+from dltmle.estimand.enrolment import enrol
 from dltmle.estimand.leaks import leak_warnings
 from dltmle.estimand.task import Task
 from dltmle.estimators.weights import Weigher, default_bound
@@ -36,16 +37,16 @@ from dltmle.runtime.team import Team
 
 def _question(task: Task) -> Question:
     estimand = task.estimand
-    schema, roles = estimand.schema, estimand.schema.roles
-    times = schema.times[: task.periods]
+    schema, roles, policies = estimand.clock, estimand.schema.roles, estimand.asked_policies
+    times = schema.times[: estimand.length]
     textual = any(isinstance(time, str) for time in schema.times)
     steps = np.diff([] if textual else schema.times)
     even = len(steps) and np.allclose(steps, steps[0])
     return Question(
-        policies=[policy.name for policy in task.policies],
-        rules=[policy.text for policy in task.policies],
+        policies=[policy.name for policy in policies],
+        rules=[policy.text for policy in policies],
         times=[str(time) for time in times] if textual else times,
-        horizons=task.horizons.tolist(),
+        horizons=estimand.asked_horizons.tolist(),
         time_name=schema.time_name,
         outcome=roles.outcome,
         treatment=", ".join(roles.treatment),
@@ -55,15 +56,17 @@ def _question(task: Task) -> Question:
         low=estimand.low,
         span=estimand.span,
         period_width=float(schema.ends[0] if roles.period else steps[0] if even else 1),
-        ends=schema.ends[: task.periods],
-        numbers=[policy.number for policy in task.policies],
+        ends=schema.ends[: estimand.length],
+        numbers=[policy.number for policy in policies],
         clustered=task.population.cluster is not None,
+        recurrent=schema.recurrent,
+        trials=estimand.trials.which if estimand.trials else None,
     )
 
 
 def _fitted_horizons(task: Task, wanted: Horizons) -> list[int]:
     """The wanted periods, which must be among the fitted ones. "all" and "last" are of those."""
-    schema, fitted = task.estimand.schema, task.horizons.tolist()
+    schema, fitted = task.estimand.clock, task.estimand.asked_horizons.tolist()
     if isinstance(wanted, str) and wanted in ("all", "last"):
         return fitted if wanted == "all" else fitted[-1:]
     periods: list[int] = choose_horizons(schema, wanted).tolist()
@@ -85,6 +88,7 @@ class Asked:
     subgroups: Subgroups
     bound: float
     variance: str
+    rolls: bool  # as the task's trials do
 
     @staticmethod
     def of(task: Task, training: Training, request: Request, horizons: list[int]) -> Asked:
@@ -106,12 +110,13 @@ class Asked:
         reference = request.reference or question.policies[0]
         reported = Reported(reference, horizons, request.rmst, request.msm, bool(request.compare))
         bound = request.weight_bound or PRESETS[training.preset].weight_bound or default_bound(task.cohort.patients)
-        return Asked(request, question, reported, subgroups, float(bound), variance)
+        return Asked(request, question, reported, subgroups, float(bound), variance, task.estimand.rolls)
 
     @property
     def weighting(self) -> Weighting:
         sequential = any(estimator.sequential for estimator in self.request.estimators.values())
-        return Weighting(Weigher(self.bound), self.bound, sequential)
+        # A stage is then a trial's own, so a learner cannot target each period as it goes.
+        return Weighting(Weigher(self.bound), self.bound, sequential and not self.rolls)
 
 
 @dataclass(frozen=True)
@@ -129,15 +134,17 @@ class Plan:
     @staticmethod
     def of(cohort: Cohort, policies: Mapping[str, Any], training: Training, request: Request) -> Plan:
         refuse_if_forked()
-        schema = require_cohort(cohort)._schema
+        threads = int(training.threads or available_threads())
+        enrolment = enrol(require_cohort(cohort), training.eligible, training.trials, training.horizons, threads)
+        schema = enrolment.trials.clock if enrolment else cohort._schema
         wanted: list[int] = choose_horizons(schema, training.horizons).tolist()
         # The restricted mean needs the risk in every period up to the last horizon.
         fitted = schema.times[: wanted[-1] + 1] if request.rmst and schema.survival else training.horizons
-        task = Task(cohort, policies, fitted, treatment_probability=training.treatment_probability)
+        task = Task(cohort, policies, fitted, treatment_probability=training.treatment_probability, enrolment=enrolment)
         asked = Asked.of(task, training, request, wanted)
         learner, folds, repeats = training.make_learner(task), training.fold_count(task), training.repeat_count(task)
-        threads, team = int(training.threads or available_threads()), Team.join()
-        team.agree("data or settings", [schema.fingerprint, asked.question.policies, task.periods, training.backend])
+        team, facts = Team.join(), [schema.fingerprint, task.cohort.patients, asked.question.policies, task.periods]
+        team.agree("data or settings", [*facts, training.backend])
         adherence = check_adherence(task, Crew(threads, team))
         work = (
             workload(learner, task, folds, folds * repeats, threads, team.size) if training.backend == "auto" else None
@@ -168,7 +175,14 @@ class Plan:
         if self.training.preset == "paper" and codes and len(codes) > COMMONEST_CODES:
             message = f"--preset paper adjusts for only the commonest {COMMONEST_CODES:,} of {len(codes):,} codes. The default searches them all."
             notices.append(Notice("codes_left_out", message))
-        return notices
+        if self.task.estimand.rolls and self.context.backend.name != "cpu":
+            notices.append(
+                Notice(
+                    "cpu_targeting",
+                    "Trials that start after entry are targeted by the CPU kernels, whatever the back end.",
+                )
+            )
+        return [*(self.task.enrolment.warnings if self.task.enrolment else ()), *notices]
 
     def ask(self, horizons: Horizons = None, **changes: Any) -> Asked:
         """The plan's own request, but for those changes that are not None."""

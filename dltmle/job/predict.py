@@ -84,8 +84,9 @@ class _Predictor:
         values, chances = [], []
         for model in self.crossfit.models:
             predictions = checked(block, predict(model, block))
-            logits = predictions.values[: block.candidates].astype(float) + self.epsilon
-            probabilities = enumerate(policy_probabilities(block, predictions.mechanisms))
+            logits = predictions.values[: block.candidates, : len(self.epsilon)]
+            logits = logits[:, :, np.isin(block.horizons, block.estimand.asked_horizons)].astype(float) + self.epsilon
+            probabilities = enumerate(policy_probabilities(block, predictions.mechanisms)[: len(self.epsilon)])
             values.append(np.stack([policy_value(logits[:, at], block.options, own) for at, own in probabilities], 1))
             if _has_first_law(self.task):
                 chances.append(in_columns(treatment_law(block, predictions.mechanisms), block.level))
@@ -157,7 +158,7 @@ def prediction_table(
     for frame in first.shards:
         jobs = [partial(predictor, rows, first, policies) for rows in frame.iter_slices(predictor.rows_at_once)]
         for values in in_waves(jobs, workers(plan, len(jobs)), threads=plan.context.threads):
-            values = _never_falling(values) if question.survival else values
+            values = _never_falling(values) if question.never_falls else values
             rows = position[done : done + len(values)]
             estimates[:, :, rows] = question.low + question.span * values[:, :, horizons].transpose(1, 2, 0)
             done += len(values)

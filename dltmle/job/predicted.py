@@ -17,7 +17,9 @@ from dltmle._version import __version__
 from dltmle.arrays import Ints
 from dltmle.diagnostics.tally import Tally
 from dltmle.errors import StorageError
+from dltmle.estimators.chain_store import AnyChains
 from dltmle.estimators.chains import PolicyChains
+from dltmle.estimators.trial_chains import TrialChains
 from dltmle.runtime.files import arrays_file, read_arrays, remove_partial_files, write_atomically
 
 FORMAT = 1
@@ -27,7 +29,7 @@ _KIND, _DIGITS = "predicted block", 32
 @dataclass(frozen=True)
 class Predicted:
     tally: Tally
-    chains: list[list[PolicyChains]]  # of the mean over the splits, and then of each split if there are several
+    chains: list[list[AnyChains]]  # of the mean over the splits, and then of each split if there are several
 
 
 def folder_of_rank(out: Path, rank: int) -> Path:
@@ -77,10 +79,9 @@ def _read(path: Path, tally: Tally) -> Predicted:
     for position, sums in enumerate(tally.sums):
         sums[...] = arrays[f"tally.{position}"]
 
-    def chains(prefix: str) -> PolicyChains:
-        return PolicyChains.of_arrays(
-            {name.removeprefix(prefix): own for name, own in arrays.items() if name.startswith(prefix)}
-        )
+    def chains(prefix: str) -> AnyChains:
+        named = {name.removeprefix(prefix): own for name, own in arrays.items() if name.startswith(prefix)}
+        return (TrialChains if "onward" in named else PolicyChains).of_arrays(named)
 
     splits, policies = document["shape"]
     return Predicted(tally, [[chains(f"{split}.{policy}.") for policy in range(policies)] for split in range(splits)])

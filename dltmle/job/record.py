@@ -12,7 +12,9 @@ import polars as pl
 from dltmle._version import __version__
 from dltmle.data.schema import Schema
 from dltmle.data.trajectories import Exit
+from dltmle.diagnostics.accounting import accounting_table
 from dltmle.errors import Notice
+from dltmle.estimand.task import Task
 from dltmle.job.config import config_text
 from dltmle.job.options import Request, learner_name
 from dltmle.job.plan import Asked, Plan
@@ -42,6 +44,14 @@ def training_table(networks: list[TransformerModel]) -> pl.DataFrame:
 def divergence_warnings(networks: list[TransformerModel]) -> list[Notice]:
     diverged = [fold for fold, network in enumerate(networks, 1) if network.diverged]
     return [divergence_notice(diverged, networks[0].corrects)] if diverged else []
+
+
+def accounts(task: Task) -> dict[str, pl.DataFrame]:
+    """Where the table's rows went and, with an eligibility rule, who was left out."""
+    if task.enrolment is None:
+        return {"accounting": accounting_table(task.estimand.schema, task.periods)}
+    schema = task.enrolment.as_read
+    return {"accounting": accounting_table(schema, len(schema.times), enrols=True), "flow": task.enrolment.flow}
 
 
 def rmst_origin(schema: Schema) -> list[Notice]:
@@ -96,12 +106,13 @@ def run_record(plan: Plan, asked: Asked, networks: list[TransformerModel]) -> di
     return {
         "backend": context.backend.name_in_the_end,
         "patients": task.cohort.patients,
+        **({"trials": task.enrolment.count, "eligible": task.enrolment.trials.rule} if task.enrolment else {}),
         "seed": context.seed,
         "version": __version__,
         "data": schema.source,
         "rows": int(task.lengths.sum()),
         "events": int(np.array(schema.exits)[: task.periods, Exit.EVENT].sum()) if schema.survival else None,
-        "periods": task.periods,
+        "periods": task.estimand.length,
         "loss_inside_periods": task.timing is not None,
         "outcome_type": schema.outcome_type,
         "treatment_type": schema.treatment_type,
@@ -110,7 +121,7 @@ def run_record(plan: Plan, asked: Asked, networks: list[TransformerModel]) -> di
         "codes": list(schema.roles.codes),
         "weights": schema.roles.weights,
         "cluster": schema.roles.cluster,
-        "policies": {policy.name: policy.text for policy in task.policies},
+        "policies": {policy.name: policy.text for policy in task.estimand.asked_policies},
         "learner": learner_name(plan.training.learner),
         "mechanism_learner": plan.training.mechanism_learner_name,
         "modelled": list(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import uuid
-import warnings
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -15,7 +14,7 @@ import polars as pl
 
 from dltmle.arrays import Floats
 from dltmle.data.decisions import find_period
-from dltmle.errors import DltmleWarning, Notice, OptionError, listed, optional
+from dltmle.errors import Notice, OptionError, listed, optional
 from dltmle.inference import restricted, tables
 from dltmle.inference.curves import Curves, at_level
 from dltmle.inference.delta import ANY_RANGE, Errors, Estimate
@@ -138,7 +137,7 @@ class Result:
             float(curves.estimate[policy, at]),
             _loadings={list(groups).index(group): loading.ravel()},
             _errors=Errors((self._identity, question.level), self._covariances),
-            _scale="logit" if question.is_risk else "linear",
+            _scale=question.scale,
             _confidence=Confidence(question.level, float(curves.freedom[policy, at])),
             _supported=bool(curves.supported[policy, at]),
             _range=(question.low, float(curves.ceiling[policy, at])) if question.cuts_intervals else ANY_RANGE,
@@ -254,9 +253,3 @@ class Result:
             for group, curves in (answer or self._answer).curves
         ]
         return tables.with_groups(parts)
-
-
-def warn(notices: Iterable[Notice]) -> None:
-    """Raises warnings at the user's call of the function that calls this."""
-    for notice in notices:
-        warnings.warn(f"{notice.code}: {notice.message}", DltmleWarning, stacklevel=3)

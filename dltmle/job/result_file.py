@@ -17,7 +17,7 @@ from dltmle.inference.question import Question
 from dltmle.inference.variance import Between, plain_freedom
 from dltmle.runtime.files import PathLike, arrays_file, read_arrays
 
-FORMAT = 7
+FORMAT = 8
 Arrays = dict[str, NDArray[Any]]
 
 
@@ -147,6 +147,7 @@ def _from_format_6(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, di
     return arrays | added, document
 
 
+# Format 8 only added to the question.
 _MIGRATIONS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5, _from_format_6)
 
 

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from dltmle.data.cohort import Cohort
+from dltmle.errors import warn
 from dltmle.estimand.definition import Horizons
 from dltmle.job import fit_folder
 from dltmle.job.fit import Fit
 from dltmle.job.options import Request, Training
 from dltmle.job.output import claimed
 from dltmle.job.plan import Plan
-from dltmle.job.result import Result, warn
+from dltmle.job.result import Result
 from dltmle.learners.protocol import Learner
 from dltmle.runtime.files import PathLike
 from dltmle.runtime.progress import Progress
@@ -47,6 +48,8 @@ def train(
     policies: Mapping[str, Any],
     *,
     horizons: Horizons = None,
+    eligible: str | None = None,
+    trials: str | None = None,
     by: str | None = None,
     rmst: bool = False,
     learner: str | Learner = "transformer",
@@ -73,7 +76,7 @@ def train(
     training = Training(
         learner=learner, mechanism_learner=mechanism_learner, treatment_probability=treatment_probability,
         preset=preset, hyperparameters=hyperparameters or {}, tune=tune, horizons=horizons, folds=folds,
-        repeats=repeats, seed=seed, threads=threads, backend=backend,
+        repeats=repeats, seed=seed, threads=threads, backend=backend, eligible=eligible, trials=trials,
     )  # fmt: skip
     request = Request(by=by, rmst=rmst, targeting=targeting, weight_bound=weight_bound)
     plan = plan_job(cohort, policies, training, request, out, overwrite)
@@ -88,6 +91,8 @@ def estimate(
     policies: Mapping[str, Any],
     *,
     horizons: Horizons = None,
+    eligible: str | None = None,
+    trials: str | None = None,
     reference: str | None = None,
     by: str | None = None,
     rmst: bool = False,
@@ -121,7 +126,7 @@ def estimate(
     training = Training(
         learner=learner, mechanism_learner=mechanism_learner, treatment_probability=treatment_probability,
         preset=preset, hyperparameters=hyperparameters or {}, tune=tune, horizons=horizons, folds=folds,
-        repeats=repeats, seed=seed, threads=threads, backend=backend,
+        repeats=repeats, seed=seed, threads=threads, backend=backend, eligible=eligible, trials=trials,
     )  # fmt: skip
     request = Request(
         reference=reference, by=by, rmst=rmst, msm=msm, estimator=estimator, compare=compare, targeting=targeting,

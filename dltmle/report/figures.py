@@ -96,7 +96,7 @@ def curves_figure(contents: Contents, figure: Figure | None = None) -> Figure:
     d.time_axis(main)
     d.legend(main, d.policies)
     main.set_ylabel(_text(words.quantity(contents)))
-    if d.question.survival:
+    if d.question.never_falls:
         main.set_ylim(bottom=0)
     counts.set(xlim=main.get_xlim(), ylim=(len(d.policies) - 0.5, -0.5), xticks=[])
     counts.set_yticks(range(len(d.policies)), [_text(policy) for policy in d.policies], fontsize="small")

@@ -58,6 +58,6 @@ def write_report(
             files[f"figures/{name}.png"] = rendered(figure, "png")
     files |= {PAGE_FILE: sealed(page_html(contents, drawings) + "\n", HTML_COMMENT), JSON_FILE: contents.json}
     # An earlier report in this folder may have had parts that this one lacks.
-    parts = [f"tables/{name}.csv" for name in (*words.TITLES, *_DIAGNOSTICS)]
+    parts = [f"tables/{name}.csv" for name in (*words.TITLES, *_DIAGNOSTICS, "flow")]
     parts += [f"figures/{name}.{kind}" for name in FIGURES for kind in ("svg", "png")]
     folder.write(files, [*parts, *outdated])

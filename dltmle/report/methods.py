@@ -10,7 +10,7 @@ from dltmle.errors import counted, listed
 from dltmle.estimators.table import choose_estimator
 from dltmle.inference.variance import ROBUST
 from dltmle.report.contents import Contents
-from dltmle.report.words import level, quantity
+from dltmle.report.words import level, population, quantity
 
 _OF_VALUES = ["outcome", "later horizons"]
 _MOST_FINDINGS = 20
@@ -107,6 +107,16 @@ def _models_text(contents: Contents) -> str:
     )
 
 
+def _time_zero_text(contents: Contents) -> str:
+    if (trials := contents.question.trials) is None:
+        return ""
+    rule = contents.run["eligible"]
+    when = "the patient was at risk" + (f" and eligible ({rule})" if rule else "") + ", with room for the last horizon"
+    if trials == "first":
+        return f"Time zero was the first period in which {when}. Earlier periods served as history."
+    return f"A trial started in every period in which {when}. Earlier periods served as history, and folds and standard errors went by patient."
+
+
 def _robust_text(run: dict[str, Any]) -> str:
     splits = ", and for the spread between splits" if run["repeats"] > 1 else ""
     return f"They were corrected for heavy weights{splits}, with degrees of freedom from the effective number of {'clusters' if run['cluster'] else 'patients'}."
@@ -115,7 +125,7 @@ def _robust_text(run: dict[str, Any]) -> str:
 def _intervals_text(contents: Contents) -> str:
     question, bands = contents.question, "bands hold over all horizons at once."
     if not (question.is_risk or contents.uses_arcsine):
-        return f"Intervals are {level(contents)}; {bands}"
+        return f"Intervals are {level(contents)}{', formed on the log scale' if question.recurrent else ''}; {bands}"
     scale = "arcsine scale, with half an event added," if contents.uses_arcsine else "logit scale"
     text = f"Intervals are {level(contents)}, formed on the {scale} for risks and the log scale for ratios; {bands}"
     if question.leans_differences:
@@ -131,7 +141,8 @@ def methods_text(contents: Contents) -> str:
     over_time = listed([*run["covariates"], *[f"the codes in {name}" for name in run.get("codes", [])]], 50)
     sentences = [
         f"We estimated the {quantity(contents)} under each policy ({'; '.join(f'{n}: {r}' for n, r in run['policies'].items())}) "
-        f"by {estimator.title}, in {counted(run['patients'], 'patient')} over {counted(run['periods'], 'period')}.",
+        f"by {estimator.title}, in {population(contents)} over {counted(run['periods'], 'period')}.",
+        _time_zero_text(contents),
         f"We adjusted for the history of treatment, for {listed(run['baseline'], 50) or 'nothing'} at baseline, and for {over_time or 'nothing'} over time.",
         _models_text(contents),
         "Follow-up that ended inside a period was weighted for by the time at which it ended." if run.get("loss_inside_periods") else "",

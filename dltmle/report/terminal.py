@@ -59,4 +59,4 @@ def as_text(contents: Contents) -> str:
             + "."
         )
     accounting = words.accounting_text(contents.diagnostics.get("accounting"))
-    return "\n\n".join([*parts, paragraph(f"{words.data_text(contents)} {accounting}")])
+    return "\n\n".join([*parts, paragraph(f"{words.data_text(contents)} {accounting} {words.flow_text(contents)}")])

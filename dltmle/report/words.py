@@ -53,7 +53,26 @@ def quantity(contents: Contents) -> str:
     question = contents.question
     if question.survival:
         return f"{'cumulative incidence' if question.competing else 'risk'} of {question.outcome}"
-    return f"mean {question.outcome}"
+    return f"mean number of {question.outcome} events" if question.recurrent else f"mean {question.outcome}"
+
+
+def population(contents: Contents) -> str:
+    """Patients and trials are counted apart."""
+    run, trials = contents.run, contents.question.trials
+    patients = counted(run["patients"], "eligible patient" if trials else "patient")
+    return f"{patients} in {counted(run['trials'], 'trial')}" if trials == "every" else patients
+
+
+def flow_text(contents: Contents) -> str:
+    if (table := contents.diagnostics.get("flow")) is None:
+        return ""
+    first, *steps = table.to_dicts()
+    counts = [
+        f"'{row['step']}' leaves out {counted(row['patients_left_out'], 'patient')} and {counted(row['periods_left_out'], 'period')}"
+        for row in steps
+    ]
+    whole = f"{counted(first['patients'], 'patient')} and {counted(first['periods'], 'period')} at risk"
+    return f"Of {whole}: {'; '.join(counts)}." if counts else ""
 
 
 def question_text(contents: Contents) -> str:
@@ -61,7 +80,7 @@ def question_text(contents: Contents) -> str:
     lost = " and nobody been lost to follow-up" if question.censored else ""
     competing = f" Patients can still have the competing event, {question.competing}." if question.competing else ""
     return (
-        f"What would the {quantity(contents)} have been among these {contents.run['patients']:,} patients, had everyone "
+        f"What would the {quantity(contents)} have been among these {population(contents)}, had everyone "
         f"followed each policy for {question.treatment}{lost}?{competing}"
     )
 
@@ -98,7 +117,7 @@ def _support_text(contents: Contents, policy: str) -> str:
 def answer_text(contents: Contents) -> list[str]:
     question, estimates = contents.question, at_last_horizon(everyone(contents.estimates)).to_dicts()
     parts = [f"{_estimate(row)} under {row['policy']} ({_uncertainty(contents, row)})" for row in estimates]
-    when = f"{'By' if question.survival else 'At'} {question.time_name} = {estimates[0]['horizon']}"
+    when = f"{'By' if question.never_falls else 'At'} {question.time_name} = {estimates[0]['horizon']}"
     sentences = [f"{when}, the {quantity(contents)} would be {listed(parts, 6)}."]
     differences = at_last_horizon(everyone(contents.contrasts)).filter(pl.col("kind") == "difference")
     for row in differences.drop_nulls("estimate").to_dicts()[:5]:
@@ -120,7 +139,7 @@ def data_text(contents: Contents) -> str:
     run = contents.run
     preset = f", preset {run['preset']}," if run["learner"] == "transformer" and run["preset"] != "default" else ""
     return (
-        f"{counted(run['patients'], 'patient')} over {counted(run['periods'], 'period')}; {run['treatment_type']} "
+        f"{population(contents)} over {counted(run['periods'], 'period')}; {run['treatment_type']} "
         f"treatment, {run['outcome_type']} outcome; {run['learner']} learner{preset} on the {run['backend']} back end."
     )
 
@@ -139,7 +158,7 @@ def accounting_text(table: pl.DataFrame | None) -> str:
     events = None if table["events"].has_nulls() else int(table["events"].sum())
     whole = amount(int(table["rows"].sum()), events)
     if table.height == 1:
-        return f"All of the table is used: {whole}."
+        return f"All of the table is {table['meaning'][0]}: {whole}."
     fates = [f"{amount(row['rows'], row['events'])} {row['meaning']}" for row in table.to_dicts()]
     return f"The table's {whole}: {'; '.join(fates)}."
 

@@ -1,17 +1,22 @@
 """Wrong shapes, types and indices raise. None may reach a kernel."""
 
 import contextlib
+import functools
 from dataclasses import fields, replace
 
 import numpy as np
 import pytest
 import torch
+from cohorts import evidence_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from kernel_cases import attention_case, network_case, random_chains
 
+import dltmle
 from dltmle import ops
+from dltmle.estimators.trial_chains import TrialChains
 from dltmle.native import Architecture, Chains, HeadTable, Tokens, _cpu
+from dltmle.simulate.new_users import COLUMNS, NewUsers
 
 pytestmark = pytest.mark.native
 NETWORK = Architecture((2, 3), 4, 5, value_dim=8, hidden=8, layers=1, heads=2, vocabulary=6)
@@ -94,3 +99,22 @@ def test_attention_refuses_other_wrong_input():
 def test_an_instruction_set_that_cannot_run_is_refused():
     with pytest.raises(ValueError, match="portable"):
         _cpu.select_instruction_set("sse9")
+
+
+@functools.cache
+def trial_chains():
+    cohort = dltmle.Cohort.from_long(NewUsers().sample(100, 5, 0), **COLUMNS)
+    fit = dltmle.train(cohort, {"start": "itt(1)"}, trials="every", horizons=3, learner="glm", repeats=1, threads=1)
+    return evidence_of(fit).chains.blocks[0].policies[0].arrays
+
+
+@settings(max_examples=300)
+@given(st.data(), st.integers(0, 1000), st.sampled_from([-100, -2, -1, 0, 1, 2, 3, 40, 2**31 - 1]))
+def test_any_one_corrupted_entry_of_trials_raises_or_stays_in_bounds(data, position, value):
+    arrays = {name: array.copy() for name, array in trial_chains().named_arrays.items()}
+    changed = arrays[data.draw(st.sampled_from(sorted(arrays)))]
+    changed.flat[position % changed.size] = np.array(value).astype(changed.dtype)
+    with contextlib.suppress(ValueError):
+        native = _cpu.Trials(TrialChains.of_arrays(arrays))
+        for kind in range(3):
+            assert native.sums(kind, np.ones((8, 16)), -1, 0, np.ones(100, bool), 2).shape == (100, 3, 16)

@@ -57,6 +57,9 @@ def plainly(design, request, logits):
         if request.competing is not None:
             chance = float(request.competing[i])
             q = chance * request.competing_value + (1 - chance) * q
+        if request.recurrent:
+            spared = 1 if request.competing is None else 1 - float(request.competing[i])
+            q = own + np.hstack([np.zeros((len(rest), later - first)), spared * rest])
         if request.averages:
             expected[request.node[i], policies, first:] += request.share[i, policies, None] * q.clip(margin, 1 - margin)
         else:
@@ -69,6 +72,7 @@ KINDS = [
     {"competing": None},
     {"competing": None, "survival": False},
     {"competing": None, "survival": False, "straight": True},
+    {"survival": False, "recurrent": True, "competing_value": 0.0},
     {"competing": None, "outcome": None},
     {"competing": None, "outcome": None, "survival": False, "straight": True},
 ]
@@ -85,7 +89,7 @@ def test_the_values_are_numpys(instruction_set, horizons, examples, kind):
     np.testing.assert_allclose(expit(logits.astype(float)), expit(expected), rtol=2e-5, atol=2e-6 * request.straight)
 
 
-@pytest.mark.parametrize("kind", KINDS[:4], ids=str)
+@pytest.mark.parametrize("kind", KINDS[:5], ids=str)
 def test_the_averages_over_actions_are_numpys(instruction_set, kind):
     design, request, values = drawn(17, 110, averages=True, node=np.arange(110) // 3, **kind)
     values[:] = 0

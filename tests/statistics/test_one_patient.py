@@ -1,7 +1,6 @@
 """The arrays and kernels against one_patient.py, on random tables with random predictions."""
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 import one_patient as plain
@@ -10,115 +9,14 @@ import pytest
 from cohorts import evidence_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from random_world import BOUND, PATIENTS, PERIODS, RULES, World
 
 import dltmle
 from dltmle.estimand.links import NONE, build_links
 from dltmle.estimators.solution import Sample
 from dltmle.estimators.table import ESTIMATORS, TARGETING
 from dltmle.estimators.weights import Weigher
-from dltmle.learners import Predictions
-from dltmle.logistic import expit, logit
-
-PATIENTS, PERIODS, BOUND = 60, 4, 6.0
-# For each rule, the chance of treatment given the covariate, the natural treatment and the treatment mechanism's.
-RULES = {
-    "x = 1": lambda x, natural, pi: x,
-    "bernoulli(0.3 + 0.4 * x)": lambda x, natural, pi: 0.3 + 0.4 * x,
-    "a = 1 and x = 0": lambda x, natural, pi: natural * (1 - x),
-    "natural": lambda x, natural, pi: natural,
-    "odds(2)": lambda x, natural, pi: plain.with_odds_multiplier(2, pi),
-}
-
-
-@dataclass
-class World:
-    """A table, and a learner whose every prediction is a number drawn beforehand, by patient and period."""
-
-    seed: int
-    survival: bool
-    stops: bool
-
-    def __post_init__(self):
-        rng, shape = np.random.default_rng(self.seed), (PATIENTS, PERIODS)
-        self.x, self.a = rng.integers(2, size=(2, *shape))
-        exits = [
-            "goes on",
-            "lost",
-            "competing",
-            "event" if self.survival else "goes on",
-            "stops" if self.stops else "goes on",
-        ]
-        self.exit = rng.choice(exits, shape, p=[0.7, 0.08, 0.06, 0.08, 0.08])
-        self.y = (
-            (self.exit == "event") * 1.0
-            if self.survival
-            else np.where(rng.random(shape) < 0.2, np.nan, rng.random(shape))
-        )
-        # The first two patients fix the outcome's range, and make sure of every horizon.
-        self.exit[:2], self.y[:2] = "goes on", 0 if self.survival else [[0], [1]]
-        self.length = [next((t + 1 for t in range(PERIODS) if row[t] != "goes on"), PERIODS) for row in self.exit]
-        self.competing_value = 0.0 if self.survival else 0.25
-        names = ("treatment", "censoring (1)", "outcome missing", "rows stop")
-        self.chance = {name: rng.uniform(0.15, 0.85 if name == "treatment" else 0.4, shape) for name in names}
-        self.q = rng.uniform(0.1, 0.9, (*shape, 3, len(RULES), PERIODS))  # for each action, and then U
-        rows = [
-            (i, t, self.x[i, t], self.a[i, t], self.exit[i, t] == "lost", self.exit[i, t] == "competing", self.y[i, t])
-            for i in range(PATIENTS)
-            for t in range(self.length[i])
-        ]
-        table = pl.DataFrame(np.array(rows, float), ["id", "t", "x", "a", "lost", "died", "y"], orient="row")
-        kind = {"outcome_type": "survival"} if self.survival else {"outcome_type": "measured", "competing_value": 0.25}
-        roles = {"treatment": "a", "outcome": "y", "covariates": "x", "censoring": "lost", "competing": "died"}
-        cohort = dltmle.Cohort.from_long(table, id="id", time="t", **roles | kind)
-        self.trained = dltmle.train(
-            cohort, {rule: rule for rule in RULES}, learner=self, folds=1, weight_bound=BOUND, threads=1
-        )
-
-    def fit(self, task, patients, context):
-        self.task = task
-        return self
-
-    def predict(self, block):
-        patient, row = block.patients[block.patient], block.candidate_row
-        mechanisms = {
-            name: logit(self.chance[name][patient[own.row], block.period[own.row], None])
-            for name, own in block.examples.items()
-        }
-        values = self.q[patient[row], block.period[row], (block.action[:, 0] > 0) * 1]
-        return Predictions(mechanisms, logit(np.vstack([values, self.q[patient, block.period, 2]])[: block.nodes]))
-
-    def _chance(self, name, patient, t):
-        """A mechanism has none in a period where it never acted."""
-        acts = any(mechanism.name == name and mechanism.active[t] for mechanism in self.task.mechanisms)
-        return self.chance[name][patient, t] if acts else 0.0
-
-    def periods(self, patient, policy, horizon, epsilon=lambda stage: 0.0):
-        found = []
-        for t in range(self.length[patient]):
-            pi, q = self.chance["treatment"][patient, t], self.q[patient, t, :, policy, horizon]
-            treats = [list(RULES.values())[policy](self.x[patient, t], natural, pi) for natural in (0, 1)]
-            found.append(
-                plain.Period(
-                    action=self.a[patient, t],
-                    exit=self.exit[patient, t],
-                    outcome=None if np.isnan(self.y[patient, t]) else self.y[patient, t],
-                    treatment=[1 - pi, pi],
-                    policy=[[1 - chance, chance] for chance in treats],
-                    uncensored=1 - self._chance("censoring (1)", patient, t),
-                    measured=1 - self._chance("outcome missing", patient, t),
-                    goes_on=1 - self._chance("rows stop", patient, t),
-                    q=[plain.fluctuated(own, epsilon(2 * t)) for own in q[:2]],
-                    u=plain.fluctuated(q[2], epsilon(2 * t + 1)) if self.task.stops else None,
-                )
-            )
-        return found
-
-    def chains(self, policy, horizon, epsilon=lambda stage: 0.0):
-        """Each patient's periods and links."""
-        odds = 2 if list(RULES)[policy] == "odds(2)" else None
-        periods = [self.periods(patient, policy, horizon, epsilon) for patient in range(PATIENTS)]
-        return [(own, plain.links(own, horizon, BOUND, self.competing_value, odds)) for own in periods]
-
+from dltmle.logistic import expit
 
 WORLDS = st.builds(World, st.integers(0, 2**32), st.booleans(), st.booleans())
 POLICY, HORIZON = st.integers(0, len(RULES) - 1), st.integers(0, PERIODS - 1)

@@ -6,12 +6,14 @@ from dltmle.data.complaints import Complaints
 from dltmle.data.layouts.base import Layout
 from dltmle.data.layouts.intervals import IntervalLayout
 from dltmle.data.layouts.long import LongLayout
+from dltmle.data.layouts.one_decision import OneDecisionLayout
+from dltmle.data.layouts.visits import VisitLayout
 from dltmle.data.layouts.wide import WideLayout
 from dltmle.data.readers.table import Table
 from dltmle.data.roles import Roles
 
 # The first that claims the options is used.
-_LAYOUTS: tuple[type[Layout], ...] = (WideLayout, IntervalLayout, LongLayout)
+_LAYOUTS: tuple[type[Layout], ...] = (WideLayout, VisitLayout, IntervalLayout, OneDecisionLayout, LongLayout)
 
 
 def choose_layout(table: Table, roles: Roles, complaints: Complaints) -> Layout:

@@ -14,6 +14,7 @@ from dltmle import limits
 from dltmle.arrays import Floats
 from dltmle.data.clock import Clock
 from dltmle.data.complaints import Complaints
+from dltmle.data.final_status import keep_final_status
 from dltmle.data.named import NamedColumns
 from dltmle.data.readers.table import Table
 from dltmle.data.roles import TIME, Roles
@@ -78,8 +79,13 @@ class Layout(NamedColumns, ABC):
     def sorted(self, frame: pl.DataFrame) -> pl.DataFrame:
         return in_order(frame, TIME)
 
-    def drop_blank_periods(self, frame: pl.DataFrame) -> pl.DataFrame:
+    def tidied(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Of rows that have just been typed and sorted."""
         return frame
+
+    def place_outcomes(self, shards: Shards, events: pl.Expr) -> Shards:
+        """Puts each outcome in the row that it ends. `events` is how many a row stands for."""
+        return keep_final_status(shards, self.roles, self.complaints, events) if self.roles.final_status else shards
 
     def table_rows(self) -> pl.Expr:
         """How many rows of the table each working row answers for."""

@@ -15,17 +15,18 @@ from dltmle.arrays import Floats
 from dltmle.data import trajectories
 from dltmle.data.codes import SEPARATOR, as_stored
 from dltmle.data.complaints import date_label, tidy_number
+from dltmle.data.layouts import onsets
 from dltmle.data.layouts.base import Calendar, Layout, sample_of
 from dltmle.data.layouts.inclusive import Step, step_between_rows
 from dltmle.data.layouts.ruler import Ruler, fit_ruler, report_ruler
 from dltmle.data.ledger import EVENTS, ROWS
-from dltmle.data.roles import COMPETING, ENDED, FRACTION, ID, LOST, PERIOD, TIME, Roles
+from dltmle.data.roles import COMPETING, ENDED, FRACTION, ID, LOST, PERIOD, RECURRED, TIME, Roles
 from dltmle.data.runs import FIRST, LAST, after, at_entry, carried_forward, from_here_on, in_order
 from dltmle.data.shards import Shards
 from dltmle.errors import DataError
 
 # A row's stop on the scale of TIME, which is its start. Then both in periods since entry, and where the next row begins.
-_STOP, _BEGIN, _END, _UNTIL = (f"dltmle:{name}" for name in ("stop", "begin", "end", "until"))
+STOP, _BEGIN, _END, _UNTIL = (f"dltmle:{name}" for name in ("stop", "begin", "end", "until"))
 _PASSING = "dltmle:passing"
 
 
@@ -45,39 +46,52 @@ class IntervalLayout(Layout):
         start_stop = roles.start and roles.stop and not roles.follow_up
         if roles.time or not roles.period or not (start_stop or not (roles.start or roles.stop)):
             raise DataError("Intervals need --period, with either --start and --stop or --follow-up, and no --time.")
+        if roles.recurrent and not start_stop:
+            raise DataError(
+                "A recurrent outcome needs the times of its events: give rows with --start and --stop that each end at one. For a total count, use --outcome-type measured."
+            )
         self.name = "start-stop" if start_stop else "one row a patient"
         self.time_columns = [column for column in (roles.start, roles.stop, roles.follow_up) if column]
         self.locate(roles.named())
 
+    def _refuse_other_than_times(self, frame: pl.DataFrame, required: list[str]) -> None:
+        for name in (*self.time_columns, *self.roles.onset):
+            if (is_text := frame.schema[name] == pl.String) or name in required:
+                bad = pl.col(name).is_not_null() if is_text else pl.col(name).is_null()
+                advice = (
+                    "Every row needs a number or a date there." if name in required else "It must be a time, or blank."
+                )
+                self.complaints.refuse(frame.drop(TIME), bad, f"'{name}' is", advice, name)
+
     def number_times(self, frame: pl.DataFrame) -> pl.DataFrame:
-        roles, unplaced = self.roles, frame.drop(TIME)
-        for column in self.time_columns:
-            bad = pl.col(column).is_null() if frame.schema[column] != pl.String else pl.col(column).is_not_null()
-            self.complaints.refuse(unplaced, bad, f"'{column}' is", "Every row needs a number or a date there.", column)
+        roles = self.roles
+        self._refuse_other_than_times(frame, required=self.time_columns)
         if roles.follow_up and self.clock.kind == "date":
             raise DataError(
                 f"{self.table.name}: '{roles.follow_up}' (--follow-up) holds dates, not lengths of time. Name the date of entry with --start, and this one with --stop."
             )
         stop = self.clock.time(pl.col(self.time_columns[-1]))
-        return frame.with_columns(self.clock.time(pl.col(self.time_columns[0])).alias(TIME), stop.alias(_STOP))
+        return frame.with_columns(self.clock.time(pl.col(self.time_columns[0])).alias(TIME), stop.alias(STOP))
 
     def sorted(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Rows of no length share their start with others. Their values then decide the order, never the file."""
         frame = in_order(frame, TIME)
         if frame.select((~FIRST & (pl.col(TIME).diff() == 0)).any()).item():
-            return in_order(frame, TIME, _STOP, self.roles.outcome, *self.roles.varying, *self.roles.baseline)
+            return in_order(frame, TIME, STOP, self.roles.outcome, *self.roles.varying, *self.roles.baseline)
         return frame
 
     def _start(self) -> pl.Expr:
         return pl.col(TIME) if self.roles.start else pl.col(TIME) * 0
 
     def find_periods(self, shards: Shards) -> int:
-        start, stop, named = self._start(), pl.col(_STOP), self.time_columns[-1]
+        start, stop, named = self._start(), pl.col(STOP), self.time_columns[-1]
         advice = "Correct the times. If they are dates in digits, add --date-format."
         shards.refuse(stop < start, f"'{named}' comes before the start: it is", advice, named)
-        if self.roles.follow_up:
-            advice = "--follow-up takes one row for each patient. For several, use --start and --stop."
+        if self.roles.follow_up and not self.roles.time:
+            advice = "--follow-up alone takes one row for each patient. For visits add --time, and for intervals use --start and --stop."
             shards.refuse(~FIRST, "a row overlaps the one before it", advice)
+        for name in self.roles.onset:
+            onsets.warn_of_zeros(shards, name)
         origins = shards.distinct(start.filter(FIRST), 2)
         self._origin = origins.pop() if len(origins) == 1 else None
         self._fit_ruler(*sample_of(shards, at_entry(start), start, stop, ~LAST))
@@ -118,7 +132,7 @@ class IntervalLayout(Layout):
 
     def _measured(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Adds each row's start and stop in periods since entry."""
-        times = frame.select(entry=at_entry(self._start()), start=self._start(), stop=_STOP, first=FIRST, last=LAST)
+        times = frame.select(entry=at_entry(self._start()), start=self._start(), stop=STOP, first=FIRST, last=LAST)
         entry, start, stop, first, last = (series.to_numpy() for series in times)
         if self._step and self._stops_move:
             stop = np.where(~last & (np.roll(start, -1) == stop), stop, self._step.after(stop))
@@ -131,7 +145,7 @@ class IntervalLayout(Layout):
 
     def to_periods(self, frame: pl.DataFrame, survival: bool, unexplained_loss: int) -> pl.DataFrame:
         frame = self._drop_idle_rows(frame, survival)
-        frame = self._events_first(self._measured(frame), survival)
+        frame = self._events_first(self._measured(self._with_onsets(frame)), survival)
         self.complaints.refuse(
             frame,
             ~FIRST & (pl.col(_BEGIN) < pl.col(_END).shift() - self._tolerance),
@@ -139,7 +153,7 @@ class IntervalLayout(Layout):
             "Each moment of a patient's follow-up belongs in one row.",
         )
         frame = trajectories.drop_after_exit(frame, self.roles, self.complaints, survival, padded=False)
-        if survival:
+        if survival or self.roles.recurrent:
             self.complaints.refuse(
                 frame,
                 pl.col(self.roles.outcome).is_null() & (pl.col(LOST) + pl.col(COMPETING) + pl.col(ENDED) == 0),
@@ -147,7 +161,16 @@ class IntervalLayout(Layout):
                 "Put 0 where the row ends without the event.",
             )
         frame = self._close_gaps(frame)
-        return self._cut(self._settle_endings(frame, survival, unexplained_loss), survival)
+        periods = self._cut(self._settle_endings(frame, survival, unexplained_loss), survival)
+        return periods.with_columns(map(onsets.has_begun, self.roles.onset))
+
+    def _with_onsets(self, frame: pl.DataFrame) -> pl.DataFrame:
+        if not self.roles.onset:
+            return frame
+        entry = frame.select(at_entry(self._start())).to_series().to_numpy()
+        return frame.with_columns(
+            onsets.in_periods(frame, name, self.clock, self._ruler, entry) for name in self.roles.onset
+        )
 
     @property
     def _tolerance(self) -> float:
@@ -159,9 +182,10 @@ class IntervalLayout(Layout):
         if self._includes_stops:  # a row that starts and stops on one day lasts that day
             return frame
         outcome = pl.col(self.roles.outcome)
-        records = trajectories.ends_follow_up(self.roles, survival) | (outcome.is_not_null() & (not survival))
+        measures = outcome.fill_null(0) > 0 if self.roles.recurrent else outcome.is_not_null() & (not survival)
+        records = trajectories.ends_follow_up(self.roles, survival) | measures
         needed = pl.any_horizontal(
-            records, pl.col(_STOP) > self._start(), *[pl.col(name).is_not_null() for name in self.roles.codes]
+            records, pl.col(STOP) > self._start(), *[pl.col(name).is_not_null() for name in self.roles.codes]
         )
         has_others = ~LAST | after(needed) | from_here_on(needed)
         return self.complaints.ledger.drop(frame, ~needed & has_others, "no_length")
@@ -199,7 +223,15 @@ class IntervalLayout(Layout):
         fraction, leaves = pl.col(_END) - pl.col(PERIOD), (lost > 0) | (ended > 0)
         happens = (outcome.eq_missing(1) & survival) | (pl.col(COMPETING) == 1)
         # Someone who leaves at a period's very end has completed it. A measurement there must be more than a filler of 0.
-        if survival:
+        if self.roles.recurrent:
+            self.complaints.tally(
+                frame,
+                (outcome > 1) & (pl.col(_BEGIN) < pl.col(PERIOD)),
+                "events_at_stop",
+                f"{{rows}} count several events of '{self.roles.outcome}' over more than one period (first: {{first}}). They are all placed at the row's stop. End a row at each event to place them.",
+            )
+            frame = frame.with_columns(fraction.alias(RECURRED))
+        if survival or self.roles.recurrent:
             unseen = LAST & ~happens & (fraction < 1)
         elif frame.select((leaves & (outcome != 0)).any()).item():
             unseen = ((lost > 0) | (ended == 1)) & ((fraction < 1) | outcome.is_null())
@@ -214,8 +246,12 @@ class IntervalLayout(Layout):
     def _cut(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
         roles, outcome = self.roles, pl.col(self.roles.outcome)
         status = [roles.outcome, LOST, COMPETING, ENDED, FRACTION, EVENTS]
+        outcomes = [outcome.drop_nulls().last()]
+        if roles.recurrent:
+            outcomes = [outcome.sum(), ((pl.col(RECURRED) * outcome).sum() / outcome.sum()).fill_nan(1.0)]
+            status.append(RECURRED)
         stops = frame.group_by(ID, PERIOD).agg(
-            outcome.drop_nulls().last(), pl.col(LOST, COMPETING, ENDED, FRACTION).last(), pl.col(EVENTS).sum()
+            *outcomes, pl.col(LOST, COMPETING, ENDED, FRACTION).last(), pl.col(EVENTS).sum()
         )
         began_in = pl.min_horizontal(pl.col(_BEGIN).floor().cast(pl.Int32), PERIOD).alias(PERIOD)
         starts = frame.group_by(ID, began_in).agg(pl.col(ROWS).sum())
@@ -235,8 +271,8 @@ class IntervalLayout(Layout):
             )
         return periods.with_columns(
             pl.col(LOST, COMPETING, ENDED, ROWS, EVENTS).fill_null(0),
-            pl.col(FRACTION).fill_null(1.0),
-            outcome.fill_null(0.0) if survival else outcome,
+            pl.col(FRACTION, *[RECURRED] * roles.recurrent).fill_null(1.0),
+            outcome.fill_null(0.0) if survival or roles.recurrent else outcome,
         )
 
     def _keep_passing_values(self, frame: pl.DataFrame, in_force: pl.Expr) -> pl.DataFrame:

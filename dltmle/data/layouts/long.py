@@ -64,7 +64,7 @@ class LongLayout(Layout):
         self.complaints.refuse(frame.drop(TIME), time.is_null(), problem, advice_for_labels(list(positions)), column)
         return frame.with_columns(time.alias(TIME))
 
-    def drop_blank_periods(self, frame: pl.DataFrame) -> pl.DataFrame:
+    def tidied(self, frame: pl.DataFrame) -> pl.DataFrame:
         """A period whose cells are all blank is a missing row."""
         filled = pl.any_horizontal(pl.col(self.roles.varying).is_not_null())
         if frame.select(filled.all()).item():

@@ -13,12 +13,13 @@ import numpy as np
 import polars as pl
 
 from dltmle.arrays import Flags, Floats, Ints, Numbers, in_columns
-from dltmle.data.roles import ID, PERIOD
+from dltmle.data.roles import ID, PERIOD, STARTS
 from dltmle.data.schema import Column, Schema, level_index
 from dltmle.errors import InputError, PolicyError, counted, listed
 from dltmle.estimand.policy.choices import Choice, read_choices
 from dltmle.estimand.policy.factors import columns_read, list_factors, reads_natural_value
 from dltmle.estimand.policy.sql import now
+from dltmle.estimand.trials import has_trial_of_age
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,14 @@ class Assignment:
 
 
 class Policy:
-    def __init__(self, name: str, rule: Any, schema: Schema, number: float | None = None) -> None:
-        """`number` is the value that a member of a family of policies was made with."""
-        self.name, self.schema, self.number = name, schema, number
+    def __init__(
+        self, name: str, rule: Any, schema: Schema, number: float | None = None, ages: range | None = None
+    ) -> None:
+        """`number` is the value that a member of a family of policies was made with. A phase serves trials of these `ages`."""
+        self.name, self.rule, self.schema, self.number, self.ages = name, rule, schema, number, ages
         self.text = getattr(rule, "__qualname__", None) or str(rule)
         with self._blamed():
-            self.choices = read_choices(rule, schema)
+            self.choices = read_choices(rule, schema, None if ages is None else ages.start)
             # A continuous treatment that is set to a value is kept to the condition of having that value.
             self.fixed_doses = [
                 column.name
@@ -62,6 +65,26 @@ class Policy:
         self.opaque = any(choice.opaque for choice in self.choices)
         self.odds = self.choices[0].odds
         self.factors = list_factors(schema, self.choices, name) if schema.factored and not self.keeps else []
+
+    def phases(self, length: int) -> list[Policy]:
+        """For trials of this many periods. The first has the policy's own name."""
+        last = int(min(max(choice.settles for choice in self.choices), length - 1))
+        return [
+            Policy(
+                f"{self.name}, in a trial's period {age + 1}" if age else self.name,
+                self.rule,
+                self.schema,
+                self.number,
+                range(age, length if age == last else age + 1),
+            )
+            for age in range(last + 1)
+        ]
+
+    def due(self, frame: pl.DataFrame) -> Flags:
+        """The rows in which it may be asked to act. In the others a rule that gives no treatment leaves the natural one."""
+        if self.ages is None:
+            return np.ones(frame.height, bool)
+        return has_trial_of_age(frame[STARTS].to_numpy(), frame[PERIOD].to_numpy(), self.ages[0], self.ages[-1])
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -119,7 +142,7 @@ class Policy:
         return np.isin(np.arange(len(self.schema.times)), self.schema.decided[column.name])[frame[PERIOD].to_numpy()]
 
     def _refuse(self, frame: pl.DataFrame, bad: Flags, values: pl.Series, advice: str) -> None:
-        if not bad.any():
+        if not bad.any() or not (bad := bad & self.due(frame)).any():
             return
         row, schema = int(bad.argmax()), self.schema
         value = values[row]
@@ -158,17 +181,17 @@ class Policy:
         """The doses, and the rows in which the rule is overruled."""
         values, decided = choice.evaluate(frame).to_series(), self._decided(frame, column)
         numbers = level_index(values, column.levels) if column.levels else values.to_numpy()
-        if column.levels is None:
-            self._refuse(frame, decided & ~np.isfinite(numbers), values, "It must be a finite number")
-        else:
-            self._refuse(frame, decided & (numbers < 0), values, self._unseen(column))
+        bad = ~np.isfinite(numbers) if column.levels is None else numbers < 0
+        self._refuse(
+            frame, decided & bad, values, self._unseen(column) if column.levels else "It must be a finite number"
+        )
         changes = _changes_between_decisions(numbers[:, None], decided, frame[PERIOD].to_numpy())
         if choice.clocks and self._is_fixed_by_the_data(choice, column):
             advice = (
                 f"That changes '{column.name}' after the start, which nobody in the data does, so nobody can follow it"
             )
             self._refuse(frame, changes, values, advice)
-        return values.zip_with(pl.Series(decided), frame[column.name]).alias(column.name), changes
+        return values.zip_with(pl.Series(decided & ~bad), frame[column.name]).alias(column.name), changes
 
     def _law(self, frame: pl.DataFrame, choice: Choice, column: Column, checked: bool) -> tuple[Floats, Flags]:
         """The probability of each of one column's levels, and the rows in which the rule is overruled.
@@ -195,6 +218,8 @@ class Policy:
             probability[~acts] = kept[~acts]
         if checked:
             self._refuse(frame, bad & acts, answer.to_series(-1), advice)
+            if (idle := np.flatnonzero(bad & acts)).size:  # where it is not due
+                probability[idle] = indicators[level_index(frame[now(column.name)].gather(idle), column.levels).clip(0)]
         return probability, overruled
 
 

@@ -5,6 +5,7 @@ A new kind of policy is a function here and a line in `_KINDS`.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +20,7 @@ from dltmle.data.names import plain
 from dltmle.data.roles import ID, PERIOD
 from dltmle.data.schema import Column, Schema
 from dltmle.errors import PolicyError, listed
+from dltmle.estimand.policy.clocks import OWN_PERIOD, settles_at
 from dltmle.estimand.policy.parsing import AS_WRITTEN, parse
 from dltmle.estimand.policy.sql import Compiler, now
 from dltmle.estimand.policy.values import Value
@@ -42,6 +44,7 @@ class Choice:
     clocks: frozenset[str] = frozenset()  # which of "period" and the time column it reads, to change with time
     treatments: frozenset[str] = frozenset()  # the treatment columns that it reads, in any period
     opaque: bool = False  # a Python function, whose name says nothing of what it assigns
+    settles: float = 0  # the age of a trial from which it no longer depends on that age
 
 
 @dataclass(frozen=True)
@@ -140,15 +143,27 @@ _KINDS: dict[str, tuple[Callable[..., Choice], int | None]] = {
 
 def history_columns(schema: Schema) -> list[Column]:
     columns = [*schema.baseline, *schema.covariates, *schema.code_columns]
-    if schema.roles.time and schema.roles.time not in schema.roles.covariates:
-        columns.append(Column(schema.roles.time, "date" if schema.kinds[schema.roles.time] == "date" else "number"))
+    time = schema.roles.time
+    # In a trial `period` is the trial's own, even if the table's times have that name.
+    if time and time not in schema.roles.covariates and not (schema.enrolled and plain(time) == "period"):
+        columns.append(Column(time, "date" if schema.kinds[time] == "date" else "number"))
     return columns
 
 
-def _from_sql(tree: Any, column: Column, schema: Schema) -> Choice:
-    compiler = Compiler(history_columns(schema), schema.treatments, schema.outcome)
+def _intention_to_treat(tree: Any, column: Column) -> Any:
+    """The first action is set, and the rest are natural."""
+    if len(tree.expressions) != 1:
+        raise PolicyError(f"gives itt() {len(tree.expressions)} arguments, and it takes 1")
+    is_first = exp.EQ(this=exp.column(OWN_PERIOD), expression=exp.Literal.number(1))
+    return exp.Case(ifs=[exp.If(this=is_first, true=tree.expressions[0].copy())], default=exp.column(column.name))
+
+
+def _from_sql(tree: Any, column: Column, schema: Schema, age: int | None) -> Choice:
+    compiler = Compiler(history_columns(schema), schema.treatments, schema.outcome, age=age)
     while isinstance(tree, exp.Paren):
         tree = tree.this
+    if isinstance(tree, exp.Anonymous) and tree.name.lower() == "itt":
+        tree = _intention_to_treat(tree, column)
     if isinstance(tree, exp.Column) and plain(tree.name) == "natural":
         return Choice(_selecting(compiler, pl.col(now(column.name))), modifies=True, natural=True)
     name = tree.name.lower() if isinstance(tree, exp.Anonymous) else tree.key
@@ -163,17 +178,28 @@ def _from_sql(tree: Any, column: Column, schema: Schema) -> Choice:
     clocks = _clocks(compiler.names_read, schema)
     treatments = frozenset(own.name for own in schema.treatments if own.name in compiler.names_read)
     modifies = compiler.reads_treatment and not choice.keeps
-    return replace(choice, modifies=modifies, clocks=clocks, treatments=treatments, patterns=tuple(compiler.patterns))
+    settles = settles_at(tree, [own.name for own in compiler.columns], [own.name for own in schema.baseline])
+    return replace(
+        choice,
+        modifies=modifies,
+        clocks=clocks,
+        treatments=treatments,
+        patterns=tuple(compiler.patterns),
+        settles=settles,
+    )
 
 
 def _clocks(names: set[str], schema: Schema) -> frozenset[str]:
     return frozenset(name for name in names if name in ("period", schema.roles.time))
 
 
-def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
+def _from_python(rule: Any, column: Column, schema: Schema, age: int | None) -> Choice:
     """A polars expression or a function sees the history as an ordinary frame, sorted by patient and period."""
     names, treatments = [c.name for c in history_columns(schema)], [c.name for c in schema.treatments]
-    extra = {"period": pl.col(PERIOD) + 1, schema.roles.id or "id": pl.col(ID)}
+    extra = {
+        "period": pl.col(PERIOD) + 1 if age is None else pl.col(PERIOD) * 0 + age + 1,
+        schema.roles.id or "id": pl.col(ID),
+    }
     if isinstance(rule, pl.Expr):
         compiler = Compiler(history_columns(schema), schema.treatments, schema.outcome)
         for name in set(rule.meta.root_names()) - set(extra) - set(schema.roles.codes):
@@ -209,13 +235,14 @@ def _from_python(rule: Any, column: Column, schema: Schema) -> Choice:
         return values.to_frame()
 
     if not isinstance(rule, pl.Expr):
-        return Choice(evaluate, modifies=True, opaque=True)
+        return Choice(evaluate, modifies=True, opaque=True, settles=math.inf)
     read = set(rule.meta.root_names())
     return Choice(
         evaluate,
         modifies=bool(read & set(treatments)),
         clocks=_clocks(read, schema),
         treatments=frozenset(read & set(treatments)),
+        settles=math.inf if "period" in read - set(names) else 0,
     )
 
 
@@ -231,8 +258,8 @@ def _tree(rule: Any, levels: set[str], names: set[str]) -> Any:
     return exp.Literal.string(rule) if plain(rule) in levels else parse(f"({rule}\n)" if "," in rule else rule, names)
 
 
-def read_choices(rule: Any, schema: Schema) -> list[Choice]:
-    """One choice for each treatment column. A single rule serves them all."""
+def read_choices(rule: Any, schema: Schema, age: int | None = None) -> list[Choice]:
+    """One choice for each treatment column. A single rule serves them all. `age` is as `Compiler` takes it."""
     columns = schema.treatments
     levels = {plain(level) for column in columns if column.is_text for level in column.levels or ()}
     names = {plain(name) for name in schema.roles.columns}
@@ -255,9 +282,9 @@ def read_choices(rule: Any, schema: Schema) -> list[Choice]:
         if isinstance(part, Given):
             choices.append(Choice(part.evaluate))
         elif isinstance(part, pl.Expr) or callable(part):
-            choices.append(_from_python(part, column, schema))
+            choices.append(_from_python(part, column, schema, age))
         elif hasattr(part, "sql"):
-            choices.append(_from_sql(part, column, schema))
+            choices.append(_from_sql(part, column, schema, age))
         else:
             raise PolicyError("must be a treatment value, an SQL expression, a polars expression or a function")
     return choices

@@ -16,6 +16,7 @@ from dltmle.data.roles import PERIOD
 from dltmle.data.runs import after
 from dltmle.data.schema import Column
 from dltmle.errors import PolicyError, listed
+from dltmle.estimand.policy.clocks import OWN_PERIOD, reads_clock
 from dltmle.estimand.policy.parsing import AS_WRITTEN
 from dltmle.estimand.policy.values import Value, aligned
 
@@ -67,15 +68,27 @@ class Compiler:
 
     A part that is used more than once is worked out once, as a column of its own, so a rule's cost grows only with its
     length. `evaluate` adds those columns before it works out an expression.
+
+    With an `age`, the rule is that of a trial which started so many periods before the row. One that comes
+    `before_treatment` may read the treatment only in earlier periods.
     """
 
-    def __init__(self, columns: list[Column], treatments: list[Column], outcome: Column | None) -> None:
+    def __init__(
+        self,
+        columns: list[Column],
+        treatments: list[Column],
+        outcome: Column | None,
+        *,
+        age: int | None = None,
+        before_treatment: bool = False,
+    ) -> None:
+        self._age, self._before_treatment = age, before_treatment
         self.columns = [*treatments, *columns, *filter(None, [outcome])]
         self.treatments, self.outcome = treatments, outcome
         self.reads_treatment = False
         self.names_read: set[str] = set()  # with "period" for anything that counts periods
         self.patterns: dict[tuple[str, str], None] = {}  # of has(), each with its column
-        self._lagged = self._observed = 0
+        self._lagged = self._observed = self._looking_back = 0
         self._steps: list[pl.Expr] = []
         self._compiled: dict[tuple[Any, ...], tuple[Any, Value]] = {}
         self._operands: list[list[Value]] = [[]]  # for each node that is being compiled, its parts so far
@@ -93,7 +106,8 @@ class Compiler:
 
     def compile(self, node: Any, target: Column | None = None) -> Value:
         """`target` is the column that the result is a value of, which gives its literals their meaning."""
-        key = id(node), target and target.name, self._lagged > 0, self._observed > 0
+        age = self._age if self._age is not None and self._reads_clock(node) else None
+        key = id(node), target and target.name, self._lagged > 0, self._observed > 0, age
         if key not in self._compiled:
             self._operands.append([])
             value = self._translate(node, target)
@@ -101,6 +115,17 @@ class Compiler:
             self._compiled[key] = node, self._null_where_undefined(node, value, self._operands.pop())
         value = self._compiled[key][1]
         self._operands[-1].append(value)
+        return value
+
+    def _reads_clock(self, node: Any) -> bool:
+        return reads_clock(node, [column.name for column in self.columns])
+
+    def _periods_earlier(self, node: Any, steps: int) -> Value:
+        """The node's value in each row, for a trial that is so many periods younger there."""
+        age = self._age
+        self._age = None if age is None else age - steps
+        value = self.compile(node)
+        self._age = age
         return value
 
     def _null_where_undefined(self, node: Any, value: Value, operands: list[Value]) -> Value:
@@ -136,7 +161,9 @@ class Compiler:
         if kind is exp.Null:
             return Value(pl.lit(None), "null")
         if kind is exp.Column:
-            return self._column(".".join(part.name for part in node.parts))
+            name = ".".join(part.name for part in node.parts)
+            is_natural = plain(name) == "natural" and target in self.treatments and not self._named(name)
+            return self._column(target.name if target and is_natural else name)
         if kind in _ARITHMETIC:
             return Value(_ARITHMETIC[kind](self.number(node.this), self.number(node.expression)), "number")
         if kind in _COMPARISONS:
@@ -224,9 +251,9 @@ class Compiler:
 
     def _column(self, name: str) -> Value:
         if not (matches := self._named(name)):
-            if plain(name) == "period":
+            if plain(name) == "period" or name == OWN_PERIOD:
                 self.names_read.add("period")
-                return Value(pl.col(PERIOD) + 1, "number")
+                return Value(pl.col(PERIOD) + 1 if self._age is None else pl.repeat(self._age + 1, pl.len()), "number")
             levels = {plain(level) for column in self.columns if column.is_text for level in column.levels or ()}
             if plain(name) in levels or plain(name) in ("yes", "no"):
                 return Value(pl.lit(name), "text", name)
@@ -243,6 +270,10 @@ class Compiler:
                 f"reads the outcome '{name}' of the current period, which comes after treatment. Use lag({name})"
             )
         current = column in self.treatments and not self._lagged and not self._observed
+        if current and self._before_treatment and not self._looking_back:
+            raise PolicyError(
+                f"reads this period's '{name}', which is decided only once the patient has entered. Use lag({name}) for the period before, or ever() for any earlier one"
+            )
         self.reads_treatment |= current
         self.names_read.add(column.name)
         return Value(
@@ -275,7 +306,7 @@ class Compiler:
     def _lag(self, node: Any) -> Value:
         steps = self._whole(node.args.get("offset"), 1)
         self._lagged += steps > 0
-        value = self.compile(node.this)
+        value = self._periods_earlier(node.this, steps)
         self._lagged -= steps > 0
         default = Value(pl.lit(None), "null")
         if node.args.get("default"):
@@ -296,7 +327,12 @@ class Compiler:
 
     def _history(self, name: str, argument: Any) -> Value:
         """This period counts with the treatment that the rule is asked about, and earlier ones as they were observed."""
+        if self._age is not None and (name == "since" or self._reads_clock(argument)):
+            since = self._since_the_start(argument, self._age)
+            return since if name == "since" else Value(since.expr.is_not_null(), "bool", undefined=since.undefined)
+        self._looking_back += 1
         now_value = self.compile(argument)
+        self._looking_back -= 1
         self._observed += 1
         past_value = self.compile(argument)
         self._observed -= 1
@@ -312,3 +348,18 @@ class Compiler:
         onset = pl.when(observed & ~earlier).then(pl.col(PERIOD)).forward_fill()
         elapsed = pl.when(earlier).then(pl.col(PERIOD) - onset).when(current).then(0)
         return Value(self._kept(elapsed.cast(pl.Float64)), "number", never=True, undefined=undefined)
+
+    def _since_the_start(self, argument: Any, age: int) -> Value:
+        """The periods since the condition first held within the trial."""
+        self.names_read.add("period")
+        now_value, elapsed = self.compile(argument), []
+        self._observed += 1
+        for steps in range(age, 0, -1):
+            held = self._periods_earlier(argument, steps).truth().fill_null(False)
+            held = held & pl.col(PERIOD).is_not_null()  # a constant becomes a column, which can be shifted
+            elapsed.append(pl.when((pl.col(PERIOD) >= steps) & held.shift(steps)).then(float(steps)))
+        self._observed -= 1
+        current = pl.when(now_value.truth() & (age >= 0)).then(0.0)
+        value = self._kept(pl.coalesce(*elapsed, current))
+        undefined = None if now_value.undefined is None else now_value.undefined & value.is_null()
+        return Value(value, "number", never=True, undefined=undefined)

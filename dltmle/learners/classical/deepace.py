@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from dltmle import limits, ops
 from dltmle.arrays import Ints
-from dltmle.errors import PolicyError
+from dltmle.errors import OptionError, PolicyError
 from dltmle.estimand.block import Block, Predictions
 from dltmle.estimand.links import Weights, build_links, regression_slots
 from dltmle.estimand.task import Task
@@ -100,6 +100,10 @@ class DeepAceLearner(OwnLearner):
     overrides: Mapping[str, float] = field(default_factory=dict)
 
     def check(self, task: Task) -> None:
+        if task.estimand.rolls or task.estimand.schema.recurrent:
+            raise OptionError(
+                "--learner deepace serves neither a recurrent outcome nor trials that start after entry. Use the default learner."
+            )
         for policy in task.policies:
             sets_a_level = not (policy.random or policy.keeps or policy.modifies) or policy.natural
             if task.estimand.schema.continuous or not sets_a_level:

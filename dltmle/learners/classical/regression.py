@@ -47,7 +47,7 @@ def _history(block: Block, node: Ints, period: int, sees: Sees, actions: Floats 
 def _assigned_actions(block: Block, policy: int) -> Floats | None:
     """R's convention, where a policy fixes the actions: predict with the earlier ones set to the policy's too."""
     rule = block.estimand.policies[policy]
-    if rule.random or rule.modifies or rule.keeps:
+    if rule.random or rule.modifies or rule.keeps or block.rolls:
         return None
     return block.action[in_columns(block.options, block.probabilities[policy].argmax(1))]
 
@@ -139,7 +139,7 @@ class _ValueFitter:
         return Step(step.regression, _fluctuation(step.predict(x), y, weight * self.block.mass[rows]))
 
     def fit_period(self, policy: int, period: int, actions: Floats | None, logits: Floats) -> None:
-        """`logits`, (nodes, horizons), holds the later periods' Q, and gains this one's."""
+        """`logits`, (policies, nodes, horizons), holds the later periods' Q, and gains this one's."""
         block, rows, nodes = self.block, self.block.rows_by_period[period], self.block.candidates_by_period[period]
         observed = _history(block, block.regressed(policy)[rows], period, "action")
         assigned, counted = _history(block, nodes, period, "action", actions), block.counted(policy)[rows]
@@ -149,11 +149,12 @@ class _ValueFitter:
         steps = {}
         if first < later:
             steps[first] = self._step(rows, observed, final, self.outcome_seen[rows] & counted, link[:, Slot.OUTCOME])
-        if later < len(block.horizons):
-            following = rows[goes_on] + 1
-            next_values = np.zeros((len(block.horizons) - later, len(rows)))
+        if later < (beyond := block.horizon_beyond[period]):
+            following, successor = rows[goes_on] + 1, block.estimand.successors[policy]
+            of_next = logits[successor, :, block.horizon_from[period + 1] :][:, : beyond - later]
+            next_values = np.zeros((beyond - later, len(rows)))
             next_values[:, goes_on] = policy_value(
-                logits[:, later:], block.options[following], self.probabilities[policy][following]
+                of_next, block.options[following], self.probabilities[successor][following]
             ).T
             after_outcome = _history(block, rows, period, "outcome") if block.stops else None
             weight = np.where(survives, link[:, Slot.ONWARD], link[:, Slot.OUTCOME])
@@ -161,19 +162,20 @@ class _ValueFitter:
                 if after_outcome is not None:
                     u = self._step(rows, after_outcome, next_value, goes_on, link[:, Slot.BRIDGE])
                     self.fits["U", policy, period, int(horizon)], next_value = u, expit(u.predict(after_outcome))
-                y = np.where(survives, next_value, final)
+                y = np.where(survives, np.minimum(next_value + final, 1) if block.recurrent else next_value, final)
                 steps[horizon] = self._step(rows, observed, y, block.uncensored[rows] & counted, weight)
         for horizon, step in steps.items():
-            self.fits["Q", policy, period, int(horizon)], logits[nodes, horizon] = step, step.predict(assigned)
+            self.fits["Q", policy, period, int(horizon)], logits[policy, nodes, horizon] = step, step.predict(assigned)
 
 
 def _fit_values(block: Block, regress: Regress, mechanisms: PredictMechanisms, context: FitContext) -> ValueFits:
     fitter, policies = _ValueFitter(block, regress, mechanisms, context), len(block.estimand.policies)
-    for policy in range(policies):
-        actions, logits = _assigned_actions(block, policy), np.zeros((block.candidates, len(block.horizons)))
-        for period in reversed(range(block.periods)):
-            fitter.fit_period(policy, period, actions, logits)
-            context.report((policy + 1 - period / block.periods) / policies)
+    actions = [_assigned_actions(block, policy) for policy in range(policies)]
+    logits = np.zeros((policies, block.candidates, len(block.horizons)))
+    for period in reversed(range(block.periods)):
+        for policy in range(policies):
+            fitter.fit_period(policy, period, actions[policy], logits)
+        context.report(1 - period / block.periods)
     return fitter.fits
 
 
@@ -183,11 +185,11 @@ def _predict_values(fits: ValueFits, block: Block) -> Floats:
         actions = _assigned_actions(block, policy)
         for period, (rows, nodes) in enumerate(zip(block.rows_by_period, block.candidates_by_period, strict=True)):
             x = _history(block, nodes, period, "action", actions)
-            for horizon in range(block.horizon_from[period], len(block.horizons)):
+            for horizon in range(block.horizon_from[period], block.horizon_beyond[period]):
                 logits[nodes, policy, horizon] = fits["Q", policy, period, horizon].predict(x)
             if block.stops:
                 x = _history(block, rows, period, "outcome")
-                for horizon in range(block.horizon_after[period], len(block.horizons)):
+                for horizon in range(block.horizon_after[period], block.horizon_beyond[period]):
                     logits[block.after_outcome(rows), policy, horizon] = fits["U", policy, period, horizon].predict(x)
     return logits
 

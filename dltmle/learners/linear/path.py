@@ -91,7 +91,10 @@ class LinearPath:
         if wanted is None:
             wanted = np.ones((block.candidates, len(block.estimand.policies)), bool)
         candidates = np.flatnonzero(row_sums(wanted))
-        values = Values(terms, self.pooled.predict_outcomes(terms, candidates))
+        with_history = (
+            np.append(np.arange(block.rows), candidates[candidates >= block.rows]) if block.rolls else candidates
+        )
+        values = Values(terms, self.pooled.predict_outcomes(terms, with_history))
         return Predictions(self.pooled.predict_mechanisms(terms), values.logits(self.rest, candidates, wanted))
 
     def arrays(self) -> dict[str, NDArray[Any]]:

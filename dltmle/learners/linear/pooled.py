@@ -173,7 +173,7 @@ def _is_straight(block: Block, form: Form) -> bool:
     """Whether a measured outcome is fitted better by least squares than by a logistic curve between its extremes."""
     rows = np.flatnonzero(~np.isnan(block.outcome))
     y, weight = block.outcome[rows], block.mass[rows]
-    if block.estimand.schema.survival or ((y == 0) | (y == 1)).all():
+    if not block.estimand.schema.measured or ((y == 0) | (y == 1)).all():
         return False
     design, groups = Terms(block, form).pooled(rows, "action")
     priors = _priors(groups, Group.TREATMENTS)

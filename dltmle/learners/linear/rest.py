@@ -100,11 +100,16 @@ class RestFit:
             law = mechanisms(block) if mechanisms else pooled.predict_mechanisms(terms)
             probabilities = policy_probabilities(block, law)
         intercepts = np.full((len(probabilities), len(block.horizons)), pooled.outcomes.outcome[0])
-        goes_on = (block.exit == Exit.CONTINUES) & (block.mass > 0)
-        for period in reversed(range(block.periods - 1)):
+        goes_on = (block.exit == Exit.CONTINUES) & (block.mass > 0) & (block.period < block.periods - 1)
+        successors = block.estimand.successors
+        # Where trials roll even the last period has later horizons. No trial reads them, and they keep their intercepts.
+        for period in np.flatnonzero(block.horizon_after < len(block.horizons)).tolist()[::-1]:
             rows, of_later = block.rows_by_period[period], intercepts[:, block.horizon_after[period] :]
-            going_on = rows[goes_on[rows]]
-            next_values = values.of_policies(going_on + 1, period + 1, self.periods.get(period + 1), probabilities)
+            going_on, next_values = rows[goes_on[rows]], np.zeros((0, *of_later.shape), np.float32)
+            if len(going_on):
+                next_values = values.of_policies(going_on + 1, period + 1, self.periods.get(period + 1), probabilities)
+            if len(going_on) and block.rolls:
+                next_values = next_values[:, successors, block.onward_horizons]
             rest = _regress_next_values(values, going_on, next_values, terms.form.scale, of_later)
             of_later[:] = rest.coefficients[0].reshape(of_later.shape)
             self._average(period, rest, len(going_on))

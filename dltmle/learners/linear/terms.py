@@ -135,7 +135,8 @@ class Terms:
         intercept, trend, bins, eras, first = ([Inputs(table, period)] for table in self._of_periods)
         core, previous, found = ([Inputs(table, row)] for table in (self.core, self.previous, self.found))
         action = [] if sees == "history" else [Inputs(self._action, node)]
-        outcome = [Inputs(outcome_features(block.outcome), row)] if sees == "outcome" and not schema.survival else []
+        sees_outcome = sees == "outcome" and not schema.survival
+        outcome = [Inputs(outcome_features(block.as_input(block.outcome)), row)] if sees_outcome else []
         by_era = core + action + (previous if 2 < block.periods <= form.few_periods else [])
         several = schema.continuous or len(schema.treatments) > 1
         parts = [

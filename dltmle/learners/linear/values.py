@@ -2,9 +2,10 @@
 
     Q = hazard + (1 - hazard) * rest        for a survival outcome
     Q = rest                                for a measured one
+    Q = the period's own events + rest      for a recurrent one
 
 where `rest` is that period's regression of the next period's V, for every policy and horizon at once. A competing event
-with chance d then gives  d * (its value) + (1 - d) * Q. U is `rest` once the period's outcome has been seen.
+with chance d then gives  d * (its value) + (1 - d) * Q,  but leaves a period's own recurrent events. U is `rest` once the period's outcome has been seen.
 
 A mean of V lies within the range of V, and `rest` is held there. A policy that few follow for long would otherwise add up
 each period's effect in a straight line, far past anything that was seen. A measured outcome's straight line can leave its
@@ -72,6 +73,7 @@ class Request:
     share: Floats  # (examples, policies). Where it is zero nothing is written.
     outcome: Floats | None = None  # (examples,)
     competing: Floats | None = None
+    recurrent: bool = False
     averages: bool = False  # adds share * Q to what is there, in place of writing Q's logit
 
 
@@ -89,7 +91,7 @@ class Values:
         """A measured outcome, expected or seen, is a regressor too where rows can stop just after it."""
         parts = self._terms.per_period(nodes, self._outcomes.index, self._outcomes.earlier_index)
         if self.block.stops and not self.block.estimand.schema.survival:
-            centred = (outcome[:, None] - 0.5).astype(np.float32)
+            centred = (self.block.as_input(outcome)[:, None] - 0.5).astype(np.float32)
             parts.append(Regressors([Inputs(centred, np.arange(len(nodes)))], scale=8))
         return Design(len(nodes), parts)
 
@@ -101,7 +103,8 @@ class Values:
     def _request(self, periods: list[Period], node: Ints, period: Ints, share: Flags | Floats) -> Request:
         block, straight = self.block, self._terms.form.straight
         return Request(
-            periods, straight, block.estimand.schema.survival, block.competing_value, node, period, share.astype(np.float32)
+            periods, straight, block.estimand.schema.survival, block.competing_value, node, period,
+            share.astype(np.float32), recurrent=block.recurrent,
         )  # fmt: skip
 
     def _write_q(self, candidates: Ints, request: Request, out: Floats) -> None:

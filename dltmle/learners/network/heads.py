@@ -73,6 +73,11 @@ def _of_links(layout: TokenLayout, policy: int, links: Links, weight: Floats) ->
             np.where(node < block.candidates, columns.q.start, columns.u.start) + policy * len(block.horizons) + horizon
         )
 
+    term_horizon = links.first
+    if block.rolls:  # the next row's V is in the next phase's columns, with one period less to go
+        further = (block.estimand.successors[policy] - policy) * len(block.horizons) - 1
+        term_horizon = links.first + further * links.reads_next_row(block.stops)
+
     return _Entries(
         row=links.row,
         token=node_token[links.node],
@@ -83,7 +88,7 @@ def _of_links(layout: TokenLayout, policy: int, links: Links, weight: Floats) ->
         constant=links.constant,
         terms=terms,
         term_token=node_token[links.terms.node],
-        term_column=column(links.terms.node, np.repeat(links.first, terms)),
+        term_column=column(links.terms.node, np.repeat(term_horizon, terms)),
         term_coefficient=links.terms.coefficient,
     )
 
@@ -119,8 +124,11 @@ def head_table(
         for mechanism in block.estimand.mechanisms
     ]
     filled, of_outcome = regression_slots(block), outcome_weight(block, pilot)
-    for policy, probability in enumerate(probabilities):
-        links = build_links(block, probability, filled & block.counted(policy)[:, None], block.regressed(policy))
+    if block.rolls:
+        filled &= (block.mass > 0)[:, None]
+    for policy, successor in enumerate(block.estimand.successors):
+        counted = filled & block.counted(policy)[:, None]
+        links = build_links(block, probabilities[successor], counted, block.regressed(policy))
         weight = weights.values * np.where(links.slot == Slot.BRIDGE, 1.0, of_outcome[links.row])
         groups.append(_of_links(layout, policy, links, weight))
     return _in_order_of_rows(groups, block.mass)

@@ -87,7 +87,7 @@ class TokenLayout:
             action = np.hstack([2 * action, history[block.candidate_row]])
         values = [baseline, history, action]
         if self.has_outcome_tokens:
-            outcome = outcome_features(block.outcome)
+            outcome = outcome_features(block.as_input(block.outcome))
             values.append(np.hstack([outcome, action[: block.rows]]) if skips else outcome)
         return tuple(map(np.ascontiguousarray, values))
 

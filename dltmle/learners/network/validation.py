@@ -92,7 +92,11 @@ class _HeldOutForLater(_HeldOut):
         left = at_nodes[self.regressed, self.policies] + (at_nodes[block.candidates :] if block.stops else 0)
         for rows in reversed(block.rows_by_period[:-1]):
             going_on = rows[block.exit[rows] == Exit.CONTINUES]
-            left[going_on] += self.ratios[going_on + 1, :, None] * left[going_on + 1]
+            carried = self.ratios[going_on + 1, :, None] * left[going_on + 1]
+            if block.rolls:
+                left[going_on, :, 1:] += carried[:, block.estimand.successors, block.onward_horizons]
+            else:
+                left[going_on] += carried
         return left
 
     @cached_property
@@ -133,7 +137,7 @@ class Validator:
         self.names = [*[mechanism.name for mechanism in task.mechanisms], OUTCOME]
         held = first_patients(task, held, min(most_rows, 4 * task.block_rows))
         for_later = first_patients(task, held, _CELLS_FOR_LATER / task.estimand.estimates)[
-            : len(held) * (task.periods > 1)
+            : len(held) * (task.estimand.length > 1)
         ]
         self.rows, self.later_rows = int(task.lengths[held].sum()), int(task.lengths[for_later].sum())
         own = slice(team.rank, None, team.size)

@@ -1,0 +1,39 @@
+"""Columns that hold the time at which a treatment or a condition began, and are blank if it never did.
+
+Each becomes 0 or 1 in each period: whether it had begun by the period's start.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from dltmle.arrays import Floats
+from dltmle.data.clock import Clock
+from dltmle.data.layouts.ruler import Ruler
+from dltmle.data.roles import PERIOD
+from dltmle.data.shards import Shards
+from dltmle.errors import counted
+
+
+def in_periods(frame: pl.DataFrame, name: str, clock: Clock, ruler: Ruler, entry: Floats) -> pl.Series:
+    """The periods from each row's `entry` to the onset, and infinity where there is none."""
+    time = frame.select(clock.time(pl.col(name)).cast(pl.Float64)).to_series().to_numpy()
+    began = ~np.isnan(time)
+    periods = np.full(len(time), np.inf)
+    periods[began] = ruler.periods(entry[began], time[began])
+    return pl.Series(name, periods)
+
+
+def has_begun(name: str) -> pl.Expr:
+    """From the column of `in_periods`."""
+    return (pl.col(name) <= pl.col(PERIOD)).cast(pl.Float64)
+
+
+def warn_of_zeros(shards: Shards, name: str) -> None:
+    """Some tables write 0 for never."""
+    counts = shards.sums(zeros=pl.col(name) == 0, blanks=pl.col(name).is_null())
+    if counts["zeros"] and not counts["blanks"]:
+        assert shards.complaints
+        message = f"'{name}' (--onset) is never blank, and is 0 in {counted(counts['zeros'], 'row')}, which is read as having begun at time 0. If it means never, add --missing {name}=0"
+        shards.complaints.say("onset_at_zero", message, warn=True)

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from dltmle.job.outside import target
     from dltmle.job.result import Result
     from dltmle.job.run import estimate, train
+    from dltmle.records.extraction import Extraction, extract
 
 _ERRORS = (
     "DataError", "DiskFullError", "DltmleWarning", "FitError", "InputError", "LimitError", "MissingExtraError",
@@ -41,6 +42,7 @@ _HOMES = {
     **dict.fromkeys(_ERRORS, "errors"),
     **dict.fromkeys(("example_dgp", "fit", "tune"), "compat"),
     "Cohort": "data.cohort",
+    **dict.fromkeys(("Extraction", "extract"), "records.extraction"),
     "Estimate": "inference.delta",
     "Fit": "job.fit",
     "Result": "job.result",
@@ -49,9 +51,9 @@ _HOMES = {
     "train": "job.run",
 }
 __all__ = [
-    "Cohort", "DataError", "DiskFullError", "DltmleWarning", "Estimate", "Fit", "FitError", "InputError", "LimitError",
+    "Cohort", "DataError", "DiskFullError", "DltmleWarning", "Estimate", "Extraction", "Fit", "FitError", "InputError", "LimitError",
     "MissingExtraError", "OptionError", "PolicyError", "Result", "StorageError", "__version__", "estimate", "example_dgp",
-    "fit", "learners", "nn", "ops", "simulate", "target", "train", "tune",
+    "extract", "fit", "learners", "nn", "ops", "simulate", "target", "train", "tune",
 ]  # fmt: skip
 
 

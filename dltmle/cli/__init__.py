@@ -98,6 +98,14 @@ _command(
     _own("periods", int, "T", "How many periods.", "--tau"), _own("seed", int, "N", "By default 0."),
     _own("json", str, "FILE", "Write the true curves as JSON."),
 )  # fmt: skip
+_command(
+    "extract", "extract", "Turn MEDS or OMOP records into a table and a study file.", [],
+    _argument("source", "A folder or a zip, of Parquet or CSV files."),
+    _own("protocol", str, "FILE", "A TOML file that names the codes of entry, treatment and outcome."),
+    _own("out", str, "DIR", "Write table.parquet, study.toml and extract.json here."),
+    _own("json", str, "FILE", "Write the flow of patients and the matches as JSON. - is standard output."),
+    parameter("threads", OPTIONS["threads"], None), parameter("quiet", OPTIONS["quiet"], None),
+)  # fmt: skip
 _command("doctor", "doctor", "Show the build, the instruction set, the devices and the kernels' self-check.", [])
 
 

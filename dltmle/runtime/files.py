@@ -72,6 +72,16 @@ def partial_file(path: PathLike) -> Iterator[BinaryIO]:
             partial.unlink(missing_ok=True)
 
 
+@contextmanager
+def scratch_beside(path: Path) -> Iterator[Path]:
+    """A name for a file that is too large to hold in memory. Unless it has been moved by the end, it is removed."""
+    partial = _partial_name(path)
+    try:
+        yield partial
+    finally:
+        partial.unlink(missing_ok=True)
+
+
 def write_atomically(path: PathLike, content: bytes | str) -> None:
     with partial_file(path) as file:
         file.write(content.encode() if isinstance(content, str) else content)

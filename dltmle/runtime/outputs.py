@@ -22,8 +22,8 @@ _LIST = ".dltmle.json"
 _SUBFOLDERS = ("tables", "figures", "fit")
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
+def _digest(content: bytes | Path) -> str:
+    return ownership.file_digest(content) if isinstance(content, Path) else hashlib.sha256(content).hexdigest()
 
 
 class OutputFolder:
@@ -72,8 +72,11 @@ class OutputFolder:
                 f"Cannot write {listed(foreign)} in {self.path}: what is there is an input, or dltmle did not write it, or it has been edited since. Nothing was replaced. Choose another folder, or move it yourself."
             )
 
-    def write(self, files: Mapping[str, bytes | str], outdated: Iterable[str] = ()) -> None:
-        """Writes all of the files or refuses before the first. Then deletes those `outdated` names that are dltmle's."""
+    def write(self, files: Mapping[str, bytes | str | Path], outdated: Iterable[str] = ()) -> None:
+        """Writes all of the files or refuses before the first. Then deletes those `outdated` names that are dltmle's.
+
+        A path is a finished file in this folder, which is moved into place.
+        """
         contents = {name: content.encode() if isinstance(content, str) else content for name, content in files.items()}
         self.check(contents)
         stale = [name for name in outdated if name not in contents and self._is_ours(name)]
@@ -83,7 +86,11 @@ class OutputFolder:
                 self._digests | {name: self._digests.get(name, [])[-4:] + new for name, new in listing.items()}
             )
         for name, content in contents.items():
-            write_atomically(self.path / name, content)
+            if isinstance(content, Path):
+                with explained(self.path / name):
+                    content.replace(self.path / name)
+            else:
+                write_atomically(self.path / name, content)
         with explained(self.path):
             for name in stale:
                 (self.path / name).unlink()

@@ -22,7 +22,13 @@ from dltmle.runtime.files import PathLike, check_writable, read_arrays
 RESULT_FILE, JSON_FILE, STUDY_FILE, PAGE_FILE = "result.safetensors", "result.json", "study.toml", "report.html"
 TUNING_HEADING = "# Validation loss per patient: "
 # The keys of each JSON document that a command writes.
-_DOCUMENTS = ({"estimates", "run"}, {"columns", "periods", "patients"}, {"validation_loss"}, {"truth"})
+_DOCUMENTS = (
+    {"estimates", "run"},
+    {"columns", "periods", "patients"},
+    {"validation_loss"},
+    {"truth"},
+    {"flow", "matches"},
+)
 TOML_COMMENT, HTML_COMMENT = "# {}", "<!-- {} -->"
 _SEAL, _STAMP = "Written by dltmle, which replaces this file only if it is unchanged: ", "user.dltmle"
 _ANY_FORMAT = 10**6

@@ -9,9 +9,10 @@ from dltmle.errors import OptionError
 from dltmle.simulate import dosing, overlap, paper, registry, semi_synthetic
 from dltmle.simulate.deepace import deepace_world
 from dltmle.simulate.drawn import drawn_world
+from dltmle.simulate.records import write_records
 from dltmle.simulate.world import World
 
-__all__ = ["World", "names", "world"]
+__all__ = ["World", "names", "world", "write_records"]
 
 _WORLDS = {
     found.name: found

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from cohorts import codes, quick, read, registry, warned
+from cohorts import codes, command, quick, read, registry, warned
 from polars.testing import assert_frame_equal
 
 import dltmle
@@ -23,7 +23,7 @@ from dltmle.runtime.outputs import OutputFolder
 from dltmle.runtime.progress import Progress
 
 HERE = Path(__file__).parent
-SAMPLES = ["1", "1/intervals", "2", "3", "4", "5", "9", "10"]
+SAMPLES = ["1", "1/intervals", "2", "3", "4", "5", "9", "10", "11"]
 
 
 def assert_same_where_supported(fitted, result):
@@ -130,6 +130,14 @@ def test_a_large_cohort_is_dealt_again_as_format_1_dealt_it(monkeypatch):
     schema, dealt = as_fitted_in_format_1(cohort._schema, cohort._shards, then)
     assert cohort._schema.fingerprint != then == schema.fingerprint
     assert all(now.equals(part) for now, part in zip(dealt, parts, strict=True))
+
+
+def test_a_stored_protocol_gives_its_stored_extraction_whose_study_file_is_read(tmp_path):
+    folder = HERE / "11/extracted"
+    found = dltmle.extract(HERE / "11/meds", HERE / "11/protocol.toml", tmp_path).to_dict()
+    assert json.loads((folder / "extract.json").read_text()).items() <= found.items()
+    assert_frame_equal(*[pl.read_parquet(own / "table.parquet") for own in (folder, tmp_path)], check_row_order=False)
+    assert command("check", "--config", folder / "study.toml").code == 0
 
 
 @pytest.mark.parametrize("sample", ["1/intervals", "2", "3"])

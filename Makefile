@@ -120,6 +120,7 @@ bench: .venv/development
 	$(BIN)/python benchmarks/summary.py build/bench/raw.json
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/trials.py peer
 
 bench-scale: .venv/development
 	$(BIN)/python benchmarks/scale.py
@@ -127,6 +128,8 @@ bench-scale: .venv/development
 	$(BIN)/python benchmarks/cliffs.py
 	$(BIN)/python benchmarks/sharing.py
 	$(BIN)/python benchmarks/limits.py
+	$(BIN)/python benchmarks/trials.py scale
+	$(BIN)/python benchmarks/extraction.py
 
 COMMIT ?= 82efc8e
 bench-against: .venv/development
@@ -136,3 +139,4 @@ study: .venv/development
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/seeds.py
 	$(BIN)/python benchmarks/confounding.py
+	$(BIN)/python benchmarks/trials.py coverage

@@ -61,12 +61,17 @@ def write(case: Case, path: Path, seed: int) -> None:
     writer.close()
 
 
-def seconds_and_gigabytes(arguments: list[str], **options: Any) -> tuple[float, float]:
-    """Of one `dltmle estimate`. A child's peak memory starts at its parent's, so a small process in between measures it."""
+def cost_of(command: list[str], **options: Any) -> tuple[float, float]:
+    """Seconds and gigabytes. A child's peak memory starts at its parent's, so a small process in between measures it."""
     probe = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    command, started = [sys.executable, "-m", "dltmle", "estimate", *arguments], time.perf_counter()
+    started = time.perf_counter()
     peak = subprocess.check_output([sys.executable, "-c", probe, *command], **options)
     return time.perf_counter() - started, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def seconds_and_gigabytes(arguments: list[str], **options: Any) -> tuple[float, float]:
+    """Of one `dltmle estimate`."""
+    return cost_of([sys.executable, "-m", "dltmle", "estimate", *arguments], **options)
 
 
 def measure(name: str, folder: Path, seed: int) -> dict[str, Any]:

@@ -37,9 +37,8 @@ class Cells:
         if (bad := bad.fill_null(False)).any():
             row = bad.arg_max() or 0
             value = self._column(name)[row]
-            whose = (
-                f" for patient {self._column(self._patient)[row]}" if self._patient and self._patient != name else ""
-            )
+            patient = self._column(self._patient)[row] if self._patient and self._patient != name else None
+            whose = "" if patient is None else f" for patient {patient}"
             shown = "blank" if value is None else f"{str(value)!r:.80}"
             raise DataError(
                 f"{self.file.name}: '{name}' is {shown}{whose} in data row {self._first_row + row}. {advice}"

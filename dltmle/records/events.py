@@ -35,13 +35,14 @@ class CodeBook:
 
     @property
     def codes(self) -> pl.Series:
-        return pl.Series("code", list(self._positions), pl.String)
+        """Without the spaces that a column of fixed width puts around them. So two may be alike."""
+        return pl.Series("code", list(self._positions), pl.String).str.strip_chars()
 
     def position_of(self, code: str) -> int | None:
         return self._positions.get(code)
 
     def positions(self, codes: pa.Array) -> pl.Series:
-        """None of the codes may be null. They are kept as written, but one of nothing but spaces is the empty one."""
+        """None of the codes may be null. One of nothing but spaces is the empty one."""
         encoded = codes if pa.types.is_dictionary(codes.type) else codes.dictionary_encode()
         indices = encoded.indices.to_numpy()
         counts = np.bincount(indices, minlength=len(encoded.dictionary))

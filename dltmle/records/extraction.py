@@ -23,7 +23,7 @@ from dltmle.data.hashing import mixed
 from dltmle.data.roles import ID
 from dltmle.data.scatter import scatter
 from dltmle.data.shards import Load, Shards, from_arrow_file, to_arrow_file
-from dltmle.errors import DataError, Notice, OptionError, counted, warn
+from dltmle.errors import DataError, Notice, OptionError, counted, listed, warn
 from dltmle.records.code_sets import CodeSets, check_patterns, match_codes, named_sets
 from dltmle.records.events import Source
 from dltmle.records.files import list_files
@@ -84,8 +84,11 @@ def _open_source(path: Path, protocol: Protocol) -> Source:
         raise DataError(f"{path} has tables of OMOP, but not the table person.")
     if found := meds_files(files):
         return Meds(found)
+    first = (
+        f" {files[0].name} starts with the columns {listed(files[0].columns)}." if files and files[0].columns else ""
+    )
     raise DataError(
-        f"{path} is neither MEDS, which has data/*.parquet with subject_id, time and code, nor OMOP, which has person and other tables as Parquet or CSV."
+        f"{path} is neither MEDS, which has data/*.parquet with subject_id, time and code, nor OMOP, which has person and other tables as Parquet or CSV.{first}"
     )
 
 

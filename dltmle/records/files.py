@@ -110,13 +110,18 @@ class File:
                 batches = arrow_csv.open_csv(
                     file,
                     arrow_csv.ReadOptions(block_size=_BLOCK_BYTES, column_names=written, skip_rows=1),
-                    arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+                    arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, invalid_row_handler=_if_blank),
                     arrow_csv.ConvertOptions(
                         include_columns=list(names.values()), column_types=dict.fromkeys(written, pa.string())
                     ),
                 )
             for batch in batches:
                 yield pa.RecordBatch.from_arrays([batch[own] for own in names.values()], list(names))
+
+
+def _if_blank(line: Any) -> str:
+    """What pyarrow is to do with a line that has too few or too many cells."""
+    return "error" if line.text.strip() else "skip"
 
 
 def _is_table(path: str) -> bool:

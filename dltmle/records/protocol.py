@@ -53,7 +53,7 @@ def _codes(name: str, key: str, given: Any) -> tuple[str, ...]:
         raise OptionError(
             f'{name}: {key} must be a list of codes, such as ["DX/E11*"] or [201826], and not {given!r:.60}.'
         )
-    return tuple(dict.fromkeys(str(own) for own in items))
+    return tuple(dict.fromkeys(str(own).strip() for own in items))
 
 
 def _number(name: str, key: str, given: Any) -> Any:

@@ -60,6 +60,7 @@ class _Drawing:
         return times[::-1][:: -(-len(times) // most)][::-1]
 
     def time_axis(self, axes: Any, most: int = 8) -> None:
+        axes.update_datalim([(x, 0) for x in self.x(self.ticks(most))], updatey=False)  # also where no horizon is
         axes.set_xticks(self.x(self.ticks(most)), [_text(time) for time in self.ticks(most)])
         axes.set_xlabel(_text(self.question.time_name))
 

@@ -78,8 +78,8 @@ def test_codes_come_from_before_the_period_and_never_from_the_treatment():
         ([(-3, "MI"), (14, "MI"), (20, "MI")], 15, 1, 0),
         ([(0, "MI")], 1, 1, 0),
         ([(40, "MI")], 40, 0, 0),
-        ([(22, "MEDS_DEATH//HOME")], 23, 0, 1),
-        ([(22, "MEDS_DEATH"), (22, "MI")], 23, 1, 0),
+        ([(22, " MEDS_DEATH//HOME ")], 23, 0, 1),
+        ([(22, "MEDS_DEATH"), (22, "MI  ")], 23, 1, 0),
         ([(22, "OUT"), (23, "MI")], 23, 0, 0),
     ],
 )
@@ -141,7 +141,7 @@ def test_a_bad_protocol_is_refused_and_leaves_nothing(changes, message, tmp_path
     ("text", "message"),
     [
         ("subject_id,time,code\n7,2020-02-30,IN\n", "'time' is '2020-02-30' for patient 7 in data row 1"),
-        ("subject_id,time,code\n7,,A\nx,2020-02-03,IN\n", "'subject_id' is 'x' in data row 2"),
+        ("subject_id,time,code\n7,,A\n  \nx,2020-02-03,IN\n", "'subject_id' is 'x' in data row 2"),
         ("subject_id,time,code\n7,2020-02-03,\n", "'code' is blank for patient 7"),
         ("subject_id,time,code,numeric_value\n7,2020-02-03,A,high\n", "'numeric_value' is 'high'"),
         ("subject_id,code\n7,IN\n", "has no column 'time'"),

@@ -12,7 +12,7 @@ FOR_PYTHON = -DPython_EXECUTABLE=$(BIN)/python -Dpybind11_DIR=$$($(BIN)/python -
 WHEELS ?= wheels
 
 .DELETE_ON_ERROR:
-.PHONY: demo test programs pytest lint format sanitize test-clang test-arm test-windows test-gpu wheels test-install bench bench-scale bench-against study
+.PHONY: demo test test-slow programs pytest lint format sanitize test-clang test-arm test-windows test-gpu wheels test-install bench bench-scale bench-against study
 
 .venv/bin/pip:
 	$(PYTHON) -m venv .venv
@@ -61,8 +61,12 @@ test:
 	$(MAKE) --no-print-directory --jobs 3 .venv/development programs
 	$(MAKE) --no-print-directory --jobs 2 lint pytest
 
+PYTEST := OMP_WAIT_POLICY=passive $(BIN)/pytest -q -ra --numprocesses auto --dist worksteal
 pytest: .venv/development
-	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -ra --numprocesses auto --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/development
+	$(PYTEST) -m slow
 
 # A copy of the package in build/$(1), whose native modules are built with the options $(2).
 define package_with

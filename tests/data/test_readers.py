@@ -207,6 +207,7 @@ def test_a_column_that_some_parts_lack_is_blank_there(tmp_path):
     assert "a.parquet" in warned(read(tmp_path))["column_absent"]
 
 
+@pytest.mark.slow
 def test_thousands_of_parts_with_few_file_descriptors(tmp_path, monkeypatch):
     table = registry(1200, 2)
     for (patient,), rows in table.group_by("id"):

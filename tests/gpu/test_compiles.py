@@ -11,7 +11,9 @@ import pytest
 from dltmle.native.cuda import build_record, cuda_module
 
 
-@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+@pytest.mark.parametrize(
+    "target", ["sm_90", *[pytest.param(own, marks=pytest.mark.slow) for own in ("sm_80", "gfx942")]]
+)
 def test_every_triton_kernel_compiles_without_spills(target):
     if not importlib.util.find_spec("triton"):
         pytest.skip("the GPU kernels need triton")

@@ -43,7 +43,7 @@ def fresh_check(monkeypatch):
     _selfcheck.network_problem.cache_clear()
 
 
-@pytest.mark.parametrize("preset", ["paper", "default"])
+@pytest.mark.parametrize("preset", [pytest.param("paper", marks=pytest.mark.slow), "default"])
 def test_a_tiny_job_on_the_gpu_path_agrees_with_cpu(fresh_check, monkeypatch, preset):
     from triton.runtime.jit import KernelInterface
 

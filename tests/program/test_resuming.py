@@ -149,6 +149,7 @@ def test_two_ranks_with_uneven_shares_agree_with_one_process(job, monkeypatch):
     np.testing.assert_allclose(numbers(two), numbers(finish(*job, "--out", "out")), rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_two_ranks_fit_the_times_of_loss_to_all_of_the_patients(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng = np.random.default_rng(0)
@@ -162,6 +163,7 @@ def test_two_ranks_fit_the_times_of_loss_to_all_of_the_patients(tmp_path, monkey
     np.testing.assert_allclose(numbers(on_two_ranks(monkeypatch, *job)), numbers(finish(*job)), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_dead_rank_ends_the_job_with_an_error_and_it_resumes(job, monkeypatch):
     job += ["--threads", "1"]
     place = loopback()

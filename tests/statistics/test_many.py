@@ -128,6 +128,7 @@ def test_faint_confounders_keep_their_coefficients_while_that_can_be_afforded():
     assert screen(block, features_by_row(block), ()) == ((), None)
 
 
+@pytest.mark.slow
 def test_more_faint_confounders_than_that_are_adjusted_for_together(tmp_path, monkeypatch):
     monkeypatch.setattr("dltmle.learners.search.screening.MOST_IF_FAINT", 300)
     cohort = wide(12_000, 0.03)

@@ -59,6 +59,7 @@ GROUPS: dict[str, dict[str, Option]] = {
         "carry_treatment": Option(bool, "", "A blank treatment is the same as the patient's last."),
         "gaps": Option(str, "RULE", "At a skipped period: stop follow-up (the default), or carry values through."),
         "final_status": Option(bool, "", "The outcome is each patient's final status, and holds at their last row."),
+        "outcome_at_visits": Option(bool, "", "With visits, the outcome holds at the time of its row, and not at the end of follow-up."),
         "categorical": Option(list, "A,B", "Columns whose values are levels, exactly as they are written."),
         "missing": Option(list, "COL=VALUE", "A value that stands for unknown, as in sbp=999. Repeat it."),
         "decimal": Option(str, "MARK", "The decimal mark, . or , where the file leaves doubt."),

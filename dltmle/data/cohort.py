@@ -148,7 +148,9 @@ class Cohort:
         if not by:
             return Subgroups.none(self.patients)
         if by not in [column.name for column in self._schema.baseline]:
-            raise OptionError(f"--by {by}: this cohort has no such baseline column. Read the data again with it.")
+            raise OptionError(
+                f"--by {by}: this cohort has no such baseline column. Subgroups need one: read the data with it in --baseline."
+            )
         values = self._first_values(by)
         return Subgroups.of(
             values.replace_strict({0.0: "no", 1.0: "yes"}) if self._schema.kinds[by] == "yes/no" else values

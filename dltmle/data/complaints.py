@@ -46,6 +46,7 @@ class Complaints:
     source: str
     time_name: str = "period"
     label: Callable[[float], Any] = tidy_number
+    has_times: bool = True
     _all: Counts = field(default_factory=Counts)
     _thread: threading.local = field(default_factory=threading.local)
     _fixed: list[tuple[Notice, bool]] = field(default_factory=list)
@@ -73,7 +74,7 @@ class Complaints:
 
     def place(self, row: dict[str, Any]) -> str:
         time = row.get(TIME) if ROW in row else row.get(PERIOD)  # a finished cohort's rows have only their period
-        if time is None:
+        if time is None or not self.has_times:
             return f"patient {row[ID]}" + (f" in data row {row[ROW]}" if row.get(ROW) else "")
         # Until the times have been read, they are text or dates as the table has them.
         label = self.label(time) if isinstance(time, int | float) else str(time).removesuffix(" 00:00:00")

@@ -36,7 +36,7 @@ def _only_marks_last_rows(shards: Shards, marked: pl.Expr, changes: pl.Expr) -> 
 
 def _repeated(shards: Shards, roles: Roles) -> list[_Status]:
     found = []
-    outcome = None if roles.recurrent else roles.outcome
+    outcome = None if roles.recurrent or roles.outcome_at_visits else roles.outcome
     for name in filter(None, (outcome, roles.competing, roles.censoring, roles.observed)):
         column = pl.col(name)
         if shards.schema[name] == pl.String:

@@ -90,6 +90,7 @@ class Roles:
     treatment_probability: str | float | None = None
     onset: tuple[str, ...] = ()
     carry_treatment: bool = False
+    outcome_at_visits: bool = False
     eligible: str | None = None  # this and `trials` are only kept, as defaults for the jobs on the cohort
     trials: str | None = None
 
@@ -129,6 +130,8 @@ class Roles:
         if self.eligible is not None and not isinstance(self.eligible, str):
             raise OptionError(f"--eligible must be a rule as text, such as 'age >= 65', and not {self.eligible!r:.60}.")
         self._check_onsets()
+        if self.outcome_at_visits and (self.final_status or not (self.time and self.follow_up)):
+            raise OptionError("--outcome-at-visits needs --time and --follow-up, and no --final-status.")
         if self.period is not None:
             object.__setattr__(self, "period", checked_period(self.period))
         if self.treatment_probability is not None:

@@ -58,6 +58,8 @@ def _refuse_no_match(protocol: Protocol, key: str, source: Source, name: str) ->
     patterns, codes = named_sets(protocol)[key], source.book.codes.head(_MOST_COMPARED).to_list()
     close = difflib.get_close_matches(patterns[0].strip("*"), codes, 3) if source.kind == "MEDS" else []
     hint = f" It has such codes as {listed(close)}. Case counts, and * stands for any characters." if close else ""
+    if source.kind == "MEDS" and "death" in patterns[0].lower():
+        hint += " In MEDS a death is MEDS_DEATH*."
     raise DataError(f"{protocol.name}: {key} matches nothing in {name}: it has {listed(patterns)}.{hint}")
 
 

@@ -23,6 +23,7 @@ from dltmle.errors import Notice
 from dltmle.records.cells import day_of, moment_of
 
 BIRTH, DEATH = "MEDS_BIRTH", "MEDS_DEATH"  # how their codes start
+ALWAYS = -(2**31)  # a day before any other, for a static fact
 OBSERVED = "dltmle:observation period"
 
 
@@ -63,7 +64,7 @@ class Source(ABC):
     rows: int  # about how many events it has
 
     def __init__(self) -> None:
-        self.book, self.warnings = CodeBook(), list[Notice]()
+        self.book, self.notes, self.warnings = CodeBook(), list[Notice](), list[Notice]()
 
     @abstractmethod
     def events(self) -> Iterator[pl.DataFrame]:

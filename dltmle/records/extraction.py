@@ -25,11 +25,12 @@ from dltmle.data.scatter import scatter
 from dltmle.data.shards import Load, Shards, from_arrow_file, to_arrow_file
 from dltmle.errors import DataError, Notice, OptionError, counted, listed, warn
 from dltmle.records.code_sets import CodeSets, check_patterns, match_codes, named_sets
+from dltmle.records.doubts import count_doubts, doubt_warnings
 from dltmle.records.events import Source
 from dltmle.records.files import list_files
 from dltmle.records.meds import Meds, meds_files
 from dltmle.records.omop import Omop, omop_tables
-from dltmle.records.patients import choose_patients, follow_up
+from dltmle.records.patients import choose_patients, follow_up, refuse_undated
 from dltmle.records.periods import BRIDGED, Periods, period_counts
 from dltmle.records.protocol import Protocol, read_protocol
 from dltmle.records.static_facts import survey
@@ -79,14 +80,13 @@ class Extraction:
 def _open_source(path: Path, protocol: Protocol) -> Source:
     files = list_files(path)
     if "person" in (tables := omop_tables(files)):
-        return Omop(tables, [pattern for own in named_sets(protocol).values() for pattern in own])
+        return Omop(files, [pattern for own in named_sets(protocol).values() for pattern in own])
     if tables.keys() - {"measurement", "death"}:
         raise DataError(f"{path} has tables of OMOP, but not the table person.")
     if found := meds_files(files):
         return Meds(found)
-    first = (
-        f" {files[0].name} starts with the columns {listed(files[0].columns)}." if files and files[0].columns else ""
-    )
+    file = next((own for own in files if own.is_table and own.columns), None)
+    first = f" {file.name} starts with the columns {listed(file.columns)}." if file else ""
     raise DataError(
         f"{path} is neither MEDS, which has data/*.parquet with subject_id, time and code, nor OMOP, which has person and other tables as Parquet or CSV.{first}"
     )
@@ -109,10 +109,12 @@ def _of_shard(
 ) -> tuple[Counts, list[Spilled]]:
     """Its counts, and its rows. A few events can make many rows, so those are made some patients at a time."""
     events, counts, parts = load().rechunk(), Counts(), []
+    refuse_undated(events, sets, protocol)
     counts.add_events(events, sets)
     patients, flow = choose_patients(events, sets, protocol, needs_person=source.kind == "OMOP")
     counts.flow.update(flow)
     patients = follow_up(patients, events, sets, protocol)
+    counts.doubts.update(count_doubts(patients, events, sets, protocol))
     turn = (period_counts(patients, protocol).cast(pl.Int64).cum_sum() // ROWS_AT_ONCE).alias("turn")
     for some in patients.with_columns(turn).partition_by("turn", include_key=False) if patients.height else ():
         rows = periods.rows(some, events.filter(pl.col(ID).is_in(some[ID].implode())))
@@ -194,8 +196,13 @@ def run_extraction(
             flow=flow,
             matches=counts.matches_table(sets, source.book.records),
             table={"patients": flow["patients"][-1], **counts.table},
-            notes=sets.notes,
-            warnings=[*source.warnings, *sets.warnings, *table_warnings(counts, sets, facts, protocol)],
+            notes=[*source.notes, *sets.notes, *facts.notes],
+            warnings=[
+                *source.warnings,
+                *sets.warnings,
+                *doubt_warnings(counts.doubts),
+                *table_warnings(counts, sets, facts, protocol),
+            ],
         )
         study = study_text(counts, sets, facts, protocol)
         folder.write({TABLE_FILE: table, STUDY_FILE: study, SUMMARY_FILE: to_json(extraction.to_dict())})

@@ -20,7 +20,7 @@ from pyarrow import csv as arrow_csv
 from pyarrow import parquet
 
 from dltmle.data.readers.table import reading
-from dltmle.errors import DataError
+from dltmle.errors import DataError, Notice, listed
 
 _PARQUET, _TEXT = (".parquet", ".pq"), (".csv", ".tsv", ".csv.gz", ".tsv.gz")
 _BATCH_ROWS, _BLOCK_BYTES = 500_000, 1 << 24
@@ -42,6 +42,10 @@ class File:
         """The names of its folders and its own, in lower case and with no suffix."""
         *folders, own = PurePosixPath((self.inside or self.source.name).lower()).parts
         return [*folders, own.partition(".")[0]]
+
+    @property
+    def is_table(self) -> bool:
+        return self.name.lower().endswith((*_PARQUET, *_TEXT))
 
     @property
     def _is_parquet(self) -> bool:
@@ -124,22 +128,39 @@ def _if_blank(line: Any) -> str:
     return "error" if line.text.strip() else "skip"
 
 
-def _is_table(path: str) -> bool:
-    """Hidden files, and those that macOS and Spark put beside the data, are none."""
-    is_hidden = any(part.startswith((".", "_")) for part in PurePosixPath(path).parts)
-    return path.lower().endswith((*_PARQUET, *_TEXT)) and not is_hidden
+def _is_shown(path: str) -> bool:
+    """Hidden files are not, nor those that macOS and Spark put beside the data."""
+    return not any(part.startswith((".", "_")) for part in PurePosixPath(path).parts)
+
+
+def _could_be_read(path: Path) -> bool:
+    """A table behind a broken link is then refused, and any other such file is nothing to us."""
+    return path.exists() or path.name.lower().endswith((*_PARQUET, *_TEXT))
+
+
+def unread_warnings(read: list[File], passed_over: list[File]) -> list[Notice]:
+    """The files that are `passed_over` look as if they held records."""
+    warnings = []
+    if empty := [own.name for own in read if not own.size]:
+        warnings.append(Notice("empty_files", f"These hold nothing, as if a copy had failed: {listed(empty)}."))
+    if passed_over:
+        message = f"These are not read: {listed([own.name for own in passed_over])}. Only Parquet and CSV files are, and in OMOP only those named as their table, as death.csv, death_1.csv and death/part.csv are."
+        warnings.append(Notice("files_ignored", message))
+    return warnings
 
 
 def list_files(source: Path) -> list[File]:
     if source.is_dir():
         paths = [Path(folder, name) for folder, _, names in os.walk(source, followlinks=True) for name in names]
-        inside = sorted(own for path in paths if _is_table(own := path.relative_to(source).as_posix()))
+        inside = sorted(own for path in paths if _is_shown(own := path.relative_to(source).as_posix()))
         with reading(str(source)):
-            return [File(source, own, (source / own).stat().st_size) for own in inside]
+            return [File(source, own, (source / own).stat().st_size) for own in inside if _could_be_read(source / own)]
     if not source.is_file():
         raise DataError(f"There is no folder or zip at {source}.")
-    if source.name.lower().endswith((*_PARQUET, *_TEXT)):
-        return [File(source, "", source.stat().st_size)]
+    if (alone := File(source, "", source.stat().st_size)).is_table:
+        return [alone]
     with reading(str(source)), zipfile.ZipFile(source) as archive:
         members = sorted(archive.infolist(), key=lambda member: member.filename)
-    return [File(source, own.filename, own.file_size) for own in members if _is_table(own.filename)]
+    return [
+        File(source, own.filename, own.file_size) for own in members if _is_shown(own.filename) and not own.is_dir()
+    ]

@@ -10,7 +10,7 @@ from dltmle.arrays import Flags
 from dltmle.data.codes import holds
 from dltmle.records.cells import read_cells
 from dltmle.records.events import Source, as_events
-from dltmle.records.files import File
+from dltmle.records.files import File, unread_warnings
 
 _IDS = ("subject_id", "patient_id")  # the second up to version 0.3.1
 
@@ -19,7 +19,7 @@ def meds_files(files: list[File]) -> list[File]:
     """Those under a folder named `data`, or else all but the metadata. None unless one has a column of MEDS's ids."""
     chosen = [own for own in files if "data" in own.words[:-1] and "metadata" not in own.words]
     chosen = chosen or [own for own in files if "metadata" not in own.words]
-    return chosen if any(name in own.columns for own in chosen for name in _IDS) else []
+    return chosen if any(name in own.columns for own in chosen if own.is_table for name in _IDS) else []
 
 
 class Meds(Source):
@@ -27,7 +27,11 @@ class Meds(Source):
 
     def __init__(self, files: list[File]) -> None:
         super().__init__()
-        self._files, self.rows = files, sum(own.rows for own in files)
+        self._files = [own for own in files if own.is_table]
+        self.rows = sum(own.rows for own in self._files)
+        self.warnings += unread_warnings(
+            self._files, [own for own in files if "data" in own.words and not own.is_table]
+        )
 
     def events(self) -> Iterator[pl.DataFrame]:
         for file in self._files:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -13,11 +14,12 @@ from dltmle.arrays import Flags
 from dltmle.errors import DataError, Notice, counted, listed
 from dltmle.records.cells import Cells, day_of, read_cells
 from dltmle.records.events import BIRTH, DEATH, OBSERVED, Source, as_events
-from dltmle.records.files import File
+from dltmle.records.files import File, unread_warnings
 
 _PERSON = "person_id"
 _NAMES_OF_DEATH = ("death", "meds_death", "meds_death*", "4306655")  # the last is its concept
 _STATIC = ("gender", "race", "ethnicity")
+_PART_NUMBER = re.compile(r"[_-](part[_-]?)?\d+(?=$|\.[^/]*$)", re.IGNORECASE)
 _MIDDLE_OF_A_YEAR = 7, 1
 
 
@@ -43,13 +45,14 @@ _TABLES = ("person", *_DATED, "concept_ancestor")
 
 
 def omop_tables(files: list[File]) -> dict[str, list[File]]:
-    """A table is a file of its name, or the files in a folder of its name."""
+    """A table is a file of its name, numbered files of its name, or the files in a folder of its name."""
     tables, places = defaultdict(list), defaultdict(set)
     for file in files:
-        if named := [depth for depth, word in enumerate(file.words) if word in _TABLES]:
-            table, is_in_a_folder = file.words[named[0]], named[0] < len(file.words) - 1
+        words = [*file.words[:-1], _PART_NUMBER.sub("", file.words[-1])]
+        if file.is_table and (named := [depth for depth, word in enumerate(words) if word in _TABLES]):
+            table, place = words[named[0]], "/".join(file.inside.split("/")[: named[0] + 1])
             tables[table].append(file)
-            places[table].add("/".join(file.inside.split("/")[: named[0] + 1]) if is_in_a_folder else file.inside)
+            places[table].add(_PART_NUMBER.sub("_*", place))
     for table, own in places.items():
         if len(own) > 1:
             raise DataError(f"{files[0].source} has the table {table} more than once: {listed(sorted(own))}. Keep one.")
@@ -65,10 +68,16 @@ def _time(cells: Cells, stem: str) -> pl.Series:
 class Omop(Source):
     kind = "OMOP"
 
-    def __init__(self, tables: dict[str, list[File]], patterns: Collection[str]) -> None:
+    def __init__(self, files: list[File], patterns: Collection[str]) -> None:
         """Only the descendants of these `patterns` are looked up."""
         super().__init__()
-        self._tables, self._unmapped = tables, Counter[str]()
+        tables = self._tables = omop_tables(files)
+        self._unmapped, self._negative_supplies = Counter[str](), 0
+        read = [file for own in tables.values() for file in own]
+        alike = [own for own in files if any(table in word for word in own.words for table in _TABLES)]
+        self.warnings += unread_warnings(read, sorted(set(alike) - set(read), key=lambda own: own.name))
+        if absent := [table for table in _DATED if table not in tables]:
+            self.notes.append(Notice("tables_absent", f"The source has no table {listed(absent)}."))
         self.rows = sum(file.rows for table in ("person", *_DATED) for file in tables.get(table, ()))
         self._descendants = self._read_descendants([int(own) for own in patterns if own.isdecimal() and len(own) < 19])
 
@@ -116,6 +125,7 @@ class Omop(Source):
         cells.refuse(until < start, f"{table.end}_date", "That is before the record's start.")
         if table.concept is None:
             cells.refuse(until.is_null(), f"{table.end}_date", "Every observation period needs its end.")
+        self._negative_supplies += int((until.is_null() & (supply < 0)).sum())
         by_supply = start + supply.set((supply <= 0).fill_null(False), None).clip(upper_bound=100_000) - 1
         return until.fill_null(by_supply.cast(pl.Int32))
 
@@ -147,6 +157,9 @@ class Omop(Source):
     def events(self) -> Iterator[pl.DataFrame]:
         for batch in self._batches():
             yield batch if "until" in batch.columns else batch.with_columns(until=pl.lit(None, pl.Int32))
+        if self._negative_supplies:
+            message = f"{counted(self._negative_supplies, 'row')} of drug_exposure have no end and a days_supply below zero, as a reversed claim would. They count as records with no end of their own."
+            self.warnings.append(Notice("negative_supply", message))
         if unmapped := [f"{counted(count, 'row')} of {name}" for name, count in self._unmapped.items() if count]:
             self.warnings.append(
                 Notice("no_concept", f"With no concept, and so of no use as codes: {listed(unmapped)}.")

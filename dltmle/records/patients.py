@@ -6,14 +6,26 @@ import polars as pl
 
 from dltmle.arrays import Flags
 from dltmle.data.roles import ID
+from dltmle.errors import DataError
 from dltmle.records.code_sets import CodeSets, in_set
+from dltmle.records.events import ALWAYS
 from dltmle.records.protocol import Protocol
 
 _DAY, _ENTRY = pl.col("day"), pl.col("entry")
 
 
 def _first_day(events: pl.DataFrame, codes: Flags, name: str) -> pl.DataFrame:
-    return events.filter(in_set(codes) & _DAY.is_not_null()).group_by(ID).agg(_DAY.min().alias(name))
+    """A static fact has always held."""
+    return events.filter(in_set(codes)).group_by(ID).agg(_DAY.fill_null(ALWAYS).min().alias(name))
+
+
+def refuse_undated(events: pl.DataFrame, sets: CodeSets, protocol: Protocol) -> None:
+    timed = sets.entry | sets.treatment | sets.outcome | sets.competing | sets.end | sets.death
+    if (undated := events.filter(_DAY.is_null()).filter(in_set(timed))).height:
+        patient, code = undated.select(ID, "code").row(0)
+        raise DataError(
+            f"{protocol.name} needs the time of each '{sets.codes[code]}', and 'time' is blank in one of patient {patient}. Fill it in, or remove that row."
+        )
 
 
 def _observed_spells(events: pl.DataFrame, sets: CodeSets) -> pl.DataFrame:
@@ -29,7 +41,10 @@ def _observed_spells(events: pl.DataFrame, sets: CodeSets) -> pl.DataFrame:
 def choose_patients(
     events: pl.DataFrame, sets: CodeSets, protocol: Protocol, needs_person: bool
 ) -> tuple[pl.DataFrame, dict[str, int]]:
-    """Those who enter, with `entry`, `birth` and `to`, their last day under observation. Also how many remain after each step."""
+    """Those who enter, with `entry`, `birth`, `to`, their last day under observation, and `has_end`, whether a code marks that.
+
+    Also how many remain after each step.
+    """
     patients = events.select(pl.col(ID).unique().sort())
     flow = {"in the source": patients.height}
 
@@ -57,7 +72,7 @@ def choose_patients(
         narrow("with no code of exclude before entry", ~(pl.col("excluded") < _ENTRY).fill_null(False))
     if (sets.competing | sets.death).any():
         narrow("with no death or competing event before entry", ~(pl.col("gone") < _ENTRY).fill_null(False))
-    return patients.select(ID, "entry", "birth", "to"), flow
+    return patients.select(ID, "entry", "birth", "to", has_end=pl.col("to").eq_missing(pl.col("ended"))), flow
 
 
 def follow_up(patients: pl.DataFrame, events: pl.DataFrame, sets: CodeSets, protocol: Protocol) -> pl.DataFrame:

@@ -10,6 +10,7 @@ from dltmle.arrays import Flags, offsets_of
 from dltmle.data.roles import ID
 from dltmle.errors import DataError
 from dltmle.records.code_sets import CodeSets, in_set
+from dltmle.records.events import ALWAYS
 from dltmle.records.protocol import Protocol
 from dltmle.records.static_facts import Survey
 
@@ -19,6 +20,14 @@ _DAY, _FIRST_DAY = pl.col("day"), pl.col("first_day")
 
 def period_counts(patients: pl.DataFrame, protocol: Protocol) -> pl.Series:
     return (patients["days"] + protocol.period - 1) // protocol.period
+
+
+def treatment_records(events: pl.DataFrame, sets: CodeSets, protocol: Protocol) -> pl.DataFrame:
+    """With `until`, the last day that each covers."""
+    until = pl.col("until") if "until" in events.columns else pl.lit(None, pl.Int32)
+    if protocol.supply:
+        until = until.fill_null(_DAY + protocol.supply - 1)
+    return events.filter(in_set(sets.treatment)).select(ID, "day", "code", until=until)
 
 
 def _nearest(
@@ -83,11 +92,7 @@ class Periods:
 
     def _cover(self, rows: pl.DataFrame, events: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
         """Whether a record of treatment covers each row's first day, and whether that day lies in a gap that is closed."""
-        protocol, records = self._protocol, events.filter(in_set(self._sets.treatment) & _DAY.is_not_null())
-        until = pl.col("until") if "until" in records.columns else pl.lit(None, pl.Int32)
-        if protocol.supply:
-            until = until.fill_null(_DAY + protocol.supply - 1)
-        records = records.select(ID, "day", "code", until=until).sort(ID, "day")
+        protocol, records = self._protocol, treatment_records(events, self._sets, self._protocol).sort(ID, "day")
         if (open_ended := records.filter(pl.col("until").is_null())).height:
             patient, _, code, _ = open_ended.row(0)
             raise DataError(
@@ -103,7 +108,7 @@ class Periods:
 
     def _covariate(self, rows: pl.DataFrame, events: pl.DataFrame, codes: Flags) -> pl.Series:
         """The last value. If no record of its codes has one, it is whether there has been a record."""
-        records = events.filter(in_set(codes)).select(ID, _DAY.fill_null(np.iinfo(np.int32).min), "moment", "value")
+        records = events.filter(in_set(codes)).select(ID, _DAY.fill_null(ALWAYS), "moment", "value")
         if not self._survey.has_values[codes].any():
             firsts = records.group_by(ID).agg(_DAY.min(), seen=True)
             return _nearest(rows, firsts, "seen").is_not_null().cast(pl.Int8)

@@ -11,6 +11,7 @@ import polars as pl
 from dltmle.arrays import Flags
 from dltmle.data.roles import ID
 from dltmle.data.shards import Shards
+from dltmle.errors import Notice, listed
 from dltmle.records.code_sets import CodeSets, in_set
 from dltmle.records.protocol import COLUMNS
 
@@ -41,6 +42,7 @@ class Survey:
     facts: dict[str, Fact]  # by column
     as_codes: Flags  # the static codes that make no column, and go among the first period's codes
     has_values: Flags  # for each code, whether any record of it has a number
+    notes: list[Notice]
 
 
 def _column_name(word: str, taken: set[str]) -> str:
@@ -72,11 +74,13 @@ def survey(shards: Shards, sets: CodeSets) -> Survey:
         kind = "number" if has_values[code] else "level" if code in parts else "flag"
         word, level = parts[code].groups() if kind == "level" else (codes[code], "")
         found_facts.setdefault((word, kind), Fact(kind, {})).levels[code] = level
-    facts, as_codes = dict[str, Fact](), np.zeros(len(codes), bool)
+    facts, as_codes, coded = dict[str, Fact](), np.zeros(len(codes), bool), []
     taken = {name.casefold() for name in (*COLUMNS, *sets.covariates)}
     for (word, kind), fact in found_facts.items():
         if len(fact.levels) > _MOST_LEVELS or (kind == "level" and word in repeated) or len(facts) >= _MOST_COLUMNS:
             as_codes[list(fact.levels)] = True
+            coded.append(word)
         else:
             facts[_column_name(word, taken)] = fact
-    return Survey(facts, as_codes, has_values)
+    message = f"These static facts are among the first period's codes, as someone has two of a kind, or they are very many: {listed(coded)}."
+    return Survey(facts, as_codes, has_values, [Notice("facts_as_codes", message)] if coded else [])

@@ -28,6 +28,7 @@ class Counts:
     flow: Counter[str] = field(default_factory=Counter)  # who remains after each step
     patients: Counter[str] = field(default_factory=Counter)  # with a record in each set
     table: Counter[str] = field(default_factory=Counter)
+    doubts: Counter[str] = field(default_factory=Counter)  # patients, by the code of a warning
     filled: Counter[str] = field(default_factory=Counter)  # cells, by column
 
     def add_events(self, events: pl.DataFrame, sets: CodeSets) -> None:
@@ -84,9 +85,6 @@ def table_warnings(counts: Counts, sets: CodeSets, survey: Survey, protocol: Pro
                 "no_outcomes", f"Nobody has the outcome within {protocol.period * protocol.periods:,} days of entry."
             )
         )
-    if not sets.observed.any() and not sets.end.any():
-        message = "Nothing says when observation ends, so it ends at each patient's last record. That comes sooner for the well than for the ill, and can bias the risk upward. Name a code for it in end, if there is one."
-        warnings.append(Notice("ends_at_last_record", message))
     return warnings
 
 

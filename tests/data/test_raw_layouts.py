@@ -65,6 +65,21 @@ def test_visits_that_contradict_each_other_are_refused(rows, message):
         visits(rows)
 
 
+def test_an_event_long_after_its_last_visit_is_in_doubt_until_an_option_settles_it():
+    rows = [(id, day, 40, int(day == 4), 0, 1.0) for id in (1, 2) for day in (0, 2, 4)]
+    assert "--outcome-at-visits" in warned(visits(rows))["outcome_at_the_end"]
+    for option, periods in (("final_status", 4), ("outcome_at_visits", 1)):
+        cohort = visits(rows, **{option: True})
+        assert len(of_patient(cohort, 1, "died")) == periods and "outcome_at_the_end" not in warned(cohort)
+
+
+@pytest.mark.parametrize("never", [0, -1])
+def test_a_code_for_never_among_onsets_is_warned_of(never):
+    table = pl.DataFrame({"end": [40, 35, 28], "died": [0, 1, 0], "drug": [never, 12, never]})
+    cohort = dltmle.Cohort.from_table(table, follow_up="end", period=10, treatment="drug", onset="drug", outcome="died")
+    assert f"--missing drug={never}" in warned(cohort)["onset_code"]
+
+
 def test_times_of_onset_are_the_intervals_that_they_stand_for():
     roles = {"id": "id", "period": 10, "treatment": "drug", "outcome": "died", "covariates": "ill"}
     patients = [(1, 40, 0, None, 0), (2, 35, 1, 10, 11), (3, 28, 0, 11, None), (4, 15, 1, 30, -4)]

@@ -1,7 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from cohorts import assigned
+from cohorts import assigned, read, registry
 
 from dltmle import Cohort, InputError
 
@@ -112,3 +112,12 @@ def test_columns_may_be_named_like_sql_keywords():
     rule = "order > 1 or lag(union) = 1 and group = 'general care'"
     share = assigned(cohort, rule).probability
     np.testing.assert_array_equal(share[:, 1], [0, 1, 0, 1, 1, 0, 1, 1])
+
+
+@pytest.mark.parametrize(
+    "rule", ["sbp >= 6.1", "-6.1 >= -sbp", "sbp in (6.1, 7)", "sbp between 6.1 and 6.1", "not sbp < 6.1"]
+)
+def test_a_value_in_single_precision_equals_the_number_that_it_was(rule):
+    table = registry().with_columns(sbp=pl.when(pl.col("id") % 2 == 0).then(6.1).otherwise(6.09999))
+    single, double = (assigned(read(own), rule) for own in (table.cast({"sbp": pl.Float32}), table))
+    assert single.probability.tolist() == double.probability.tolist() and 0 < double.probability[:, 1].mean() < 1

@@ -100,6 +100,28 @@ def test_age_and_static_facts_become_baseline_columns():
     assert (round(rows["age"][0], 2), rows["SEX"][0], rows["HEIGHT"][0], rows["TWIN"][0]) == (10, "F", 1.5, 1)
 
 
+@pytest.mark.parametrize(
+    ("events", "code"),
+    [
+        ([(12, "A")], "ends_at_last_record"),
+        ([(12, "OUT"), (13, "MI")], "events_unobserved"),
+        ([(-100, "RX1"), (50, "OUT")], "treated_before_entry"),
+        ([(11, "RX1"), (50, "OUT")], "treatment_between_starts"),
+        ([(9, "MEDS_BIRTH"), (50, "OUT")], "odd_ages"),
+        ([(12, "RX1"), (22, "OUT"), (40, "MI")], None),
+    ],
+)
+def test_what_the_table_cannot_show_is_warned_of(events, code):
+    found, _ = extract([(0, 9, "OUT"), (1, 0, "IN"), *[(1, *own) for own in events]], end=["OUT"], supply=9)
+    assert codes(found) == {code} - {None}
+
+
+def test_a_static_fact_can_exclude_and_cannot_be_an_outcome():
+    assert extract([(1, 0, "IN"), (1, None, "SEX//F")], exclude=["SEX//F"])[1].is_empty()
+    with pytest.raises(dltmle.InputError, match="'time' is blank in one of patient 1"):
+        extract([(1, 0, "IN"), (1, None, "MI")])
+
+
 EVENT = st.tuples(st.integers(-12, 45), st.sampled_from(["LAB", "A", "B", "RX1", "IN"]), st.integers(0, 9).map(float))
 
 

@@ -92,6 +92,14 @@ def as_windows_text(source, into):
     )
 
 
+def numbered_parts(source, into):
+    for file in source.rglob("*.parquet"):
+        (path := into / file.relative_to(source)).parent.mkdir(parents=True, exist_ok=True)
+        for number, part in enumerate(pl.read_parquet(file).iter_slices(100)):
+            part.write_parquet(path.with_stem(f"{path.stem}_{number:03}"))
+    return into
+
+
 def zipped(source, into):
     path = shutil.make_archive(into, "zip", source.parent, source.name)
     with zipfile.ZipFile(path, "a") as archive:
@@ -106,6 +114,24 @@ def test_neither_the_files_nor_the_batches_nor_the_threads_matter(kind, tmp_path
     monkeypatch.setattr(extraction, "SHARD_EVENTS", 400)
     monkeypatch.setattr(extraction, "ROWS_AT_ONCE", 70)
     monkeypatch.setattr(files, "_BATCH_ROWS", 300)
-    for form in (shuffled_parts, as_text, as_windows_text, zipped):
+    for form in (shuffled_parts, numbered_parts, as_text, as_windows_text, zipped):
         found = extracted(form(source, tmp_path / form.__name__), kind, tmp_path / "out", threads=2)
         assert_frame_equal(found, expected, rel_tol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "text", "code"),
+    [
+        ("omop", "cdm_death.csv", "person_id", "files_ignored"),
+        ("omop", "death.txt", "person_id", "files_ignored"),
+        ("omop", "death.csv", "", "empty_files"),
+        ("meds", "data/1.parquet", "", "empty_files"),
+        ("meds", "data/1.json", "{}", "files_ignored"),
+        ("meds", "README.txt", "words", None),
+    ],
+)
+def test_a_file_that_is_not_read_is_named(kind, name, text, code, tmp_path):
+    write_records(source := tmp_path / "source", kind, patients=60, periods=PERIODS)
+    (source / name).write_text(text)
+    found = dltmle.extract(source, {"period": 30, "periods": PERIODS} | PROTOCOLS[kind], tmp_path / "out")
+    assert [(own.code, name in own.message) for own in found.warnings] == [(code, True)] * bool(code)

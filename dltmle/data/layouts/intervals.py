@@ -91,7 +91,7 @@ class IntervalLayout(Layout):
             advice = "--follow-up alone takes one row for each patient. For visits add --time, and for intervals use --start and --stop."
             shards.refuse(~FIRST, "a row overlaps the one before it", advice)
         for name in self.roles.onset:
-            onsets.warn_of_zeros(shards, name)
+            onsets.warn_of_codes_for_never(shards, name)
         origins = shards.distinct(start.filter(FIRST), 2)
         self._origin = origins.pop() if len(origins) == 1 else None
         self._fit_ruler(*sample_of(shards, at_entry(start), start, stop, ~LAST))

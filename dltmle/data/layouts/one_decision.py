@@ -28,6 +28,7 @@ class OneDecisionLayout(LongLayout):
         if self.roles.period or self.roles.times:
             raise DataError(f"--period and --times need times. {_OTHER_LAYOUTS}")
         self.locate(self.roles.named())
+        self.complaints.has_times = False
         message = "No time is named, so each row is read as one patient with one decision. For several rows a patient, add --id and --time."
         self.complaints.say("one_decision", message)
 

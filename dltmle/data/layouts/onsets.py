@@ -10,6 +10,7 @@ import polars as pl
 
 from dltmle.arrays import Floats
 from dltmle.data.clock import Clock
+from dltmle.data.complaints import tidy_number
 from dltmle.data.layouts.ruler import Ruler
 from dltmle.data.roles import PERIOD
 from dltmle.data.shards import Shards
@@ -30,10 +31,13 @@ def has_begun(name: str) -> pl.Expr:
     return (pl.col(name) <= pl.col(PERIOD)).cast(pl.Float64)
 
 
-def warn_of_zeros(shards: Shards, name: str) -> None:
-    """Some tables write 0 for never."""
-    counts = shards.sums(zeros=pl.col(name) == 0, blanks=pl.col(name).is_null())
-    if counts["zeros"] and not counts["blanks"]:
+def warn_of_codes_for_never(shards: Shards, name: str) -> None:
+    """Some tables write 0 for it, or one negative number."""
+    column = pl.col(name)
+    negative = shards.distinct(column.filter(column < 0), 2)
+    code = tidy_number(negative.pop()) if len(negative) == 1 else 0
+    counts = shards.sums(coded=column == code, blanks=column.is_null())
+    if counts["coded"] and (not counts["blanks"] or (code and counts["coded"] > 1)):
         assert shards.complaints
-        message = f"'{name}' (--onset) is never blank, and is 0 in {counted(counts['zeros'], 'row')}, which is read as having begun at time 0. If it means never, add --missing {name}=0"
-        shards.complaints.say("onset_at_zero", message, warn=True)
+        message = f"'{name}' (--onset) is {code} in {counted(counts['coded'], 'row')}, which is read as having begun at that time. If it means never, add --missing {name}={code}"
+        shards.complaints.say("onset_code", message, warn=True)

@@ -2,14 +2,17 @@
 
 A visit is an interval that lasts until the next one, and the last lasts until the end of follow-up. So a period takes
 the last visit at or before its start. A status that is the same in all of a patient's rows, or that only the last row
-has, holds at the end of follow-up. An outcome that differs from visit to visit holds at the time of its visit.
+has, holds at the end of follow-up. An outcome that differs from visit to visit holds at the time of its visit, as does any
+that is said to.
 """
 
 from __future__ import annotations
 
+import numpy as np
 import polars as pl
 
 from dltmle.data.final_status import keep_repeated_status
+from dltmle.data.layouts.base import sample_of
 from dltmle.data.layouts.intervals import STOP, IntervalLayout
 from dltmle.data.ledger import ROWS
 from dltmle.data.roles import TIME, Roles
@@ -18,6 +21,8 @@ from dltmle.data.shards import Shards
 from dltmle.errors import DataError
 
 _LATE = "dltmle:late"
+# Events seem to belong to their visits if this share of them would come later after one than nearly all next visits do.
+_MANY_LATE, _NEARLY_ALL = 0.25, 0.95
 
 
 class VisitLayout(IntervalLayout):
@@ -74,16 +79,20 @@ class VisitLayout(IntervalLayout):
 
     def place_outcomes(self, shards: Shards, events: pl.Expr) -> Shards:
         roles, outcome = self.roles, pl.col(self.roles.outcome)
+        has_earlier = shards.schema[roles.outcome] != pl.String and shards.any(~LAST & (outcome != 0))
         shards = keep_repeated_status(shards, roles, self.complaints, events)
         if shards.schema[roles.outcome] == pl.String:  # which is refused next
             return shards
         is_event = roles.outcome_type != "measured" and not shards.any(~outcome.is_in([0.0, 1.0]))
         nothing = 0.0 if is_event or roles.recurrent else None
         recorded = outcome.is_not_null() & outcome.ne_missing(nothing)
-        if not (roles.recurrent or shards.any(~LAST & recorded)):
+        if not (roles.outcome_at_visits or roles.recurrent or shards.any(~LAST & recorded)):
+            if is_event and not (has_earlier or roles.final_status):
+                self._warn_of_late_events(shards, recorded)
             return shards.map(lambda frame: frame.with_columns(pl.when(LAST).then(outcome).otherwise(nothing)))
-        message = f"'{roles.outcome}' differs from visit to visit, so each value is read as the outcome at the time of its visit."
-        self.complaints.say("outcome_at_visits", message)
+        if not roles.outcome_at_visits:
+            message = f"'{roles.outcome}' has values before some patient's last visit, so each is read as the outcome at the time of its visit, and not at '{roles.follow_up}'. --outcome-at-visits confirms that."
+            self.complaints.say("outcome_at_visits", message, warn=is_event and not roles.recurrent)
 
         def at_visits(frame: pl.DataFrame) -> pl.DataFrame:
             self.complaints.tally(
@@ -97,6 +106,17 @@ class VisitLayout(IntervalLayout):
             return frame.with_columns(following.alias(roles.outcome))
 
         return shards.map(at_visits)
+
+    def _warn_of_late_events(self, shards: Shards, recorded: pl.Expr) -> None:
+        """An event that only a last row has could also have been found at that visit."""
+        length, last, event = sample_of(shards, pl.col(STOP) - pl.col(TIME), LAST, LAST & recorded)
+        between, until_event = length[last == 0], length[event == 1]
+        if len(between) and len(until_event):
+            share = np.mean(until_event > np.quantile(between, _NEARLY_ALL))
+            message = f"'{self.roles.outcome}' is marked only at a patient's last visit, and is read as coming at '{self.roles.follow_up}'. If it was found at that visit, add --outcome-at-visits. --final-status confirms this reading."
+            if share > _MANY_LATE:
+                message += f" For {share:.0%} of the events that is far longer after the visit than visits are apart."
+            self.complaints.say("outcome_at_the_end", message, warn=bool(share > _MANY_LATE))
 
     def _drop_idle_rows(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
         """None is idle: a visit that is never in force still fills the blanks of the next."""

@@ -18,7 +18,7 @@ from dltmle.data.schema import Column
 from dltmle.errors import PolicyError, listed
 from dltmle.estimand.policy.clocks import OWN_PERIOD, reads_clock
 from dltmle.estimand.policy.parsing import AS_WRITTEN
-from dltmle.estimand.policy.values import Value, aligned
+from dltmle.estimand.policy.values import Value, aligned, as_written
 
 
 def _quotient(top: pl.Expr, bottom: pl.Expr) -> pl.Expr:
@@ -282,7 +282,11 @@ class Compiler:
 
     def _compare(self, comparison: Any, *nodes: Any) -> Value:
         values = [self.compile(node) for node in nodes]
-        holds = comparison(*aligned(values)[0])
+        sides, common = aligned(values)
+        for side, other in enumerate(node.unnest() for node in reversed(nodes)):
+            if common == "number" and other.is_number:
+                sides[side] = as_written(sides[side], float(other.to_py()))
+        holds = comparison(*sides)
         holds = holds.fill_null(False) if any(value.never for value in values) else holds
         return Value(holds, "bool", undefined=_any([value.undefined for value in values]))
 

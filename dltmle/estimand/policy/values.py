@@ -58,3 +58,8 @@ def aligned(values: list[Value], column: Column | None = None) -> tuple[list[pl.
     if {value.type for value in values} - {"null"} == {"text"}:
         return [value.expr.cast(pl.String) for value in values], "text"
     return [value.number() for value in values], "number"
+
+
+def as_written(value: pl.Expr, number: float) -> pl.Expr:
+    """A value that is compared with this number. Stored in single precision 6.1 is 6.0999999, and must still equal 6.1."""
+    return value.replace(pl.Series([number]).cast(pl.Float32)[0], number) if number % 1 > 0 else value

@@ -46,7 +46,7 @@ def coverage(arguments: argparse.Namespace) -> None:
         for row in [*result["estimates"], *differences]:
             name = f"{row['policy']} - never" if "kind" in row else row["policy"]
             true = curves[name][row["horizon"] - 1]
-            covers = row["lower"] <= true <= row["upper"]
+            covers = row["lower"] <= true <= row["upper"] if row["supported"] and row["se"] else None
             rows.append((name, row["horizon"], true, row["estimate"] - true, row["se"], covers))
     table, last = (
         pl.DataFrame(rows, ["name", "horizon", "truth", "error", "se", "covers"], orient="row"),
@@ -54,6 +54,7 @@ def coverage(arguments: argparse.Namespace) -> None:
     )
     summary = table.group_by("name", maintain_order=True).agg(
         runs=last.sum(),
+        withheld=pl.col("covers").filter(last).null_count(),
         truth=pl.col("truth").last(),
         bias=pl.col("error").filter(last).mean(),
         sd=pl.col("error").filter(last).std(),
@@ -61,7 +62,7 @@ def coverage(arguments: argparse.Namespace) -> None:
         coverage=pl.col("covers").filter(last).mean(),
         over_all_horizons=pl.col("covers").mean(),
     )
-    with pl.Config(float_precision=4, tbl_rows=20, tbl_width_chars=140):
+    with pl.Config(float_precision=4, tbl_rows=20, tbl_cols=20, tbl_width_chars=140):
         print(summary)
 
 

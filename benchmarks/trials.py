@@ -19,7 +19,7 @@ from dltmle.simulate.new_users import COLUMNS, ELIGIBLE, POLICIES, NewUsers
 
 OPTIONS = "--id id --time t --treatment treated --outcome event --censoring lost --baseline frailty --covariates marker"
 STATIC = [*OPTIONS.split(), "--policy", "never=0", "--policy", "always=1", "--quiet"]
-PATIENTS, PERIODS, LENGTH = 5000, 12, 6
+PERIODS, LENGTH = 12, 6
 
 
 def truths(world: NewUsers, names: list[str]) -> dict[str, list[float]]:
@@ -29,12 +29,12 @@ def truths(world: NewUsers, names: list[str]) -> dict[str, list[float]]:
 
 def coverage(arguments: argparse.Namespace) -> None:
     """Each replicate is kept as it finishes, and several processes can share them."""
-    world, folder = NewUsers(), arguments.out / "coverage"
+    world, folder = NewUsers(), arguments.out / f"coverage-{arguments.patients}"
     folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", dltmle.DltmleWarning)
     for seed in range(arguments.replicates)[arguments.part - 1 :: arguments.parts]:
         if not (path := folder / f"{seed}.json").exists():
-            cohort = dltmle.Cohort.from_long(world.sample(PATIENTS, PERIODS, 1000 + seed), **COLUMNS)
+            cohort = dltmle.Cohort.from_long(world.sample(arguments.patients, PERIODS, 1000 + seed), **COLUMNS)
             rules = {name: rule for name, (rule, _) in POLICIES.items()}
             options = {"eligible": ELIGIBLE, "trials": "every", "horizons": range(1, LENGTH + 1), "threads": 1}
             dltmle.estimate(cohort, rules, seed=seed, **options).to_json(path)
@@ -94,7 +94,7 @@ def peer(arguments: argparse.Namespace) -> None:
         ours = [sys.executable, "-m", "dltmle", "estimate", data, *STATIC, *trials]
         commands = {"dltmle": ours, "pySEQTarget, no intervals": [*theirs, "0"]}
         for seed in range(arguments.samples):
-            world.sample(PATIENTS, PERIODS, seed).write_parquet(data)
+            world.sample(arguments.patients, PERIODS, seed).write_parquet(data)
             resampled = (
                 {} if seed else {f"pySEQTarget, {arguments.resamples} resamples": [*theirs, str(arguments.resamples)]}
             )
@@ -112,7 +112,14 @@ def main() -> None:
     studies = {study.__name__: study for study in (coverage, scale, peer)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
-    for name, default in {"replicates": 300, "part": 1, "parts": 1, "samples": 5, "resamples": 100}.items():
+    for name, default in {
+        "patients": 5000,
+        "replicates": 300,
+        "part": 1,
+        "parts": 1,
+        "samples": 5,
+        "resamples": 100,
+    }.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--out", type=Path, default=Path("build/trials"))
     arguments = parser.parse_args()

@@ -24,7 +24,9 @@ def test_the_commands_of_a_page_run(page, tmp_path, monkeypatch):
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(code, names)
-        if language == "toml":
+        if language == "toml" and code.startswith("# protocol.toml"):
+            Path("protocol.toml").write_text(code)
+        elif language == "toml":
             registry().write_csv("visits.csv")
             Path("study.toml").write_text(code)
             assert command("check", "--config", "study.toml").code == 0
@@ -66,8 +68,20 @@ def test_every_rule_in_the_table_of_questions_is_accepted():
         ", natural": ["treated", "size"],
     }
     rules = re.findall(r"^\|[^|]+\| `([^`]+)` \|[^|]+\|$", (ROOT / "docs" / "policies.md").read_text(), re.MULTILINE)
-    assert len(rules) == 17
+    assert len(rules) == 18
     for rule in rules:
         treatment = next((column for word, column in treatments.items() if word in rule), "treated")
         cohort = read(table, treatment=treatment)
         assert Task(cohort, {"p": rule}).block(pl.int_range(300, eager=True).to_numpy()).rows == table.height
+
+
+def test_every_rule_on_the_page_of_trials_is_accepted():
+    text = (ROOT / "docs" / "trials.md").read_text()
+    eligible, strategies = (
+        re.findall(r"^\|[^|]+\| `([^`]+)`", part, re.MULTILINE) for part in text.split("## Strategies")
+    )
+    assert (len(eligible), len(strategies)) == (5, 4)
+    table = registry().with_columns(eligible=pl.col("t") % 2, age=65 + pl.col("age"))
+    for rule in eligible:
+        cohort = read(table, covariates=["sbp", "eligible"], eligible=rule, trials="every")
+        assert Task(cohort, dict(enumerate(strategies)), 2).block(pl.int_range(20, eager=True).to_numpy()).starts.any()

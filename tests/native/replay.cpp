@@ -93,8 +93,8 @@ void replay_values() {
   for (const float* outcome : {chances.data(), static_cast<const float*>(nullptr)}) {
     std::vector<float> logits(kExamples * kPolicies * kHorizons);
     const DesignCall design{kExamples, 1, kWidth, 0, &run, nullptr, nullptr};
-    run_path_values({design, node.data(), period.data(), outcome, outcome, periods, false, true, 0.25f, kPolicies,
-                     kHorizons, shares.data(), false, logits.data()});
+    run_path_values({design, node.data(), period.data(), outcome, outcome, periods, false, true, false, 0.25f,
+                     kPolicies, kHorizons, shares.data(), false, logits.data()});
     print(logits);
   }
 }

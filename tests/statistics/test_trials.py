@@ -151,11 +151,16 @@ def test_a_saved_fit_of_trials_gives_the_same_answer_and_predicts(tmp_path):
         dltmle.train(cohort, {"never": 0, "start": "itt(1)"}, horizons=[2, 3], eligible=ELIGIBLE, out=tmp_path, **QUICK)
 
 
-def test_the_output_counts_patients_and_trials_apart(outside_data):
+def test_the_output_counts_patients_and_trials_apart():
+    result = dltmle.estimate(read(new_users()), STATIC, horizons=1, **EVERY | QUICK)
+    assert f"400 eligible patients in {new_users()['eligible'].sum():,} trials" in " ".join(repr(result).split())
+
+
+def test_a_public_table_has_its_known_patients_and_trials(outside_data):
     options = "--id id --time period --treatment treatment --outcome outcome --covariates nvarA,eligible --trials every"
-    words = [*options.split(), "--eligible", "eligible = 1", "--policy", "never=0", "--horizons", 1, "--learner", "glm"]
-    ran = command("estimate", outside_data / "trial_example.csv.gz", *words)
-    assert "503 eligible patients in 22,710 trials" in " ".join(ran.out.split())
+    words = [*options.split(), "--eligible", "eligible = 1", "--horizons", 1, "--json", "-"]
+    entered = command("check", outside_data / "trial_example.csv.gz", *words).json["flow"][-1]
+    assert (entered["patients"], entered["periods"]) == (503, 22_710)
 
 
 def test_those_who_become_eligible_too_late_are_warned_of():

@@ -1,5 +1,5 @@
 set(kernel_sources device.cu step.cu targeting.cu)
-set(host_sources bindings.cpp bind_ops.cpp resident.cpp runner.cpp)
+set(host_sources bindings.cpp bind_ops.cpp layout.cpp resident.cpp runner.cpp)
 
 if(NOT DLTMLE_ONLY_CUDA)
   set(emulator ../emulator/bindings.cpp ../emulator/block.cpp ../emulator/driver.cpp)

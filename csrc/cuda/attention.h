@@ -12,7 +12,8 @@
 #pragma once
 
 #include "cuda/dropout.h"
-#include "cuda/launch.h"
+#include "cuda/step.h"
+#include "cuda/team.h"
 #include "cuda/workspace.h"
 
 namespace dltmle::cuda {
@@ -21,165 +22,170 @@ __device__ inline float query_scale(const Network& net) {
   return 1.f / sqrtf(static_cast<float>(net.width / net.heads));
 }
 
-// One head of one token. Only the first `dim` of its `Room` registers are used.
-template <int Room>
-class HeadVector {
- public:
-  __device__ explicit HeadVector(int dim) : dim_(dim) {}
-  __device__ HeadVector(int dim, const float* from) : dim_(dim) { add(from, 1.f); }
+// A third of the work of expf, and as exact for the weights that are large enough to count.
+__device__ inline float quick_exp(float x) { return exp2f(1.442695041f * x); }
 
-  __device__ float dot(const float* other) const {
+// One head of one token.
+template <int Quads>
+struct Head {
+  Quad part[Quads];
+
+  __device__ static Head at(const Quad* from) {
+    Head own;
+    DLTMLE_UNROLLED
+    for (int i = 0; i < Quads; ++i) own.part[i] = from[i];
+    return own;
+  }
+
+  __device__ float dot(const Head& other) const {
     float sum = 0;
     DLTMLE_UNROLLED
-    for (int d = 0; d < Room; ++d) {
-      if (d < dim_) sum += values_[d] * other[d];
-    }
+    for (int d = 0; d < 4 * Quads; ++d) sum += part[d / 4].cell[d % 4] * other.part[d / 4].cell[d % 4];
     return sum;
   }
 
-  __device__ void add(const float* other, float times) {
+  __device__ void add(const Head& other, float times) {
     DLTMLE_UNROLLED
-    for (int d = 0; d < Room; ++d) {
-      if (d < dim_) values_[d] += times * other[d];
-    }
+    for (int i = 0; i < Quads; ++i) part[i] += other.part[i] * times;
   }
 
-  __device__ void multiply(float times) {
+  __device__ void store(Quad* to, float times) const {
     DLTMLE_UNROLLED
-    for (int d = 0; d < Room; ++d) values_[d] *= times;
+    for (int i = 0; i < Quads; ++i) to[i] = part[i] * times;
   }
-
-  __device__ void store(float* to, int stride, float times) const {
-    DLTMLE_UNROLLED
-    for (int d = 0; d < Room; ++d) {
-      if (d < dim_) to[d * stride] = times * values_[d];
-    }
-  }
-
- private:
-  int dim_;
-  float values_[Room] = {};
 };
 
-template <int Room>
-class Attention {
- public:
-  __device__ Attention(const Network& net, const Workspace& space, const Activations& saved, Dropout dropout)
-      : s_(space),
-        a_(saved),
-        dropout_(dropout),
-        heads_(net.heads),
-        dim_(net.width / net.heads),
-        stride_(space.stride),
-        width_(net.width),
-        scale_(query_scale(net)) {}
+// One layer's arrays, as attention takes them.
+struct Attended {
+  const Slot* slots;
+  int heads;
+  Dropout dropout;
+  // `softmax` has a quad for each head: its largest score, 1 over its total, and in the backward pass d_out.out.
+  Table qkv, softmax, mixed;
+};
 
-  // The softmax is streamed: sums are relative to the largest score so far, and shrink when a larger one comes.
-  __device__ void forward() const {
-    for (int task = threadIdx.x; task < heads_ * s_.count; task += kThreads) {
-      const int head = task / s_.count, query = task % s_.count, first = head * dim_ * stride_;
-      const Vector q(dim_, q_of(head, query));
-      Vector mixed(dim_);
+template <int Quads>
+class Attention : Attended {
+ public:
+  __device__ explicit Attention(const Attended& arrays) : Attended(arrays) {}
+
+  // The softmax is streamed, a few keys at a time: sums are relative to the largest score so far, and shrink when a
+  // larger one comes.
+  __device__ void forward(Team& team, int count) const {
+    constexpr int kKeys = Quads > 3 ? 2 : 4;
+    share_heads(team, count, [&](int query, int head) {
+      const Vector q = Vector::at(q_of(head, query));
+      const int end = slots[query].end, with_itself = end + (query >= end);
+      Vector sum{};
       float top = -3e38f, total = 0;
-      for_each_key(query, [&](int key) {
-        const float score = q.dot(k_of(head, key));
-        if (score > top) {
-          const float shrink = expf(top - score);
-          top = score, total *= shrink, mixed.multiply(shrink);
+      DLTMLE_ROLLED
+      for (int first = slots[query].begin; first < with_itself; first += kKeys) {
+        int keys[kKeys];
+        float scores[kKeys];
+        const float old_top = top;
+        DLTMLE_UNROLLED
+        for (int i = 0; i < kKeys; ++i) {
+          keys[i] = first + i < end ? first + i : query;
+          const float score = q.dot(Vector::at(k_of(head, keys[i])));
+          scores[i] = first + i < with_itself ? score : -INFINITY;
+          top = fmaxf(top, scores[i]);
         }
-        const float weight = expf(score - top);
-        total += weight;
-        mixed.add(v_of(head, key), weight * kept(head, query, key));
-      });
-      mixed.store(a_.mixed + first + query, stride_, 1.f / total);
-      a_.top[head * stride_ + query] = top, a_.inverse_total[head * stride_ + query] = 1.f / total;
-    }
+        const float shrink = quick_exp(old_top - top);
+        total *= shrink, sum.store(sum.part, shrink);
+        DLTMLE_UNROLLED
+        for (int i = 0; i < kKeys; ++i) {
+          const float weight = quick_exp(scores[i] - top);
+          total += weight;
+          sum.add(Vector::at(v_of(head, keys[i])), weight * kept(head, query, keys[i]));
+        }
+      }
+      sum.store(&mixed(query, head * Quads), 1.f / total);
+      softmax(query, head) = {{top, 1.f / total}};
+    });
   }
 
-  // From `d_mixed` to the gradients of q, k and v, in `d_wide`.
-  __device__ void backward() const {
-    to_queries();
-    __syncthreads();
-    to_keys();
+  // From the gradient of `mixed` to that of `qkv`. In a `causal` group, no trained token sees a later one.
+  __device__ void backward(Team& team, int trained, bool causal, float scale, Table d_mixed, Table d_qkv) const {
+    share_heads(team, trained, [&](int query, int head) {
+      softmax(query, head).cell[2] =
+          Vector::at(&d_mixed(query, head * Quads)).dot(Vector::at(&mixed(query, head * Quads)));
+    });
+    team.barrier();
+    share_heads(team, trained, [&](int key, int head) {
+      // Wide heads take two sweeps, or they would not fit in registers.
+      if constexpr (Quads > 3) {
+        to_key<true, false>(key, head, causal, d_mixed, d_qkv), to_key<false, true>(key, head, causal, d_mixed, d_qkv);
+      } else {
+        to_key<true, true>(key, head, causal, d_mixed, d_qkv);
+      }
+    });
+    share_heads(team, trained, [&](int query, int head) { to_query(query, head, scale, d_mixed, d_qkv); });
   }
 
  private:
-  using Vector = HeadVector<Room>;
+  using Vector = Head<Quads>;
 
-  __device__ const float* q_of(int head, int slot) const { return a_.qkv + slot * s_.qkv_stride + head * dim_; }
-  __device__ const float* k_of(int head, int slot) const { return q_of(head, slot) + width_; }
-  __device__ const float* v_of(int head, int slot) const { return q_of(head, slot) + 2 * width_; }
-  __device__ const float* d_out_of(int head, int slot) const {
-    return s_.d_mixed + slot * s_.mixed_stride + head * dim_;
-  }
-
+  // Calls body(slot, head). Neighbouring threads take four slots of one head, and then of the next.
   template <class Body>
-  __device__ void for_each_key(int query, Body body) const {
-    const int end = s_.end[query], with_itself = end + (query >= end);
-    DLTMLE_ROLLED
-    for (int key = s_.begin[query]; key < with_itself; ++key) body(key < end ? key : query);
+  __device__ void share_heads(Team& team, int count, Body body) const {
+    team.share(quads_for(count), 4 * heads, [&](int four, int within) {
+      if (const int slot = 4 * four + within % 4; slot < count) body(slot, within / 4);
+    });
   }
+
+  __device__ const Quad* q_of(int head, int slot) const { return &qkv(slot, head * Quads); }
+  __device__ const Quad* k_of(int head, int slot) const { return q_of(heads + head, slot); }
+  __device__ const Quad* v_of(int head, int slot) const { return q_of(2 * heads + head, slot); }
 
   __device__ float kept(int head, int query, int key) const {
-    return dropout_.active ? dropout_.factor(s_.token_code[query], head, s_.key_code[key]) : 1.f;
+    return dropout.active ? dropout.factor(slots[query].token_code, head, slots[key].key_code) : 1.f;
   }
 
-  __device__ float probability(int head, int query, float score) const {
-    return expf(score - a_.top[head * stride_ + query]) * a_.inverse_total[head * stride_ + query];
-  }
+  __device__ static float probability(float score, Quad row) { return quick_exp(score - row.cell[0]) * row.cell[1]; }
 
-  __device__ void to_queries() const {
-    for (int task = threadIdx.x; task < heads_ * s_.trained; task += kThreads) {
-      const int head = task / s_.trained, query = task % s_.trained, first = head * dim_ * stride_;
-      const Vector q(dim_, q_of(head, query)), d_out(dim_, d_out_of(head, query));
-      float centre = 0;
-      for (int d = 0; d < dim_; ++d) centre += d_out_of(head, query)[d] * a_.mixed[first + d * stride_ + query];
-      Vector d_q(dim_);
-      for_each_key(query, [&](int key) {
-        const float p = probability(head, query, q.dot(k_of(head, key)));
-        d_q.add(k_of(head, key), p * (kept(head, query, key) * d_out.dot(v_of(head, key)) - centre));
-      });
-      d_q.store(s_.d_wide + first + query, stride_, scale_);
-      s_.centre[head * stride_ + query] = centre;
+  __device__ void to_query(int query, int head, float scale, Table d_mixed, Table d_qkv) const {
+    const Vector q = Vector::at(q_of(head, query)), d_out = Vector::at(&d_mixed(query, head * Quads));
+    const Quad row = softmax(query, head);
+    const int end = slots[query].end, with_itself = end + (query >= end);
+    Vector d_q{};
+    DLTMLE_ROLLED
+    for (int place = slots[query].begin; place < with_itself; ++place) {
+      const int key = place < end ? place : query;
+      const float d_weight = d_out.dot(Vector::at(v_of(head, key)));
+      const Vector k = Vector::at(k_of(head, key));
+      d_q.add(k, probability(q.dot(k), row) * (kept(head, query, key) * d_weight - row.cell[2]));
     }
+    d_q.store(&d_qkv(query, head * Quads), scale);
   }
 
-  __device__ void to_keys() const {
-    for (int task = threadIdx.x; task < heads_ * s_.trained; task += kThreads) {
-      const int head = task / s_.trained, key = task % s_.trained, first = head * dim_ * stride_;
-      const Vector k(dim_, k_of(head, key)), v(dim_, v_of(head, key));
-      Vector d_k(dim_), d_v(dim_);
-      DLTMLE_ROLLED
-      for (int query = s_.begin[key], stop = s_.stop[key]; query < stop; ++query) {
-        if (key >= s_.end[query] && key != query) continue;
-        const float *q = q_of(head, query), *d_out = d_out_of(head, query);
-        const float p = probability(head, query, k.dot(q)), m = kept(head, query, key);
-        d_k.add(q, p * (m * v.dot(d_out) - s_.centre[head * stride_ + query]));
-        d_v.add(d_out, p * m);
-      }
-      d_k.store(s_.d_wide + first + width_ * stride_ + key, stride_, 1.f);
-      d_v.store(s_.d_wide + first + 2 * width_ * stride_ + key, stride_, 1.f);
+  template <bool OfK, bool OfV>
+  __device__ void to_key(int key, int head, bool causal, Table d_mixed, Table d_qkv) const {
+    const Vector k = Vector::at(k_of(head, key)), v = Vector::at(v_of(head, key));
+    // Neighbouring keys start from the same query, to share their loads.
+    const int begin = slots[key].begin, stop = slots[key].stop, near = key / 8 * 8;
+    Vector d_k{}, d_v{};
+    DLTMLE_ROLLED
+    for (int query = causal && near > begin ? near : begin; query < stop; ++query) {
+      const bool sees = key < slots[query].end || key == query;
+      const Vector d_out = Vector::at(&d_mixed(query, head * Quads)), q = Vector::at(q_of(head, query));
+      const Quad row = softmax(query, head);
+      const float d_weight = v.dot(d_out), m = kept(head, query, key), if_seen = probability(k.dot(q), row);
+      const float p = sees ? if_seen : 0.f;
+      if (OfK) d_k.add(q, p * (m * d_weight - row.cell[2]));
+      if (OfV) d_v.add(d_out, p * m);
     }
+    if (OfK) d_k.store(&d_qkv(key, (heads + head) * Quads), 1.f);
+    if (OfV) d_v.store(&d_qkv(key, (2 * heads + head) * Quads), 1.f);
   }
-
-  const Workspace& s_;
-  const Activations& a_;
-  const Dropout dropout_;
-  const int heads_, dim_, stride_, width_;
-  const float scale_;
 };
 
-// Hands `body` the attention with the fewest registers that hold a head.
-template <class Body>
-__device__ void with_attention(const Network& net, const Workspace& space, const Activations& saved, Dropout dropout,
-                               Body body) {
-  const int dim = net.width / net.heads;
-  if (dim <= 4) {
-    body(Attention<4>(net, space, saved, dropout));
-  } else if (dim <= 12) {
-    body(Attention<12>(net, space, saved, dropout));
-  } else {
-    body(Attention<kMostHeadDim>(net, space, saved, dropout));
+// Hands `body` the attention for heads of so many quads.
+template <int Quads = 1, class Body>
+__device__ void with_attention(int quads, const Attended& arrays, Body body) {
+  if (quads == Quads) {
+    body(Attention<Quads>(arrays));
+  } else if constexpr (4 * Quads < kMostHeadDim) {
+    with_attention<Quads + 1>(quads, arrays, body);
   }
 }
 

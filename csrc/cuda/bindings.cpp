@@ -32,7 +32,7 @@ py::array_t<float> predict(const Dataset& data, Array parameters) {
 
 py::tuple gradient(const Dataset& data, Array parameters, double dropout, uint32_t seed) {
   const float* weights = input<float>(parameters, "parameters", {data.net().size + kSlack});
-  require(data.table().offsets, "a gradient needs a head table");
+  require(data.has_table(), "a gradient needs a head table");
   check_dropout(dropout);
   py::array_t<float> logits(Shape{data.token_count(), data.net().columns}), slopes(data.net().size + kSlack);
   float *out = logits.mutable_data(), *sums = slopes.mutable_data();
@@ -52,7 +52,7 @@ Step checked_step(const py::handle& step, const Dataset& data, double weight_dec
   const int64_t count = extent(patients, 0), number = step.attr("number").cast<int64_t>();
   require(count < (1 << 30), "too many patients in one batch");
   require(number >= 1, "steps count from 1");
-  check_range(chosen, count, 0, data.tokens().patients, "patients");
+  check_range(chosen, count, 0, data.patients(), "patients");
   const auto real = [&](const char* name) { return step.attr(name).cast<double>(); };
   return {{chosen, chosen + count},
           step.attr("seed").cast<uint32_t>(),
@@ -64,7 +64,7 @@ std::vector<double> train_together(const std::vector<py::object>& runs) {
   std::vector<Training> trainings;
   for (const py::object& run : runs) {
     const Dataset& data = run.attr("data").cast<const Dataset&>();
-    require(data.table().offsets, "training needs a head table");
+    require(data.has_table(), "training needs a head table");
     require(trainings.empty() || data.device() == trainings[0].data->device(), "the runs must be on one device");
     const int64_t size = data.net().size + kSlack;
     Training own{&data,

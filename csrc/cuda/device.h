@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <stdexcept>
 #include <string>
 #include <vector>
@@ -35,7 +36,7 @@ void download(int device, void* to, const void* from, size_t bytes);
 // Arrays on one device, which are freed together.
 class Memory {
  public:
-  explicit Memory(int device) : device_(device) {}
+  explicit Memory(int device);
   Memory(const Memory&) = delete;
   Memory& operator=(const Memory&) = delete;
   ~Memory();
@@ -47,7 +48,12 @@ class Memory {
     return static_cast<Item*>(allocate(count * sizeof(Item)));
   }
 
-  // Null stays null. The copy is whole when this returns, so any thread may read it.
+  template <class Item>
+  Item* zeros(int64_t count) {
+    return static_cast<Item*>(cleared(count * sizeof(Item)));
+  }
+
+  // Null stays null. The driver has read ordinary host memory by the time that this returns.
   template <class Item>
   Item* copy_of(const Item* values, int64_t count) {
     return values ? static_cast<Item*>(upload(values, count * sizeof(Item))) : nullptr;
@@ -55,14 +61,21 @@ class Memory {
 
   template <class Item>
   Item* copy_of(const std::vector<Item>& values) {
-    return copy_of(values.data(), static_cast<int64_t>(values.size()));
+    return static_cast<Item*>(upload(values.data(), values.size() * sizeof(Item)));
   }
+
+  // Until this is called, only the thread that asked for the arrays may use them.
+  void finish() const;
 
  private:
   void* allocate(size_t bytes);
+  void* cleared(size_t bytes);
   void* upload(const void* values, size_t bytes);
 
+  class Pool;
+
   int device_;
+  std::shared_ptr<Pool> pool_;
   std::vector<void*> arrays_;
 };
 

@@ -1,101 +1,102 @@
 // A slot's embedding is its projected values plus the vectors of its codes, then its kind's code, then its period's.
 //
-// Many slots add to one row of a table's gradient. Each cell of a table has one thread for its owner, which goes
+// Many slots add to one row of a table's gradient. Each quad of a table has one thread for its owner, which goes
 // through the slots in order, so there are no atomics.
 #pragma once
 
-#include "cuda/launch.h"
+#include "cuda/product.h"
+#include "cuda/step.h"
 #include "cuda/workspace.h"
 
 namespace dltmle::cuda {
 
 class Embedding {
  public:
-  __device__ Embedding(const Network& net, const Tokens& tokens, const Workspace& space)
-      : net_(net), data_(tokens), s_(space) {}
+  __device__ Embedding(Team& team, const Run& run, const Workspace& space)
+      : team_(team), net_(run.net), at_(run.layout), data_(run.tokens), weights_(run.forward), s_(space) {}
 
-  __device__ void forward(const float* p) const {
-    const int times = net_.value_dim + net_.kind_dim;
-    for (int task = threadIdx.x; task < s_.count * net_.width; task += kThreads) {
-      const int slot = task / net_.width, f = task % net_.width, token = s_.source[slot];
-      float& out = s_.embedded[f * s_.stride + slot];
-      if (f < net_.value_dim) {
-        out = projected(p, token, f);
-      } else if (f < times) {
-        out = p[net_.kind_codes + data_.kind[token] * net_.kind_dim + f - net_.value_dim];
-      } else {
-        out = p[net_.time_codes + data_.period[token] * net_.time_dim + f - times];
-      }
-    }
-  }
-
-  // From `delta`. Kinds may share a projection, and the same thread then owns a cell for each of them.
-  __device__ void backward(float* g) const {
-    const int dim = net_.value_dim;
-    for (int kind = 0; kind < net_.kinds; ++kind) {
-      for (int cell = threadIdx.x; cell < net_.features[kind] * dim; cell += kThreads) {
-        g[net_.embed_weight[kind] + cell] +=
-            sum_over(kind, cell % dim, [&](int token) { return values_of(token)[cell / dim]; });
-      }
-      for (int f = kThreads - 1 - threadIdx.x; f < dim + net_.kind_dim; f += kThreads) {
-        const int64_t at = f < dim ? net_.embed_bias[kind] + f : net_.kind_codes + kind * net_.kind_dim + f - dim;
-        g[at] += sum_over(kind, f, [](int) { return 1.f; });
-      }
-    }
-    add_to_rows(g + net_.time_codes, net_.time_dim, dim + net_.kind_dim,
-                [&](int token, auto add) { add(data_.period[token]); });
-    if (!data_.code_offsets) return;
-    add_to_rows(g + net_.code_vectors, dim, 0, [&](int token, auto add) {
-      for (int64_t i = data_.code_offsets[token]; i < data_.code_offsets[token + 1]; ++i) add(data_.codes[i]);
+  __device__ void forward() const {
+    const Table out = s_.input.of(0);
+    const Table kinds{weights_ + at_.kind_codes, quads_for(net_.kind_dim)};
+    const Table periods{weights_ + at_.time_codes, quads_for(net_.time_dim)};
+    team_.share(s_.count, at_.width, [&](int t, int quad) {
+      const Slot own = s_.slots[t];
+      const Quad values = quad < at_.values ? projected(own, quad) : Quad{};
+      out(t, quad) = each([&](int i) {
+        const int f = 4 * quad + i, of_kind = f - net_.value_dim, of_time = of_kind - net_.kind_dim;
+        if (of_kind < 0) return values.cell[i];
+        if (of_time < 0) return kinds.cell(own.kind, of_kind);
+        return f < net_.width ? periods.cell(own.period, of_time) : 0.f;
+      });
     });
   }
 
+  // From `delta`. The gradient of the codes' vectors must start at zero.
+  __device__ void backward(Gradient g) const {
+    for (int number = 0; number < at_.projections; ++number) to_projection(number, g);
+    to_codes(g.from(at_.kind_codes), net_.kinds, net_.value_dim, net_.kind_dim, &Slot::kind);
+    to_codes(g.from(at_.time_codes), net_.periods, net_.value_dim + net_.kind_dim, net_.time_dim, &Slot::period);
+    if (data_.code_offsets) to_vectors({g.data + at_.code_vectors, at_.values});
+  }
+
  private:
-  __device__ const float* values_of(int token) const {
-    const int kind = data_.kind[token];
-    return data_.values[kind] + int64_t{data_.row[token]} * net_.features[kind];
-  }
-
-  __device__ float projected(const float* p, int token, int f) const {
-    const int kind = data_.kind[token], dim = net_.value_dim;
-    const float *values = values_of(token), *weight = p + net_.embed_weight[kind] + f;
-    float sum = 0;
-    for (int i = 0; i < net_.features[kind]; ++i) sum += values[i] * weight[i * dim];
-    sum += p[net_.embed_bias[kind] + f];
+  __device__ Quad projected(const Slot& own, int quad) const {
+    const Table rows{weights_ + at_.projection[at_.projection_of[own.kind]].start, at_.values};
+    Quad sum = sum_of(own.features, [&](int i) { return rows(1 + i, quad) * own.values[i]; }) + rows(0, quad);
     if (!data_.code_offsets) return sum;
-    for (int64_t i = data_.code_offsets[token]; i < data_.code_offsets[token + 1]; ++i) {
-      sum += p[net_.code_vectors + data_.codes[i] * dim + f];
+    const Table vectors{weights_ + at_.code_vectors, at_.values};
+    for (int64_t i = data_.code_offsets[own.token]; i < data_.code_offsets[own.token + 1]; ++i) {
+      sum += vectors(data_.codes[i], quad);
     }
     return sum;
   }
 
-  // Of input(token) times the gradient of feature f, over the trained tokens of a kind.
-  template <class Input>
-  __device__ float sum_over(int kind, int f, Input input) const {
-    float sum = 0;
-    for (int slot = 0; slot < s_.trained; ++slot) {
-      const int token = s_.source[slot];
-      if (data_.kind[token] == kind) sum += input(token) * s_.delta[f * s_.stride + slot];
-    }
-    return sum;
+  __device__ void to_projection(int number, Gradient g) const {
+    const Projection own = at_.projection[number];
+    const bool is_shared = at_.projections == 1;
+    team_.share(own.rows, at_.values, [&](int row, int quad) {
+      g.add(own.start + row * at_.values + quad, sum_of(s_.trained, [&](int t) {
+              const Slot& slot = s_.slots[t];
+              const bool counts = (is_shared || slot.kind == number) && row <= slot.features;
+              const float input = counts && row ? slot.values[row - 1] : counts;
+              return s_.delta(t, quad) * input;
+            }));
+    });
   }
 
-  // table[row] += a slot's gradient from `first_feature` on, for each row that rows(token, add) names.
-  template <class Rows>
-  __device__ void add_to_rows(float* table, int dim, int first_feature, Rows rows) const {
-    constexpr int kOwners = 16;  // of each column
-    for (int task = threadIdx.x; task < kOwners * dim; task += kThreads) {
-      const int owner = task / dim, f = task % dim;
-      for (int slot = 0; slot < s_.trained; ++slot) {
-        rows(s_.source[slot], [&](int row) {
-          if (row % kOwners == owner) table[row * dim + f] += s_.delta[(first_feature + f) * s_.stride + slot];
-        });
+  // To a table of `dim` columns, from the features that start at `first`. A slot's `row` says which of its rows it
+  // read.
+  __device__ void to_codes(Gradient g, int rows, int first, int dim, int32_t Slot::* row) const {
+    const Table table{g.data, quads_for(dim)};
+    team_.share(rows, dim, [&](int number, int column) {
+      float sum = 0;
+      DLTMLE_FOUR_AT_A_TIME
+      for (int t = 0; t < s_.trained; ++t) {
+        const float term = s_.delta.cell(t, first + column);
+        sum += s_.slots[t].*row == number ? term : 0.f;
       }
-    }
+      table.cell(number, column) = g.is_first ? sum : table.cell(number, column) + sum;
+    });
   }
 
+  // A vocabulary is too long for each row to go through the slots, so a thread owns many rows.
+  __device__ void to_vectors(Table table) const {
+    constexpr int kOwners = 64;
+    team_.share(kOwners, at_.values, [&](int owner, int quad) {
+      for (int t = 0; t < s_.trained; ++t) {
+        const int token = s_.slots[t].token;
+        for (int64_t i = data_.code_offsets[token]; i < data_.code_offsets[token + 1]; ++i) {
+          if (data_.codes[i] % kOwners == owner) table(data_.codes[i], quad) += s_.delta(t, quad);
+        }
+      }
+    });
+  }
+
+  Team& team_;
   const Network& net_;
+  const Layout& at_;
   const Tokens& data_;
+  Quad* const weights_;
   const Workspace& s_;
 };
 

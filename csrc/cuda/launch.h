@@ -1,5 +1,4 @@
-// Launching a kernel, and where its threads are. Kernels keep to what is here, `threadIdx`, `blockIdx`, `gridDim` and
-// `__syncthreads`, which is all that csrc/emulator has.
+// Launching a kernel, and where its threads are. Kernels keep to what csrc/emulator/cuda_runtime.h has.
 #pragma once
 
 #include <cuda_runtime.h>
@@ -9,14 +8,14 @@
 
 namespace dltmle::cuda {
 
-constexpr int kThreads = 256;  // in every block
+constexpr int kThreads = 256;  // in a block, unless its grid says otherwise
 
 __device__ inline int64_t thread_number() { return int64_t{blockIdx.x} * kThreads + threadIdx.x; }
 
 // As many bytes as the launch asked for.
 __device__ inline void* shared_memory() {
 #ifdef __CUDACC__
-  extern __shared__ double memory[];
+  extern __shared__ __align__(16) char memory[];
   return memory;
 #else
   return emulator::shared_memory();
@@ -29,11 +28,13 @@ inline void check(cudaError_t status, const char* what) {
   throw DeviceError(std::string(what) + " failed: " + cudaGetErrorString(status));
 }
 
-constexpr int64_t blocks_for(int64_t threads) { return (threads + kThreads - 1) / kThreads; }
+constexpr unsigned blocks_for(int64_t threads) { return static_cast<unsigned>((threads + kThreads - 1) / kThreads); }
 
 struct Grid {
-  int64_t across, down = 1;
+  dim3 blocks;
   size_t shared_bytes = 0;
+  int threads = kThreads;
+  bool cooperative = false;  // all of its blocks run at once, so they may wait for each other
 };
 
 // Keeps an argument from deciding its parameter's type.
@@ -45,7 +46,7 @@ struct Declared {
 template <class... Parameters>
 void launch(const char* name, void (*kernel)(Parameters...), Grid grid, Queue queue,
             typename Declared<Parameters>::Type... arguments) {
-  if (grid.across == 0) return;
+  if (grid.blocks.x == 0 || grid.blocks.y == 0) return;
   void* addresses[] = {&arguments...};
   check(cudaSetDevice(queue.device), name);
 #ifdef __CUDACC__
@@ -53,8 +54,10 @@ void launch(const char* name, void (*kernel)(Parameters...), Grid grid, Queue qu
 #else
   const auto entry = kernel;
 #endif
-  check(cudaLaunchKernel(entry, dim3(static_cast<unsigned>(grid.across), static_cast<unsigned>(grid.down)),
-                         dim3(kThreads), addresses, grid.shared_bytes, static_cast<cudaStream_t>(queue.stream)),
+  const auto stream = static_cast<cudaStream_t>(queue.stream);
+  check(grid.cooperative
+            ? cudaLaunchCooperativeKernel(entry, grid.blocks, dim3(grid.threads), addresses, grid.shared_bytes, stream)
+            : cudaLaunchKernel(entry, grid.blocks, dim3(grid.threads), addresses, grid.shared_bytes, stream),
         name);
 }
 

@@ -9,113 +9,135 @@ namespace dltmle::cuda {
 
 class Layer {
  public:
-  __device__ Layer(const Network& net, int index, const float* parameters, Dropout dropout, const Workspace& space)
-      : net_(net),
-        at_(net.layer[index]),
-        index_(index),
-        p_(parameters),
-        dropout_(dropout),
-        s_(space),
-        a_(space.of_layer(index)),
-        stride_(space.stride) {}
+  __device__ Layer(Team& team, const Run& run, const Workspace& space, const Dropout& dropout, int index)
+      : team_(team), run_(run), at_(run.layout), s_(space), dropout_(dropout), index_(index) {}
 
   __device__ void forward() const {
-    const int width = net_.width, hidden = net_.hidden;
-    const float* in = s_.input_of(index_);
-    linear(at_.qkv_weight, at_.qkv_bias, 3 * width, in, width,
-           [&](int f, int t, float v) { a_.qkv[t * s_.qkv_stride + f] = f < width ? v * query_scale(net_) : v; });
-    __syncthreads();
-    with_attention(net_, s_, a_, site(0), [](const auto& attention) { attention.forward(); });
-    __syncthreads();
-    linear(at_.out_weight, at_.out_bias, width, a_.mixed, width,
-           [&](int f, int t, float v) { a_.unit1[f * stride_ + t] = in[f * stride_ + t] + dropped(1, f, t, v); });
-    __syncthreads();
-    normalize(norm1(), s_.count, a_.middle);
-    __syncthreads();
-    linear(at_.up_weight, at_.up_bias, hidden, a_.middle, width,
-           [&](int f, int t, float v) { a_.raised[f * stride_ + t] = dropped(2, f, t, v < 0 ? 0.f : v); });
-    __syncthreads();
-    linear(at_.down_weight, at_.down_bias, width, a_.raised, hidden, [&](int f, int t, float v) {
-      a_.unit2[f * stride_ + t] = a_.middle[f * stride_ + t] + dropped(3, f, t, v);
+    const Activations& a = s_.forward;
+    Quad* weights = fetch_weights(run_.forward);
+    team_.barrier();
+
+    const float scale = query_scale(run_.net);
+    linear(team_, at_.qkv, weights, s_.count, own(s_.input),
+           [&, qkv = own(a.qkv), q = at_.mixed](int t, int f, Quad v) { qkv(t, f) = f < q ? v * scale : v; });
+    save(s_.input);
+    team_.barrier();
+
+    with_attention(at_.head, attended(a), [&](const auto& attention) { attention.forward(team_, s_.count); });
+    save(a.qkv);
+    team_.barrier();
+
+    linear(team_, at_.out, weights, s_.count, own(a.mixed),
+           [&, in = own(s_.input), sum = own(a.middle)](int t, int f, Quad v) {
+             sum(t, f) = in(t, f) + dropped(1, t, f, v);
+           });
+    save(a.softmax), save(a.mixed);
+    team_.barrier();
+    norm(0, a, weights).forward(team_, s_.count, s_.trained, own(a.middle));
+    team_.barrier();
+
+    linear(team_, at_.up, weights, s_.count, own(a.middle), [&, raised = own(a.raised)](int t, int f, Quad v) {
+      raised(t, f) = dropped(2, t, f, each([&](int i) { return v.cell[i] < 0 ? 0.f : v.cell[i]; }));
     });
-    __syncthreads();
-    normalize(norm2(), s_.count, a_.out);
-    __syncthreads();
+    save(a.middle);
+    team_.barrier();
+
+    linear(team_, at_.down, weights, s_.count, own(a.raised),
+           [&, middle = own(a.middle), sum = s_.input.of(index_ + 1)](int t, int f, Quad v) {
+             sum(t, f) = middle(t, f) + dropped(3, t, f, v);
+           });
+    save(a.raised);
+    team_.barrier();
+    norm(1, a, weights).forward(team_, s_.count, s_.trained, s_.input.of(index_ + 1));
+    team_.barrier();
   }
 
-  // Turns `delta` from the gradient of this layer's output into that of its input, and adds to the gradient `g`.
-  __device__ void backward(float* g) const {
-    const int width = net_.width, hidden = net_.hidden;
-    const auto add_to_delta = [&](int f, int t, float v) { s_.delta[f * stride_ + t] += v; };
+  // Turns `delta` from the gradient of this layer's output into that of its input, and adds to the gradient.
+  __device__ void backward(Gradient whole) const {
+    const Activations& a = s_.backward;
+    const Gradient g = whole.from(index_ * at_.layer_size);
+    const auto to_delta = [delta = s_.delta, d_sum = s_.d_sum](int t, int f, Quad v) { delta(t, f) = d_sum(t, f) + v; };
+    Quad* weights = fetch_weights(run_.backward);
+    fetch(a.unit, 2 * index_ + 1), fetch(a.raised, index_), fetch(a.middle, index_);
+    team_.barrier();
 
-    through_norm(norm2(), g + at_.norm2_weight, g + at_.norm2_bias, 3);
+    fetch(a.mixed, index_), fetch(a.softmax, index_), fetch(s_.input, index_);
+    through_norm(norm(1, a, weights), g, 3);
+    team_.barrier();
+
+    fetch(a.unit, 2 * index_), fetch(a.qkv, index_);
     // A unit that is still positive passed both ReLU and dropout.
-    linear_backward(at_.down_weight, at_.down_bias, s_.d_branch, width, a_.raised, hidden, g,
-                    [&](int f, int t, float v) {
-                      s_.d_wide[f * stride_ + t] = a_.raised[f * stride_ + t] > 0 ? v * dropout_.scale : 0.f;
+    linear_backward(team_, at_.down, weights, s_.trained, own(a.raised), s_.d_branch, g,
+                    [raised = own(a.raised), d_raised = s_.d_wide, scale = dropout_.scale](int t, int f, Quad v) {
+                      const Quad units = raised(t, f);
+                      d_raised(t, f) = each([&](int i) { return units.cell[i] > 0 ? v.cell[i] * scale : 0.f; });
                     });
-    __syncthreads();
-    linear_backward(at_.up_weight, at_.up_bias, s_.d_wide, hidden, a_.middle, width, g, add_to_delta);
-    __syncthreads();
+    team_.barrier();
+    linear_backward(team_, at_.up, weights, s_.trained, own(a.middle), s_.d_wide, g, to_delta);
+    team_.barrier();
 
-    through_norm(norm1(), g + at_.norm1_weight, g + at_.norm1_bias, 1);
-    linear_backward(at_.out_weight, at_.out_bias, s_.d_branch, width, a_.mixed, width, g,
-                    [&](int f, int t, float v) { s_.d_mixed[t * s_.mixed_stride + f] = v; });
-    __syncthreads();
-    with_attention(net_, s_, a_, site(0), [](const auto& attention) { attention.backward(); });
-    __syncthreads();
-    linear_backward(at_.qkv_weight, at_.qkv_bias, s_.d_wide, 3 * width, s_.input_of(index_), width, g, add_to_delta);
-    __syncthreads();
+    through_norm(norm(0, a, weights), g, 1);
+    team_.barrier();
+    linear_backward(team_, at_.out, weights, s_.trained, own(a.mixed), s_.d_branch, g,
+                    [d_mixed = s_.d_mixed](int t, int f, Quad v) { d_mixed(t, f) = v; });
+    team_.barrier();
+    with_attention(at_.head, attended(a), [&](const auto& attention) {
+      attention.backward(team_, s_.trained, run_.causal, query_scale(run_.net), s_.d_mixed, s_.d_wide);
+    });
+    team_.barrier();
+    linear_backward(team_, at_.qkv, weights, s_.trained, own(s_.input), s_.d_wide, g, to_delta);
+    team_.barrier();
   }
 
  private:
-  __device__ Norm norm1() const {
-    return {net_.width, stride_, p_ + at_.norm1_weight, p_ + at_.norm1_bias, a_.unit1, a_.precision1};
+  __device__ Table own(const Layered& array) const { return array.of(index_); }
+
+  __device__ Quad* fetch_weights(Quad* all) const {
+    Quad* home = all + index_ * at_.layer_size;
+    if (!s_.layer_weights) return home;
+    Team::fetch(s_.layer_weights, home, at_.layer_size);
+    return s_.layer_weights;
   }
-  __device__ Norm norm2() const {
-    return {net_.width, stride_, p_ + at_.norm2_weight, p_ + at_.norm2_bias, a_.unit2, a_.precision2};
+
+  __device__ void fetch(const Layered& array, int number) const {
+    if (array.copy) Team::fetch(array.copy, array.home(number).data, s_.trained * array.stride);
+  }
+
+  __device__ void save(const Layered& array) const {
+    if (!array.copy) return;
+    team_.share(s_.trained * array.stride,
+                [to = array.home(index_).data, from = array.copy](int i) { to[i] = from[i]; });
+  }
+
+  __device__ Norm norm(int number, const Activations& a, const Quad* weights) const {
+    return {run_.net.width, number ? at_.norm2 : at_.norm1, weights, a.unit.of(2 * index_ + number)};
+  }
+
+  __device__ Attended attended(const Activations& a) const {
+    return {s_.slots, run_.net.heads, site(0), own(a.qkv), own(a.softmax), own(a.mixed)};
   }
 
   __device__ Dropout site(int number) const { return dropout_.at_site(4 * index_ + number); }
-  __device__ float dropped(int number, int f, int t, float v) const {
-    return dropout_.active ? v * site(number).of_feature(s_.token_code[t], f) : v;
+
+  __device__ Quad dropped(int number, int t, int f, Quad v) const {
+    if (!dropout_.active) return v;
+    return v * each([&](int i) { return site(number).of_feature(s_.slots[t].token_code, 4 * f + i); });
   }
 
-  // sink(output, token, weight @ in + bias)
-  template <class Sink>
-  __device__ void linear(int64_t weight, int64_t bias, int outputs, const float* in, int inputs, Sink sink) const {
-    product(outputs, s_.count, inputs, {p_ + weight, inputs, 1}, {in, stride_, 1},
-            [&](int f, int t, float v) { sink(f, t, v + p_[bias + f]); });
-  }
-
-  // Adds to the gradients of the weight and the bias, and calls sink(input, token, its gradient).
-  template <class Sink>
-  __device__ void linear_backward(int64_t weight, int64_t bias, const float* d_out, int outputs, const float* in,
-                                  int inputs, float* g, Sink sink) const {
-    product(outputs, inputs, s_.trained, {d_out, stride_, 1}, {in, 1, stride_},
-            [&](int o, int i, float v) { g[weight + o * inputs + i] += v; });
-    add_row_sums(outputs, s_.trained, {d_out, stride_, 1}, g + bias);
-    product(inputs, s_.trained, outputs, {p_ + weight, 1, inputs}, {d_out, stride_, 1}, sink);
-  }
-
-  // Takes `delta` back to the residual sum, and on through this site's dropout to `d_branch`.
-  __device__ void through_norm(Norm norm, float* d_weight, float* d_bias, int number) const {
-    add_norm_gradients(norm, s_.trained, s_.delta, d_weight, d_bias);
-    __syncthreads();
-    normalize_backward(norm, s_.trained, s_.delta, [&](int f, int t, float v) {
-      s_.delta[f * stride_ + t] = v, s_.d_branch[f * stride_ + t] = dropped(number, f, t, v);
+  // Takes `delta` back to the residual sum, and on through this site's dropout to the branch.
+  __device__ void through_norm(Norm norm, Gradient g, int number) const {
+    norm.backward(team_, s_.trained, s_.delta, g, [&, d_sum = s_.d_sum](int t, int f, Quad v) {
+      d_sum(t, f) = v;
+      if (dropout_.active) s_.d_branch(t, f) = dropped(number, t, f, v);
     });
-    __syncthreads();
   }
 
-  const Network& net_;
-  const LayerLayout& at_;
-  const int index_;
-  const float* const p_;
-  const Dropout dropout_;
+  Team& team_;
+  const Run& run_;
+  const Layout& at_;
   const Workspace& s_;
-  const Activations& a_;
-  const int stride_;
+  const Dropout& dropout_;
+  const int index_;
 };
 
 }  // namespace dltmle::cuda

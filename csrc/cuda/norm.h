@@ -1,62 +1,60 @@
-// Layer norm over (features, tokens) arrays. A thread takes a token, or for the weights' gradients a feature.
+// Layer norm. A thread takes a token, or for the weights' gradients a quad of features.
 #pragma once
 
-#include "common/network.h"
-#include "cuda/launch.h"
+#include "cuda/product.h"
 
 namespace dltmle::cuda {
 
 struct Norm {
-  int width, stride;
-  const float *weight, *bias;
-  float* unit;       // in: the residual sum; out: the same with mean 0 and variance 1
-  float* precision;  // (tokens): 1 / sd
+  int width;  // in floats
+  Scaling at;
+  const Quad* weights;
+  // For each trained token: its input with mean 0 and variance 1, and then a quad that starts with 1 / sd.
+  Table unit;
+
+  // In place.
+  __device__ void forward(Team& team, int tokens, int trained, Table x) const {
+    const int quads = quads_for(width);
+    team.share(tokens, [&](int t) {
+      const float mean = total_of(sum_of(quads, [&](int quad) { return x(t, quad); })) / static_cast<float>(width);
+      const auto centred = [&](int quad) {
+        const Quad value = x(t, quad);
+        return each([&](int i) { return 4 * quad + i < width ? value.cell[i] - mean : 0.f; });
+      };
+      const float spread = total_of(sum_of(quads, [&](int quad) { return centred(quad) * centred(quad); }));
+      const float precision = 1.f / sqrtf(spread / static_cast<float>(width) + kNormEpsilon);
+      DLTMLE_ROLLED
+      for (int quad = 0; quad < quads; ++quad) {
+        const Quad own = centred(quad) * precision;
+        x(t, quad) = own * weights[at.weight + quad] + weights[at.bias + quad];
+        if (t < trained) unit(t, quad) = own;
+      }
+      if (t < trained) unit(t, quads) = {{precision}};
+    });
+  }
+
+  // From `delta`, the gradient of the output, to that of the input: sink(token, quad, gradient).
+  template <class Sink>
+  __device__ void backward(Team& team, int trained, Table delta, Gradient g, Sink sink) const {
+    const int quads = quads_for(width);
+    team.share(trained, [&](int t) {
+      const auto d_unit = [&](int quad) { return delta(t, quad) * weights[at.weight + quad]; };
+      Quad sums{}, tilts{};
+      DLTMLE_FOUR_AT_A_TIME
+      for (int quad = 0; quad < quads; ++quad) sums += d_unit(quad), tilts += d_unit(quad) * unit(t, quad);
+      const float mean = total_of(sums) / static_cast<float>(width), tilt = total_of(tilts) / static_cast<float>(width);
+      const float precision = unit(t, quads).cell[0];
+      DLTMLE_ROLLED
+      for (int quad = 0; quad < quads; ++quad) {
+        const Quad d = d_unit(quad), own = unit(t, quad);
+        sink(t, quad, each([&](int i) { return (d.cell[i] - mean - own.cell[i] * tilt) * precision; }));
+      }
+    });
+    team.share(quads, [&](int quad) {
+      g.add(at.weight + quad, sum_of(trained, [&](int t) { return delta(t, quad) * unit(t, quad); }));
+    });
+    team.share(quads, [&](int quad) { g.add(at.bias + quad, sum_of(trained, [&](int t) { return delta(t, quad); })); });
+  }
 };
-
-__device__ inline void normalize(Norm norm, int tokens, float* out) {
-  for (int t = threadIdx.x; t < tokens; t += kThreads) {
-    float mean = 0, spread = 0;
-    for (int f = 0; f < norm.width; ++f) mean += norm.unit[f * norm.stride + t];
-    mean /= static_cast<float>(norm.width);
-    for (int f = 0; f < norm.width; ++f) {
-      const float centred = norm.unit[f * norm.stride + t] - mean;
-      spread += centred * centred;
-    }
-    const float precision = 1.f / sqrtf(spread / static_cast<float>(norm.width) + kNormEpsilon);
-    norm.precision[t] = precision;
-    for (int f = 0; f < norm.width; ++f) {
-      const int at = f * norm.stride + t;
-      const float unit = (norm.unit[at] - mean) * precision;
-      norm.unit[at] = unit, out[at] = unit * norm.weight[f] + norm.bias[f];
-    }
-  }
-}
-
-__device__ inline void add_norm_gradients(Norm norm, int tokens, const float* delta, float* d_weight, float* d_bias) {
-  for (int f = threadIdx.x; f < norm.width; f += kThreads) {
-    float weight = 0, bias = 0;
-    for (int at = f * norm.stride; at < f * norm.stride + tokens; ++at)
-      weight += delta[at] * norm.unit[at], bias += delta[at];
-    d_weight[f] += weight, d_bias[f] += bias;
-  }
-}
-
-// From `delta`, the gradient of the output, to that of the residual sum: sink(feature, token, gradient).
-template <class Sink>
-__device__ void normalize_backward(Norm norm, int tokens, const float* delta, Sink sink) {
-  for (int t = threadIdx.x; t < tokens; t += kThreads) {
-    float mean = 0, tilt = 0;
-    for (int f = 0; f < norm.width; ++f) {
-      const float d = delta[f * norm.stride + t] * norm.weight[f];
-      mean += d, tilt += d * norm.unit[f * norm.stride + t];
-    }
-    mean /= static_cast<float>(norm.width), tilt /= static_cast<float>(norm.width);
-    const float precision = norm.precision[t];
-    for (int f = 0; f < norm.width; ++f) {
-      const int at = f * norm.stride + t;
-      sink(f, t, (delta[at] * norm.weight[f] - mean - norm.unit[at] * tilt) * precision);
-    }
-  }
-}
 
 }  // namespace dltmle::cuda

@@ -4,7 +4,6 @@
 #include <climits>
 #include <numeric>
 
-#include "cuda/step.h"
 #include "cuda/targeting.h"
 
 namespace dltmle::cuda {
@@ -23,39 +22,59 @@ Tokens uploaded(Memory& memory, const Network& net, Tokens t, const int64_t* row
   return t;
 }
 
-HeadTable uploaded(Memory& memory, HeadTable t, int64_t patients) {
-  const int64_t entries = t.offsets[patients], terms = t.term_offsets[entries];
-  for (const int32_t** field : {&t.token, &t.column, &t.count, &t.loss}) *field = memory.copy_of(*field, entries);
-  for (const float** field : {&t.weight, &t.constant}) *field = memory.copy_of(*field, entries);
-  for (const int32_t** field : {&t.term_token, &t.term_column}) *field = memory.copy_of(*field, terms);
-  t.term_coefficient = memory.copy_of(t.term_coefficient, terms);
-  t.term_offsets = memory.copy_of(t.term_offsets, entries + 1);
-  t.offsets = memory.copy_of(t.offsets, patients + 1);
-  return t;
+Entries uploaded(Memory& memory, const HeadTable& t, int64_t patients, int64_t tokens) {
+  const int64_t count = t.offsets[patients], terms = t.term_offsets[count];
+  std::vector<int64_t> of_token(tokens + 1);
+  for (int64_t i = 0; i < count; ++i) ++of_token[t.token[i] + 1];
+  std::partial_sum(of_token.begin(), of_token.end(), of_token.begin());
+  std::vector<int64_t> next = of_token;
+  std::vector<Entry> entries(count);
+  for (int64_t i = 0; i < count; ++i) {
+    const auto own_terms = static_cast<int32_t>(t.term_offsets[i + 1] - t.term_offsets[i]);
+    entries[next[t.token[i]]++] = {t.column[i],   t.count[i], t.loss[i],        t.weight[i],
+                                   t.constant[i], own_terms,  t.term_offsets[i]};
+  }
+  return {memory.copy_of(of_token), memory.copy_of(entries), memory.copy_of(t.term_token, terms),
+          memory.copy_of(t.term_column, terms), memory.copy_of(t.term_coefficient, terms)};
+}
+
+bool is_causal(const Tokens& t) {
+  for (int64_t patient = 0; patient < t.patients; ++patient) {
+    for (int position = 0; position < t.trained[patient]; ++position) {
+      if (t.visible[t.offsets[patient] + position] > position + 1) return false;
+    }
+  }
+  return true;
+}
+
+const Network& within_limits(const Network& net) {
+  if (net.width / net.heads > kMostHeadDim || net.size > kMostWeights) {
+    throw std::invalid_argument("the network is too large for the fused CUDA step");
+  }
+  return net;
 }
 
 }  // namespace
 
 Dataset::Dataset(int device, const Network& net, const Tokens& tokens, const int64_t* rows, const HeadTable* table)
-    : memory_(device), net_(net), offsets_(tokens.offsets, tokens.offsets + tokens.patients + 1) {
-  if (net.width / net.heads > kMostHeadDim || net.layers > kMostLayers || net.size > kMostWeights) {
-    throw std::invalid_argument("the network is too large for the fused CUDA step");
-  }
-  // A block indexes its own arrays, and the tokens, in 32 bits.
+    : memory_(device), padded_(within_limits(net)), offsets_(tokens.offsets, tokens.offsets + tokens.patients + 1) {
+  // A team counts the tokens, and the cells of its own arrays, in 32 bits.
+  const Layout& at = padded_.layout;
   int64_t longest = 0;
   for (int64_t patient = 0; patient < tokens.patients; ++patient) longest = std::max<int64_t>(longest, length(patient));
-  if (token_count() > INT_MAX || (longest + 1) * std::max({net.columns + 1, net.hidden, 3 * net.width + 1}) > INT_MAX) {
+  if (token_count() > INT_MAX || 4 * (longest + 8) * (std::max({at.columns, at.hidden, 3 * at.mixed}) + 1) > INT_MAX) {
     throw DeviceError("a trajectory is too long for the kernels");
   }
-  net_.layer = memory_.copy_of(net.layer, net.layers);
-  tokens_ = uploaded(memory_, net, tokens, rows);
-  if (table) table_ = uploaded(memory_, *table, tokens.patients);
+  run_.net = net, run_.net.layer = nullptr, run_.layout = at, run_.places = memory_.copy_of(padded_.places);
+  run_.tokens = uploaded(memory_, net, tokens, rows), run_.causal = is_causal(tokens);
+  if (table) run_.table = uploaded(memory_, *table, tokens.patients, token_count());
+  memory_.finish();
 }
 
 std::vector<int64_t> Dataset::everyone() const {
-  std::vector<int64_t> patients(tokens_.patients);
-  std::iota(patients.begin(), patients.end(), 0);
-  return patients;
+  std::vector<int64_t> numbers(patients());
+  std::iota(numbers.begin(), numbers.end(), 0);
+  return numbers;
 }
 
 ResidentChains::ResidentChains(int device, const Chains& chains) : memory_(device), chains_(chains) {
@@ -69,6 +88,7 @@ ResidentChains::ResidentChains(int device, const Chains& chains) : memory_(devic
   c.term_offsets = memory_.copy_of(c.term_offsets, links + 1);
   c.term_node = memory_.copy_of(c.term_node, terms);
   c.term_coefficient = memory_.copy_of(c.term_coefficient, terms);
+  memory_.finish();
 }
 
 void ResidentChains::score(const double* factor, int stages, int stage, const double* mass, double* sums) const {

@@ -4,8 +4,7 @@
 #include <vector>
 
 #include "common/chain.h"
-#include "common/network.h"
-#include "cuda/device.h"
+#include "cuda/step.h"
 
 namespace dltmle::cuda {
 
@@ -15,18 +14,20 @@ class Dataset {
   Dataset(int device, const Network& net, const Tokens& tokens, const int64_t* rows, const HeadTable* table);
 
   int device() const { return memory_.device(); }
-  const Network& net() const { return net_; }
-  const Tokens& tokens() const { return tokens_; }
-  const HeadTable& table() const { return table_; }
+  const Network& net() const { return run_.net; }
+  const Padded& padded() const { return padded_; }
+  // The parts of a run that are the network and its data.
+  const Run& blank_run() const { return run_; }
+  bool has_table() const { return run_.table.of_token; }
+  int64_t patients() const { return run_.tokens.patients; }
   int64_t token_count() const { return offsets_.back(); }
   int length(int64_t patient) const { return static_cast<int>(offsets_[patient + 1] - offsets_[patient]); }
   std::vector<int64_t> everyone() const;
 
  private:
   Memory memory_;
-  Network net_;
-  Tokens tokens_;
-  HeadTable table_{};
+  Padded padded_;
+  Run run_{};
   std::vector<int64_t> offsets_;
 };
 

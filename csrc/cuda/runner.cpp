@@ -9,18 +9,20 @@ namespace dltmle::cuda {
 namespace {
 
 // How a batch is cut depends on that batch alone: not on the card, nor on what shares the launch.
-constexpr int64_t kWantedGroups = 128, kGroupTokens = 64, kMostBlocks = 256;
-constexpr int64_t kFloatsOfARun = 1 << 27;  // for its blocks' scratch and gradients, unless one block needs more
+constexpr int64_t kWantedGroups = 128, kGroupTokens = 96, kMostTeams = 256;
+constexpr int64_t kQuadsOfARun = 1 << 25;  // for its teams' scratch and gradients, unless one team needs more
+// A further block in a team must make up for slower barriers, and for arrays that are no longer on the chip.
+constexpr int kTokensForABlock = 96;
 
 // The batches of one run, and the most that any of them needs.
 struct Plan {
   std::vector<Batch> batches;
   std::vector<int64_t> patients;
   std::vector<int32_t> group_starts;
-  int32_t blocks = 0;
-  int64_t scratch_floats = 0;
+  int32_t teams = 0, tokens = 0;
+  int64_t scratch_quads = 0;
 
-  // A block has one patient while the batch cannot fill the card, and otherwise as many short ones as make a group.
+  // A team has one patient while the batch cannot fill the card, and otherwise as many short ones as make a group.
   void add(const Dataset& data, const Step& step, bool learns) {
     Batch batch{};
     batch.first_patient = static_cast<int64_t>(patients.size());
@@ -35,20 +37,20 @@ struct Plan {
     int largest = 0;
     for (int32_t member = 0; member < members; ++batch.groups) {
       group_starts.push_back(member);
-      int tokens = data.length(step.patients[member++]);
-      while (member < members && tokens + data.length(step.patients[member]) <= room) {
-        tokens += data.length(step.patients[member++]);
+      int own = data.length(step.patients[member++]);
+      while (member < members && own + data.length(step.patients[member]) <= room) {
+        own += data.length(step.patients[member++]);
       }
-      largest = std::max(largest, tokens);
+      largest = std::max(largest, own);
     }
     group_starts.push_back(members);
 
-    batch.scratch_floats = cuda::scratch_floats(data.net(), largest, learns);
-    const int64_t affordable = kFloatsOfARun / (batch.scratch_floats + (learns ? data.net().size : 0));
-    batch.blocks =
-        static_cast<int32_t>(std::min<int64_t>(batch.groups, std::clamp<int64_t>(affordable, 1, kMostBlocks)));
-    blocks = std::max(blocks, batch.blocks);
-    scratch_floats = std::max(scratch_floats, batch.blocks * batch.scratch_floats);
+    const Layout& layout = data.padded().layout;
+    batch.scratch_quads = needs_of(data.net(), layout, largest, learns).scratch_quads;
+    const int64_t affordable = kQuadsOfARun / (batch.scratch_quads + (learns ? layout.size : 0));
+    batch.teams = static_cast<int32_t>(std::min<int64_t>(batch.groups, std::clamp<int64_t>(affordable, 1, kMostTeams)));
+    teams = std::max(teams, batch.teams), tokens = std::max(tokens, largest);
+    scratch_quads = std::max(scratch_quads, batch.teams * batch.scratch_quads);
     batches.push_back(batch);
   }
 };
@@ -56,31 +58,37 @@ struct Plan {
 // Runs that share their launches.
 class Launches {
  public:
-  explicit Launches(int device) : memory_(device), sizes_{0, 0, 0, prepare_step(device)} {}
+  explicit Launches(int device) : memory_(device), limits_(prepare_step(device)) {}
 
   Memory& memory() { return memory_; }
   const Run& run(size_t index) const { return runs_[index]; }
 
-  // The caller gives the run its parameters and its outputs.
-  Run& add(const Dataset& data, const std::vector<Step>& steps, double dropout, bool learns) {
+  // The caller gives the run its outputs.
+  Run& add(const Dataset& data, const float* parameters, const std::vector<Step>& steps, double dropout, bool learns) {
     Plan plan;
     for (const Step& step : steps) plan.add(data, step, learns);
-    Run run{};
-    run.net = data.net(), run.tokens = data.tokens(), run.table = data.table(), run.dropout = dropout;
-    run.steps = static_cast<int32_t>(steps.size()), run.batches = memory_.copy_of(plan.batches);
+    Run run = data.blank_run();
+    run.dropout = dropout, run.steps = static_cast<int32_t>(steps.size()), run.batches = memory_.copy_of(plan.batches);
     run.patients = memory_.copy_of(plan.patients), run.group_starts = memory_.copy_of(plan.group_starts);
-    run.scratch = memory_.empty<float>(plan.scratch_floats);
-    losses_.emplace_back(learns ? plan.blocks * threads_in_a_block() : 0);
+    run.forward = memory_.copy_of(data.padded().copies_of(parameters)), run.backward = run.forward + run.layout.size;
+    run.scratch = memory_.empty<Quad>(plan.scratch_quads);
+    run.arrivals = memory_.zeros<unsigned long long>(plan.teams);
+    losses_.emplace_back(learns ? plan.teams * kLossParts : 0);
     if (learns) {
-      run.partial_gradients = memory_.empty<float>(plan.blocks * run.net.size);
-      run.losses = memory_.copy_of(losses_.back());
+      run.partial_gradients = memory_.empty<Quad>(int64_t{plan.teams} * run.layout.size);
+      run.losses = memory_.zeros<double>(plan.teams * kLossParts);
       sizes_.weights = std::max(sizes_.weights, run.net.size);
     }
-    ++sizes_.runs, sizes_.blocks = std::max(sizes_.blocks, plan.blocks), steps_ = std::max(steps_, run.steps);
+    ++sizes_.runs, sizes_.teams = std::max(sizes_.teams, plan.teams);
+    steps_ = std::max(steps_, run.steps), tokens_ = std::max(tokens_, plan.tokens);
+    layer_quads_ = std::max<int64_t>(layer_quads_, run.layout.layer_size);
+    qkv_quads_ = std::max(qkv_quads_, int64_t{plan.tokens} * 3 * run.layout.mixed);
+    all_quads_ = std::max(all_quads_, needs_of(run.net, run.layout, plan.tokens, learns).shared_quads);
     return runs_.emplace_back(run);
   }
 
   void launch() {
+    size_the_teams();
     const Run* runs = memory_.copy_of(runs_);
     const Queue queue = own_queue(memory_.device());
     for (int step = 0; step < steps_; ++step) {
@@ -101,9 +109,22 @@ class Launches {
   }
 
  private:
+  // None of this changes a result. Shared memory that a block does not ask for serves it as a cache, which is the
+  // better use where attention's arrays would not fit.
+  void size_the_teams() {
+    const int spare = limits_.cooperating_blocks / std::max(1, sizes_.teams * sizes_.runs);
+    sizes_.team_blocks = std::max(1, std::min(spare, tokens_ / kTokensForABlock));
+    const bool on_chip = sizes_.team_blocks == 1 && 2 * qkv_quads_ <= limits_.shared_quads;
+    const int64_t only_weights = layer_quads_ <= limits_.shared_quads ? layer_quads_ : 0;
+    sizes_.shared_quads = on_chip ? std::min(all_quads_, limits_.shared_quads) : only_weights;
+  }
+
   Memory memory_;
-  StepSizes sizes_;
-  int32_t steps_ = 0;
+  StepLimits limits_;
+  StepSizes sizes_{};
+  // The most of any run: its steps, the tokens of a group, and the size of a layer's weights, of qkv and of all arrays.
+  int32_t steps_ = 0, tokens_ = 0;
+  int64_t layer_quads_ = 0, qkv_quads_ = 0, all_quads_ = 0;
   std::vector<Run> runs_;
   std::vector<std::vector<double>> losses_;
 };
@@ -114,7 +135,7 @@ void train(std::vector<Training>& trainings) {
   if (trainings.empty()) return;
   Launches launches(trainings.front().data->device());
   for (const Training& own : trainings) {
-    Run& run = launches.add(*own.data, own.steps, own.dropout, true);
+    Run& run = launches.add(*own.data, own.state, own.steps, own.dropout, true);
     float* state = launches.memory().copy_of(own.state, 4 * own.stride);
     run.parameters = state, run.mean = state + own.stride;
     run.square = state + 2 * own.stride, run.average = state + 3 * own.stride;
@@ -130,8 +151,8 @@ double run_batch(const Dataset& data, const float* parameters, std::vector<int64
                  uint32_t seed, float* logits, float* gradient) {
   const int64_t size = data.net().size, cells = data.token_count() * data.net().columns;
   Launches launches(data.device());
-  Run& run = launches.add(data, {{std::move(patients), seed, {1, 0, 0, 0, 0}}}, dropout, gradient != nullptr);
-  run.parameters = launches.memory().copy_of(parameters, size);
+  Run& run =
+      launches.add(data, parameters, {{std::move(patients), seed, {1, 0, 0, 0, 0}}}, dropout, gradient != nullptr);
   if (logits) run.logits = launches.memory().empty<float>(cells);
   if (gradient) run.gradient = launches.memory().empty<float>(size);
   launches.launch();

@@ -75,8 +75,8 @@ void chain_score(const Chains& chains, const Fluctuation& fluctuation, const dou
                  Queue queue) {
   const int64_t count = parts_of(chains.patients);
   launch("chain_score", score_kernel, {blocks_for(count * chains.horizons)}, queue, chains, fluctuation, mass, parts);
-  launch("chain_score's total", total_kernel, {3 * chains.horizons, 1, kThreads * sizeof(double)}, queue, parts, count,
-         sums);
+  launch("chain_score's total", total_kernel,
+         {dim3(3 * static_cast<unsigned>(chains.horizons)), kThreads * sizeof(double)}, queue, parts, count, sums);
 }
 
 void chain_influence(const Chains& chains, const Fluctuation& fluctuation, double* out, Queue queue) {

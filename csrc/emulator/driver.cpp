@@ -7,7 +7,6 @@
 #include <cstring>
 #include <map>
 #include <mutex>
-#include <numeric>
 #include <vector>
 
 #include "block.h"
@@ -61,23 +60,29 @@ cudaError_t allow_shared_memory(Kernel kernel, int bytes) {
   });
 }
 
-cudaError_t launch(Kernel kernel, const std::function<void()>& thread, dim3 grid, dim3 block, size_t shared_bytes) {
+cudaError_t launch(Kernel kernel, const std::function<void()>& thread, dim3 grid, dim3 block, size_t shared_bytes,
+                   bool cooperative) {
   return answer([&] {
     Driver& own = driver();
     if (own.capability < kOldestCapability) return cudaErrorNoKernelImageForDevice;
-    const bool fits = grid.x > 0 && grid.y > 0 && grid.y < 65536 && block.x > 0 && block.x <= 1024 && block.y == 1;
+    const bool fits = grid.x > 0 && std::min(grid.y, grid.z) > 0 && std::max(grid.y, grid.z) < 65536 && block.x > 0 &&
+                      block.x <= 1024 && block.y == 1;
     if (!fits || shared_bytes > std::max(kSharedBytesUnasked, shared_bytes_allowed[kernel]))
       return cudaErrorInvalidValue;
+    const unsigned count = grid.x * grid.y * grid.z;
+    if (cooperative && count > static_cast<unsigned>(own.multiprocessors)) return cudaErrorCooperativeLaunchTooLarge;
+    own.cooperative_launches += cooperative;
     own.bursts += own.stalls > 0 || own.launches == 0, own.stalls = 0;
     own.kernels.insert(kernel), ++own.launches, own.launches_before_failure -= own.launches_before_failure > 0;
     std::mt19937 order(own.seed++);
-    std::vector<unsigned> blocks(grid.x * grid.y);
-    std::iota(blocks.begin(), blocks.end(), 0);
-    std::shuffle(blocks.begin(), blocks.end(), order);
-    for (unsigned number : blocks) {
-      if (!run_block(thread, {number % grid.x, number / grid.x}, grid, block.x, shared_bytes, order)) {
-        return cudaErrorLaunchFailure;
-      }
+    // In a cooperative launch the blocks that differ only in x run at once, as ours wait for no others.
+    const unsigned at_once = cooperative ? grid.x : 1;
+    std::vector<std::vector<dim3>> turns(count / at_once);
+    for (unsigned i = 0; i < count; ++i)
+      turns[i / at_once].emplace_back(i % grid.x, i / grid.x % grid.y, i / grid.x / grid.y);
+    std::shuffle(turns.begin(), turns.end(), order);
+    for (const std::vector<dim3>& blocks : turns) {
+      if (!run_blocks(thread, blocks, grid, block.x, shared_bytes, order)) return cudaErrorLaunchFailure;
     }
     return cudaSuccess;
   });
@@ -85,7 +90,7 @@ cudaError_t launch(Kernel kernel, const std::function<void()>& thread, dim3 grid
 
 }  // namespace emulator
 
-using emulator::answer, emulator::driver;
+using emulator::answer, emulator::driver, emulator::valid_if;
 
 const char* cudaGetErrorString(cudaError_t status) {
   static const char* const messages[] = {"no error",
@@ -94,7 +99,8 @@ const char* cudaGetErrorString(cudaError_t status) {
                                          "no CUDA-capable device is detected",
                                          "invalid device ordinal",
                                          "no kernel image is available for execution on the device",
-                                         "unspecified launch failure"};
+                                         "unspecified launch failure",
+                                         "too many blocks in cooperative launch"};
   return messages[status];
 }
 
@@ -115,8 +121,9 @@ cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int) {
   });
 }
 
-cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr, int) {
-  return answer([&] { return *value = driver().shared_bytes, cudaSuccess; });
+cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int) {
+  const int values[] = {driver().shared_bytes, driver().multiprocessors, 1, driver().has_pools};
+  return answer([&] { return *value = values[attribute], cudaSuccess; });
 }
 
 cudaError_t cudaMemGetInfo(size_t* free_bytes, size_t* total_bytes) {
@@ -143,6 +150,26 @@ cudaError_t cudaFree(void* array) {
   if (array && !emulator::arrays.erase(static_cast<char*>(array))) return cudaErrorInvalidValue;
   std::free(array);
   return cudaSuccess;
+}
+
+cudaError_t cudaMemPoolCreate(cudaMemPool_t* pool, const cudaMemPoolProps*) {
+  return answer([&] { return *pool = &driver(), valid_if(driver().has_pools); });
+}
+
+cudaError_t cudaMemPoolSetAttribute(cudaMemPool_t, int, void*) { return cudaSuccess; }
+cudaError_t cudaMemPoolDestroy(cudaMemPool_t) { return cudaSuccess; }
+cudaError_t cudaFreeAsync(void* array, cudaStream_t) { return cudaFree(array); }
+
+cudaError_t cudaMallocFromPoolAsync(void** array, size_t bytes, cudaMemPool_t, cudaStream_t) {
+  return cudaMalloc(array, bytes);
+}
+
+cudaError_t cudaMemsetAsync(void* array, int value, size_t bytes, cudaStream_t) {
+  return answer([&] {
+    if (!emulator::is_on_device(array, bytes)) return cudaErrorInvalidValue;
+    std::memset(array, value, bytes);
+    return cudaSuccess;
+  });
 }
 
 cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t bytes, cudaMemcpyKind kind, cudaStream_t) {

@@ -6,7 +6,7 @@ import numpy as np
 
 from dltmle.estimand.task import Task
 from dltmle.learners.apart import Apart
-from dltmle.learners.network.cuda_engine import shape_obstacle
+from dltmle.learners.network.cuda_engine import MOST_HEAD_DIM
 from dltmle.learners.network.learner import TransformerLearner
 from dltmle.learners.protocol import Learner
 from dltmle.runtime.backend import Workload
@@ -19,7 +19,7 @@ def workload(learner: Learner, task: Task, folds: int, fits: int, threads: int, 
         return Workload()
     patients = np.arange(max(1, task.cohort.patients * max(1, folds - 1) // folds))
     h = network.sizes(task, patients)
-    if shape_obstacle(h.width // h.nhead, h.num_layers):
+    if h.width // h.nhead > MOST_HEAD_DIM:
         return Workload()
     # A row is two tokens that take a gradient, at 6 operations for each weight, and a branch that takes none, at 2.
     lengths = task.lengths[patients].astype(float)

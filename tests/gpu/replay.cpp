@@ -25,6 +25,13 @@ int main(int, char** arguments) {
   cuda::run_batch(data, state.data(), small.patients, 0, 0, logits.data(), nullptr);
   print(state), print(std::vector<double>{trainings[0].loss}), print(logits);
 
+  const SmallNetwork<220> longer;  // whose last patient takes a team of two blocks
+  const int64_t more_rows = longer.kTokens;
+  std::vector<float> gradient(size);
+  cuda::run_batch(cuda::Dataset(0, longer.net, longer.tokens, &more_rows, &longer.table), state.data(), {3}, 0, 0,
+                  nullptr, gradient.data());
+  print(gradient);
+
   for (float& logit : logits) logit = std::exp(logit);
   const cuda::ResidentChains chains(0, small.chains(logits.data()));
   const std::vector<double> factors(small.kColumns, 0.7);

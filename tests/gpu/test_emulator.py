@@ -9,11 +9,13 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 SOURCES = [
-    *("cuda/device.cu", "cuda/step.cu", "cuda/targeting.cu", "cuda/resident.cpp", "cuda/runner.cpp"),
+    *("cuda/device.cu", "cuda/step.cu", "cuda/targeting.cu", "cuda/layout.cpp", "cuda/resident.cpp", "cuda/runner.cpp"),
     *("emulator/block.cpp", "emulator/driver.cpp"),
 ]
 FAULTS = {
-    "a barrier in the step": ("cuda/attention.h", "to_queries();\n    __syncthreads();", "to_queries();"),
+    "a barrier in the step": ("cuda/attention.h", "team.barrier();", ""),
+    "the meeting of a team's blocks": ("cuda/team.h", "if (!is_one_block()) meet_the_other_blocks(arrivals_);", ""),
+    "the wait for a copy": ("cuda/team.h", "__pipeline_wait_prior(0);", ""),
     "a barrier in targeting": ("cuda/targeting.cu", "__syncthreads();", ""),
     "an index in the step": ("cuda/step.cu", "i >= run.net.size", "i > run.net.size"),
     "an index in targeting": ("cuda/targeting.cu", "cell >= cells", "cell > cells"),
@@ -58,10 +60,16 @@ def test_an_index_off_by_one_is_caught(tmp_path):
 
 
 @slow
+def test_a_copy_that_is_not_waited_for_spoils_the_run(tmp_path):
+    done = replay(tmp_path, fault="the wait for a copy")()
+    assert done.returncode or "nan" in done.stdout
+
+
+@slow
 @pytest.mark.parametrize("sanitizer", ["address,undefined", "thread"])
 def test_the_sanitizers_find_nothing_in_the_kernels(tmp_path, sanitizer):
     done = replay(tmp_path, sanitizer)()
-    assert done.returncode == 0 and len(done.stdout.split()) == 6, done.stderr
+    assert done.returncode == 0 and len(done.stdout.split()) == 7, done.stderr
 
 
 @slow
@@ -69,6 +77,7 @@ def test_the_sanitizers_find_nothing_in_the_kernels(tmp_path, sanitizer):
     ("fault", "sanitizer", "report"),
     [
         ("a barrier in the step", "thread", "data race"),
+        ("the meeting of a team's blocks", "thread", "data race"),
         ("a barrier in targeting", "thread", "data race"),
         ("an index in targeting", "address", "heap-buffer-overflow"),
         ("a barrier that only some reach", None, "launch failure"),

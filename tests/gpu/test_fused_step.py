@@ -15,7 +15,7 @@ from kernel_cases import (
     reference_module,
 )
 
-from dltmle.learners.network.cuda_engine import MOST_HEAD_DIM, MOST_LAYERS, CudaEngine, Run
+from dltmle.learners.network.cuda_engine import MOST_HEAD_DIM, MOST_WEIGHTS, CudaEngine, Run
 from dltmle.learners.network.engine import CpuEngine, Regularization, Step
 from dltmle.native import Architecture, _cpu
 from dltmle.native.cuda import cuda_module
@@ -25,7 +25,8 @@ pytestmark = pytest.mark.native
 RAGGED = [0, 1, 2, 3, 4, 5, 0, 31, 32, 33, 64, 65, 130]
 LARGEST = {
     "the widest heads": replace(SMALL, value_dim=2 * MOST_HEAD_DIM - 8, heads=2, layers=1),
-    "the most layers": replace(SMALL, value_dim=4, hidden=4, heads=1, layers=MOST_LAYERS),
+    "heads of four quads": replace(SMALL, value_dim=18, heads=2, layers=1),
+    "many layers": replace(SMALL, value_dim=4, hidden=4, heads=1, layers=17),
     "wider than a block": Architecture((3,), 2, 300, value_dim=262, hidden=270, layers=1, heads=15),
 }
 
@@ -59,7 +60,9 @@ def test_the_largest_sizes_agree_with_the_cpu(gpu, name):
     assert_agree(step_of(gpu, *case), on_cpu(*case))
 
 
-@pytest.mark.parametrize("change", [{"layers": MOST_LAYERS + 1}, {"value_dim": MOST_HEAD_DIM - 7, "heads": 1}])
+@pytest.mark.parametrize(
+    "change", [{"vocabulary": MOST_WEIGHTS // SMALL.value_dim}, {"value_dim": MOST_HEAD_DIM - 7, "heads": 1}]
+)
 def test_a_larger_network_is_refused(gpu, change):
     with pytest.raises(ValueError, match="too large"):
         step_of(gpu, architecture := replace(SMALL, **change), *network_case(architecture, [3]))
@@ -76,6 +79,13 @@ def test_a_trajectory_of_2000_periods_agrees_with_the_cpu(gpu):
     architecture = replace(SMALL, periods=2001, value_dim=4, layers=1, heads=1)
     case = architecture, *network_case(architecture, [4001, 1])
     assert_agree(step_of(gpu, *case), on_cpu(*case))
+
+
+def test_tokens_may_see_later_ones(gpu):
+    parameters, tokens, table = network_case(SMALL, [30, 21])
+    seen = np.random.default_rng(0).integers(np.repeat(tokens.trained, np.diff(tokens.offsets)) + 1)
+    case = SMALL, parameters, replace(tokens, visible=seen.astype(np.int32)), table, 0.1
+    assert_step_is_right(step_of(gpu, *case), *case)
 
 
 def test_huge_scores_leave_the_gradient_finite(gpu):
@@ -145,13 +155,36 @@ def test_a_cards_shared_memory_changes_no_bit(driver, gpu):
     assert len(set(answers)) == 1
 
 
+def test_the_number_of_blocks_that_share_a_long_trajectory_changes_no_bit(driver, gpu):
+    case, answers = (SMALL, *network_case(SMALL, [300, 7]), 0.1), []
+    for driver.multiprocessors in (3, 4, 132):
+        answers.append(b"".join(np.asarray(own).tobytes() for own in step_of(gpu, *case)))
+    assert len(set(answers)) == 1 and driver.cooperative_launches == 2
+
+
 def test_folds_take_two_launches_a_step_between_them_with_no_stall(driver, gpu):
     together = runs(gpu)
     driver.reset()
     gpu.module.train(together)
     assert (driver.launches, driver.bursts, driver.kernels) == (2 * 4, 1, 2)
-    assert driver.uploaded_bytes < sum(run.state.nbytes for run in together) + 30_000
     together.clear()
+    assert driver.bytes_in_use == 0
+
+
+def test_a_run_of_steps_uploads_none_of_the_data(driver, gpu):
+    uploaded = []
+    for length in (3, 40):
+        parameters, tokens, table = network_case(SMALL, [length] * 3)
+        run = Run(gpu.module.Dataset(0, SMALL, tokens, table), np.stack([parameters] * 4), steps_over(3, 2), 0, 0)
+        driver.reset()
+        gpu.module.train([run])
+        uploaded.append(driver.uploaded_bytes)
+    assert uploaded[0] == uploaded[1] < 2 * run.state.nbytes  # the state, and two padded copies of the weights
+
+
+def test_a_device_without_memory_pools_serves_as_well(driver, gpu):
+    driver.has_pools, case = False, (SMALL, *network_case(SMALL, [3, 9]))
+    assert_agree(step_of(gpu, *case), on_cpu(*case))
     assert driver.bytes_in_use == 0
 
 

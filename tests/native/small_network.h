@@ -26,9 +26,10 @@ void print(const std::vector<Number>& values) {
 }
 
 // Four ragged patients with codes and branch tokens, two layers, and an entry of some loss on each trained token.
+template <int TokenCount = 100>
 class SmallNetwork {
  public:
-  static constexpr int kPatients = 4, kTokens = 100, kColumns = 6;
+  static constexpr int kPatients = 4, kTokens = TokenCount, kColumns = 6;
   const std::vector<int64_t> patients{0, 1, 2, 3};
   Network net{};
   Tokens tokens{};

@@ -21,24 +21,17 @@ from dltmle.native import Architecture, HeadTable, Tokens, _cpu
 from dltmle.runtime.gpu import Gpu
 from dltmle.runtime.team import Team
 
-MOST_HEAD_DIM, MOST_LAYERS, MOST_WEIGHTS = 20, 16, 1 << 22  # as in csrc/cuda/step.h
+MOST_HEAD_DIM, MOST_WEIGHTS = 20, 1 << 22  # as in csrc/cuda/step.h
 # A unit that rounding moves across ReLU's bend changes a gradient by more than rounding.
 _LOGIT_TOLERANCE, _GRADIENT_TOLERANCE = 1e-4, 2e-2
-
-
-def shape_obstacle(head_dim: int, layers: int) -> str | None:
-    """As `obstacle`, by what is known before the network is laid out."""
-    if head_dim > MOST_HEAD_DIM:
-        return f"its heads are {head_dim} wide, and a larger nhead would bring them within {MOST_HEAD_DIM}"
-    return f"num_layers is more than {MOST_LAYERS}" if layers > MOST_LAYERS else None
 
 
 def obstacle(architecture: Architecture, team: Team) -> str | None:
     """Why the fused step cannot train this network, if it cannot."""
     if team.size > 1:
         return "several ranks share its steps"
-    if reason := shape_obstacle(architecture.width // architecture.heads, architecture.layers):
-        return reason
+    if (head_dim := architecture.width // architecture.heads) > MOST_HEAD_DIM:
+        return f"its heads are {head_dim} wide, and a larger nhead would bring them within {MOST_HEAD_DIM}"
     return f"it has more than {MOST_WEIGHTS:,} weights" if architecture.size > MOST_WEIGHTS else None
 
 

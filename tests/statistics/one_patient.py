@@ -5,6 +5,7 @@ Nothing here is imported from dltmle. Outcomes are on the [0, 1] scale, and peri
 
 import math
 from dataclasses import dataclass
+from statistics import fmean
 
 
 @dataclass
@@ -130,3 +131,11 @@ def links_inside_period(q, entering, weight_at, chances_at, competing_value=0.0,
         to_event += change * a / (1 - a - b)
         to_competing += change * b / (1 - a - b)
     return [Link(to_event, q, 1.0, 0), Link(to_competing, q, competing_value, 0)]
+
+
+def penalty(chains_at):
+    """What multiplies epsilon on the right of the targeting equation. `chains_at(epsilon)` gives periods and chains."""
+    below, at_zero, above = chains_at(-1e-4), chains_at(0.0), chains_at(1e-4)
+    fall = fmean([score(low) - score(high) for (_, low), (_, high) in zip(below, above, strict=True)]) / 2e-4
+    rise = fmean([value(high[0]) - value(own[0]) for (own, _), (high, _) in zip(at_zero, above, strict=True)]) / 1e-4
+    return max(fall, rise / 2) - fall

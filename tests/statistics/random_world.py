@@ -142,3 +142,9 @@ class World:
                 else []
             )
         return found
+
+
+def fluctuation_of(world, solution, horizon):
+    """The epsilon of each stage, as the plain chains take it."""
+    epsilon, per_period = solution.epsilon[:, horizon], 1 if world.task.stops else 2
+    return lambda stage: epsilon[min(stage // per_period, len(epsilon) - 1)].clip(-30, 30)

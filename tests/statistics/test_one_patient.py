@@ -9,7 +9,7 @@ import pytest
 from cohorts import evidence_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from random_world import BOUND, PATIENTS, PERIODS, RULES, World
+from random_world import BOUND, PATIENTS, PERIODS, RULES, World, fluctuation_of
 
 import dltmle
 from dltmle.estimand.links import NONE, build_links
@@ -71,17 +71,17 @@ def test_the_targeting_score_and_its_slope_are_those_of_the_plain_loop(world, po
 @settings(max_examples=12)
 def test_the_estimate_and_influence_values_are_those_of_the_plain_loop(targeting, world, policy, horizon):
     solution = evidence_of(world.trained).solution(TARGETING[targeting], policy)
-    epsilon, per_period = solution.epsilon[:, horizon], 1 if world.task.stops else 2
-    chains = world.chains(
-        policy, horizon, lambda stage: epsilon[min(stage // per_period, len(epsilon) - 1)].clip(-30, 30)
-    )
+    chains = world.chains(policy, horizon, fluctuation_of(world, solution, horizon))
     psi = np.mean([plain.value(periods[0]) for periods, _ in chains])
     expected = np.array([plain.influence(periods, chain, psi) for periods, chain in chains])
     assert solution.estimate[horizon] == pytest.approx(psi, abs=1e-6)
     found = world.trained.influence(list(RULES)[policy], horizon, targeting=targeting)["influence"]
     np.testing.assert_allclose(found, expected - expected.mean(), atol=1e-5)
+    right = 0
+    if targeting == "td":
+        right = solution.epsilon[0, horizon] * plain.penalty(lambda at: world.chains(policy, horizon, lambda _: at))
     for stage in {"td": [None], "sequential": range(2 * PERIODS), "none": []}[targeting]:
-        assert np.mean([plain.score(chain, stage) for _, chain in chains]) == pytest.approx(0, abs=1e-6)
+        assert np.mean([plain.score(chain, stage) for _, chain in chains]) == pytest.approx(right, abs=1e-6)
 
 
 @given(WORLDS, POLICY, HORIZON)

@@ -10,7 +10,7 @@ from cohorts import QUICK, assert_agrees, codes, command, evidence_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
-from random_world import BOUND, CLOCKED, LENGTH, RULES, World
+from random_world import BOUND, CLOCKED, LENGTH, RULES, World, fluctuation_of
 
 import dltmle
 from dltmle.estimators.table import ESTIMATORS, TARGETING
@@ -35,19 +35,21 @@ def drawn_predictions(monkeypatch):
 @settings(max_examples=12)
 def test_the_estimate_and_influence_values_are_those_of_the_plain_loop(targeting, world, policy, horizon):
     solution = evidence_of(world.trained).solution(TARGETING[targeting], policy)
-    epsilon, per_period = solution.epsilon[:, horizon], 1 if world.task.stops else 2
-    patients = world.trial_chains(
-        policy, horizon, lambda stage: epsilon[min(stage // per_period, len(epsilon) - 1)].clip(-30, 30)
-    )
+    patients = world.trial_chains(policy, horizon, fluctuation_of(world, solution, horizon))
     psi = np.mean([plain.value(periods[0]) for trials in patients for periods, _ in trials])
     sums = np.array([sum(plain.influence(*own, psi) for own in trials) for trials in patients])
     counts = np.array([len(trials) for trials in patients])
     assert solution.estimate[horizon] == pytest.approx(psi, abs=1e-6)
     found = world.trained.influence(world.rules[policy], horizon + 1, targeting=targeting)["influence"]
     np.testing.assert_allclose(found, (sums - counts * sums.sum() / counts.sum()) / counts.mean(), atol=1e-5)
+    right = 0
+    if targeting == "td":
+        right = solution.epsilon[0, horizon] * plain.penalty(
+            lambda at: [own for trials in world.trial_chains(policy, horizon, lambda _: at) for own in trials]
+        )
     for stage in {"td": [None], "sequential": range(2 * LENGTH), "none": []}[targeting]:
         scores = [plain.score(chain, stage) for trials in patients for _, chain in trials]
-        assert np.mean(scores) == pytest.approx(0, abs=1e-6)
+        assert np.mean(scores) == pytest.approx(right, abs=1e-6)
 
 
 @pytest.mark.usefixtures("drawn_predictions")

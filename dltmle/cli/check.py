@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dltmle.cli.shared import Options, check_json, deliver, make_plan, open_cohort, tell
+from dltmle.cli.shared import Options, check_json, deliver, make_plan, open_cohort, tell, thread_count
 from dltmle.data.complaints import date_label
 from dltmle.data.schema import Column, Schema
 from dltmle.data.trajectories import Exit
@@ -16,7 +16,7 @@ from dltmle.diagnostics.accounting import accounting_table
 from dltmle.diagnostics.gravity import gravest_first
 from dltmle.errors import counted, listed, printable
 from dltmle.estimand.enrolment import enrol
-from dltmle.report.terminal import text_table
+from dltmle.report.terminal import frame_table, text_table
 from dltmle.runtime.backend import check_backend
 from dltmle.runtime.files import to_json
 
@@ -78,8 +78,10 @@ def check(options: Options) -> None:
         for name, followers in zip(plan.asked.question.policies, plan.adherence.followers.tolist(), strict=True):
             for t, row in enumerate(since_time_zero or periods):
                 row[f"follow {name}"] = followers[t] if t < len(followers) else ""
-    elif enrolment := enrol(cohort, options.get("eligible"), options.get("trials"), options.get("horizons"), 1):
-        warnings += enrolment.warnings
+    else:
+        asked = options.get("eligible"), options.get("trials"), options.get("horizons")
+        if enrolment := enrol(cohort, *asked, thread_count(options)):
+            warnings += enrolment.warnings
     accounting = accounting_table(schema, len(schema.times), enrols=enrolment is not None)
     notes += enrolment.notes if enrolment else []
     tell("Note", notes)
@@ -88,9 +90,9 @@ def check(options: Options) -> None:
     tables = [text_table(list(rows[0]), [list(row.values()) for row in rows]) for rows in (columns, periods)]
     if accounting.height:
         shown = accounting.select("rows", *["events"] * schema.survival, pl.col("meaning").alias("where they went"))
-        tables.append(text_table(shown.columns, shown.rows()))
+        tables.append(frame_table(shown))
     if enrolment:
-        tables.append(text_table([name.replace("_", " ") for name in enrolment.flow.columns], enrolment.flow.rows()))
+        tables.append(frame_table(enrolment.flow))
     if since_time_zero:
         table = text_table(list(since_time_zero[0]), [list(row.values()) for row in since_time_zero])
         tables.append(f"Trials that follow each policy, from time zero\n{table}")

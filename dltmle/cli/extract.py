@@ -9,7 +9,7 @@ from pathlib import Path
 from dltmle.cli.shared import Options, check_json, deliver, tell
 from dltmle.errors import OptionError, counted, printable
 from dltmle.records.extraction import Extraction, run_extraction
-from dltmle.report.terminal import paragraph, text_table
+from dltmle.report.terminal import frame_table, paragraph
 from dltmle.runtime.files import to_json
 from dltmle.runtime.ownership import STUDY_FILE
 from dltmle.runtime.progress import Progress
@@ -17,9 +17,7 @@ from dltmle.runtime.progress import Progress
 
 def _as_text(found: Extraction) -> str:
     table = found.table
-    tables = [
-        text_table([name.replace("_", " ") for name in own.columns], own.rows()) for own in (found.matches, found.flow)
-    ]
+    tables = [frame_table(found.matches), frame_table(found.flow)]
     summary = (
         f"The table has {counted(table['rows'], 'period')} of {counted(table['patients'], 'patient')}, of whom "
         f"{table['treated_at_entry']:,} are treated at entry, with {counted(table['outcomes'], 'outcome')} and "

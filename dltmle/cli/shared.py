@@ -40,9 +40,13 @@ def join_crew(options: Options) -> Crew:
         raise OptionError(
             "Give the data: a file, a folder of Parquet files or a store. `dltmle estimate --help` lists the options."
         )
-    crew = Crew(Training(**pick(options, ["threads"])).threads or available_threads(), Team.join())
+    crew = Crew(thread_count(options), Team.join())
     crew.team.agree("options for reading", pick(options, READING))
     return crew
+
+
+def thread_count(options: Options) -> int:
+    return Training(**pick(options, ["threads"])).threads or available_threads()
 
 
 def reading_stage(options: Options) -> AbstractContextManager[list[Report]]:

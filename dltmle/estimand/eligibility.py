@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import polars as pl
@@ -12,8 +11,9 @@ from sqlglot import exp
 
 from dltmle.data.names import plain
 from dltmle.data.schema import Schema
-from dltmle.errors import InputError, PolicyError
+from dltmle.errors import PolicyError
 from dltmle.estimand.history import Features
+from dltmle.estimand.policy.blame import blaming
 from dltmle.estimand.policy.choices import history_columns
 from dltmle.estimand.policy.parsing import parse
 from dltmle.estimand.policy.sql import Compiler, now
@@ -48,14 +48,8 @@ class Eligibility:
         self.clauses = [_as_text(tree) for tree in trees]
         self.patterns = list(self._compiler.patterns)
 
-    @contextmanager
-    def _blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise PolicyError(f"The rule --eligible ({self._rule}) {error}.") from error
-        except (pl.exceptions.PolarsError, RecursionError) as error:
-            raise PolicyError(f"The rule --eligible ({self._rule}) fails: {str(error).splitlines()[0]}") from error
+    def _blamed(self) -> AbstractContextManager[None]:
+        return blaming("The rule --eligible", self._rule)
 
     def met(self, rows: pl.DataFrame) -> pl.DataFrame:
         """A column for each clause, which is null where a blank leaves it open."""

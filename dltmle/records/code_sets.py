@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,7 @@ import polars as pl
 from dltmle.arrays import Flags
 from dltmle.errors import DataError, Notice, OptionError, counted, listed
 from dltmle.records.events import BIRTH, DEATH, OBSERVED, Source
-from dltmle.records.protocol import Protocol
-
-_MOST_COMPARED = 50_000  # codes, for a suggestion
+from dltmle.records.protocol import SETS, Protocol
 
 
 def in_set(flags: Flags) -> pl.Expr:
@@ -54,15 +51,6 @@ class CodeSets:
     warnings: list[Notice]
 
 
-def _refuse_no_match(protocol: Protocol, key: str, source: Source, name: str) -> None:
-    patterns, codes = named_sets(protocol)[key], source.book.codes.head(_MOST_COMPARED).to_list()
-    close = difflib.get_close_matches(patterns[0].strip("*"), codes, 3) if source.kind == "MEDS" else []
-    hint = f" It has such codes as {listed(close)}. Case counts, and * stands for any characters." if close else ""
-    if source.kind == "MEDS" and "death" in patterns[0].lower():
-        hint += " In MEDS a death is MEDS_DEATH*."
-    raise DataError(f"{protocol.name}: {key} matches nothing in {name}: it has {listed(patterns)}.{hint}")
-
-
 def match_codes(protocol: Protocol, source: Source, name: str) -> CodeSets:
     """`name` is the source's. A set that matches nothing is refused."""
     codes, named, notes, idle = source.book.codes, {}, [], []
@@ -71,14 +59,15 @@ def match_codes(protocol: Protocol, source: Source, name: str) -> CodeSets:
         matches = [source.matching(pattern) for pattern in patterns]
         named[key] = np.any(matches, axis=0)
         if not named[key].any():
-            _refuse_no_match(protocol, key, source, name)
+            raise DataError(
+                f"{protocol.name}: {key} matches nothing in {name}: it has {listed(patterns)}.{source.hint(patterns[0])}"
+            )
         idle += [f"'{pattern}' in {key}" for pattern, own in zip(patterns, matches, strict=True) if not own.any()]
     warnings = (
         [Notice("code_never_seen", f"These match nothing, though their sets do: {listed(idle)}.")] if idle else []
     )
 
-    keys, nothing = ("entry", "exclude", "treatment", "outcome", "competing", "end"), np.zeros(len(codes), bool)
-    sets = {key: named.get(key, nothing) for key in keys}
+    sets = {key: named.get(key, np.zeros(len(codes), bool)) for key in SETS}
     if (unnamed := death & ~(sets["outcome"] | sets["competing"] | sets["end"])).any():
         sets["competing"] = sets["competing"] | unnamed
         message = "The protocol does not name death, so it is a competing event. To treat it as a loss, name it in end."
@@ -94,8 +83,9 @@ def match_codes(protocol: Protocol, source: Source, name: str) -> CodeSets:
         if shared := int((given & sets["treatment"]).sum()):
             message = f"The covariate '{column}' leaves out {counted(shared, 'code')} of the treatment's own."
             warnings.append(Notice("treatment_codes", message))
-    unmapped = (codes == "0").to_numpy() & (source.kind == "OMOP")
-    taken = np.any([sets["treatment"], sets["end"], birth, death, observed, unmapped, *covariates.values()], axis=0)
+    taken = np.any(
+        [sets["treatment"], sets["end"], birth, death, observed, source.meaningless(), *covariates.values()], axis=0
+    )
     return CodeSets(
         codes, named, **sets, covariates=covariates, birth=birth, death=death, observed=observed, others=~taken,
         notes=notes, warnings=warnings,

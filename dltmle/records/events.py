@@ -77,3 +77,11 @@ class Source(ABC):
     @abstractmethod
     def matching(self, pattern: str) -> Flags:
         """For each code of the finished `book`."""
+
+    def meaningless(self) -> Flags:
+        """The codes that say nothing of a patient."""
+        return np.zeros(len(self.book.codes), bool)
+
+    def hint(self, pattern: str) -> str:
+        """Sentences, each after a space, for a protocol whose code matches nothing."""
+        return ""

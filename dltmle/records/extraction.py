@@ -80,7 +80,7 @@ class Extraction:
 def _open_source(path: Path, protocol: Protocol) -> Source:
     files = list_files(path)
     if "person" in (tables := omop_tables(files)):
-        return Omop(files, [pattern for own in named_sets(protocol).values() for pattern in own])
+        return Omop(files, tables, [pattern for own in named_sets(protocol).values() for pattern in own])
     if tables.keys() - {"measurement", "death"}:
         raise DataError(f"{path} has tables of OMOP, but not the table person.")
     if found := meds_files(files):

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Iterator
 
 import polars as pl
 
 from dltmle.arrays import Flags
 from dltmle.data.codes import holds
+from dltmle.errors import listed
 from dltmle.records.cells import read_cells
 from dltmle.records.events import Source, as_events
 from dltmle.records.files import File, unread_warnings
 
+_MOST_COMPARED = 50_000  # codes, for a suggestion
 _IDS = ("subject_id", "patient_id")  # the second up to version 0.3.1
 
 
@@ -51,6 +54,11 @@ class Meds(Source):
 
     def check_pattern(self, pattern: str) -> str | None:
         return None
+
+    def hint(self, pattern: str) -> str:
+        close = difflib.get_close_matches(pattern.strip("*"), self.book.codes.head(_MOST_COMPARED).to_list(), 3)
+        hint = f" It has such codes as {listed(close)}. Case counts, and * stands for any characters." if close else ""
+        return hint + " In MEDS a death is MEDS_DEATH*." * ("death" in pattern.lower())
 
     def matching(self, pattern: str) -> Flags:
         """* stands for any characters."""

@@ -68,10 +68,10 @@ def _time(cells: Cells, stem: str) -> pl.Series:
 class Omop(Source):
     kind = "OMOP"
 
-    def __init__(self, files: list[File], patterns: Collection[str]) -> None:
-        """Only the descendants of these `patterns` are looked up."""
+    def __init__(self, files: list[File], tables: dict[str, list[File]], patterns: Collection[str]) -> None:
+        """`tables` are those among the `files`. Only the descendants of these `patterns` are looked up."""
         super().__init__()
-        tables = self._tables = omop_tables(files)
+        self._tables = tables
         self._unmapped, self._negative_supplies = Counter[str](), 0
         read = [file for own in tables.values() for file in own]
         alike = [own for own in files if any(table in word for word in own.words for table in _TABLES)]
@@ -169,6 +169,9 @@ class Omop(Source):
         if (pattern.isdecimal() and int(pattern)) or pattern.lower() in _NAMES_OF_DEATH:
             return None
         return "In OMOP a code is a concept's id, such as 201826, or death for the table of deaths"
+
+    def meaningless(self) -> Flags:
+        return (self.book.codes == "0").to_numpy()  # the concept of whatever was not mapped
 
     def matching(self, pattern: str) -> Flags:
         codes = {pattern, *self._descendants.get(pattern, ())} | (

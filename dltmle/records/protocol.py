@@ -29,10 +29,8 @@ COLUMNS = (
 _MOST_DAYS = 100_000
 # The least and the default of each whole number. Those with no default are required, but for `supply`.
 _NUMBERS = {"period": (1, None), "periods": (1, None), "lookback": (0, 0), "gap": (0, 0), "supply": (1, None)}
-_SETS, _REQUIRED = (
-    ("entry", "exclude", "treatment", "outcome", "competing", "end"),
-    ("period", "periods", "entry", "treatment", "outcome"),
-)
+SETS = ("entry", "exclude", "treatment", "outcome", "competing", "end")
+_REQUIRED = ("period", "periods", "entry", "treatment", "outcome")
 
 
 @dataclass(frozen=True)
@@ -74,7 +72,7 @@ def _covariates(name: str, given: Any) -> dict[str, tuple[str, ...]]:
         raise OptionError(f'{name}: [covariates] must be a table of names and codes, such as ldl = ["LAB/LDL"].')
     taken = set(COLUMNS)
     for column, codes in given.items():
-        if column in (*_NUMBERS, *_SETS) and column not in COLUMNS:
+        if column in (*_NUMBERS, *SETS) and column not in COLUMNS:
             raise OptionError(f"{name}: '{column}' stands under [covariates]. Move it above that line.")
         if not re.fullmatch(r"\w([\w .-]*\w)?", str(column)) or column.casefold() in taken:
             raise OptionError(
@@ -97,14 +95,14 @@ def read_protocol(given: str | os.PathLike[str] | Mapping[str, Any]) -> Protocol
             raise OptionError(f"Cannot read the protocol {name}: {error}.") from error
     if document.pop("format", FORMAT) != FORMAT:
         raise OptionError(f"{name} has a protocol format that this dltmle does not know. Upgrade.")
-    keys = [*_NUMBERS, *_SETS, "covariates"]
+    keys = [*_NUMBERS, *SETS, "covariates"]
     for key in document:
         if key not in keys:
             close = difflib.get_close_matches(str(key), keys, 1)
             hint = f"Did you mean '{close[0]}'?" if close else f"The keys are {listed(keys, 12)}."
             raise OptionError(f"{name}: '{key}' is not a key of a protocol. {hint}")
     covariates = _covariates(name, document.get("covariates", {}))
-    sets = {key: codes for key in _SETS if (codes := _codes(name, key, document.get(key, [])))}
+    sets = {key: codes for key in SETS if (codes := _codes(name, key, document.get(key, [])))}
     numbers = {key: _number(name, key, document.get(key)) for key in _NUMBERS}
     if missing := [key for key in _REQUIRED if not (sets.get(key) or numbers.get(key))]:
         raise OptionError(f"{name} needs {listed(missing)}.")

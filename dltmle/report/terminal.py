@@ -32,6 +32,11 @@ def text_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join("  ".join(map(padded, row, widths, right)).rstrip() for row in cells)
 
 
+def frame_table(frame: pl.DataFrame) -> str:
+    """For a frame whose columns have our own names."""
+    return text_table([name.replace("_", " ") for name in frame.columns], frame.rows())
+
+
 def paragraph(text: str) -> str:
     return textwrap.fill(printable(text), 100, break_on_hyphens=False)
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,8 @@ import polars as pl
 from dltmle.arrays import Flags, Floats, Ints, Numbers, in_columns
 from dltmle.data.roles import ID, PERIOD, STARTS
 from dltmle.data.schema import Column, Schema, level_index
-from dltmle.errors import InputError, PolicyError, counted, listed
+from dltmle.errors import PolicyError, counted, listed
+from dltmle.estimand.policy.blame import blaming
 from dltmle.estimand.policy.choices import Choice, read_choices
 from dltmle.estimand.policy.factors import columns_read, list_factors, reads_natural_value
 from dltmle.estimand.policy.sql import now
@@ -86,21 +86,8 @@ class Policy:
             return np.ones(frame.height, bool)
         return has_trial_of_age(frame[STARTS].to_numpy(), frame[PERIOD].to_numpy(), self.ages[0], self.ages[-1])
 
-    @contextmanager
-    def _blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise PolicyError(f"The rule for policy '{self.name}' ({self.text}) {error}.") from error
-        except pl.exceptions.ColumnNotFoundError as error:
-            advice = "List it in --covariates or --baseline, but only if it is known before treatment"
-            raise PolicyError(
-                f"The rule for policy '{self.name}' reads a column that is not in the history: {str(error).splitlines()[0]}. {advice}."
-            ) from error
-        except (pl.exceptions.PolarsError, RecursionError) as error:
-            raise PolicyError(
-                f"The rule for policy '{self.name}' ({self.text}) fails: {str(error).splitlines()[0]}"
-            ) from error
+    def _blamed(self) -> AbstractContextManager[None]:
+        return blaming(f"The rule for policy '{self.name}'", self.text)
 
     def assign(self, frame: pl.DataFrame, levels: Ints, instead: pl.DataFrame | None = None) -> Assignment:
         """`frame` has covariates carried forward, and `levels` each row's level of each discrete treatment.

@@ -90,9 +90,8 @@ class _Funnel:
 
     def _counts(self) -> tuple[int, int]:
         pairs = zip(self.starts, self.shards, strict=True)
-        return sum(int(_firsts(starts, own.period).sum()) for starts, own in pairs), sum(
-            map(np.count_nonzero, self.starts)
-        )
+        patients = sum(int(_firsts(starts, own.period).sum()) for starts, own in pairs)
+        return patients, sum(map(np.count_nonzero, self.starts))
 
     def narrow(self, step: str, kept: list[Flags], advice: str = "", always: bool = False) -> None:
         """A step that leaves nobody out is recorded only if it is to be `always`."""

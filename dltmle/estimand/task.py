@@ -145,10 +145,8 @@ class Task:
                 history = self.history(patients)
                 exit, fraction = history.stored[EXIT].to_numpy(), history.stored[FRACTION].to_numpy()
                 features = functools.partial(self.features.by_row, history)
-                rows, starts = (
-                    Rows(patients[history.patient], history.period, history.level, exit, fraction, features),
-                    self.starts(history),
-                )
+                rows = Rows(patients[history.patient], history.period, history.level, exit, fraction, features)
+                starts = self.starts(history)
                 yield rows if starts is None else rows.among(since_first_start(starts, history.period))
 
         levels = 1 if self.features.level_actions is None else len(self.features.level_actions)
@@ -204,11 +202,8 @@ class Task:
             candidates = of_levels(history.level, self.features.level_actions, assignments)
         patient, exit, known = history.patient, frame[EXIT].to_numpy(), estimand.treatment_probability
         baseline, covariates = self.features.baseline(history), self.features.covariates(history)
-        outcome, starts, endings = (
-            (frame[schema.outcome.name].to_numpy() - estimand.low) / estimand.span,
-            self.starts(history),
-            None,
-        )
+        outcome = (frame[schema.outcome.name].to_numpy() - estimand.low) / estimand.span
+        starts, endings = self.starts(history), None
         if self._strata_and_timing:
             (strata, timing), fraction = self._strata_and_timing, frame[FRACTION].to_numpy()
             stratum = strata.of(history.period, history.level, lambda: np.hstack([baseline[patient], covariates]))

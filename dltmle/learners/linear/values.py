@@ -5,7 +5,8 @@
     Q = the period's own events + rest      for a recurrent one
 
 where `rest` is that period's regression of the next period's V, for every policy and horizon at once. A competing event
-with chance d then gives  d * (its value) + (1 - d) * Q,  but leaves a period's own recurrent events. U is `rest` once the period's outcome has been seen.
+with chance d then gives  d * (its value) + (1 - d) * Q,  but leaves a period's own recurrent events.
+U is `rest` once the period's outcome has been seen.
 
 A mean of V lies within the range of V, and `rest` is held there. A policy that few follow for long would otherwise add up
 each period's effect in a straight line, far past anything that was seen. A measured outcome's straight line can leave its

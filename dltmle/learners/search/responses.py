@@ -85,9 +85,8 @@ def list_responses(block: Block, outcome_scale: Logistic) -> list[Response]:
     """The outcome's first. Of very many treatment levels, only the commoner ones have a say."""
     mass = block.mass / (block.mass[block.mass > 0].mean() if block.mass.any() else 1)
     known = mass * outcome_weight(block)
-    outcome = (
-        block.outcome > 0 if block.recurrent else np.nan_to_num(block.outcome)
-    )  # a count's scale hides its evidence
+    # A count's scale would hide its evidence.
+    outcome = block.outcome > 0 if block.recurrent else np.nan_to_num(block.outcome)
     outcomes = [
         _response(outcome * 1.0, known * ~np.isnan(block.outcome), True, outcome_scale),
         _response(1.0 * (block.exit == Exit.COMPETING), known * block.uncensored, True),

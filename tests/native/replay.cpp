@@ -7,6 +7,7 @@
 #include <numeric>
 #include <vector>
 
+#include "common/links.h"
 #include "cpu/dispatch.h"
 #include "cpu/runner.h"
 #include "small_network.h"
@@ -34,6 +35,33 @@ void replay_network() {
   std::vector<double> sums(3 * small.kColumns);
   run_chain_score(small.chains(logits.data()), factors.data(), 1, kEveryStage, factors.data(), sums.data(), 2);
   print(sums);
+}
+
+// Three patients' five trials, whose steps each have one link, of every slot in turn.
+void replay_trials() {
+  constexpr int kStride = 16;
+  const SmallNetwork small;
+  std::vector<float> odds = noise(small.kTokens * small.kColumns, 4);
+  for (float& own : odds) own = std::exp(own);
+  std::vector<int64_t> links(small.kTokens + 1);
+  std::iota(links.begin(), links.end(), 0);
+  Chains steps = small.chains(odds.data());
+  steps.patients = small.kTokens, steps.offsets = links.data();
+  std::vector<int8_t> slot;
+  std::vector<int32_t> next;
+  for (int step = 0; step < small.kTokens; ++step) {
+    slot.push_back(static_cast<int8_t>(step % kSlots)), next.push_back(step + 7 < small.kTokens ? step + 7 : -1);
+  }
+  const std::vector<double> onward(small.kTokens, 1.7), factors(2 * (small.kColumns + 1) * kStride, 0.7);
+  const int64_t offsets[] = {0, 3, 3, 5};
+  const int32_t periods[] = {0, 1, 4, 2, 3};
+  const bool wanted[] = {true, true, true};
+  const Trials trials{steps, 3, slot.data(), onward.data(), next.data(), offsets, periods, 4.0, true};
+  for (TrialSum kind : {kScores, kSquares, kOutcomes}) {
+    std::vector<double> sums(3 * 3 * kStride);
+    run_trial_sums({trials, kind, {factors.data(), kStride, kEveryStage}, 0, wanted, sums.data()}, 2);
+    print(sums);
+  }
 }
 
 // Regressors, their product with coefficients, and their cross products. No size is a whole number of vectors.
@@ -141,7 +169,7 @@ int main() {
   for (const std::string& name : instruction_sets()) {
     select_instruction_set(name);
     std::printf("%s", name.c_str());
-    replay_network(), replay_regressions(), replay_values(), replay_search(), replay_norm();
+    replay_network(), replay_trials(), replay_regressions(), replay_values(), replay_search(), replay_norm();
     std::printf("\n");
   }
 }

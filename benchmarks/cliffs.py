@@ -19,8 +19,9 @@ class Size:
     patients: int = 2_000
     periods: int = 5
     covariates: int = 5
-    codes: int = 0  # different ones, of which a row has one in a hundred
-    words: int = 0  # the levels of one more covariate, which is text
+    codes: int = 0  # different ones, of which a row has one in a hundred, or at most 400
+    words: int = 0  # the levels of each further covariate, which is text
+    texts: int = 1  # such covariates
     levels: int = 2
     treatments: int = 1  # of which a policy sets the first five, and leaves the others
     policies: int = 2
@@ -44,15 +45,17 @@ class Size:
         columns |= {f"x{i}": own for i, own in enumerate(x)} | {f"a{i}": own for i, own in enumerate(doses)}
         at_risk = event.cumsum(1) - event == 0
         table = pl.DataFrame({name: own[at_risk] for name, own in columns.items()})
-        table = table.with_columns(
-            word=pl.format("w{}", pl.lit(pl.Series(rng.integers(self.words or 1, size=table.height))))
-        )
-        return table.with_columns(codes=rng.integers(1 + self.codes, size=(table.height, 1 + self.codes // 100)))
+        for i in range(self.texts):
+            levels = pl.lit(pl.Series(rng.integers(self.words or 1, size=table.height)))
+            table = table.with_columns(pl.format("w{}", levels).alias(f"word{i}"))
+        in_a_row = min(1 + self.codes // 100, 400)
+        return table.with_columns(codes=rng.integers(self.codes or 1, size=(table.height, in_a_row)))
 
     def options(self) -> list[str]:
         words = ["--id", "id", "--time", "t", "--outcome", "event", "--treatment-type", "categorical", "--quiet"]
         words += ["--treatment", ",".join(f"a{i}" for i in range(self.treatments))]
-        words += ["--covariates", ",".join([f"x{i}" for i in range(self.covariates)] + ["word"] * bool(self.words))]
+        texts = [f"word{i}" for i in range(self.texts) if self.words]
+        words += ["--covariates", ",".join([f"x{i}" for i in range(self.covariates)] + texts)]
         for policy, cut in enumerate(np.linspace(-1, 1, self.policies)):
             rule = f"case when x0 > {cut} then {self.levels - 1} else 0 end"
             words += [

@@ -22,6 +22,9 @@ CASES = {
     "levels": (Size(3_000, levels=limits.TREATMENT_LEVELS, treatments=2), []),
     "subgroups": (Size(5_000, subgroups=limits.GROUPS), []),
     "covariates": (Size(3_000, covariates=limits.COLUMNS), []),
+    "codes": (Size(3_000, codes=limits.CODES), []),
+    "features": (Size(3_000, covariates=1, words=limits.LEVELS - 1, texts=limits.FEATURES // limits.LEVELS), []),
+    "weights": (Size(3_000), ["--hyperparameters", str(Path(__file__).with_name("largest_network.toml"))]),
     "periods": (Size(100, periods=limits.PERIODS), ["--horizons", "2500,5000,7500,10000", "--repeats", "1"]),
 }
 

@@ -25,6 +25,7 @@ CASES = {
     "codes": (Size(3_000, codes=limits.CODES), []),
     "features": (Size(3_000, covariates=1, words=limits.LEVELS - 1, texts=limits.FEATURES // limits.LEVELS), []),
     "weights": (Size(3_000), ["--hyperparameters", str(Path(__file__).with_name("largest_network.toml"))]),
+    "rows": (Size(65_000, periods=100, covariates=1, policies=1), ["--frequency", "copies", "--horizons", "100"]),
     "periods": (Size(100, periods=limits.PERIODS), ["--horizons", "2500,5000,7500,10000", "--repeats", "1"]),
 }
 
@@ -39,7 +40,8 @@ def main() -> None:
         (size, options), path = CASES[name], arguments.out / f"{name}.json"
         if not path.exists():
             data, answer = arguments.out / f"{name}.parquet", arguments.out / f"{name}-result.json"
-            size.table().write_parquet(data)
+            table = size.table()
+            table.with_columns(copies=limits.ROWS // table.height).write_parquet(data)
             words = [str(data), *size.options(), *options, "--threads", "1", "--json", str(answer)]
             with (arguments.out / f"{name}.log").open("w") as log:
                 path.write_text(json.dumps(seconds_and_gigabytes(words, stderr=log, stdin=subprocess.DEVNULL)))

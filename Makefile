@@ -144,3 +144,4 @@ study: .venv/development
 	$(BIN)/python benchmarks/seeds.py
 	$(BIN)/python benchmarks/confounding.py
 	$(BIN)/python benchmarks/trials.py coverage
+	$(BIN)/python benchmarks/reviewers.py

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from dltmle.inference.delta import Estimate
     from dltmle.job.fit import Fit
     from dltmle.job.outside import target
+    from dltmle.job.pooling import pool
     from dltmle.job.result import Result
     from dltmle.job.run import estimate, train
     from dltmle.records.extraction import Extraction, extract
@@ -47,13 +48,14 @@ _HOMES = {
     "Fit": "job.fit",
     "Result": "job.result",
     "estimate": "job.run",
+    "pool": "job.pooling",
     "target": "job.outside",
     "train": "job.run",
 }
 __all__ = [
     "Cohort", "DataError", "DiskFullError", "DltmleWarning", "Estimate", "Extraction", "Fit", "FitError", "InputError", "LimitError",
     "MissingExtraError", "OptionError", "PolicyError", "Result", "StorageError", "__version__", "estimate", "example_dgp",
-    "extract", "fit", "learners", "nn", "ops", "simulate", "target", "train", "tune",
+    "extract", "fit", "learners", "nn", "ops", "pool", "simulate", "target", "train", "tune",
 ]  # fmt: skip
 
 

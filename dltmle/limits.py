@@ -16,6 +16,8 @@ HEADS = 20_000  # in sequential trials: the phases of all policies, times the pe
 WEIGHTS = 50_000_000  # of the network
 TRIALS = 10_000  # of a search for hyperparameters
 GROUPS = 200
+MODIFIERS = 50  # terms, once text is coded
+GAMMAS = 20  # values of --sensitivity
 CENSORING_REASONS = 20
 
 

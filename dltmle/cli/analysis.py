@@ -42,7 +42,8 @@ from dltmle.runtime.threads import limited_threads
 def estimate(options: Options) -> None:
     check_json(options)
     cohort, shown = open_cohort(options), not options.get("quiet")
-    tell("Note", cohort._schema.notes if shown else ())
+    told = [] if "suppress" in options else cohort._schema.notes  # or else they come once they have been through it
+    tell("Note", told if shown else ())
     out, overwrite = Path(options["out"]) if "out" in options else None, options.get("overwrite", False)
     try:
         plan = plan_job(cohort, options.get("policy", {}), *job_options(options), out, overwrite)
@@ -50,7 +51,7 @@ def estimate(options: Options) -> None:
     except KeyboardInterrupt:
         print("Interrupted." + (" Run the same command again to resume." if out else ""), file=sys.stderr)
         sys.exit(130)
-    later_notes = [note for note in result.notes[len(cohort._schema.notes) :] if note.code != "interval_caveat"]
+    later_notes = [note for note in result.notes[len(told) :] if note.code != "interval_caveat"]
     tell("Note", later_notes if shown else ())  # the caveats stand with the results
     tell("Warning", result.warnings)
     if leads():
@@ -116,6 +117,10 @@ def report(options: Options) -> None:
     result = Result.load(options["result"])
     if "reference" in options:
         result = result.against(options["reference"])
+    if "contrasts" in options:
+        result = result.with_contrasts(options["contrasts"])
+    if "labels" in options:
+        result = result.with_labels(options["labels"])
     if "level" in options:
         result = result.at_level(options["level"])
     result = result._reporting(**pick(options, ("rmst", "msm")))

@@ -43,7 +43,7 @@ GROUPS: dict[str, dict[str, Option]] = {
         "weights": _column("Sampling weights."),
         "frequency": _column("How many identical patients each row's patient stands for."),
         "cluster": _column("Clusters, for folds and standard errors."),
-        "by": _column("Also estimate within each subgroup."),
+        "by": Option(list, "A,B", "Also estimate within each subgroup of these columns, or of expressions such as 'age >= 65'."),
         "treatment_probability": Option(str, "COL|NUMBER", "In a trial, the known chance of the treatment that was observed."),
     },
     "Layout and reading": {
@@ -74,11 +74,15 @@ GROUPS: dict[str, dict[str, Option]] = {
     "Question": {
         "policy": Option(dict, "NAME=RULE", "A treatment value, or a rule such as 'sbp > 1 or lag(treated) = 1'. Repeat it."),
         "horizons": Option(list, "all|last|T1,T2", "When to estimate. By default every period, or a grid if there are over 60."),
+        "modifiers": Option(list, "A,B", "Add how the effect varies with these baseline columns or expressions."),
+        "sensitivity": Option(list, "1.5,2", "Add bounds for a hidden cause that changes the odds of following a policy by this much in each period."),
     },
     "Reporting": {
         "reference": Option(str, "NAME", "The policy that others are contrasted with. By default the first."),
+        "contrasts": Option(list, "hazard_ratio,nnt", "Add ratios of cumulative hazards, or numbers needed to treat."),
         "rmst": Option(bool, "", "Add the restricted mean time free of the event."),
         "msm": Option(str, "FORMULA", "Add a working marginal structural model, such as 'threshold + horizon'."),
+        "labels": Option(dict, "NAME=TEXT", "The report's words for a column or a policy, for a level as sex.F=Female, or time_unit=days. Repeat it."),
         "level": Option(float, "X", "Of intervals and bands. By default 0.95, or that of a saved result."),
     },
     "Network": {
@@ -103,6 +107,7 @@ GROUPS: dict[str, dict[str, Option]] = {
     "Output": {
         "json": Option(str, "FILE", "Write the results as JSON. - is standard output."),
         "out": Option(str, "DIR", "Write the report, tables, fit and checkpoints here."),
+        "suppress": Option(int, "N", "Show no level, subgroup or count of fewer patients than this, such as 5."),
         "overwrite": Option(bool, "", "Discard a fit in --out that came from other data or settings."),
     },
     "General": {
@@ -112,6 +117,7 @@ GROUPS: dict[str, dict[str, Option]] = {
 }  # fmt: skip
 OPTIONS = {name: option for group in GROUPS.values() for name, option in group.items()}
 READING = [*GROUPS["Columns"], *GROUPS["Layout and reading"], *GROUPS["Eligibility"]]
+_OF_TERMS = ("by", "modifiers")  # which are cut at their commas only once the columns are known
 
 
 def parameter(name: str, option: Option, panel: str | None, *aliases: str) -> inspect.Parameter:
@@ -123,6 +129,17 @@ def parameter(name: str, option: Option, panel: str | None, *aliases: str) -> in
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, info]
     )
+
+
+def _labels(given: list[str]) -> dict[str, str]:
+    if unnamed := [item for item in given if "=" not in item]:
+        raise OptionError(f"--labels {unnamed[0]!r} must have the form NAME=TEXT, as in d=death.")
+    labels = {}
+    for item in given:  # the name may be a condition, such as `status = 2`, and the text may hold one too
+        bare = re.search("(?<![ <>!=])=", item)
+        place = bare.start() if bare else item.rindex("=")
+        labels[item[:place].strip()] = item[place + 1 :].strip()
+    return labels
 
 
 def _policies(given: list[str]) -> dict[str, str]:
@@ -144,6 +161,8 @@ def _split(items: list[str]) -> list[str]:
 
 
 def _from_file(name: str, value: Any, path: str) -> Any:
+    from dltmle.data.terms import as_one_text
+
     if name not in OPTIONS and name != "data":
         close = difflib.get_close_matches(name, OPTIONS, 1)
         raise OptionError(f"{path}: '{name}' is not an option." + (f" Did you mean '{close[0]}'?" if close else ""))
@@ -152,9 +171,11 @@ def _from_file(name: str, value: Any, path: str) -> Any:
         return value
     if name == "missing" and isinstance(value, dict):
         return value
+    if name in _OF_TERMS:
+        return as_one_text(f"{path}: '{name}'", value)
     if kind is list and not isinstance(value, dict):
         return value if isinstance(value, list) else _split([str(value)])
-    if kind is dict and isinstance(value, list):
+    if name == "policy" and isinstance(value, list):
         return _policies([str(item) for item in value])
     if (
         type(value) is not kind
@@ -178,7 +199,13 @@ def merged(given: dict[str, Any]) -> dict[str, Any]:
     for name, value in given.items():
         if value is not None and value is not False and value != []:
             kind = OPTIONS[name].kind if name in OPTIONS else None
-            options[name] = _split(value) if kind is list else _policies(value) if kind is dict else value
+            if name in _OF_TERMS:
+                value = ", ".join(value)
+            elif name == "labels":
+                value = options.get(name, {}) | _labels(value)
+            elif kind in (list, dict):
+                value = _split(value) if kind is list else _policies(value)
+            options[name] = value
     options["inputs"] = [Path(options[name]) for name in ("data", "config") if options.get(name, "-") != "-"]
     if "period" in options:
         options["period"] = checked_period(options["period"])

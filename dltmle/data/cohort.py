@@ -14,7 +14,7 @@ from dltmle.arrays import Ints, offsets_of, runs_from
 from dltmle.data.cells import typed_ids
 from dltmle.data.ingest import ingest
 from dltmle.data.names import is_pattern
-from dltmle.data.population import Population, Subgroups
+from dltmle.data.population import Population
 from dltmle.data.roles import ID, PERIOD, Roles
 from dltmle.data.schema import Schema
 from dltmle.data.shards import Shards
@@ -142,20 +142,6 @@ class Cohort:
         weights, clusters = (self._first_values(name) if name else None for name in (roles.weights, roles.cluster))
         return Population.of(self.patients, weights=weights, clusters=clusters)
 
-    def _subgroups(self, by: str | None) -> Subgroups:
-        """By this baseline column, or else by the one that the cohort was read with."""
-        by = by or self._schema.roles.by
-        if not by:
-            return Subgroups.none(self.patients)
-        if by not in [column.name for column in self._schema.baseline]:
-            raise OptionError(
-                f"--by {by}: this cohort has no such baseline column. Subgroups need one: read the data with it in --baseline."
-            )
-        values = self._first_values(by)
-        return Subgroups.of(
-            values.replace_strict({0.0: "no", 1.0: "yes"}) if self._schema.kinds[by] == "yes/no" else values
-        )
-
     def _shard_of(self, patients: Ints) -> Ints:
         return np.searchsorted(self._shard_starts, patients, side="right") - 1
 
@@ -171,10 +157,13 @@ class Cohort:
             parts.append(frame.slice(rows[0], len(rows)) if rows[-1] - rows[0] == len(rows) - 1 else frame[rows])
         return pl.concat(parts, rechunk=True)
 
-    def _first_values(self, column: str) -> pl.Series:
-        """Each patient's value of a column that does not vary."""
+    def _first_rows(self, columns: list[str]) -> pl.DataFrame:
+        """Each patient's, with PERIOD."""
         pairs = zip(self._shards, self._offsets, strict=True)
-        return pl.concat([frame[column].gather(offsets[:-1]) for frame, offsets in pairs])
+        return pl.concat([frame.select(PERIOD, *columns)[offsets[:-1]] for frame, offsets in pairs])
+
+    def _first_values(self, column: str) -> pl.Series:
+        return self._first_rows([column])[column]
 
 
 def require_cohort(given: Any) -> Cohort:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from dltmle import limits
 from dltmle.arrays import Floats, Ints
 from dltmle.errors import DataError
 
@@ -59,6 +59,21 @@ class Subgroups:
     column: str | None
     labels: list[Any]
     index: Ints  # (patients,) into the labels, or 0 if there are none
+    in_words: bool = False  # as `Question.groups_in_words`
+    hidden: frozenset[int] = frozenset()  # the positions of labels that may not be shown
+
+    def hiding(self, least: int) -> Subgroups:
+        """Those of fewer patients."""
+        return replace(self, hidden=frozenset(np.flatnonzero(np.bincount(self.index) < least).tolist()))
+
+    @property
+    def key(self) -> Hashable:
+        """Which is the same for the same subgroups of one cohort."""
+        return self.column, self.hidden
+
+    @property
+    def shown(self) -> list[tuple[int, Any]]:
+        return [(index, label) for index, label in enumerate(self.labels) if index not in self.hidden]
 
     @staticmethod
     def none(patients: int) -> Subgroups:
@@ -66,12 +81,7 @@ class Subgroups:
 
     @staticmethod
     def of(values: pl.Series) -> Subgroups:
-        if values.has_nulls():
-            raise DataError(
-                f"'{values.name}' (--by) is blank for {values.null_count():,} patients. Every patient needs a value."
-            )
         labels = values.unique().sort().to_list()
-        limits.enforce(len(labels), limits.GROUPS, f"Subgroups of '{values.name}'", "Cut it into fewer groups.")
         if not isinstance(labels[0], str) and all(label == int(label) for label in labels):
             labels = [int(label) for label in labels]
         return Subgroups(values.name, labels, values.rank("dense").to_numpy().astype(np.int64) - 1)

@@ -9,6 +9,7 @@ from fractions import Fraction
 from typing import Any
 
 from dltmle import limits
+from dltmle.data.terms import as_one_text
 from dltmle.data.widths import checked_period
 from dltmle.errors import OptionError
 
@@ -104,6 +105,7 @@ class Roles:
             value: Any = getattr(self, name)
             items: Iterable[Any] = () if value is None else [value] if isinstance(value, str) else value
             object.__setattr__(self, name, tuple(str(item) for item in items))
+        object.__setattr__(self, "by", as_one_text("--by", self.by))
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise OptionError(f"{flag(name)} must be {' or '.join(repr(c) for c in choices if c)}.")

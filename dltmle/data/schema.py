@@ -120,6 +120,10 @@ class Schema:
         return not (self.continuous or self.tabulated)
 
     @property
+    def rows_at_risk(self) -> int:
+        return sum(map(sum, self.exits))
+
+    @property
     def in_words(self) -> str:
         size = f"{counted(sum(self.exits[0]), 'patient')} over {counted(len(self.times), 'period')}"
         return f"{size}, with a {self.treatment_type} treatment and a {self.outcome_type} outcome"

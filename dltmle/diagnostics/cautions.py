@@ -50,7 +50,9 @@ class Assessed:
 
 
 def _whose(question: Question, policy: int, group: Assessed) -> str:
-    return f"'{question.policies[policy]}'" + ("" if group.label is None else f" with {question.by} = {group.label}")
+    return f"'{question.policies[policy]}'" + (
+        "" if group.label is None else f" with {question.group_text(group.label)}"
+    )
 
 
 def _where(question: Question, hits: Flags) -> str:
@@ -92,7 +94,7 @@ def _few_clusters(question: Question, groups: list[Assessed]) -> list[Notice]:
         ordinary = group.standing.supported & group.standing.known
         effective = min(group.estimated.units, round(group.estimated.freedom[ordinary].min(initial=1e9) + 1))
         if effective < _FEW_CLUSTERS:
-            within = "" if group.label is None else f" with {question.by} = {group.label}"
+            within = "" if group.label is None else f" with {question.group_text(group.label)}"
             clusters = counted(group.estimated.units, "cluster") + within
             as_few = f"{clusters}, which count as only {effective} by their weights"
             counts.append(f"only {clusters}" if effective == group.estimated.units else as_few)
@@ -130,5 +132,5 @@ def curve_warnings(question: Question, estimator: Estimator, groups: list[Assess
 
 
 def empty_groups(question: Question, labels: list[Any]) -> list[Notice]:
-    message = f"Everyone with {question.by} = {listed(labels, _MOST_PLACES)} has weight zero, so there is no estimate for them."
+    message = f"Everyone with {question.group_text(listed(labels, _MOST_PLACES))} has weight zero, so there is no estimate for them."
     return [Notice("empty_group", message)] if labels else []

@@ -28,6 +28,7 @@ from dltmle.estimand.trials import Trials
 from dltmle.runtime.crew import Crew
 
 FIRST, EVERY = "first", "every"
+_AT_RISK = "at risk in the table"
 _MANY_WITHOUT_ROOM = 0.1  # of the patients who are otherwise eligible
 
 
@@ -86,7 +87,7 @@ class _Funnel:
     def __init__(self, shards: list[_Shard], source: str) -> None:
         self.shards, self._source = shards, source
         self.starts = [np.ones(len(own.period), bool) for own in shards]
-        self._steps = [("at risk in the table", *self._counts())]
+        self._steps = [(_AT_RISK, *self._counts())]
 
     def _counts(self) -> tuple[int, int]:
         pairs = zip(self.starts, self.shards, strict=True)
@@ -119,11 +120,18 @@ class _Funnel:
         return self._steps[-1][1]
 
     def table(self) -> pl.DataFrame:
-        table = pl.DataFrame(self._steps, {"step": pl.String, "patients": pl.Int64, "periods": pl.Int64}, orient="row")
-        left_out = {f"{name}_left_out": -pl.col(name).diff().fill_null(0) for name in ("patients", "periods")}
-        return table.with_columns(**left_out).select(
-            "step", "patients_left_out", "patients", "periods_left_out", "periods"
-        )
+        return _flow(self._steps)
+
+
+def _flow(steps: list[tuple[str, int, int]]) -> pl.DataFrame:
+    table = pl.DataFrame(steps, {"step": pl.String, "patients": pl.Int64, "periods": pl.Int64}, orient="row")
+    left_out = {f"{name}_left_out": -pl.col(name).diff().fill_null(0) for name in ("patients", "periods")}
+    return table.with_columns(**left_out).select("step", "patients_left_out", "patients", "periods_left_out", "periods")
+
+
+def flow_of_everyone(cohort: Cohort) -> pl.DataFrame:
+    """Where there is no eligibility rule."""
+    return _flow([(_AT_RISK, cohort.patients, cohort._schema.rows_at_risk)])
 
 
 def _since_time_zero(schema: Schema, periods: int) -> Schema:

@@ -60,7 +60,7 @@ def stage_count(periods: int, stops: bool) -> int:
     return 2 * periods - 1 if stops else periods
 
 
-def _stages(paths: Paths) -> Ints:
+def node_stages(paths: Paths) -> Ints:
     of_q = paths.period[paths.candidate_row]
     return np.append(2 * of_q, 2 * paths.period + 1) if paths.stops else of_q
 
@@ -83,7 +83,7 @@ def build_chains(
     kept = np.flatnonzero(used)
     chains: Chains[np.ndarray] = Chains(
         odds=odds_of(logits[kept]),
-        stage=_stages(paths)[kept].astype(np.int32),
+        stage=node_stages(paths)[kept].astype(np.int32),
         offsets=np.searchsorted(links.row, paths.offsets).astype(np.int64),
         node=np.where(links.node == NONE, NONE, number[links.node]).astype(np.int32),
         first=links.first.astype(np.int32),

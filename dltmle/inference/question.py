@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import polars as pl
+
 from dltmle.errors import OptionError, listed
 
 
@@ -35,6 +37,7 @@ class Question:
     leans_differences: bool = False  # of two risks: their intervals are otherwise symmetric
     recurrent: bool = False  # the outcome is the number of events by the horizon
     trials: str | None = None  # first or every, if time counts from when a patient is eligible
+    groups_in_words: bool = False  # a subgroup's label says what it is by, and is not just a value
 
     @property
     def never_falls(self) -> bool:
@@ -52,6 +55,13 @@ class Question:
     @property
     def horizon_labels(self) -> list[Any]:
         return [self.times[period] for period in self.horizons]
+
+    @property
+    def horizon_type(self) -> pl.DataType:
+        return pl.Series(self.horizon_labels, strict=False).dtype
+
+    def group_text(self, label: Any) -> str:
+        return str(label) if self.groups_in_words else f"{self.by} = {label}"
 
     def position_of(self, policy: str) -> int:
         if policy not in self.policies:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,11 +11,20 @@ import numpy as np
 import polars as pl
 
 from dltmle.arrays import Flags, Floats
+from dltmle.errors import OptionError
 from dltmle.inference.arcsine import Arcsine
 from dltmle.inference.curves import BY_HORIZON, Curves
+from dltmle.inference.derived_contrasts import number_needed, with_e_values
 from dltmle.inference.intervals import Confidence, Interval, interval, p_value, pooled_freedom, summary
 from dltmle.inference.question import Question
 from dltmle.inference.risk_difference import Logit, TwoRisks
+
+
+def _of_cumulative_hazards(a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
+    """A risk's cumulative hazard is  -ln(1 - risk)."""
+    own, theirs = -np.log1p(-a), -np.log1p(-b)
+    return own / theirs, own / theirs / (own * (1 - a)), -own / theirs**2 / (1 - b)
+
 
 # A function of two policies' values that rises in the first and falls in the second, its two derivatives, and the scale
 # on which its interval is symmetric.
@@ -23,7 +32,9 @@ _CONTRASTS: dict[str, tuple[Callable[[Floats, Floats], tuple[Floats, Floats, Flo
     "difference": (lambda a, b: (a - b, np.ones_like(a), -np.ones_like(b)), "linear"),
     "ratio": (lambda a, b: (a / b, a / b / a, -a / b**2), "log"),
     "odds_ratio": (lambda a, b: ((r := a * (1 - b) / (b * (1 - a))), r / (a * (1 - a)), -r / (b * (1 - b))), "log"),
+    "hazard_ratio": (_of_cumulative_hazards, "log"),
 }
+FURTHER_CONTRASTS = ("hazard_ratio", "nnt")  # which are given only if they are asked for
 _ENDS = (("lower", "upper"), ("band_lower", "band_upper"))
 
 
@@ -115,20 +126,67 @@ def _contrast(question: Question, curves: Curves, kind: str, policy: int, base: 
     return columns
 
 
-def contrasts_table(question: Question, curves: Curves, reference: str) -> pl.DataFrame:
+def contrasts_of_kinds(question: Question, curves: Curves, reference: str, kinds: Sequence[str]) -> pl.DataFrame:
     base = question.policies.index(reference)
     any_columns = _policy_summary(question, curves, base) | {"p_value": curves.estimate[base]}
     keys = dict.fromkeys(("policy", "reference", "kind"), "")
     tables = [_rows(question, keys, any_columns, curves.supported[base]).clear()]
     for index, name in enumerate(question.policies):
-        for kind in _CONTRASTS:
-            if index == base or (kind == "odds_ratio" and not question.is_risk):
-                continue
+        for kind in kinds if index != base else ():
             with np.errstate(all="ignore"):
                 columns = _contrast(question, curves, kind, index, base)
             keys = {"policy": name, "reference": reference, "kind": kind}
             tables.append(_rows(question, keys, columns, curves.supported[index] & curves.supported[base]))
     return pl.concat(tables)
+
+
+def check_contrasts(question: Question, further: Sequence[str]) -> None:
+    if unknown := [kind for kind in further if kind not in (*_CONTRASTS, *FURTHER_CONTRASTS)]:
+        raise OptionError(f"--contrasts takes {' and '.join(FURTHER_CONTRASTS)}, and not {unknown[0]!r}.")
+    if "hazard_ratio" in further and not question.survival:
+        raise OptionError(f"A hazard ratio needs a survival outcome, and '{question.outcome}' is not one.")
+    if "nnt" in further and not question.is_risk:
+        raise OptionError(f"A number needed to treat needs an outcome of 0 or 1, and '{question.outcome}' is not one.")
+
+
+def contrasts_table(question: Question, curves: Curves, reference: str, further: Sequence[str] = ()) -> pl.DataFrame:
+    kinds = ["difference", "ratio", *["odds_ratio"] * question.is_risk, *["hazard_ratio"] * ("hazard_ratio" in further)]
+    table = contrasts_of_kinds(question, curves, reference, kinds)
+    if "nnt" in further:
+        table = pl.concat([table, number_needed(table.filter(kind="difference"))], how="diagonal")
+        table = table.sort(pl.col("policy").cast(pl.Enum(question.policies)), maintain_order=True)
+    return with_e_values(table, question.is_risk or question.recurrent)
+
+
+def robustness_table(
+    question: Question, answers: dict[str, Curves], reference: str, horizons: list[int]
+) -> pl.DataFrame:
+    """For each `analysis`, each policy's rows, whose `reference` is null, and then the differences."""
+    parts = []
+    for name, curves in answers.items():
+        shown = at_horizons(question, curves, horizons)
+        own = [estimates_table(*shown), contrasts_of_kinds(*shown, reference, ["difference"])]
+        parts.append(pl.concat(own, how="diagonal").with_columns(analysis=pl.lit(name)))
+    return pl.concat(parts).select(
+        "analysis", "policy", "reference", "horizon", "estimate", "se", "lower", "upper", "supported"
+    )
+
+
+def headline_period(question: Question, curves: Curves, reference: str, horizons: list[int]) -> int:
+    """The last of these at which the data support half of the contrasts that they ever do, or else half of the policies.
+
+    The natural course is nearly always supported, and so counts only if nothing else does.
+    """
+    supported, base = curves.supported[:, np.isin(question.horizons, horizons)], question.position_of(reference)
+    is_other, intervenes = np.arange(len(supported)) != base, np.array(question.rules) != "natural"
+    for own in (
+        (supported & supported[base])[is_other & intervenes],
+        (supported & supported[base])[is_other],
+        supported,
+    ):
+        if (counts := own.sum(0)).any():
+            return horizons[np.flatnonzero(counts >= min(own.any(1).sum() / 2, counts.max()))[-1]]
+    return horizons[-1]
 
 
 def at_horizons(question: Question, curves: Curves, periods: list[int]) -> tuple[Question, Curves]:

@@ -18,6 +18,7 @@ from dltmle.runtime.team import Team
 
 ROBUST, PLAIN = "robust", "plain"  # the latter is this alone, and the former adds heavy_weights.py
 Between = dict[tuple[int, int], Floats]  # by the positions of two groups, the first before the second
+Pairs = dict[tuple[int, int], Floats | None]  # as `by_pair` gives them
 
 
 def plain_freedom(units: int, clustered: bool) -> float:
@@ -92,16 +93,16 @@ class CovarianceSums:
         )
 
 
-def by_pair(within: list[Floats], between: Between, clustered: bool) -> dict[tuple[int, int], Floats | None]:
+def by_pair(within: list[Floats], between: Between, clustered: bool) -> Pairs:
     """The covariances of each group with itself and with later ones: None if it was not kept, and left out if it is zero."""
-    pairs: dict[tuple[int, int], Floats | None] = {(group, group): own for group, own in enumerate(within)}
+    pairs: Pairs = {(group, group): own for group, own in enumerate(within)}
     for a, b in itertools.combinations(range(len(within)), 2):
-        if clustered or a == 0:
+        if clustered or a == 0 or (a, b) in between:
             pairs[a, b] = between.get((a, b))
     return pairs
 
 
-def joint_covariance(pairs: dict[tuple[int, int], Floats | None], cells: Ints) -> Floats:
+def joint_covariance(pairs: Pairs, cells: Ints) -> Floats:
     """Of these of each group's estimates, group after group. It is NaN where it was not kept."""
     groups = 1 + max(group for group, _ in pairs)
     joint = np.zeros((groups, len(cells), groups, len(cells)))

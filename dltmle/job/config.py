@@ -21,7 +21,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
-        raise OptionError(f"Cannot read {path}: {error}.") from error
+        raise OptionError(f"Cannot read {path} as TOML: {error}.") from error
 
 
 def read_config(path: Path) -> dict[str, Any]:

@@ -52,6 +52,15 @@ class Weighted:
     weights: list[Weights]
 
 
+@dataclass(frozen=True)
+class Valued:
+    """The same with its values too, averaged over the splits."""
+
+    block: Block
+    predictions: Predictions
+    weights: list[Weights]
+
+
 class CrossFit:
     def __init__(self, plan: Plan, models: list[Model]) -> None:
         self.plan, self.models = plan, models
@@ -61,15 +70,16 @@ class CrossFit:
     def _reductions(self) -> Reductions:
         return TrialReductions() if self.plan.task.estimand.rolls else make_reductions(self.plan.context.backend)
 
-    def _held_out(self, piece: _Piece) -> HeldOut:
-        plan, task = self.plan, self.plan.task
+    def _of_block(self, block: Block) -> HeldOut:
+        plan = self.plan
         models = [self.models[first : first + plan.folds] for first in range(0, plan.fits, plan.folds)]
-        block = (
-            task.block(piece.patients)
-            if piece.whole
-            else task.block_of_first_rows(piece.patients, plan.adherence.reach)
+        return HeldOut(block, plan.splits[:, block.patients], models)
+
+    def _held_out(self, piece: _Piece) -> HeldOut:
+        task, reach = self.plan.task, self.plan.adherence.reach
+        return self._of_block(
+            task.block(piece.patients) if piece.whole else task.block_of_first_rows(piece.patients, reach)
         )
-        return HeldOut(block, plan.splits[:, piece.patients], models)
 
     def _pieces(self, all_whole: bool) -> list[_Piece]:
         """This rank's, from its own run of the shards. Each shard is a random set of patients, so some are a sample."""
@@ -116,6 +126,37 @@ class CrossFit:
         """A pass that predicts no values."""
         work = partial(self._weighted, self._weigher(bound, progress))
         return self._over_pieces("Weighting", work, progress, all_whole=True)
+
+    def _valued(self, weigh: Weigher, piece: _Piece) -> Valued:
+        mean = mean_predictions((held := self._held_out(piece)).predictions())
+        return Valued(held.block, mean, weigh(held.block, mean.mechanisms, mean.values))
+
+    def valued_sample(self, bound: float, progress: Progress) -> Valued:
+        """The same on every rank."""
+        return self._valued(self._weigher(bound, progress), _Piece(sampled_patients(self.plan.task)))
+
+    def over_valued(
+        self, title: str, work: Callable[[Valued], Output], bound: float, progress: Progress
+    ) -> Iterator[Output]:
+        weigh = self._weigher(bound, progress)
+        return self._over_pieces(title, lambda piece: work(self._valued(weigh, piece)), progress, all_whole=False)
+
+    def at_time_zero(self, work: Callable[[Block, MechanismLogits], Output]) -> list[Output]:
+        """On every rank, the work's outputs for everyone's first rows, or else for all the rows of a sample of the patients."""
+        plan, task = self.plan, self.plan.task
+        if task.estimand.rolls or not can_store(plan.learner):
+            held = self._held_out(_Piece(sampled_patients(task)))
+            return [work(held.block, held.mechanisms())]
+        team, ones = plan.context.team, np.ones(task.cohort.patients, int)
+
+        def of_first_rows(patients: Ints) -> Output:
+            held = self._of_block(task.block_of_first_rows(patients, ones))
+            return work(held.block, held.mechanisms())
+
+        pieces = task.pieces(np.array_split(np.arange(len(ones)), team.size)[team.rank], lengths=ones)
+        jobs = [partial(of_first_rows, patients) for patients in pieces]
+        outputs = list(in_waves(jobs, workers(plan, len(jobs)), threads=plan.context.threads))
+        return [own for of_rank in team.gathered(outputs) for own in of_rank]
 
     def _empty_tally(self, subgroups: Subgroups, bound: float) -> Tally:
         return Tally.of(self.plan.task, subgroups, bound)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -20,8 +20,11 @@ from dltmle.diagnostics.gravity import gravest_first
 from dltmle.errors import Notice, OptionError, counted, listed, warn
 from dltmle.estimand.definition import Horizons
 from dltmle.estimators.table import Estimator
+from dltmle.inference.curves import Curves
+from dltmle.inference.tables import headline_period
 from dltmle.inference.variance import PLAIN
 from dltmle.job import fit_folder, record
+from dltmle.job.bounds import find_bounds
 from dltmle.job.components import components_table, faint_warnings, findings_table
 from dltmle.job.crossfit import CrossFit
 from dltmle.job.evidence import Evidence
@@ -34,7 +37,10 @@ from dltmle.job.plan import Asked, Plan
 from dltmle.job.predict import check_entry, columns_beyond_history, prediction_table
 from dltmle.job.predicted import KeptBlocks
 from dltmle.job.result import Result
-from dltmle.job.result_file import Stored
+from dltmle.job.result_file import Answer, Stored
+from dltmle.job.robustness import MOST_CELLS_UNASKED, other_answers
+from dltmle.job.suppression import rare_levels, suppressed
+from dltmle.job.time_zero import describe_patients
 from dltmle.learners.protocol import Model, Weighting, can_store, dependence
 from dltmle.runtime.files import PathLike
 from dltmle.runtime.forks import refuse_if_forked
@@ -64,7 +70,7 @@ class Fit:
         self._found_warnings = list(warnings)  # about the stored fit that it came from
         self._identity, self._seconds = uuid.uuid4().hex, 0.0
         # By bound and subgroups: for those that `train` was given, and for the latest others.
-        self._kept: dict[tuple[float, str | None], Evidence] = {}
+        self._kept: dict[tuple[float, Hashable], Evidence] = {}
 
     @staticmethod
     def _trained(plan: Plan, output: Output, progress: Progress) -> Fit:
@@ -105,7 +111,10 @@ class Fit:
         *,
         horizons: Horizons = None,
         reference: str | None = None,
-        by: str | None = None,
+        by: str | Sequence[str] | None = None,
+        modifiers: str | Sequence[str] | None = None,
+        contrasts: str | Sequence[str] | None = None,
+        sensitivity: float | Sequence[float] | None = None,
         rmst: bool | None = None,
         msm: str | None = None,
         estimator: str = "tmle",
@@ -114,6 +123,8 @@ class Fit:
         weight_bound: float | None = None,
         level: float = 0.95,
         variance: str | None = None,
+        labels: Mapping[str, Any] | None = None,
+        suppress: int | None = None,
         out: PathLike | None = None,
         overwrite: bool = False,
         progress: bool = False,
@@ -121,10 +132,13 @@ class Fit:
         """The estimates, with no refit. Another `weight_bound` or `by` predicts the patients again."""
         asked = self._plan.ask(
             horizons, reference=reference, by=by, rmst=rmst, msm=msm, estimator=estimator, compare=compare,
-            targeting=targeting, weight_bound=weight_bound, level=level, variance=variance,
+            targeting=targeting, weight_bound=weight_bound, level=level, variance=variance, modifiers=modifiers,
+            contrasts=contrasts, sensitivity=sensitivity, labels=labels, suppress=suppress,
         )  # fmt: skip
         with claimed(self._plan, out, overwrite, asked.reported) as output:
-            result = self._result(asked, Progress(progress and self._plan.context.team.leads))
+            result = self._result(
+                asked, Progress(progress and self._plan.context.team.leads), for_report=out is not None
+            )
             if output.folder and output.checkpoints and can_store(self._plan.learner):
                 fit_folder.store_models(self._plan, self._crossfit.models, output.checkpoints)
             result = output.write(result)
@@ -266,11 +280,11 @@ class Fit:
 
     def _evidence(self, asked: Asked, progress: Progress, blocks: KeptBlocks | None = None) -> Evidence:
         """Chains depend on the bound, and the tallies on the subgroups too."""
-        plan, key = self._plan, (asked.bound, asked.subgroups.column)
+        plan, key = self._plan, (asked.bound, asked.subgroups.key)
         if key in self._kept:
             return self._kept[key]
         same_bound = next((own for (bound, _), own in self._kept.items() if bound == asked.bound), None)
-        as_trained = plan.asked.bound, plan.asked.subgroups.column
+        as_trained = plan.asked.bound, plan.asked.subgroups.key
         self._kept = {kept: own for kept, own in self._kept.items() if kept == as_trained}  # memory is given back first
         if same_bound:
             evidence = replace(same_bound, tally=self._crossfit.tally(asked.subgroups, asked.bound, progress))
@@ -296,25 +310,48 @@ class Fit:
         needs_untargeted = estimator.uses_values and not estimator.sequential
         return (self._untargeted or self) if needs_untargeted else self
 
-    def _result(self, asked: Asked, progress: Progress) -> Result:
+    def _other_answers(self, asked: Asked, answers: dict[str, Answer], evidence: Evidence) -> dict[str, Curves]:
+        task = self._plan.task
+        if not asked.request.compare and task.lengths.sum() * task.estimand.estimates > MOST_CELLS_UNASKED:
+            return {}
+
+        def serves(estimator: Estimator) -> bool:
+            needs_untargeted = estimator.uses_values and not estimator.sequential
+            return not needs_untargeted or self._is_as_if_trained_with(replace(asked.weighting, sequential=False))
+
+        return other_answers(
+            asked, answers, evidence, serves, partial(self._crossfit.evidence, progress=Progress(False))
+        )
+
+    def _notes(self, asked: Asked, fits: Collection[Fit]) -> list[Notice]:
+        task, request = self._plan.task, asked.request
+        notes = [
+            *task.estimand.schema.notes,
+            *record.caveat_notes(request),
+            *(task.enrolment.notes if task.enrolment else ()),
+        ]
+        notes += [_REFITTED] * any(fit is not self for fit in fits) + [_PLAIN_VARIANCE] * (asked.variance == PLAIN)
+        return notes + [_NOT_AS_TRAINED] * (self in fits and not self._is_as_if_trained_with(asked.weighting))
+
+    def _result(self, asked: Asked, progress: Progress, for_report: bool = False) -> Result:
         plan, question, request, started = self._plan, asked.question, asked.request, time.perf_counter()
-        schema = plan.task.estimand.schema
         with self._working():
             fits = {name: self._serving(estimator) for name, estimator in request.estimators.items()}
             evidence = {name: fit._evidence(asked, progress) for name, fit in fits.items()}
             with progress.stage("Targeting") as (report,):
                 answers, warnings = infer(question, request, asked.variance, evidence, report)
+            own, everyone = evidence[request.estimator], answers[request.estimator].curves[0][1]
+            estimator, modifiers = request.estimators[request.estimator], asked.modifiers
+            projection = own.projection(modifiers, estimator, everyone, question.span) if modifiers else None
+            fit, reported, bounds = fits[request.estimator], asked.reported, {}
+            if reported.gammas:
+                headline = headline_period(question, everyone, reported.reference, reported.horizons)
+                bounds = find_bounds(fit._crossfit, reported.gammas, reported.horizons, headline, asked.bound, progress)
+            others = fit._other_answers(asked, answers, own) if for_report or request.compare else {}
+            patients = describe_patients(self._crossfit, asked.bound)
         plan.context.backend.compare_notes(plan.context.team)
-        own, notes = evidence[request.estimator], [*schema.notes, *record.caveat_notes(request)]
-        if enrolment := plan.task.enrolment:
-            notes += enrolment.notes
-        if any(fit is not self for fit in fits.values()):
-            notes.append(_REFITTED)
-        repeatable = self not in fits.values() or self._is_as_if_trained_with(asked.weighting)
-        if asked.variance == PLAIN:
-            notes.append(_PLAIN_VARIANCE)
-        if not repeatable:
-            notes.append(_NOT_AS_TRAINED)
+        notes = self._notes(asked, fits.values())
+        origin = record.rmst_origin(plan.task.estimand.schema) if request.rmst and not plan.task.enrolment else ()
         stored = Stored(
             question=question,
             estimator=request.estimator,
@@ -325,24 +362,29 @@ class Fit:
                 "components": components_table(self._crossfit.models),
                 "findings": findings_table(self._crossfit.models, plan.task),
                 "training": record.training_table(self._networks),
-                **record.accounts(plan.task),
+                "accounting": record.accounting(plan.task),
+                **patients,
             },
             warnings=gravest_first(
                 [
                     *self._warnings_before_fitting,
+                    *asked.warnings,
                     *warnings,
                     *self._warnings_of_fitting,
-                    *(record.rmst_origin(schema) if request.rmst and not enrolment else ()),
+                    *origin,
                     *self._found_warnings,
                 ]
             ),
             notes=notes,
+            projection=projection,
+            bounds=bounds,
+            other_answers=others,
             run=record.run_record(plan, asked, self._networks)
             | {
-                "config": record.study_file(plan, asked) if repeatable else None,
+                "config": None if _NOT_AS_TRAINED in notes else record.study_file(plan, asked),
                 "seconds": round(self._seconds + time.perf_counter() - started, 2),
             },
         )
-        return Result(
-            stored, (self._identity, request.estimator, request.targeting, asked.bound, asked.subgroups.column)
-        )
+        if least := request.suppress:
+            stored = suppressed(stored, rare_levels(plan.task.cohort, least), least)
+        return Result(stored, (self._identity, request.estimator, request.targeting, asked.bound, asked.subgroups.key))

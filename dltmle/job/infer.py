@@ -56,8 +56,8 @@ def _between_splits(evidence: Evidence, estimator: Estimator, group: Group) -> F
     return np.cov(estimates, rowvar=False) / len(estimates)
 
 
-def _answer(
-    question: Question, evidence: Evidence, estimator: Estimator, robust: bool, report: Report
+def answer_of(
+    question: Question, evidence: Evidence, estimator: Estimator, robust: bool, report: Report = unreported
 ) -> tuple[Answer, list[Notice]]:
     groups, policies = evidence.groups, range(len(question.policies))
     solutions: list[list[Solution]] = [[] for _ in groups]
@@ -99,7 +99,7 @@ def _answer(
 
 def _whatever_the_estimator(question: Question, evidence: Evidence) -> list[Notice]:
     estimated = {group.index for group in evidence.groups}
-    empty = [label for index, label in enumerate(evidence.tally.subgroups.labels) if index not in estimated]
+    empty = [label for index, label in evidence.tally.subgroups.shown if index not in estimated]
     return [
         *overlap_warnings(question, evidence.gaps),
         *empty_groups(question, empty),
@@ -114,7 +114,7 @@ def infer(
     answers, warnings, of_others = {}, [], []
     for number, (name, estimator) in enumerate(request.estimators.items()):
         own_part = part_of(report, number / len(evidence), (number + 1) / len(evidence))
-        answers[name], notices = _answer(question, evidence[name], estimator, variance == ROBUST, own_part)
+        answers[name], notices = answer_of(question, evidence[name], estimator, variance == ROBUST, own_part)
         if name == request.estimator:
             warnings = notices
         else:

@@ -7,7 +7,10 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from dltmle import limits
+from dltmle.data.terms import as_one_text, split_terms
 from dltmle.errors import OptionError
 from dltmle.estimand.definition import Horizons
 from dltmle.estimand.task import Task
@@ -19,9 +22,11 @@ from dltmle.learners.classical.scikit import is_bare_estimator
 from dltmle.learners.network.hyperparameters import PRESETS, Hyperparameters
 from dltmle.learners.protocol import Learner, OwnLearner
 from dltmle.learners.table import LEARNERS, NetworkOptions
+from dltmle.report.labels import check_labels
 
 _TWO_FOLDS_FROM = 1_000_000  # rows
 _SMALL_COHORT, _REPEATS_IF_SMALL = 3_000, 3
+_LARGEST_GAMMA = 1000
 _WHOLE_NUMBERS = {
     "tune": (0, limits.TRIALS),
     "folds": (1, 1000),
@@ -42,6 +47,20 @@ def _check_learner(option: str, learner: Any) -> None:
         raise OptionError(f"--{option} is the class {learner.__name__}. Give an object of it: {learner.__name__}(...).")
     if not hasattr(learner, "fit") and not (isinstance(learner, str) and learner in LEARNERS):
         raise OptionError(f"--{option} must be one of {', '.join(LEARNERS)}, not {learner!r}.")
+
+
+def _checked_gammas(given: Any) -> tuple[float, ...]:
+    values = split_terms(given) if isinstance(given, str) else [] if given is None else np.ravel(given).tolist()
+    try:
+        gammas = sorted({float(value) for value in values})
+    except (TypeError, ValueError):
+        gammas = [np.nan]
+    if not all(1 <= gamma <= _LARGEST_GAMMA for gamma in gammas):
+        raise OptionError(
+            f"--sensitivity takes odds ratios from 1 to {_LARGEST_GAMMA:,}, such as 1.5,2, and not {given!r:.60}."
+        )
+    limits.enforce(len(gammas), limits.GAMMAS, "Values of --sensitivity", "Choose fewer.")
+    return tuple(gammas)
 
 
 def learner_name(learner: str | Learner | None) -> str | None:
@@ -154,7 +173,10 @@ class Training:
 @dataclass(frozen=True, kw_only=True)
 class Request:
     reference: str | None = None
-    by: str | None = None
+    by: Any = None  # columns or expressions, which become one text
+    modifiers: Any = None  # likewise
+    contrasts: Any = ()  # further kinds, which become a tuple
+    sensitivity: Any = ()  # values of Gamma, likewise
     rmst: bool = False
     msm: str | None = None
     estimator: str = "tmle"
@@ -163,12 +185,25 @@ class Request:
     weight_bound: float | None = None
     level: float = 0.95
     variance: str | None = None
+    labels: Mapping[str, Any] | None = None
+    suppress: int | None = None
 
     def __post_init__(self) -> None:
+        for name in ("by", "modifiers"):
+            object.__setattr__(self, name, as_one_text(f"--{name}", getattr(self, name)))
+        object.__setattr__(self, "contrasts", tuple(split_terms(as_one_text("--contrasts", self.contrasts) or "")))
+        object.__setattr__(self, "sensitivity", _checked_gammas(self.sensitivity))
         if self.variance not in (None, ROBUST, PLAIN):
             raise OptionError(f"--variance must be {ROBUST} or {PLAIN}, not {self.variance!r}.")
-        choose_estimator(self.estimator, self.targeting)
+        estimator = choose_estimator(self.estimator, self.targeting)
+        if (self.modifiers or self.sensitivity) and not (estimator.uses_weights and estimator.uses_values):
+            raise OptionError("--modifiers and --sensitivity need an estimator that is doubly robust: tmle or onestep.")
         checked_level(self.level)
+        check_labels(self.labels or {})
+        if self.suppress is not None and not (isinstance(self.suppress, Integral) and int(self.suppress) >= 2):
+            raise OptionError(
+                f"--suppress takes the fewest patients that may be shown, such as 5, and not {self.suppress!r}."
+            )
         if self.weight_bound is not None and not (isinstance(self.weight_bound, Real) and self.weight_bound >= 1):
             raise OptionError(f"--weight-bound must be at least 1, not {self.weight_bound}.")
 

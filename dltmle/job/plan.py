@@ -17,17 +17,22 @@ from dltmle.estimand.adherence import Adherence, check_adherence
 from dltmle.estimand.definition import Horizons, choose_horizons
 from dltmle.estimand.enrolment import enrol
 from dltmle.estimand.leaks import leak_warnings
+from dltmle.estimand.starting_values import Modifiers, subgroups_of
 from dltmle.estimand.task import Task
+from dltmle.estimators.confounding_bounds import check_sensitivity
 from dltmle.estimators.weights import Weigher, default_bound
 from dltmle.inference.question import Question
 from dltmle.inference.restricted import check_restricted_mean
+from dltmle.inference.tables import check_contrasts
 from dltmle.inference.variance import ROBUST
+from dltmle.job.config import plain_value
 from dltmle.job.options import Request, Training
 from dltmle.job.result_file import Reported
 from dltmle.job.workload import workload
 from dltmle.learners.network.hyperparameters import PRESETS
 from dltmle.learners.network.seen import COMMONEST_CODES
 from dltmle.learners.protocol import FitContext, Learner, Weighting
+from dltmle.report.labels import unused_labels
 from dltmle.runtime.backend import choose_backend
 from dltmle.runtime.cores import available_threads
 from dltmle.runtime.crew import Crew
@@ -89,18 +94,27 @@ class Asked:
     bound: float
     variance: str
     rolls: bool  # as the task's trials do
+    modifiers: Modifiers | None
+    warnings: list[Notice]
 
     @staticmethod
     def of(task: Task, training: Training, request: Request, horizons: list[int]) -> Asked:
-        subgroups = task.cohort._subgroups(request.by)
+        subgroups, warnings = subgroups_of(task, request.by, request.suppress or 0)
         variance = request.variance or training.usual_variance(request.targeting)
         question = replace(
-            _question(task), by=subgroups.column, level=float(request.level), leans_differences=variance == ROBUST
+            _question(task),
+            by=subgroups.column,
+            groups_in_words=subgroups.in_words,
+            level=float(request.level),
+            leans_differences=variance == ROBUST,
         )
         if request.reference is not None and request.reference not in question.policies:
             raise OptionError(
                 f"--reference '{request.reference}' is not a policy. The policies are {listed(question.policies)}."
             )
+        check_contrasts(question, request.contrasts)
+        warnings += check_sensitivity(task) if request.sensitivity else []
+        modifiers = Modifiers.of(task, request.modifiers, request.suppress or 0) if request.modifiers else None
         if request.rmst:
             check_restricted_mean(question)
         if request.msm:
@@ -108,9 +122,18 @@ class Asked:
 
             design(request.msm, replace(question, horizons=horizons))
         reference = request.reference or question.policies[0]
-        reported = Reported(reference, horizons, request.rmst, request.msm, bool(request.compare))
+        reported = Reported(
+            reference, horizons, request.rmst, request.msm, bool(request.compare), contrasts=list(request.contrasts),
+            gammas=list(request.sensitivity), modifiers=modifiers is not None, interactions=subgroups.column is not None,
+            labels=plain_value(request.labels or {}),
+        )  # fmt: skip
+        warnings += unused_labels(
+            reported.labels, [*task.estimand.schema.roles.columns, *question.policies, question.time_name]
+        )
         bound = request.weight_bound or PRESETS[training.preset].weight_bound or default_bound(task.cohort.patients)
-        return Asked(request, question, reported, subgroups, float(bound), variance, task.estimand.rolls)
+        return Asked(
+            request, question, reported, subgroups, float(bound), variance, task.estimand.rolls, modifiers, warnings
+        )
 
     @property
     def weighting(self) -> Weighting:

@@ -46,12 +46,11 @@ def divergence_warnings(networks: list[TransformerModel]) -> list[Notice]:
     return [divergence_notice(diverged, networks[0].corrects)] if diverged else []
 
 
-def accounts(task: Task) -> dict[str, pl.DataFrame]:
-    """Where the table's rows went and, with an eligibility rule, who was left out."""
+def accounting(task: Task) -> pl.DataFrame:
+    """Where the table's rows went."""
     if task.enrolment is None:
-        return {"accounting": accounting_table(task.estimand.schema, task.periods)}
-    schema = task.enrolment.as_read
-    return {"accounting": accounting_table(schema, len(schema.times), enrols=True), "flow": task.enrolment.flow}
+        return accounting_table(task.estimand.schema, task.periods)
+    return accounting_table(task.enrolment.as_read, len(task.enrolment.as_read.times), enrols=True)
 
 
 def rmst_origin(schema: Schema) -> list[Notice]:
@@ -114,6 +113,9 @@ def run_record(plan: Plan, asked: Asked, networks: list[TransformerModel]) -> di
         "events": int(np.array(schema.exits)[: task.periods, Exit.EVENT].sum()) if schema.survival else None,
         "periods": task.estimand.length,
         "loss_inside_periods": task.timing is not None,
+        "period": schema.roles.period,
+        "natural": [policy.name for policy in task.estimand.asked_policies if policy.natural],
+        "competing_as_censoring": schema.roles.competing if schema.roles.competing_as_censoring else None,
         "outcome_type": schema.outcome_type,
         "treatment_type": schema.treatment_type,
         "baseline": [column.name for column in schema.baseline],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -18,12 +18,18 @@ from dltmle.errors import Notice, OptionError, listed, optional
 from dltmle.inference import restricted, tables
 from dltmle.inference.curves import Curves, at_level
 from dltmle.inference.delta import ANY_RANGE, Errors, Estimate
+from dltmle.inference.interactions import interactions_table
 from dltmle.inference.intervals import Confidence, checked_level
+from dltmle.inference.modifiers import modifiers_table
 from dltmle.inference.question import Question
+from dltmle.inference.sensitivity import sensitivity_table, tipping_table
 from dltmle.inference.variance import by_pair, joint_covariance
 from dltmle.job import result_file
+from dltmle.job.config import plain_value
+from dltmle.job.options import Request
 from dltmle.job.result_file import Answer, Stored
 from dltmle.report.contents import Contents
+from dltmle.report.labels import Labels, check_labels
 from dltmle.runtime.files import PathLike, to_json, write_atomically
 from dltmle.runtime.forks import refuse_if_forked
 from dltmle.runtime.outputs import OutputFolder
@@ -61,7 +67,7 @@ class Result:
 
     @cached_property
     def contrasts(self) -> pl.DataFrame:
-        return self._table(self._contrasts_table)
+        return self._table(partial(self._contrasts_table, further=self._stored.reported.contrasts))
 
     @cached_property
     def comparison(self) -> pl.DataFrame:
@@ -70,6 +76,46 @@ class Result:
             self._table(tables.estimates_table, answer=answer).select(pl.lit(name).alias("estimator"), pl.all())
             for name, answer in self._stored.answers.items()
         )
+
+    @cached_property
+    def interactions(self) -> pl.DataFrame:
+        """For each policy and horizon, the test that its difference from the reference is the same in every subgroup."""
+        stored, groups = self._stored, [curves for _, curves in self._answer.curves]
+        self._require(stored.reported.interactions, "by")
+        reported = stored.reported
+        return interactions_table(stored.question, groups, self._covariances, reported.reference, reported.horizons)
+
+    @cached_property
+    def modifiers(self) -> pl.DataFrame:
+        """The best linear projection of each policy's difference from the reference, on the `modifiers` that were asked for."""
+        stored = self._stored
+        self._require(stored.reported.modifiers, "modifiers")
+        assert stored.projection
+        reported = stored.reported
+        return modifiers_table(
+            stored.question, self._everyone, stored.projection, reported.reference, reported.horizons
+        )
+
+    @cached_property
+    def sensitivity(self) -> pl.DataFrame:
+        """Bounds under unmeasured confounding, on each policy's outcome and on its difference from the reference."""
+        return self._bounds("asked").filter(pl.col("gamma").is_in(self._stored.reported.gammas))
+
+    @cached_property
+    def tipping(self) -> pl.DataFrame:
+        """At the report's horizon, the least confounding at which each difference's interval, and its estimate, could be zero."""
+        return tipping_table(self._grid_of_bounds)
+
+    def with_contrasts(self, kinds: str | Sequence[str]) -> Result:
+        """The same result, with these further kinds of contrast: `hazard_ratio` and `nnt`."""
+        further = list(Request(contrasts=kinds).contrasts)
+        tables.check_contrasts(self._stored.question, further)
+        return self._reporting(contrasts=further)
+
+    def with_labels(self, labels: Mapping[str, Any]) -> Result:
+        """The same result, whose report has these words for columns, levels, policies and the unit of time."""
+        check_labels(labels)
+        return self._reporting(labels=self._stored.reported.labels | plain_value(labels))
 
     def against(self, reference: str) -> Result:
         """The same result, with contrasts against another policy."""
@@ -177,19 +223,30 @@ class Result:
         return Result(result_file.read(Path(folder) / RESULT_FILE if Path(folder).is_dir() else folder))
 
     def report(self, folder: PathLike) -> None:
-        """Writes the HTML report, the figures, the CSV tables and the JSON."""
+        """Writes the HTML report, the manuscript, the figures, the CSV tables and the JSON."""
         from dltmle.report.folder import write_report
 
         with OutputFolder.opened(folder) as output:
             write_report(replace(self._contents), output)  # a copy, whose JSON has any change made to `run` since
 
-    def plot(self) -> Any:
-        """A matplotlib figure of the curves with their bands, and the numbers at risk."""
+    def plot(
+        self, ax: Any = None, policies: str | Sequence[str] | None = None, labels: Mapping[str, Any] | None = None
+    ) -> Any:
+        """A matplotlib figure of the curves with their bands, and the numbers at risk.
+
+        Given axes, it draws only the curves, in those, and returns their figure. `labels` are as in `with_labels`.
+        """
         from matplotlib import pyplot
 
-        from dltmle.report.figures import curves_figure
+        from dltmle.report.figures.curves import curves_figure, draw_curves
 
-        return curves_figure(self._contents, pyplot.figure())
+        if not (ax is None or isinstance(ax, pyplot.Axes)):
+            raise OptionError(f"ax must be one of matplotlib's axes, and not {ax!r:.80}.")
+        question, contents = self._stored.question, (self.with_labels(labels) if labels else self)._contents
+        names = question.policies if policies is None else [policies] if isinstance(policies, str) else list(policies)
+        if not [question.position_of(name) for name in names]:
+            raise OptionError("policies is empty. Name at least one, or leave it out for all.")
+        return curves_figure(contents, pyplot.figure(), names) if ax is None else draw_curves(contents, ax, names)
 
     def __repr__(self) -> str:
         from dltmle.report.terminal import as_text
@@ -204,6 +261,10 @@ class Result:
     @property
     def _answer(self) -> Answer:
         return self._stored.answers[self._stored.estimator]
+
+    @property
+    def _everyone(self) -> Curves:
+        return self._answer.curves[0][1]
 
     @cached_property
     def _covariances(self) -> dict[Any, Floats | None]:
@@ -222,13 +283,27 @@ class Result:
             "rmst_whole_periods": partial(self.rmst, whole_periods=True),
             "rmst_whole_periods_contrasts": partial(self.rmst_contrasts, whole_periods=True),
             "msm": lambda: self.msm(stored.reported.msm or ""),
+            "interactions": lambda: self.interactions,
+            "modifiers": lambda: self.modifiers,
+            "sensitivity": lambda: self.sensitivity,
+            "tipping": lambda: self.tipping,
         }
         answers = {name: makers[name]() for name in stored.reported.tables}
         subgroups = [group for group, _ in self._answer.curves[1:]]
-        uses_arcsine = bool(self._answer.curves[0][1].equivalent_size.all())
+        uses_arcsine = bool(self._everyone.equivalent_size.all())
+        if stored.other_answers:
+            answers["robustness"] = tables.robustness_table(
+                stored.question, stored.other_answers, stored.reported.reference, stored.reported.horizons
+            )
+        reported = stored.reported
+        headline = tables.headline_period(stored.question, self._everyone, reported.reference, reported.horizons)
         return Contents(
-            stored.question, subgroups, answers, self.diagnostics, self.warnings, self.notes, self.run, uses_arcsine
-        )
+            stored.question, subgroups, answers, self.diagnostics, self.warnings, self.notes, self.run, uses_arcsine,
+            Labels(reported.labels), stored.question.times[headline], self._every_fitted_horizon, lambda: self._grid_of_bounds,
+        )  # fmt: skip
+
+    def _every_fitted_horizon(self) -> pl.DataFrame:
+        return tables.estimates_table(self._stored.question, self._everyone)
 
     def _reporting(self, **changes: Any) -> Result:
         return Result(replace(self._stored, reported=replace(self._stored.reported, **changes)), self._identity)
@@ -237,8 +312,21 @@ class Result:
         stored = replace(self._stored, warnings=[*self.warnings, *warnings], notes=[*self.notes, *notes])
         return Result(stored, self._identity)
 
-    def _contrasts_table(self, question: Question, curves: Curves) -> pl.DataFrame:
-        return tables.contrasts_table(question, curves, self._stored.reported.reference)
+    def _contrasts_table(self, question: Question, curves: Curves, further: Sequence[str] = ()) -> pl.DataFrame:
+        return tables.contrasts_table(question, curves, self._stored.reported.reference, further)
+
+    def _require(self, was_asked: bool, keyword: str) -> None:
+        if not was_asked:
+            raise OptionError(f"This result was estimated without {keyword}=, and so has no such table.")
+
+    def _bounds(self, which: str) -> pl.DataFrame:
+        stored = self._stored
+        self._require(bool(stored.bounds), "sensitivity")
+        return sensitivity_table(stored.question, self._everyone, stored.bounds[which], stored.reported.reference)
+
+    @cached_property
+    def _grid_of_bounds(self) -> pl.DataFrame:
+        return self._bounds("grid")
 
     def _table(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,16 @@ from numpy.typing import NDArray
 from dltmle.data.migration import ends_of_format_1
 from dltmle.errors import Notice
 from dltmle.inference.curves import BY_HORIZON, Curves
+from dltmle.inference.modifiers import Projection
 from dltmle.inference.question import Question
+from dltmle.inference.sensitivity import Bounds
 from dltmle.inference.variance import Between, plain_freedom
 from dltmle.runtime.files import PathLike, arrays_file, read_arrays
 
-FORMAT = 8
+FORMAT = 9
 Arrays = dict[str, NDArray[Any]]
+_OF_CURVES = (*BY_HORIZON, "covariance")
+_OF_PROJECTION, _OF_BOUNDS = ("estimate", "covariance", "freedom"), ("served", "shift", "covariance")
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,11 @@ class Reported:
     rmst: bool = False
     msm: str | None = None
     compare: bool = False
+    contrasts: list[str] = field(default_factory=list)  # further kinds
+    gammas: list[float] = field(default_factory=list)
+    modifiers: bool = False
+    interactions: bool = False
+    labels: dict[str, Any] = field(default_factory=dict)
 
     @property
     def tables(self) -> list[str]:
@@ -41,6 +50,8 @@ class Reported:
             names += ["rmst", "rmst_contrasts", "rmst_whole_periods", "rmst_whole_periods_contrasts"]
         if self.msm:
             names.append("msm")
+        names += ["interactions"] * self.interactions + ["modifiers"] * self.modifiers
+        names += ["sensitivity", "tipping"] * bool(self.gammas)
         return names
 
 
@@ -62,14 +73,30 @@ class Stored:
     warnings: list[Notice]
     notes: list[Notice]
     run: dict[str, Any]
+    projection: Projection | None = None  # on the modifiers
+    bounds: dict[str, Bounds] = field(default_factory=dict)  # as `find_bounds` gives them
+    other_answers: dict[str, Curves] = field(default_factory=dict)  # for the table of robustness
+
+
+def _arrays_of(curves: Curves, prefix: str) -> Arrays:
+    return {f"{prefix}.{part}": getattr(curves, part) for part in _OF_CURVES}
+
+
+def _curves(arrays: Arrays, prefix: str, units: int) -> Curves:
+    return Curves(**{part: arrays[f"{prefix}.{part}"] for part in _OF_CURVES}, units=units)
 
 
 def to_bytes(stored: Stored) -> bytes:
     arrays: Arrays = {}
     for name, answer in stored.answers.items():
         for index, (_, curves) in enumerate(answer.curves):
-            arrays |= {f"{name}.{index}.{field}": getattr(curves, field) for field in (*BY_HORIZON, "covariance")}
+            arrays |= _arrays_of(curves, f"{name}.{index}")
         arrays |= {f"{name}.between.{a}.{b}": own for (a, b), own in answer.between.items()}
+    for index, curves in enumerate(stored.other_answers.values()):
+        arrays |= _arrays_of(curves, f"other.{index}")
+    if stored.projection:
+        arrays |= {f"projection.{name}": getattr(stored.projection, name) for name in _OF_PROJECTION}
+    arrays |= {f"bounds.{key}.{name}": getattr(own, name) for key, own in stored.bounds.items() for name in _OF_BOUNDS}
     # A safetensors header has a size limit, so the tables go in the body.
     columns = {name: table.to_dict(as_series=False) for name, table in stored.diagnostics.items()}
     arrays["diagnostics"] = np.frombuffer(json.dumps(columns).encode(), np.uint8)
@@ -84,6 +111,9 @@ def to_bytes(stored: Stored) -> bytes:
         "warnings": [asdict(notice) for notice in stored.warnings],
         "notes": [asdict(notice) for notice in stored.notes],
         "run": stored.run,
+        "other_answers": list(stored.other_answers),
+        "modifiers": stored.projection and stored.projection.terms,
+        "bounds": {key: {"gammas": own.gammas, "horizons": own.horizons} for key, own in stored.bounds.items()},
     }
     return arrays_file(arrays, document)
 
@@ -147,15 +177,31 @@ def _from_format_6(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, di
     return arrays | added, document
 
 
-# Format 8 only added to the question.
-_MIGRATIONS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5, _from_format_6)
+def _from_format_7(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """Format 8 only added to the question."""
+    return arrays, document
+
+
+def _from_format_8(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """It had neither modifiers nor bounds. Its subgroups gain their test."""
+    reported = document["reported"] | {"interactions": len(document["groups"]) > 1}
+    return arrays, document | {"reported": reported, "modifiers": None, "bounds": {}, "other_answers": []}
+
+
+_MIGRATIONS = (
+    _from_format_1,
+    _from_format_2,
+    _from_format_3,
+    _from_format_4,
+    _from_format_5,
+    _from_format_6,
+    _from_format_7,
+    _from_format_8,
+)
 
 
 def _answer(arrays: Arrays, name: str, groups: list[list[Any]]) -> Answer:
-    curves = []
-    for index, (group, units) in enumerate(groups):
-        fields = {field: arrays[f"{name}.{index}.{field}"] for field in (*BY_HORIZON, "covariance")}
-        curves.append((group, Curves(**fields, units=units)))
+    curves = [(group, _curves(arrays, f"{name}.{index}", units)) for index, (group, units) in enumerate(groups)]
     between = {}
     for key in arrays:
         if key.startswith(f"{name}.between."):
@@ -178,4 +224,14 @@ def read(path: PathLike) -> Stored:
         warnings=[Notice(**item) for item in document["warnings"]],
         notes=[Notice(**item) for item in document["notes"]],
         run=document["run"],
+        other_answers={
+            name: _curves(arrays, f"other.{index}", document["groups"][0][1])
+            for index, name in enumerate(document["other_answers"])
+        },
+        projection=document["modifiers"]
+        and Projection(document["modifiers"], *(arrays[f"projection.{name}"] for name in _OF_PROJECTION)),
+        bounds={
+            key: Bounds(own["gammas"], own["horizons"], *(arrays[f"bounds.{key}.{name}"] for name in _OF_BOUNDS))
+            for key, own in document["bounds"].items()
+        },
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,7 @@ def run(plan: Plan, out: PathLike | None, overwrite: bool, progress: bool, input
     shown = Progress(progress and plan.context.team.leads)
     with claimed(plan, out, overwrite, plan.asked.reported, inputs) as output:
         fit = Fit._trained(plan, output, shown)
-        return output.write(fit._result(plan.asked, shown))
+        return output.write(fit._result(plan.asked, shown, for_report=out is not None))
 
 
 def train(
@@ -50,7 +50,7 @@ def train(
     horizons: Horizons = None,
     eligible: str | None = None,
     trials: str | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     rmst: bool = False,
     learner: str | Learner = "transformer",
     mechanism_learner: str | Learner | None = None,
@@ -94,13 +94,18 @@ def estimate(
     eligible: str | None = None,
     trials: str | None = None,
     reference: str | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
+    modifiers: str | Sequence[str] | None = None,
+    contrasts: str | Sequence[str] | None = None,
+    sensitivity: float | Sequence[float] | None = None,
     rmst: bool = False,
     msm: str | None = None,
     estimator: str = "tmle",
     compare: bool = False,
     level: float = 0.95,
     variance: str | None = None,
+    labels: Mapping[str, Any] | None = None,
+    suppress: int | None = None,
     learner: str | Learner = "transformer",
     mechanism_learner: str | Learner | None = None,
     treatment_probability: str | float | None = None,
@@ -130,7 +135,8 @@ def estimate(
     )  # fmt: skip
     request = Request(
         reference=reference, by=by, rmst=rmst, msm=msm, estimator=estimator, compare=compare, targeting=targeting,
-        weight_bound=weight_bound, level=level, variance=variance,
+        weight_bound=weight_bound, level=level, variance=variance, modifiers=modifiers, contrasts=contrasts,
+        sensitivity=sensitivity, labels=labels, suppress=suppress,
     )  # fmt: skip
     result = run(plan_job(cohort, policies, training, request, out, overwrite), out, overwrite, progress)
     warn(result.warnings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import polars as pl
 
 from dltmle.errors import Notice
 from dltmle.inference.question import Question
+from dltmle.report.labels import Labels
 from dltmle.runtime.files import to_json
 
 JSON_FORMAT = 1  # which only ever gains keys
@@ -21,6 +23,10 @@ def _rows(table: pl.DataFrame) -> list[dict[str, Any]]:
     ]
 
 
+def everyone(table: pl.DataFrame) -> pl.DataFrame:
+    return table.filter(pl.col("group").is_null()).drop("group") if "group" in table.columns else table
+
+
 @dataclass(frozen=True)
 class Contents:
     question: Question
@@ -30,7 +36,12 @@ class Contents:
     warnings: list[Notice]
     notes: list[Notice]
     run: dict[str, Any]
-    uses_arcsine: bool = False  # as the scale of its intervals
+    uses_arcsine: bool  # as the scale of its intervals
+    labels: Labels
+    headline: Any  # the horizon of which the report speaks
+    # For figures alone: everyone's estimates at every horizon that was fitted, and the bounds over a grid of Gamma.
+    whole_curves: Callable[[], pl.DataFrame]
+    grid_of_bounds: Callable[[], pl.DataFrame]
 
     @property
     def estimates(self) -> pl.DataFrame:
@@ -39,6 +50,9 @@ class Contents:
     @property
     def contrasts(self) -> pl.DataFrame:
         return self.answers["contrasts"]
+
+    def at_headline(self, table: pl.DataFrame) -> pl.DataFrame:
+        return table.filter(pl.col("horizon") == self.headline)
 
     def document(self) -> dict[str, Any]:
         return {

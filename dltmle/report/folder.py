@@ -1,4 +1,4 @@
-"""Writes a result's page, figures, tables and JSON. Everything is rendered before the first file is replaced."""
+"""Writes a result's page, manuscript, figures, tables and JSON. Everything is rendered before the first file is replaced."""
 
 from __future__ import annotations
 
@@ -6,12 +6,22 @@ from collections.abc import Iterable, Mapping
 
 import polars as pl
 
-from dltmle.report import words
+from dltmle.report import outline
 from dltmle.report.contents import Contents
-from dltmle.report.figures import FIGURES, rendered
+from dltmle.report.figures import FIGURES, KINDS, draw
+from dltmle.report.full_tables import TITLES
+from dltmle.report.manuscript import manuscript_docx
 from dltmle.report.page import page_html
 from dltmle.runtime.outputs import OutputFolder
-from dltmle.runtime.ownership import HTML_COMMENT, JSON_FILE, PAGE_FILE, RESULT_FILE, sealed
+from dltmle.runtime.ownership import (
+    HTML_COMMENT,
+    JSON_FILE,
+    MANUSCRIPT_FILE,
+    PAGE_FILE,
+    RESULT_FILE,
+    sealed,
+    vouching_for,
+)
 
 _DIAGNOSTICS = (
     "weights",
@@ -24,7 +34,12 @@ _DIAGNOSTICS = (
     "findings",
     "training",
     "accounting",
+    "baseline",
+    "missing",
+    "flow",
+    "endings",
 )
+_ANSWERS = (*TITLES, "rmst_whole_periods", "rmst_whole_periods_contrasts", "tipping", "robustness")
 
 
 def safe_csv(table: pl.DataFrame) -> str:
@@ -35,8 +50,8 @@ def safe_csv(table: pl.DataFrame) -> str:
 def names_always_written(answers: Iterable[str]) -> list[str]:
     """Those of a run's files that do not depend on its results, so that a clash is found before the fit."""
     tables = [*answers, *_DIAGNOSTICS]
-    figures = [f"figures/{name}.{kind}" for name in ("curves", "crude", "weights") for kind in ("svg", "png")]
-    return [RESULT_FILE, JSON_FILE, PAGE_FILE, *[f"tables/{name}.csv" for name in tables], *figures]
+    figures = [f"figures/{name}.{kind}" for name in ("curves", "flow") for kind in KINDS]
+    return [RESULT_FILE, JSON_FILE, PAGE_FILE, MANUSCRIPT_FILE, *[f"tables/{name}.csv" for name in tables], *figures]
 
 
 def write_report(
@@ -50,14 +65,17 @@ def write_report(
     files |= {
         f"tables/{name}.csv": safe_csv(table) for name, table in (contents.answers | contents.diagnostics).items()
     }
-    drawings = {}
-    for name, (draw, _, _) in FIGURES.items():
-        if (figure := draw(contents)) is not None:
-            files[f"figures/{name}.svg"] = drawings[name] = rendered(figure, "svg")
-            figure.set_layout_engine("none")  # it has been laid out
-            files[f"figures/{name}.png"] = rendered(figure, "png")
-    files |= {PAGE_FILE: sealed(page_html(contents, drawings) + "\n", HTML_COMMENT), JSON_FILE: contents.json}
+    figures, title = draw(contents), outline.title(contents)
+    files |= {f"figures/{name}.{kind}": content for name, own in figures.items() for kind, content in own.files.items()}
+    blocks = outline.report_blocks(contents, {name: own.picture for name, own in figures.items()})
+    manuscript = manuscript_docx(title, blocks, figures)
+    vouched = [manuscript, *[own.files["pdf"] for own in figures.values()]]
+    files |= {
+        MANUSCRIPT_FILE: manuscript,
+        PAGE_FILE: sealed(page_html(title, blocks, figures) + f"\n{vouching_for(vouched)}\n", HTML_COMMENT),
+        JSON_FILE: contents.json,
+    }
     # An earlier report in this folder may have had parts that this one lacks.
-    parts = [f"tables/{name}.csv" for name in (*words.TITLES, *_DIAGNOSTICS, "flow")]
-    parts += [f"figures/{name}.{kind}" for name in FIGURES for kind in ("svg", "png")]
+    parts = [f"tables/{name}.csv" for name in (*_ANSWERS, *_DIAGNOSTICS)]
+    parts += [f"figures/{name}.{kind}" for name in FIGURES for kind in KINDS]
     folder.write(files, [*parts, *outdated])

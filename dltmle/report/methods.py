@@ -6,14 +6,20 @@ from typing import Any
 
 import polars as pl
 
-from dltmle.errors import counted, listed
+from dltmle.errors import counted
 from dltmle.estimators.table import choose_estimator
 from dltmle.inference.variance import ROBUST
+from dltmle.report import design
 from dltmle.report.contents import Contents
-from dltmle.report.words import level, population, quantity
+from dltmle.report.phrases import all_of, level, population, quantity
 
 _OF_VALUES = ["outcome", "later horizons"]
 _MOST_FINDINGS = 20
+_ASSUMPTIONS = (
+    "These are causal effects only if the recorded history holds every common cause of the outcome and of treatment or "
+    "loss, every kind of patient had some chance of following each policy, and a patient's outcome depends only on their own "
+    "treatment, as it was recorded."
+)
 _SEARCH = "terms that a search of each patient's history selected"
 
 
@@ -82,10 +88,6 @@ def _source(contents: Contents, name: str, of_values: bool) -> str:
     return text
 
 
-def _all_of(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-
-
 def _models_text(contents: Contents) -> str:
     run = contents.run
     known = run.get("treatment_probability")
@@ -95,9 +97,9 @@ def _models_text(contents: Contents) -> str:
     of_values = _source(contents, run["learner"], True)
     of_mechanisms = _source(contents, run.get("mechanism_learner") or run["learner"], False)
     if of_values == of_mechanisms or not modelled:
-        source = f"{_all_of(['Outcome', *modelled])} models came from {of_values}"
+        source = f"{all_of(['Outcome', *modelled])} models came from {of_values}"
     else:
-        source = f"Outcome models came from {of_values}, and {_all_of(modelled)} models from {of_mechanisms}"
+        source = f"Outcome models came from {of_values}, and {all_of(modelled)} models from {of_mechanisms}"
     folds = f"with {run['folds']}-fold cross-fitting" if run["folds"] > 1 else "fitted and applied to the same patients"
     if run.get("repeats", 1) > 1:
         folds += f", averaged over {run['repeats']} splits into folds"
@@ -105,16 +107,6 @@ def _models_text(contents: Contents) -> str:
     return f"{source}, {folds}." + (
         f" The probability of each treatment was taken as known ({chance})." if known else ""
     )
-
-
-def _time_zero_text(contents: Contents) -> str:
-    if (trials := contents.question.trials) is None:
-        return ""
-    rule = contents.run["eligible"]
-    when = "the patient was at risk" + (f" and eligible ({rule})" if rule else "") + ", with room for the last horizon"
-    if trials == "first":
-        return f"Time zero was the first period in which {when}. Earlier periods served as history."
-    return f"A trial started in every period in which {when}. Earlier periods served as history, and folds and standard errors went by patient."
 
 
 def _robust_text(run: dict[str, Any]) -> str:
@@ -133,26 +125,52 @@ def _intervals_text(contents: Contents) -> str:
     return text
 
 
-def methods_text(contents: Contents) -> str:
+def _further_text(contents: Contents) -> list[str]:
+    answers, kinds = contents.answers, set(contents.contrasts["kind"])
+    sentences = {
+        "Hazard ratios are ratios of cumulative hazards, and need no proportional hazards.": "hazard_ratio" in kinds,
+        "The limits of a number needed to treat are the inverses of the difference's.": "nnt" in kinds,
+        "Subgroups' differences were compared by a Wald test with Welch's correction.": "interactions" in answers,
+        "Effect modification was estimated by least squares on the influence values, with robust errors.": "modifiers" in answers,
+        "Bounds under unmeasured confounding let a hidden cause change the odds of following a policy by at most Γ in each period, and are not known to be sharp.": "sensitivity" in answers,
+        "E-values are derived for a single decision, and so are a rough guide.": len(contents.question.times) > 1 and contents.contrasts["e_value"].count(),
+    }  # fmt: skip
+    return [sentence for sentence, applies in sentences.items() if applies]
+
+
+def methods_paragraphs(contents: Contents) -> list[str]:
+    """The design, the estimator, its intervals, and what was assumed."""
     run = contents.run
     estimator = choose_estimator(run.get("estimator", "tmle"), run["targeting"])
     if "hyperparameters" not in run:
-        return f"Estimates from an outside model's predictions were {estimator.method}, with dltmle {run['version']}. {estimator.caveat}"
-    over_time = listed([*run["covariates"], *[f"the codes in {name}" for name in run.get("codes", [])]], 50)
-    sentences = [
-        f"We estimated the {quantity(contents)} under each policy ({'; '.join(f'{n}: {r}' for n, r in run['policies'].items())}) "
-        f"by {estimator.title}, in {population(contents)} over {counted(run['periods'], 'period')}.",
-        _time_zero_text(contents),
-        f"We adjusted for the history of treatment, for {listed(run['baseline'], 50) or 'nothing'} at baseline, and for {over_time or 'nothing'} over time.",
+        return [
+            f"Estimates from an outside model's predictions were {estimator.method}, with dltmle {run['version']}. {estimator.caveat}"
+        ]
+    of_design = [
+        f"We estimated the {quantity(contents)} under each policy ({'; '.join(f'{contents.labels(n)}: {r}' for n, r in run['policies'].items())}) "
+        f"by {estimator.title}, in {population(contents)}.",
+        design.time_zero_text(contents),
+        design.periods_text(contents),
+        design.adjustment_text(contents),
+        design.blanks_text(contents),
+        design.loss_text(contents),
+    ]
+    of_estimator = [
         _models_text(contents),
-        "Follow-up that ended inside a period was weighted for by the time at which it ended." if run.get("loss_inside_periods") else "",
         f"Estimates were {estimator.method}"
         + (f", with cumulative weights bounded at {run['weight_bound']:.4g}." if run["weight_bound"] else "."),
         f"Patients were weighted by {run['weights']}." if run["weights"] else "",
-        f"Standard errors come from {estimator.errors}" + (f", summed within {run['cluster']}." if run["cluster"] else "."),
+    ]
+    of_intervals = [
+        f"Standard errors come from {estimator.errors}"
+        + (f", summed within {run['cluster']}." if run["cluster"] else "."),
         _robust_text(run) if run.get("variance") == ROBUST else "",
         _intervals_text(contents),
         estimator.caveat,
+        *_further_text(contents),
+    ]
+    last = [
+        _ASSUMPTIONS,
         f"We used dltmle {run['version']} ({', '.join(f'{name} {version}' for name, version in run['versions'].items())}) with seed {run['seed']}.",
-    ]  # fmt: skip
-    return " ".join(filter(None, sentences))
+    ]
+    return [" ".join(filter(None, sentences)) for sentences in (of_design, of_estimator, of_intervals, last)]

@@ -12,8 +12,9 @@ import polars as pl
 from rich.cells import cell_len
 
 from dltmle.errors import printable
-from dltmle.report import words
+from dltmle.report import answer, words
 from dltmle.report.contents import Contents
+from dltmle.report.full_tables import TITLES, readable, shown_answers
 
 _SHOWN_HORIZONS = 10
 _NUMERIC = re.compile(r"[-\d.,e+%<]+( to \S+)?|unknown|not supported|")
@@ -42,18 +43,23 @@ def paragraph(text: str) -> str:
 
 
 def as_text(contents: Contents) -> str:
-    parts = [paragraph(words.question_text(contents)), paragraph(" ".join(words.answer_text(contents)))]
+    told = [
+        *answer.interaction_text(contents),
+        *(answer.confounding_text(contents) if "tipping" in contents.answers else ()),
+    ]
+    parts = [
+        paragraph(text)
+        for text in (answer.question_text(contents), " ".join(answer.answer_text(contents)), " ".join(told))
+        if text
+    ]
     horizons = contents.estimates["horizon"].unique(maintain_order=True)
     step = -(-len(horizons) // _SHOWN_HORIZONS)
-    shown = horizons.gather(np.arange(len(horizons) - 1, -1, -step)).to_list()
-    for name, table in words.shown_answers(contents).items():
+    shown = [*horizons.gather(np.arange(len(horizons) - 1, -1, -step)), contents.headline]
+    for name, table in shown_answers(contents).items():
         if "horizon" in table.columns:
-            table = (
-                table.filter(pl.col("horizon").is_in(shown)) if name == "estimates" else words.at_last_horizon(table)
-            )
+            table = table.filter(pl.col("horizon").is_in(shown if name == "estimates" else shown[-1:]))
             table = table.rename({"horizon": f"horizon ({contents.question.time_name})"})
-        if table.height:
-            parts.append(f"{words.TITLES[name]}\n{text_table(*words.readable(contents, table))}")
+        parts.append(f"{TITLES[name]}\n{text_table(*readable(contents, table))}")
     parts += map(paragraph, words.caveats(contents))
     if len(horizons) > 1:
         parts.append(f"All {len(horizons)} horizons, with simultaneous bands, are in the JSON and the report.")

@@ -20,6 +20,7 @@ from dltmle.errors import InputError, StorageError
 from dltmle.runtime.files import PathLike, check_writable, read_arrays
 
 RESULT_FILE, JSON_FILE, STUDY_FILE, PAGE_FILE = "result.safetensors", "result.json", "study.toml", "report.html"
+MANUSCRIPT_FILE = "manuscript.docx"
 TUNING_HEADING = "# Validation loss per patient: "
 # The keys of each JSON document that a command writes.
 _DOCUMENTS = (
@@ -121,7 +122,7 @@ def check_replaceable(path: PathLike, option: str, is_ours: Callable[[Path], boo
         check_writable(file.parent)
 
 
-_FIRST_COLUMNS = ("policy", "group", "mechanism", "fold", "model", "kind")  # of a result's tables
+_FIRST_COLUMNS = ("policy", "group", "mechanism", "fold", "model", "kind", "variable")  # of a result's tables
 
 
 def _holds_rows(path: Path, rows: list[dict[str, Any]]) -> bool:
@@ -141,6 +142,11 @@ def _holds_rows(path: Path, rows: list[dict[str, Any]]) -> bool:
         return all(same(cell, row.get(name)) for cells, row in pairs for name, cell in cells.items())
     except (OSError, ValueError, TypeError, csv.Error):
         return False
+
+
+def vouching_for(contents: Iterable[bytes]) -> str:
+    """A comment for the page, by which files that have no room for a seal are known."""
+    return HTML_COMMENT.format(" ".join(hashlib.sha256(own).hexdigest() for own in contents))
 
 
 def in_unlisted_folder(folder: Path) -> set[str]:
@@ -166,4 +172,7 @@ def in_unlisted_folder(folder: Path) -> set[str]:
         drawing, picture = f"figures/{figure.name}", f"figures/{figure.stem}.png"
         if content(drawing) and base64.b64encode(content(drawing)) in page:
             names |= {drawing, picture} if b"Software\0Matplotlib" in content(picture)[:200] else {drawing}
+    for name in (MANUSCRIPT_FILE, *[f"figures/{figure.name}" for figure in (folder / "figures").glob("*.pdf")]):
+        if hashlib.sha256(content(name)).hexdigest().encode() in page:
+            names.add(name)
     return names

@@ -19,11 +19,14 @@ from dltmle.data.runs import in_order
 from dltmle.data.schema import Schema, count_by_period, fingerprint
 from dltmle.job import predicted
 from dltmle.job.config import read_config
+from dltmle.report.outline import report_blocks
+from dltmle.report.page import page_html
 from dltmle.runtime.outputs import OutputFolder
 from dltmle.runtime.progress import Progress
 
 HERE = Path(__file__).parent
 SAMPLES = ["1", "1/intervals", "2", "3", "4", "5", "9", "10", "11"]
+FURTHER = ["interactions", "modifiers", "sensitivity", "tipping", "robustness"]
 
 
 def assert_same_where_supported(fitted, result):
@@ -40,17 +43,23 @@ def assert_same_where_supported(fitted, result):
     assert_frame_equal(now.filter("supported"), then.filter(now["supported"]), abs_tol=1e-4)
 
 
-@pytest.mark.parametrize("sample", [*SAMPLES, "6", "7", "8"])  # which have only a result
+@pytest.mark.parametrize("sample", [*SAMPLES, "6", "7", "8", "12"])  # which have only a result
 def test_a_stored_result_gives_the_numbers_that_it_was_saved_with(sample):
     written, opened = (
         json.loads((HERE / sample / "result.json").read_text()),
         dltmle.Result.load(HERE / sample).to_dict(),
     )
-    for key in {"estimates", "contrasts", "comparison", "rmst", "rmst_contrasts", "msm"} & set(written):
+    for key in {"estimates", "contrasts", "comparison", "rmst", "rmst_contrasts", "msm", *FURTHER} & set(written):
         name = key.replace("rmst", "rmst_whole_periods") if sample.startswith("1") else key
         expected = pl.DataFrame(written[key])
         assert_frame_equal(pl.DataFrame(opened[name]).select(expected.columns), expected, rel_tol=1e-4)
     assert all(opened[key] == written[key] for key in ("diagnostics", "warnings", "run"))
+
+
+@pytest.mark.parametrize("sample", ["1", "1/intervals", "3", "11", "12"])
+def test_a_stored_result_has_all_the_words_of_a_report(sample):
+    contents = dltmle.Result.load(HERE / sample)._contents
+    assert "We estimated" in page_html("", report_blocks(contents, {}), {})
 
 
 def test_a_result_of_format_1_also_gives_the_area_under_its_curve():

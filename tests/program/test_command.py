@@ -30,7 +30,7 @@ def test_the_json_keeps_its_contract_and_the_table_says_what_was_estimated(visit
     assert set(document["estimates"][0]) == {"policy", "horizon", "supported"} | SIX
     assert (
         set(document["contrasts"][-1])
-        == {"group", "policy", "reference", "kind", "horizon", "p_value", "supported"} | SIX
+        == {"group", "policy", "reference", "kind", "horizon", "p_value", "supported", "e_value", "e_value_limit"} | SIX
     )
     assert [(row["policy"], row["horizon"]) for row in document["estimates"][:4]] == [
         ("never", 2),

@@ -14,7 +14,7 @@ from dltmle.learners.search.responses import list_responses
 from dltmle.learners.search.run import search_history
 from dltmle.learners.without_network import PathLearner
 from dltmle.logistic import expit
-from dltmle.report.methods import methods_text
+from dltmle.report.methods import methods_paragraphs
 from dltmle.simulate.deepace import deepace_world
 
 PERIODS = 5
@@ -82,7 +82,7 @@ def test_a_code_that_confounds_through_an_interaction_does_as_well_as_a_column(r
     as_code, as_column = (own["always"] - own["never"] for own in (result, with_a_column))
     assert abs(as_code.estimate - as_column.estimate) < as_column.se
     assert "x times the code 'F' in 'dx'" in " ".join(result.diagnostics["findings"]["finding"])
-    assert "Outcome and treatment models came from" in methods_text(result._contents)
+    assert "Outcome and treatment models came from" in " ".join(methods_paragraphs(result._contents))
 
 
 def test_the_search_removes_a_bias_that_the_linear_path_leaves():
@@ -113,7 +113,7 @@ def test_the_network_alone_removes_most_of_what_the_linear_path_misses():
     by_network = fitted(cohort, "no-search", horizons="last")
     by_search = component(fitted(cohort, "no-network", horizons="last"), "treatment", "search")
     assert component(by_network, "treatment", "network")["gain"] > 0.6 * by_search["gain"]
-    assert "transformer" in methods_text(by_network._contents)
+    assert "transformer" in " ".join(methods_paragraphs(by_network._contents))
 
 
 def test_where_there_is_nothing_to_find_the_answer_is_the_linear_paths_and_nothing_else_is_credited():
@@ -123,13 +123,13 @@ def test_where_there_is_nothing_to_find_the_answer_is_the_linear_paths_and_nothi
     assert default.diagnostics["components"].filter(pl.col("folds_used") > 0)["component"].unique().to_list() == [
         "linear"
     ]
-    assert "came from regularized regressions, with" in methods_text(default._contents)
+    assert "came from regularized regressions, with" in " ".join(methods_paragraphs(default._contents))
 
 
 def test_each_model_is_credited_to_its_own_learner():
     result = quick(read(registry()), mechanism_learner="glm")
     assert set(result.diagnostics["components"]["model"]) == {"outcome", "later horizons"}
-    assert "censoring models from the glm learner" in methods_text(result._contents)
+    assert "censoring models from the glm learner" in " ".join(methods_paragraphs(result._contents))
     assert not quick(read(registry()), preset="paper").diagnostics["components"].height
 
 

@@ -13,7 +13,7 @@ import dltmle
 from dltmle.inference import heavy_weights
 from dltmle.inference.modelled_squares import of_measurements
 from dltmle.logistic import expit, logit
-from dltmle.report.methods import methods_text
+from dltmle.report.methods import methods_paragraphs
 
 
 def one_decision(patients, steepness, seed=0):
@@ -163,7 +163,7 @@ def test_a_small_cohort_is_split_several_times_and_its_fit_keeps_them_all(tmp_pa
     fit = dltmle.train(cohort, STATIC, preset="linear")
     result = fit.estimate()
     assert result.run["repeats"] > 1 == quick(cohort).run["repeats"]
-    assert f"averaged over {result.run['repeats']} splits" in methods_text(result._contents)
+    assert f"averaged over {result.run['repeats']} splits" in " ".join(methods_paragraphs(result._contents))
     fit.save(tmp_path)
     assert dltmle.Fit.load(tmp_path, cohort).estimate().estimates.equals(result.estimates)
     with pytest.raises(dltmle.OptionError, match="one fold"):

@@ -1,0 +1,102 @@
+"""The report's figures, drawn and turned into files."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from dltmle.errors import Notice, warn
+from dltmle.report import phrases
+from dltmle.report.blocks import Picture
+from dltmle.report.contents import Contents
+from dltmle.report.figures import answers, curves, diagnostics
+from dltmle.report.figures.drawing import MOST_BANDS, MOST_DOUBLE_BANDS, is_a_curve
+
+KINDS = ("svg", "png", "pdf")
+# For each figure: what draws it, its title and its caption.
+FIGURES: dict[str, tuple[Callable[[Contents], Figure | None], str, str]] = {
+    "curves": (curves.curves_figure, "Estimates under each policy", "{shading}"),
+    "policies": (curves.each_policy, "Each policy by itself", "With {level} intervals."),
+    "contrasts": (curves.contrasts, "Contrasts over time", "Any shading is the {level} interval at each horizon."),
+    "forest": (answers.forest, "The difference{when} in each subgroup", "With {level} intervals. Each is targeted on its own, from the same fit."),
+    "subgroups": (curves.subgroups, "Subgroups over time", "Any shading is the {level} interval at each horizon."),
+    "sensitivity": (answers.sensitivity, "The difference under unmeasured confounding", "Γ is the most by which a hidden cause changes the odds of following a policy in any one period. Dark shading is the bounds, and light shading their {level} interval, which reaches zero at any dashed line."),
+    "flow": (answers.flow, "The flow of patients", "Follow-up is as it was observed, whatever the treatment."),
+    "crude": (curves.crude, "Crude beside adjusted", "Thin lines with open markers are the outcomes of those who happened to follow each policy, with no adjustment."),
+    "weights": (diagnostics.weights, "Weights", "Total weight stays near 1 when the treatment and censoring models are right and every kind of patient can follow the policy."),
+    "balance": (diagnostics.balance, "Balance", "Those who follow a policy against those who deviate from it, at the first decision and at later ones: open before weighting, filled after. The line is at 0.1. A modified policy is not meant to balance."),
+    "calibration": (diagnostics.calibration, "Calibration", "Predicted against observed probabilities. Bars are two standard errors, and should mostly cross the line."),
+    "training": (diagnostics.training, "Training", "Each line is a fold. The gain is in log likelihood, over the regressions that the network corrects. Where it is zero, they stand alone."),
+}  # fmt: skip
+# The SVG keeps its text, for the reader's own fonts, and the PDF embeds its font in the form that journals ask for.
+_SETTINGS: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "dltmle", "pdf.fonttype": 42, "text.usetex": False}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "svg": {"metadata": {"Date": None}},
+    "png": {"dpi": 200, "pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
+_NO_GLYPH = "Glyph .* missing"
+_NO_FONT = Notice(
+    "missing_font",
+    "The figures' font lacks some of your letters, which are boxes in the manuscript and the PNG and PDF files. The page and the SVG files have them. "
+    "Set matplotlib's font.family to a font that has them.",
+)
+
+
+@dataclass(frozen=True)
+class Drawn:
+    picture: Picture
+    files: dict[str, bytes]  # by kind
+
+
+def _shading(contents: Contents) -> str:
+    question, level = contents.question, phrases.level(contents)
+    if not is_a_curve(question, len(question.horizons)):
+        return f"Bars are {level} intervals." + " Only these horizons were estimated." * (len(question.times) > 1)
+    if len(question.policies) > MOST_BANDS:
+        return "The next figure has their intervals."
+    whose = ", for each policy whose followers have any event" * question.never_falls
+    band = " Fine lines are the band that holds over all of them at once." * (
+        len(question.policies) <= MOST_DOUBLE_BANDS
+    )
+    return f"Shading is the {level} interval at each horizon{whose}.{band}"
+
+
+def _files(figure: Figure, kinds: Iterable[str]) -> dict[str, bytes]:
+    files = {}
+    for kind in kinds:
+        figure.savefig(file := io.BytesIO(), format=kind, **_OPTIONS[kind])
+        figure.set_layout_engine(None)  # it has been laid out
+        files[kind] = file.getvalue()
+    return files
+
+
+def draw(contents: Contents, names: Iterable[str] = FIGURES, kinds: Iterable[str] = KINDS) -> dict[str, Drawn]:
+    """Those of these figures that the result has anything for."""
+    words = {
+        "level": phrases.level(contents),
+        "when": phrases.when(contents, contents.headline),
+        "shading": _shading(contents),
+    }
+    drawn = {}
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", _NO_GLYPH)
+        for name in names:
+            make, title, caption = FIGURES[name]
+            if (figure := make(contents)) is not None:
+                drawn[name] = Drawn(
+                    Picture(name, title.format(**words), caption.format(**words)), _files(figure, kinds)
+                )
+    others = [own for own in caught if not re.match(_NO_GLYPH, str(own.message))]
+    for own in others:
+        warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+    if len(others) < len(caught) and "png" in kinds:
+        warn([_NO_FONT])
+    return drawn

@@ -71,9 +71,11 @@ def _shading(contents: Contents) -> str:
 
 def _files(figure: Figure, kinds: Iterable[str]) -> dict[str, bytes]:
     files = {}
+    if engine := figure.get_layout_engine():  # once, as each saving would first draw it all to lay it out
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     for kind in kinds:
         figure.savefig(file := io.BytesIO(), format=kind, **_OPTIONS[kind])
-        figure.set_layout_engine(None)  # it has been laid out
         files[kind] = file.getvalue()
     return files
 

@@ -41,7 +41,7 @@ def test_the_json_keeps_its_contract_and_the_table_says_what_was_estimated(visit
     assert {(row["reference"], row["kind"]) for row in document["contrasts"]} == {
         ("never", kind) for kind in ("difference", "ratio", "odds_ratio")
     }
-    assert "What would the risk of event have been" in ran.out and "Fitting" in ran.err and "Fitting" not in ran.out
+    assert "What would the risk of the event have been" in ran.out and "Fitting" in ran.err and "Fitting" not in ran.out
 
 
 def cell(column, value):

@@ -82,7 +82,7 @@ def test_weighting_has_no_estimate_where_nobody_follows(tmp_path):
     table = registry().with_columns(pl.when(pl.col("t") < 4).then("treated").otherwise(0).alias("treated"))
     result = quick(read(table), estimator="ipw", rmst=True, msm="policy + horizon", out=tmp_path)
     assert result.estimates.filter(policy="always")["estimate"].is_null().to_list() == [False] * 3 + [True] * 2
-    assert "no_followers" in codes(result) and "unknown under always" in " ".join(repr(result).split())
+    assert "no_followers" in codes(result) and "always 5 unknown not supported" in " ".join(repr(result).split())
 
 
 def test_a_one_step_risk_is_kept_in_its_range_with_a_warning():

@@ -56,7 +56,7 @@ def test_those_who_are_never_treated_are_counted_and_named(barred, words):
     assert row["policy"] == "always" and all(own in row["marked_by"] for own in words)
     assert row["share"] == pytest.approx(table.select(barred.mean()).item(), abs=0.015)
     assert result.warnings[0].code == "no_overlap" and row["marked_by"] in result.warnings[0].message
-    assert "cannot follow always" in " ".join(repr(result).split())
+    assert "cannot follow 'always'" in " ".join(repr(result).split())
 
 
 def test_a_bar_that_comes_later_is_dated():

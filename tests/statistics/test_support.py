@@ -43,19 +43,19 @@ def test_two_followers_get_no_ordinary_interval_anywhere(measured):
     assert [row["supported"] for row in result.to_dict()["estimates"][4:8]] == [True, True, False, False]
 
     text = " ".join(repr(result).split())
-    assert "under always (not supported by the data, so no interval)" in text
-    assert "The last horizon that the data support for always is t = 2." in text
+    assert "time 2, the" in text and "time 4, the" not in text  # the answer is told where it is supported
+    assert "The data support 'always' only up to time 2." in text
     (warning,) = [notice.message for notice in result.warnings if notice.code == "few_followers"]
     assert "'always' at t = 3, 4; 'always' with site = 0" in warning and "'always' is t = 2" in warning
     assert not codes(result) & {"no_events", "weight_sum", "weights_bounded", "not_converged"}
 
-    shaded = [path.vertices for area in result.plot().axes[0].collections[2:] for path in area.get_paths()]
+    shaded = [path.vertices for area in result.plot().axes[0].collections[1:] for path in area.get_paths()]
     assert max(vertices[:, 0].max() for vertices in shaded) == 2
 
 
 def test_the_last_supported_horizon_is_named_though_it_was_not_asked_for():
     result = quick(thinning([300, 150, 2, 2]), horizons="last")
-    assert "support for always is t = 2" in " ".join(repr(result).split())
+    assert "support 'always' only up to time 2" in " ".join(repr(result).split())
 
 
 @pytest.mark.parametrize("targeting", ["td", "sequential"])

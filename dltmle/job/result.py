@@ -244,7 +244,9 @@ class Result:
             raise OptionError(f"ax must be one of matplotlib's axes, and not {ax!r:.80}.")
         question, contents = self._stored.question, (self.with_labels(labels) if labels else self)._contents
         names = question.policies if policies is None else [policies] if isinstance(policies, str) else list(policies)
-        if not [question.position_of(name) for name in names]:
+        for name in names:
+            question.position_of(name)  # refuses one that is unknown
+        if not names:
             raise OptionError("policies is empty. Name at least one, or leave it out for all.")
         return curves_figure(contents, pyplot.figure(), names) if ax is None else draw_curves(contents, ax, names)
 

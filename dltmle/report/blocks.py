@@ -42,16 +42,14 @@ Block = Heading | Paragraph | Items | Table | Picture
 
 def numbered(blocks: list[Block]) -> list[tuple[Block, str]]:
     """Each with its name as the text would cite it, such as Table 2, or with none."""
-    counts, named = {"Table": 0, "Figure": 0}, []
+    figures, tables, named = 0, 0, []
     for block in blocks:
-        word = (
-            "Figure"
-            if isinstance(block, Picture)
-            else "Table"
-            if isinstance(block, Table) and not block.is_folded
-            else ""
-        )
-        if word:
-            counts[word] += 1
-        named.append((block, word and f"{word} {counts[word]}"))
+        name = ""
+        if isinstance(block, Picture):
+            figures += 1
+            name = f"Figure {figures}"
+        elif isinstance(block, Table) and not block.is_folded:
+            tables += 1
+            name = f"Table {tables}"
+        named.append((block, name))
     return named

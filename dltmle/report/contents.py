@@ -54,6 +54,10 @@ class Contents:
     def at_headline(self, table: pl.DataFrame) -> pl.DataFrame:
         return table.filter(pl.col("horizon") == self.headline)
 
+    @property
+    def weights_at_headline(self) -> pl.DataFrame:
+        return everyone(self.diagnostics["weights"]).filter(pl.col("time") == self.headline)
+
     def document(self) -> dict[str, Any]:
         return {
             "format": JSON_FORMAT,

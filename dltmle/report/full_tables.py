@@ -50,7 +50,7 @@ def _cells(row: Row, bands: bool) -> dict[str, str]:
     """By heading, in which {} stands for the level."""
     cells = {}
     if "low" in row:
-        row = row | {"se": row["lower"] and (row["low"] - row["lower"]) / 2}
+        row = row | {"se": phrases.rough_se(row)}
         cells = {"bounds": _span(row, "low", "high"), "{} CI": _span(row)}
     elif "estimate" in row:
         has_se = row.get("supported", True) and row.get("kind") != "nnt"

@@ -27,6 +27,11 @@ def number(value: float | None, se: float | None = None) -> str:
     return f"{value:.{min(9, max(0, 1 - math.floor(math.log10(se))))}f}" if se else f"{value:.4g}"
 
 
+def rough_se(bounds: Row) -> float | None:
+    """A row of bounds has no standard error, and this serves to choose its digits."""
+    return bounds["lower"] and (bounds["low"] - bounds["lower"]) / 2
+
+
 def p_value(p: float | None) -> str:
     return "unknown" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
 

@@ -90,7 +90,7 @@ def sensitivity(contents: Contents) -> list[Table]:
     name, rows = contents.labels, []
     table = contents.at_headline(contents.answers["sensitivity"])
     for row in table.sort(pl.col("reference").is_not_null(), maintain_order=True).to_dicts():
-        se = row["lower"] and (row["low"] - row["lower"]) / 2
+        se = phrases.rough_se(row)
         bounds, interval = (
             " to ".join(phrases.amount(contents, row[end], se) for end in ends)
             for ends in (("low", "high"), ("lower", "upper"))
@@ -109,8 +109,7 @@ def _natural_course(contents: Contents, table: pl.DataFrame) -> tuple[list[list[
     """The modelled natural course beside what was observed, which is the crude outcome of those who follow it: everyone."""
     if not (natural := contents.run.get("natural")):
         return [], " A policy whose rule is 'natural' would add the modelled natural course beside the observed one."
-    weights = everyone(contents.diagnostics["weights"]).rename({"time": "horizon"})
-    crude = contents.at_headline(weights).filter(policy=natural[0])["crude"].item()
+    crude = contents.weights_at_headline.filter(policy=natural[0])["crude"].item()
     se = table.filter(pl.col("reference").is_null(), policy=natural[0])["se"][0]
     cells = [phrases.amount(contents, crude, se), ""]
     return [[contents.labels(natural[0]), "As observed, with no model", *cells]], ""

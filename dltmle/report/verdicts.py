@@ -47,11 +47,9 @@ class Verdict(NamedTuple):
 
 
 def _followers(contents: Contents) -> str:
-    weights = everyone(contents.diagnostics["weights"]).rename({"time": "horizon"})
     supported = contents.at_headline(everyone(contents.estimates)).filter("supported")["policy"].to_list()
     least = (
-        contents.at_headline(weights)
-        .filter(pl.col("policy").is_in(supported))["effective_sample_size"]
+        contents.weights_at_headline.filter(pl.col("policy").is_in(supported))["effective_sample_size"]
         .drop_nulls()
         .sort()
     )

@@ -213,5 +213,5 @@ def _dealt(shards: Shards, layout: Layout) -> Shards:
         frequency.check_size(rows, roles.frequency, layout.complaints)
     elif count == len(shards):
         return shards
-    batches = frequency.copies(shards, roles.frequency) if roles.frequency else shards
+    batches = frequency.copies(shards, roles.frequency, count) if roles.frequency else shards
     return scatter(batches, count, shards.crew, layout.complaints).map(lambda frame: in_order(frame, PERIOD))

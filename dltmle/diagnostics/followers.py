@@ -19,6 +19,7 @@ from dltmle.inference.support import Support
 
 # "Mass" is sampling weight, "weight" that times the bounded cumulative weight, and "ended" an event of any kind.
 _SUMS = (
+    "outcome_weight", "ended_outcome_weight",
     "followers", "events", "seen", "seen_mass", "outcome_mass", "square_mass", "ended_mass", "ended_outcome_mass",
     "ended_square_mass", "weight", "weight_squared", "seen_weight", "seen_weight_squared", "ended_weight", "bounded",
     "event_weight", "event_weight_squared", "event_fraction", "event_fraction_squared",
@@ -95,6 +96,8 @@ def _weighted_values(row: Outcomes) -> dict[str, Floats | Flags]:
         "weight": np.ones(len(row.mass)),
         "seen_weight": row.seen,
         "ended_weight": row.ends,
+        "outcome_weight": row.outcome * row.seen,
+        "ended_outcome_weight": row.outcome * row.ends,
         "event_weight": row.event,
         "event_fraction": row.event * row.fraction,
         "event_fraction_squared": row.event * row.fraction**2,
@@ -165,19 +168,22 @@ class FollowerSums:
         def earlier(array: Floats) -> Floats:
             return array.cumsum(1) - array
 
-        def crude_mean(of_the_seen: Floats, of_the_ended: Floats) -> Floats:
-            """Kaplan-Meier among followers, with no adjustment: those who ended earlier keep the value that they ended on."""
-            entering = _still_at_risk(s["ended_mass"], s["seen_mass"])
-            settled = earlier(entering * np.nan_to_num(ratio(of_the_ended, s["seen_mass"])))
-            return settled + entering * ratio(of_the_seen, s["seen_mass"])
+        def mean_of(value: str, by: str) -> Floats:
+            """Kaplan-Meier among followers, by mass or by weight: those who ended earlier keep the value that they ended on."""
+            seen = s[f"seen_{by}"]
+            entering = _still_at_risk(s[f"ended_{by}"], seen)
+            settled = earlier(entering * np.nan_to_num(ratio(s[f"ended_{value}_{by}"], seen)))
+            return settled + entering * ratio(s[f"{value}_{by}"], seen)
 
-        crude = crude_mean(s["outcome_mass"], s["ended_outcome_mass"])
-        crude_square = crude_mean(s["square_mass"], s["ended_square_mass"])
-        alike = crude_square - crude**2 <= _ROUNDING * crude_square
-        if self._recurrent:  # Nelson and Aalen's mean, among those whom the competing event has spared
-            entering = _still_at_risk(s["ended_mass"], s["seen_mass"])
-            crude = (entering * ratio(s["outcome_mass"], s["seen_mass"])).cumsum(1)
-            alike = crude == 0
+        def mean_outcome(by: str) -> Floats:
+            """Of recurrent events it is Nelson and Aalen's mean, among those whom the competing event has spared."""
+            if not self._recurrent:
+                return mean_of("outcome", by)
+            seen = s[f"seen_{by}"]
+            return (_still_at_risk(s[f"ended_{by}"], seen) * ratio(s[f"outcome_{by}"], seen)).cumsum(1)
+
+        crude, crude_square = mean_outcome("mass"), mean_of("square", "mass")
+        alike = crude == 0 if self._recurrent else crude_square - crude**2 <= _ROUNDING * crude_square
         trials = s.get("trials", s["followers"])
         fraction = np.nan_to_num(ratio(s["event_fraction"], s["event_weight"]), nan=0.5)
         spread = (ratio(s["event_fraction_squared"], s["event_weight"]) - fraction**2).clip(0)
@@ -197,6 +203,7 @@ class FollowerSums:
             total_weight=(s["weight"] + earlier(s["ended_weight"])) / mass,
             total_weight_se=np.sqrt(s["weight_squared"]) / mass,
             crude=crude,
+            weighted=mean_outcome("weight"),
             alike=alike,
             event_fraction=fraction,
             event_fraction_variance=np.nan_to_num(spread * ratio(s["event_weight_squared"], s["event_weight"] ** 2)),
@@ -215,5 +222,6 @@ def weights_table(question: Question, support: Support) -> pl.DataFrame:
         "total_weight": support.total_weight,
         "crude": question.low + question.span * support.crude,
         "supported": support.carried,
+        "weighted": question.low + question.span * support.weighted,
     }
     return grid_table({"policy": question.policies, "time": question.times}, columns)

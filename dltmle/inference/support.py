@@ -30,6 +30,7 @@ class Support:
     total_weight: Floats  # over the number of patients; near 1 if the mechanisms are right
     total_weight_se: Floats
     crude: Floats  # the followers' outcome, with no adjustment
+    weighted: Floats  # the same, with their weights
     alike: Flags  # all those outcomes are the same
     event_fraction: Floats  # the weighted mean fraction of the period that had passed at the followers' events
     event_fraction_variance: Floats  # of that mean

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dltmle._version import __version__
 from dltmle.arrays import Ints
 from dltmle.diagnostics.tally import Tally
@@ -22,7 +24,7 @@ from dltmle.estimators.chains import PolicyChains
 from dltmle.estimators.trial_chains import TrialChains
 from dltmle.runtime.files import arrays_file, read_arrays, remove_partial_files, write_atomically
 
-FORMAT = 1
+FORMAT = 2
 _KIND, _DIGITS = "predicted block", 32
 
 
@@ -76,7 +78,11 @@ def _write(path: Path, predicted: Predicted) -> None:
 
 def _read(path: Path, tally: Tally) -> Predicted:
     arrays, document = read_arrays(path, _KIND, FORMAT)
-    for position, sums in enumerate(tally.sums):
+    stored = tally.sums
+    if document["format"] == 1:  # it had no sums of weighted outcomes, which so become unknown
+        for _ in range(2):
+            stored.pop(1).fill(np.nan)
+    for position, sums in enumerate(stored):
         sums[...] = arrays[f"tally.{position}"]
 
     def chains(prefix: str) -> AnyChains:

@@ -23,14 +23,16 @@ _ONE_PATIENT = re.compile(r" \((?:first|as in): (?:[^()]|\([^()]*\))*\)")
 # For each table, its counts, and with each the columns that would give it away.
 _COUNTS: dict[str, dict[str, list[str]]] = {
     "weights": {
-        "followers": ["trials", "effective_sample_size", "largest_weight", "share_bounded", "total_weight", "crude"],
+        "followers": [
+            "trials", "effective_sample_size", "largest_weight", "share_bounded", "total_weight", "crude", "weighted"
+        ],
         "events": [],
     },
     "missing": {"blank": ["share"]},
     "calibration": {"count": ["observed"]},
     "calibration_by_period": {"count": ["observed"]},
     "accounting": {"rows": [], "events": []},
-}
+}  # fmt: skip
 
 
 def rare_levels(cohort: Cohort, least: int) -> dict[str, list[str]]:

@@ -40,7 +40,7 @@ class Contents:
     labels: Labels
     headline: Any  # the horizon of which the report speaks
     # For figures alone: everyone's estimates at every horizon that was fitted, and the bounds over a grid of Gamma.
-    whole_curves: Callable[[], pl.DataFrame]
+    every_fitted_horizon: Callable[[], pl.DataFrame]
     grid_of_bounds: Callable[[], pl.DataFrame]
 
     @property

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -105,10 +106,16 @@ def test_a_stored_fit_keeps_its_halvings_and_its_scores_of_faint_features():
     assert any(form.faint for form in forms) and all(form.few_levels < 14 for form in forms)
 
 
-def test_a_stored_predicted_block_is_the_block_that_its_fit_gives():
+@pytest.mark.parametrize("sample", ["9", "13"])
+def test_a_stored_predicted_block_is_the_block_that_its_fit_gives(sample):
     fit = dltmle.Fit.load(HERE / "9", dltmle.Cohort.open(HERE / "9/cohort"))
     crossfit, asked = fit._crossfit, fit._plan.asked
-    stored = predicted._read(HERE / "9/predicted.safetensors", crossfit._empty_tally(asked.subgroups, asked.bound))
+    empty = partial(crossfit._empty_tally, asked.subgroups, asked.bound)
+    stored = predicted._read(HERE / sample / "predicted.safetensors", empty())
+    made = crossfit._predicted(crossfit._weigher(asked.bound, Progress(False)), empty(), crossfit._pieces(False)[0])
+    for position, (kept, sums) in enumerate(zip(stored.tally.sums, made.tally.sums, strict=True)):
+        is_unknown = sample == "9" and position in (1, 2)
+        np.testing.assert_allclose(kept, np.nan if is_unknown else sums, rtol=1e-3, atol=1e-2)
     now = fit._evidence(asked, Progress(False)).chains.blocks[0].policies[0].arrays
     for name, array in now.named_arrays.items():
         np.testing.assert_allclose(stored.chains[0][0].named_arrays[name], array, rtol=1e-3)

@@ -2,6 +2,8 @@ import csv
 import json
 import shutil
 import zipfile
+from dataclasses import replace
+from functools import partial
 from xml.etree import ElementTree
 
 import docx
@@ -13,6 +15,8 @@ from cohorts import OPTIONS, STATIC, codes, command, quick, read, registry
 from matplotlib import pyplot
 
 import dltmle
+from dltmle.inference.question import Question
+from dltmle.report.between_horizons import through_the_estimates
 from dltmle.report.figures import draw
 
 SCRIPT, FORMULA = "<script>document.title='ran'</script>", "=1+1"
@@ -179,6 +183,26 @@ def test_an_unsupported_number_is_no_finding_and_does_not_set_the_axes():
     assert "By time 8" in answer and "under always" not in answer.lower() and "'always' only up to time 4" in answer
     matplotlib.use("agg")
     assert result.plot().axes[0].get_ylim()[1] < 120 * result.estimates.filter("supported")["upper"].max()
+
+
+@pytest.mark.parametrize("horizons", [[8], [3, 8], [1, 2, 4, 5, 7, 8]])
+def test_a_curve_through_a_few_horizons_is_near_the_one_that_is_estimated_in_every_period(horizons):
+    matplotlib.use("agg")
+    cohort = read(registry(6000, 8))
+    whole, few = (linear(cohort, {"never": 0}, horizons=own) for own in ("all", horizons))
+    x, y = max(few.plot().axes[0].lines, key=lambda line: len(line.get_xdata())).get_data()
+    assert x.tolist() == list(range(9)) and y[0] == 0 and (np.diff(y) >= 0).all()
+    np.testing.assert_allclose(y[horizons], 100 * few.estimates["estimate"].to_numpy())
+    off = np.abs(y[1:] / 100 - whole.estimates["estimate"].to_numpy())
+    assert (off < whole.estimates["se"].to_numpy()).all()
+
+
+def test_between_horizons_a_rise_is_shared_as_the_events_are_and_a_measurements_gap_by_the_periods():
+    risk = Question(["a"], ["0"], [1, 2, 3, 4, 5], [1, 3])
+    between = partial(through_the_estimates, horizons=np.array([1, 3]), estimates=np.array([0.2, 0.4]))
+    assert between(risk, np.array([0.025, 0.1, 0.1, 0.1, 0.2])) == pytest.approx([0.05, 0.2, 0.3, 0.4, 0.5], abs=1e-4)
+    measured = replace(risk, survival=False)
+    assert between(measured, np.array([0.5, 0.4, 0.9, 0.4, 0.1])) == pytest.approx([0.4, 0.2, 0.8, 0.4, 0.1])
 
 
 def test_the_baseline_table_is_the_first_rows_as_they_are_and_weighted():

@@ -17,16 +17,16 @@ from dltmle.report import phrases
 from dltmle.report.blocks import Picture
 from dltmle.report.contents import Contents
 from dltmle.report.figures import answers, curves, diagnostics
-from dltmle.report.figures.drawing import MOST_BANDS, MOST_DOUBLE_BANDS, is_a_curve
+from dltmle.report.figures.drawing import MOST_BANDS, MOST_DOUBLE_BANDS, has_few_horizons
 
 KINDS = ("svg", "png", "pdf")
 # For each figure: what draws it, its title and its caption.
 FIGURES: dict[str, tuple[Callable[[Contents], Figure | None], str, str]] = {
-    "curves": (curves.curves_figure, "Estimates under each policy", "{shading}"),
+    "curves": (curves.curves_figure, "Estimates under each policy", "{shading}{between}"),
     "policies": (curves.each_policy, "Each policy by itself", "With {level} intervals."),
-    "contrasts": (curves.contrasts, "Contrasts over time", "Any shading is the {level} interval at each horizon."),
+    "contrasts": (curves.contrasts, "Contrasts over time", "Any shading or bar is the {level} interval at a horizon."),
     "forest": (answers.forest, "The difference{when} in each subgroup", "With {level} intervals. Each is targeted on its own, from the same fit."),
-    "subgroups": (curves.subgroups, "Subgroups over time", "Any shading is the {level} interval at each horizon."),
+    "subgroups": (curves.subgroups, "Subgroups over time", "Any shading or bar is the {level} interval at a horizon."),
     "sensitivity": (answers.sensitivity, "The difference under unmeasured confounding", "Γ is the most by which a hidden cause changes the odds of following a policy in any one period. Dark shading is the bounds, and light shading their {level} interval, which reaches zero at any dashed line."),
     "flow": (answers.flow, "The flow of patients", "Follow-up is as it was observed, whatever the treatment."),
     "crude": (curves.crude, "Crude beside adjusted", "Thin lines with open markers are the outcomes of those who happened to follow each policy, with no adjustment."),
@@ -58,15 +58,24 @@ class Drawn:
 
 def _shading(contents: Contents) -> str:
     question, level = contents.question, phrases.level(contents)
-    if not is_a_curve(question, len(question.horizons)):
-        return f"Bars are {level} intervals." + " Only these horizons were estimated." * (len(question.times) > 1)
-    if len(question.policies) > MOST_BANDS:
+    if len(question.policies) > MOST_BANDS and len(question.times) > 1:
         return "The next figure has their intervals."
+    if has_few_horizons(question, len(question.horizons)):
+        return f"Bars are {level} intervals."
     whose = ", for each policy whose followers have any event" * question.never_falls
     band = " Fine lines are the band that holds over all of them at once." * (
         len(question.policies) <= MOST_DOUBLE_BANDS
     )
     return f"Shading is the {level} interval at each horizon{whose}.{band}"
+
+
+def _between(contents: Contents) -> str:
+    question = contents.question
+    if len(question.horizons) == len(question.times):
+        return ""
+    which = f" Estimates are at {len(question.horizons)} of the {len(question.times)} periods."
+    lines = " Any line between them follows the weighted outcomes of the policy's followers, and is shifted to pass through the estimates."
+    return which + lines * ("weighted" in contents.diagnostics["weights"].columns)
 
 
 def _files(figure: Figure, kinds: Iterable[str]) -> dict[str, bytes]:
@@ -86,6 +95,7 @@ def draw(contents: Contents, names: Iterable[str] = FIGURES, kinds: Iterable[str
         "level": phrases.level(contents),
         "when": phrases.when(contents, contents.headline),
         "shading": _shading(contents),
+        "between": _between(contents),
     }
     drawn = {}
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings(record=True) as caught:

@@ -9,8 +9,9 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from dltmle.report import phrases
+from dltmle.report.between_horizons import in_every_period
 from dltmle.report.contents import Contents, everyone
-from dltmle.report.figures.drawing import MOST_BANDS, MOST_DOUBLE_BANDS, Drawing, is_a_curve, text
+from dltmle.report.figures.drawing import MOST_BANDS, MOST_DOUBLE_BANDS, Drawing, has_few_horizons, text
 
 _MOST_PANELS = 15
 _UNSUPPORTED: dict[str, Any] = {"linestyle": ":", "marker": "", "linewidth": 1}
@@ -24,6 +25,14 @@ def _beyond_the_limits(axes: Any, x: Any, y: Any, **style: Any) -> None:
     axes.dataLim.set(limits)
 
 
+def _bars(d: Drawing, axes: Any, x: Any, shown: Any, policy: str, places_left: int, with_bars: bool) -> None:
+    """Each policy's are moved a little to the left of the next one's."""
+    if with_bars:
+        x = x - places_left * 0.012 * (x.max(initial=d.origin) - d.origin)
+        axes.vlines(x, shown[1], shown[2], color=d.style(policy)["color"])
+    d.line(axes, x, shown[0], policy, linestyle="")
+
+
 def _curves(
     d: Drawing, axes: Any, table: pl.DataFrame, factor: float, policies: list[str], bands: int, from_zero: bool
 ) -> None:
@@ -32,21 +41,35 @@ def _curves(
         rows, style = table.filter(pl.col("policy") == policy), d.style(policy)
         x, every = d.x(rows["horizon"]), factor * rows["estimate"].cast(pl.Float64).to_numpy()
         shown = factor * rows.select(pl.when("supported").then(pl.col(_COLUMNS).cast(pl.Float64))).to_numpy().T
-        if not is_a_curve(d.question, rows.height):
-            x = x + (place - len(policies) + 1) * 0.012 * (x.max(initial=d.origin) - d.origin)
-            d.line(axes, x, shown[0], policy, linestyle="")
-            axes.vlines(x, shown[1], shown[2], color=style["color"])
-            continue
+        is_horizon = rows["is_horizon"].to_numpy()
+        if has_few := has_few_horizons(d.question, is_horizon.sum()):
+            _bars(d, axes, x[is_horizon], shown[:, is_horizon], policy, len(policies) - 1 - place, bands > 0)
+            if is_horizon.all():  # a line would say what lies between
+                continue
         if from_zero:
             x, every, shown = np.append(d.origin, x), np.append(0, every), np.pad(shown, ((0, 0), (1, 0)))
-        d.line(axes, x, shown[0], policy)
+            is_horizon = np.append(True, is_horizon)
+        d.line(axes, x, shown[0], policy, **{"marker": ""} if has_few else {})
         if (is_lost := np.isnan(shown[0])).any():
             with_its_ends = np.convolve(is_lost, [1, 1, 1])[1:-1] > 0
             _beyond_the_limits(axes, x, np.where(with_its_ends, every, np.nan), color=style["color"], **_UNSUPPORTED)
-        if bands:
-            axes.fill_between(x, shown[1], shown[2], color=style["color"], alpha=0.12, linewidth=0)
+        if has_few or not bands:
+            continue
+        x, shown = x[is_horizon], shown[:, is_horizon]
+        axes.fill_between(x, shown[1], shown[2], color=style["color"], alpha=0.12, linewidth=0)
         for ends in shown[3:] if bands > 1 else ():
             axes.plot(x, ends, color=style["color"], linestyle=style["linestyle"], linewidth=0.5)
+
+
+def _whole_curves(contents: Contents) -> pl.DataFrame:
+    return in_every_period(
+        contents.question, contents.every_fitted_horizon(), everyone(contents.diagnostics["weights"])
+    )
+
+
+def _of_subgroup(contents: Contents, group: Any) -> pl.DataFrame:
+    tables = (own.filter(pl.col("group") == group) for own in (contents.estimates, contents.diagnostics["weights"]))
+    return in_every_period(contents.question, *tables)
 
 
 def _without_bare_limits(d: Drawing, table: pl.DataFrame) -> pl.DataFrame:
@@ -93,7 +116,7 @@ def _one_time(d: Drawing, axes: Any, table: pl.DataFrame) -> None:
 
 def _main(d: Drawing, axes: Any) -> dict[str, dict[str, Any]] | None:
     """Returns what a legend needs beside the policies, or None if it needs no legend."""
-    table = d.contents.whole_curves().filter(pl.col("policy").is_in(d.policies))
+    table = _whole_curves(d.contents).filter(pl.col("policy").is_in(d.policies))
     if len(d.question.times) == 1:
         _one_time(d, axes, table)
         return None
@@ -161,23 +184,23 @@ def each_policy(contents: Contents) -> Figure | None:
     d = Drawing(contents)
     if len(d.policies) <= MOST_BANDS or len(d.question.times) == 1:
         return None
-    table = contents.whole_curves()
+    table = _whole_curves(contents)
     _panels(d, [(contents.labels(policy), table, [policy]) for policy in d.policies])
     return d.figure
 
 
 def subgroups(contents: Contents) -> Figure | None:
     d, table = Drawing(contents), contents.estimates
-    if not contents.subgroups or table["horizon"].n_unique() == 1:
+    if not contents.subgroups or len(d.question.times) == 1:
         return None
     groups = contents.subgroups[:_MOST_PANELS]
-    _panels(d, [(phrases.group(contents, own), table.filter(pl.col("group") == own), d.policies) for own in groups])
+    _panels(d, [(phrases.group(contents, own), _of_subgroup(contents, own), d.policies) for own in groups])
     d.legend(d.policies, _key(table))
     return d.figure
 
 
 def contrasts(contents: Contents) -> Figure | None:
-    d, table = Drawing(contents), everyone(contents.contrasts)
+    d, table = Drawing(contents), everyone(contents.contrasts).with_columns(is_horizon=True)
     if table["horizon"].n_unique() < 2 or not (policies := [own for own in d.policies if own != table["reference"][0]]):
         return None
     kinds = ["difference", "ratio"][: 1 + (d.question.is_risk or d.question.recurrent)]
@@ -208,7 +231,7 @@ def contrasts(contents: Contents) -> Figure | None:
 
 
 def crude(contents: Contents) -> Figure | None:
-    d, table = Drawing(contents), contents.whole_curves()
+    d, table = Drawing(contents), _whole_curves(contents)
     if len(d.question.times) == 1:
         return None
     (axes,) = d.axes()

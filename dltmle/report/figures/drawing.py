@@ -34,9 +34,9 @@ def text(label: Any, width: int = 44, lines: int = 1) -> str:
     return "\n".join(textwrap.wrap(whole, width)).replace("$", r"\$")
 
 
-def is_a_curve(question: Question, horizons: int) -> bool:
-    """A few horizons among many periods are drawn as points, as a line would say what lies between."""
-    return horizons >= min(len(question.times), 6) and horizons > 1
+def has_few_horizons(question: Question, horizons: int) -> bool:
+    """Their intervals are then bars, as shading would say what lies between."""
+    return horizons < min(len(question.times), 6) or horizons == 1
 
 
 def tidy(axes: Any) -> Any:

@@ -76,8 +76,8 @@ def listed(items: Any, most: int = 8) -> str:
 
 
 def printable(text: str) -> str:
-    """Text from a file must not reach a terminal as control codes."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+    """Text from a file must not reach a terminal as control codes, and XML has no form for those or for non-characters."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", lambda match: repr(match[0])[1:-1], text)
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:

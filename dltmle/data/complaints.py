@@ -21,6 +21,10 @@ def tidy_number(value: float) -> int | float:
     return int(value) if abs(value) < 2**53 and value == int(value) else float(f"{value:.12g}")
 
 
+def level_text(level: str | float) -> str:
+    return level if isinstance(level, str) else str(tidy_number(level))
+
+
 def date_label(days: float) -> str:
     try:
         moment = datetime(1970, 1, 1) + timedelta(seconds=round(days * 86400))

@@ -9,7 +9,7 @@ import polars as pl
 
 from dltmle import limits
 from dltmle.data.cells import TRUTH
-from dltmle.data.complaints import Complaints, tidy_number
+from dltmle.data.complaints import Complaints, level_text, tidy_number
 from dltmle.data.conditions import column_in
 from dltmle.data.missing_codes import likely_codes
 from dltmle.data.roles import COMPETING, ENDED, LOST, TIME, Roles
@@ -91,7 +91,7 @@ class Flags:
             f"{self.complaints.source}: reasons for censoring in '{column}'",
             "It should be 0, or a code for why the patient was lost.",
         )
-        self.reasons = [value if isinstance(value, str) else str(tidy_number(value)) for value in lost] or self.reasons
+        self.reasons = [level_text(value) for value in lost] or self.reasons
         if len(lost) > 1 or (lost and isinstance(lost[0], str)):
             self.complaints.say(
                 "censoring_reasons",

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from dltmle.arrays import Floats, Ints
-from dltmle.data.complaints import tidy_number
+from dltmle.data.complaints import level_text, tidy_number
 from dltmle.data.schema import Column, Schema
 
 _MOST_TREATMENTS, _MOST_LEVELS = 6, 20  # the rarer ones are put together
@@ -25,7 +25,7 @@ def _commonest(values: pl.Series, most: int) -> tuple[list[str], Ints]:
     """Its levels as text, in order, and each value's position among them. A blank has the position after the last."""
     counts = values.drop_nulls().alias("level").value_counts().sort("count", "level", descending=[True, False])
     kept = counts["level"].head(most if counts.height <= most else most - 1).sort()
-    labels = [own if isinstance(own, str) else str(tidy_number(own)) for own in kept] + [OTHER] * (counts.height > most)
+    labels = [level_text(own) for own in kept] + [OTHER] * (counts.height > most)
     position = values.replace_strict(kept, range(len(kept)), default=len(kept), return_dtype=pl.Int64).to_numpy()
     return labels, np.where(values.is_null().to_numpy(), len(labels), position)
 

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from dltmle.arrays import Flags, Floats, Ints
-from dltmle.data.complaints import tidy_number
+from dltmle.data.complaints import level_text
 from dltmle.data.schema import Column
 from dltmle.estimand.history import History, in_words
 from dltmle.estimand.task import Task
@@ -41,7 +41,7 @@ def _of_column(name: str, values: pl.Series, column: Column) -> list[Marker]:
     if levels is None and not values.is_in([column.low, column.high]).all():
         return [Marker(name, values.cast(pl.Float64).to_numpy())]
     levels = [column.low, column.high] if levels is None else levels
-    texts = [level if isinstance(level, str) else tidy_number(level) for level in levels]
+    texts = [level_text(level) for level in levels]
     if len(levels) == 2:
         return [_flag(name, values == levels[1], f"{name} = {texts[0]}", f"{name} = {texts[1]}")]
     pairs = zip(levels, texts, strict=True)

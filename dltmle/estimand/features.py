@@ -11,7 +11,7 @@ import polars as pl
 
 from dltmle.arrays import Flags, Floats, Ints, Numbers
 from dltmle.data.coding import LARGEST_FEATURE, Coding
-from dltmle.data.complaints import tidy_number
+from dltmle.data.complaints import level_text
 from dltmle.data.schema import Column, level_index
 from dltmle.native import _cpu
 
@@ -35,7 +35,7 @@ def _levels(column: Column) -> list[Any]:
 
 def feature_names(column: Column, varying: bool) -> list[str]:
     def named(level: Any) -> str:
-        return f"{column.name} = {level if isinstance(level, str) else tidy_number(level)}"
+        return f"{column.name} = {level_text(level)}"
 
     names = [column.name] if column.levels is None else [named(level) for level in _levels(column)]
     if column.coding:

@@ -9,7 +9,7 @@ import polars as pl
 
 from dltmle import limits
 from dltmle.arrays import Floats
-from dltmle.data.complaints import tidy_number
+from dltmle.data.complaints import level_text, tidy_number
 from dltmle.data.names import plain
 from dltmle.data.population import Subgroups
 from dltmle.data.terms import split_terms
@@ -71,7 +71,7 @@ def _described(values: pl.Series) -> pl.Series:
     words = {
         own: (values.name if own else f"not ({values.name})")
         if isinstance(own, bool)
-        else f"{values.name} = {own if isinstance(own, str) else tidy_number(own)}"
+        else f"{values.name} = {level_text(own)}"
         for own in values.unique().to_list()
     }
     return values.replace_strict(words, return_dtype=pl.String)

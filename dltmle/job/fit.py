@@ -39,7 +39,7 @@ from dltmle.job.predicted import KeptBlocks
 from dltmle.job.result import Result
 from dltmle.job.result_file import Answer, Stored
 from dltmle.job.robustness import MOST_CELLS_UNASKED, other_answers
-from dltmle.job.suppression import rare_levels, suppressed
+from dltmle.job.suppression import suppressed
 from dltmle.job.time_zero import describe_patients
 from dltmle.learners.protocol import Model, Weighting, can_store, dependence
 from dltmle.runtime.files import PathLike
@@ -71,6 +71,7 @@ class Fit:
         self._identity, self._seconds = uuid.uuid4().hex, 0.0
         # By bound and subgroups: for those that `train` was given, and for the latest others.
         self._kept: dict[tuple[float, Hashable], Evidence] = {}
+        self._described: dict[float, dict[str, pl.DataFrame]] = {}  # by bound
 
     @staticmethod
     def _trained(plan: Plan, output: Output, progress: Progress) -> Fit:
@@ -293,6 +294,11 @@ class Fit:
         self._kept[key] = evidence
         return evidence
 
+    def _patients(self, bound: float) -> dict[str, pl.DataFrame]:
+        if bound not in self._described:
+            self._described[bound] = describe_patients(self._crossfit, bound)
+        return self._described[bound]
+
     def _is_as_if_trained_with(self, weighting: Weighting) -> bool:
         return dependence(self._plan.learner, weighting) == dependence(self._plan.learner, self._plan.asked.weighting)
 
@@ -348,7 +354,7 @@ class Fit:
                 headline = headline_period(question, everyone, reported.reference, reported.horizons)
                 bounds = find_bounds(fit._crossfit, reported.gammas, reported.horizons, headline, asked.bound, progress)
             others = fit._other_answers(asked, answers, own) if for_report or request.compare else {}
-            patients = describe_patients(self._crossfit, asked.bound)
+            patients = self._patients(asked.bound)
         plan.context.backend.compare_notes(plan.context.team)
         notes = self._notes(asked, fits.values())
         origin = record.rmst_origin(plan.task.estimand.schema) if request.rmst and not plan.task.enrolment else ()
@@ -386,5 +392,5 @@ class Fit:
             },
         )
         if least := request.suppress:
-            stored = suppressed(stored, rare_levels(plan.task.cohort, least), least)
+            stored = suppressed(stored, plan.task.cohort, least)
         return Result(stored, (self._identity, request.estimator, request.targeting, asked.bound, asked.subgroups.key))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import re
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +12,15 @@ import numpy as np
 import polars as pl
 
 from dltmle.data.cohort import Cohort
-from dltmle.data.complaints import tidy_number
+from dltmle.data.complaints import level_text
 from dltmle.data.roles import ID
+from dltmle.data.schema import Schema
 from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.baseline import OTHER
 from dltmle.errors import Notice
 from dltmle.job.result_file import Stored
 
-HIDDEN, _CENSORING = "[suppressed]", " censoring"  # as no column's name starts with a space
+HIDDEN = "[suppressed]"
 _COUNT = re.compile(r"(?<![\w.,])(?<!than )\d+(?= (?:row|patient|cell|event|value)s?\b)")
 _ONE_PATIENT = re.compile(r" \((?:first|as in): (?:[^()]|\([^()]*\))*\)")
 # For each table, its counts, and with each the columns that would give it away.
@@ -35,25 +38,31 @@ _COUNTS: dict[str, dict[str, list[str]]] = {
 }  # fmt: skip
 
 
-def rare_levels(cohort: Cohort, least: int) -> dict[str, list[str]]:
-    """For each column that comes in levels, and for the reasons of loss, those that fewer patients ever have."""
-    schema, rare = cohort._schema, {}
-    for column in (*schema.treatments, *schema.baseline, *schema.covariates):
-        if column.levels is not None:
-            counts = cohort._shards.each(
-                lambda frame, name=column.name: (
-                    frame.group_by(level=name).agg(pl.col(ID).n_unique()).drop_nulls().rows()
-                )  # type: ignore[misc]
-            )
-            patients = dict.fromkeys(column.levels, 0)
-            for level, count in (pair for of_shard in counts for pair in of_shard):
-                patients[level] = patients.get(level, 0) + count
-            few = [level for level, count in patients.items() if 0 < count < least]
-            rare[column.name] = [own if isinstance(own, str) else str(tidy_number(own)) for own in few]
+def _rare_levels(cohort: Cohort, column: str, least: int) -> list[str]:
+    """Those that fewer patients ever have."""
+    counts = cohort._shards.each(
+        lambda frame: frame.group_by(level=column).agg(pl.col(ID).n_unique()).drop_nulls().rows()
+    )
+    patients = Counter[Any]()
+    for of_shard in counts:
+        patients.update(dict(of_shard))
+    return [level_text(level) for level, count in patients.items() if count < least]
+
+
+def _rare_reasons(schema: Schema, least: int) -> list[str]:
+    """For loss, where there are several."""
     lost = np.array(schema.exits).sum(0)[Exit.LOST :]
-    if len(schema.reasons) > 1:
-        rare[_CENSORING] = [own for own, count in zip(schema.reasons, lost, strict=True) if 0 < count < least]
-    return rare
+    rare = [own for own, count in zip(schema.reasons, lost, strict=True) if 0 < count < least]
+    return rare if len(schema.reasons) > 1 else []
+
+
+def _rare_text(rare: dict[str, list[str]], reasons: list[str]) -> re.Pattern[str]:
+    """Matches a rare level or reason with its column, by itself unless it is a number, or quoted as it was typed."""
+    named = [f"{name} = {level}" for name, levels in rare.items() for level in levels]
+    named += [f"censoring ({reason})" for reason in reasons]
+    words = [own for own in itertools.chain(*rare.values(), reasons) if re.search("[^-0-9.]", own)]
+    spellings = "|".join(map(re.escape, sorted({*named, *words}, key=len, reverse=True))) or "(?!)"
+    return re.compile(rf"(?<!\w)(?:{spellings})(?!\w)|(?<=')\s*(?i:{spellings})\s*(?=')")
 
 
 def _few(name: str, least: int) -> pl.Expr:
@@ -101,13 +110,12 @@ def _flow(table: pl.DataFrame, least: int) -> pl.DataFrame:
     return _blanked(table, pl.col("few"), ["patients_left_out", "periods_left_out"]).drop("few")
 
 
-def suppressed(stored: Stored, rare: dict[str, list[str]], least: int) -> Stored:
+def suppressed(stored: Stored, cohort: Cohort, least: int) -> Stored:
     """Subgroups that are too small have already been left out."""
-    named = [f"{name} = {level}" for name, levels in rare.items() for level in levels]
-    named += [f"censoring ({reason})" for reason in rare.get(_CENSORING, [])]
-    words = [level for levels in rare.values() for level in levels if re.search("[^-0-9.]", level)]
-    spellings = "|".join(map(re.escape, sorted({*named, *words}, key=len, reverse=True))) or "(?!)"
-    rare_text = re.compile(rf"(?<!\w)(?:{spellings})(?!\w)|(?<=')\s*(?i:{spellings})\s*(?=')")  # or quoted as typed
+    schema = cohort._schema
+    columns = [own.name for own in (*schema.treatments, *schema.baseline, *schema.covariates) if own.levels is not None]
+    rare = {name: _rare_levels(cohort, name, least) for name in columns}
+    rare_text = _rare_text(rare, _rare_reasons(schema, least))
 
     def cleaned(notice: Notice) -> Notice:
         text = rare_text.sub(HIDDEN, _ONE_PATIENT.sub("", notice.message))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import re
 from typing import Any
 
 import docx
@@ -22,16 +21,11 @@ _MARGINS, _LETTER, _LONGEST_WORD = 0.16, 0.069, 20  # a cell's, and a letter's, 
 _CELL, _NOTE = "Table Text", "Note"
 
 
-def _text(text: str) -> str:
-    """XML has no form for control codes, nor for these."""
-    return re.sub("[\ud800-\udfff\ufffe\uffff]", "\ufffd", printable(text))
-
-
 def _new_document(title: str) -> Any:
     document: Any = docx.Document()
     section, styles, properties = document.sections[0], document.styles, document.core_properties
     section.left_margin = section.right_margin = Inches(1)
-    properties.title, properties.author, properties.comments = _text(title)[:255], "", ""
+    properties.title, properties.author, properties.comments = printable(title)[:255], "", ""
     for name, size in ((_CELL, 8.5), (_NOTE, 8.5)):
         style = styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
         style.base_style, style.font.size = styles["Normal"], Pt(size)
@@ -39,7 +33,7 @@ def _new_document(title: str) -> Any:
     styles["Title"].font.size = Pt(20)
     for name in ("Title", "Heading 1", "Caption"):
         styles[name].font.color.rgb = RGBColor(0, 0, 0)
-    document.add_heading(_text(title), 0)
+    document.add_heading(printable(title), 0)
     return document
 
 
@@ -55,7 +49,7 @@ def _column_widths(table: Table) -> list[Any]:
 
 
 def _add_table(document: Any, table: Table, name: str) -> None:
-    caption = document.add_paragraph(_text(f"{name}. {table.title}"), "Caption")
+    caption = document.add_paragraph(printable(f"{name}. {table.title}"), "Caption")
     caption.paragraph_format.keep_with_next, caption.paragraph_format.space_before = True, Pt(10)
     grid, widths = document.add_table(0, len(table.headings), "Table Grid"), _column_widths(table)
     grid.autofit, style = False, document.styles[_CELL].style_id
@@ -67,30 +61,30 @@ def _add_table(document: Any, table: Table, name: str) -> None:
             row._tr.get_or_add_trPr().append(OxmlElement(tag))
         for cell, text in zip(row.cells, texts, strict=True):
             (paragraph := cell.paragraphs[0])._p.style = style  # by name, each would search all the styles
-            paragraph.add_run(_text(text)).bold = number == 0 or None
+            paragraph.add_run(printable(text)).bold = number == 0 or None
             if len(table.rows) <= _MOST_ROWS_TOGETHER:
                 paragraph.paragraph_format.keep_with_next = True
     more = f" The first {_MOST_ROWS} rows are shown, and the CSV files have all." * (len(table.rows) > _MOST_ROWS)
-    document.add_paragraph(_text(table.note + more), _NOTE)
+    document.add_paragraph(printable(table.note + more), _NOTE)
 
 
 def _add_picture(document: Any, picture: Picture, name: str, png: bytes) -> None:
     document.add_picture(io.BytesIO(png), width=Inches(_WIDTH))
     document.paragraphs[-1].paragraph_format.keep_with_next = True
-    caption = document.add_paragraph(_text(f"{name}. {picture.title}. "), "Caption")
-    caption.add_run(_text(picture.caption)).bold = False
+    caption = document.add_paragraph(printable(f"{name}. {picture.title}. "), "Caption")
+    caption.add_run(printable(picture.caption)).bold = False
 
 
 def manuscript_docx(title: str, blocks: list[Block], figures: dict[str, Drawn]) -> bytes:
     document, file = _new_document(title), io.BytesIO()
     for block, name in numbered(blocks):
         if isinstance(block, Heading):
-            document.add_heading(_text(block.text), 1)
+            document.add_heading(printable(block.text), 1)
         elif isinstance(block, Paragraph):
-            document.add_paragraph(_text(block.text), _NOTE if block.style == "aside" else None)
+            document.add_paragraph(printable(block.text), _NOTE if block.style == "aside" else None)
         elif isinstance(block, Items):
             for text in block.texts:
-                document.add_paragraph(_text(text), "List Bullet")
+                document.add_paragraph(printable(text), "List Bullet")
         elif isinstance(block, Picture):
             _add_picture(document, block, name, figures[block.name].files["png"])
         elif not block.is_folded:

@@ -9,7 +9,7 @@ from dltmle.report.blocks import Block, Heading, Items, Paragraph, Picture, Tabl
 from dltmle.report.contents import Contents
 from dltmle.report.full_tables import TITLES, readable, shown_answers
 from dltmle.report.methods import methods_paragraphs, readable_components, usual_findings
-from dltmle.report.verdicts import CONCERN, verdicts
+from dltmle.report.verdicts import CONCERN, Verdict, verdicts
 
 Pictures = Mapping[str, Picture]  # those that were drawn
 
@@ -40,8 +40,8 @@ def _opening(contents: Contents) -> list[Block]:
     ]
 
 
-def _caution(contents: Contents) -> list[Block]:
-    concerns = [own.why for own in verdicts(contents) if own.verdict == CONCERN]
+def _caution(contents: Contents, judged: list[Verdict]) -> list[Block]:
+    concerns = [own.why for own in judged if own.verdict == CONCERN]
     text = " ".join([*concerns, "Read the warnings under Diagnostics before you use these numbers."])
     return [Paragraph(text, "caution")] if concerns or contents.warnings else []
 
@@ -74,10 +74,11 @@ def _what_gave_the_answer(contents: Contents) -> list[Block]:
 def report_blocks(contents: Contents, pictures: Pictures) -> list[Block]:
     has_design = "hyperparameters" in contents.run  # which an outside model's result has not
     protocol = [Table("The protocol", ["", "As emulated"], design.protocol_rows(contents))] if has_design else []
-    checks = Table("The assumptions", ["Assumption", "Verdict", "Why"], [list(own) for own in verdicts(contents)])
+    judged = verdicts(contents)
+    checks = Table("The assumptions", ["Assumption", "Verdict", "Why"], [list(own) for own in judged])
     return [
         *_opening(contents),
-        *_caution(contents),
+        *_caution(contents, judged),
         *_drawn(pictures, "curves"),
         result_tables.results(contents),
         *_drawn(pictures, "policies", "contrasts"),

@@ -12,31 +12,27 @@ from dltmle.report.contents import Contents, everyone
 
 CONCERN, NO_CONCERN, UNCHECKED = "concern", "no concern found", "cannot be checked"
 _LARGE_IMBALANCE, _ENOUGH_FOR_BALANCE = 0.25, 200  # standard deviations; followers, below which chance gives as much
-# For each assumption, the warnings that speak against it, and what each says in short.
-_AGAINST = {
-    "Every kind of patient can follow each policy": {
-        "no_followers": "at some horizons nobody follows a policy",
-        "no_overlap": "some kind of patient never follows a policy",
-        "outside_support": "a policy asks for a treatment that was not seen",
-        "dose_piles_up": "a policy moves many doses onto one value",
-        "few_followers": "at some horizons few patients follow a policy",
-        "weights_bounded": "many weights reach their bound",
-        "extrapolated": "some patients cannot be followed to the last horizon",
-    },
-    "The models of treatment and loss fit": {
-        "weight_sum": "the weights do not add up to the number of patients",
-        "treatment_probability": "the given probabilities do not fit the treatments",
-        "faint_confounding": "many faint confounders may not be fully adjusted for",
-    },
-    "Covariates come before the treatment": {
-        "reveals_treatment": "a covariate all but gives the same period's treatment"
-    },
-    "The estimator settled": {
-        "diverged": "the network's training blew up",
-        "not_converged": "targeting did not solve its equation",
-        "out_of_range": "an estimate left its range",
-        "few_clusters": "there are few clusters",
-    },
+# The warnings that speak against each assumption, and what each says in short.
+_AGAINST_OVERLAP = {
+    "no_followers": "at some horizons nobody follows a policy",
+    "no_overlap": "some kind of patient never follows a policy",
+    "outside_support": "a policy asks for a treatment that was not seen",
+    "dose_piles_up": "a policy moves many doses onto one value",
+    "few_followers": "at some horizons few patients follow a policy",
+    "weights_bounded": "many weights reach their bound",
+    "extrapolated": "some patients cannot be followed to the last horizon",
+}
+_AGAINST_THE_MODELS = {
+    "weight_sum": "the weights do not add up to the number of patients",
+    "treatment_probability": "the given probabilities do not fit the treatments",
+    "faint_confounding": "many faint confounders may not be fully adjusted for",
+}
+_AGAINST_THE_ORDER = {"reveals_treatment": "a covariate all but gives the same period's treatment"}
+_AGAINST_THE_ESTIMATOR = {
+    "diverged": "the network's training blew up",
+    "not_converged": "targeting did not solve its equation",
+    "out_of_range": "an estimate left its range",
+    "few_clusters": "there are few clusters",
 }
 
 
@@ -60,7 +56,7 @@ def _followers(contents: Contents) -> str:
     )
 
 
-def _largest_imbalance(contents: Contents) -> dict[str, object] | None:
+def _largest_imbalance(contents: Contents) -> phrases.Row | None:
     """Among the policies that enough patients start on."""
     table, weights = contents.diagnostics.get("balance_by_decision"), everyone(contents.diagnostics["weights"])
     if table is None or not table.height:
@@ -72,20 +68,22 @@ def _largest_imbalance(contents: Contents) -> dict[str, object] | None:
 
 
 def verdicts(contents: Contents) -> list[Verdict]:
-    codes, worst = {notice.code for notice in contents.warnings}, _largest_imbalance(contents)
-    of_balance, is_unbalanced = "", False
-    if worst:
-        size = abs(float(worst["weighted"]))  # type: ignore[arg-type]
-        of_balance = f"The largest standardized difference after weighting is {size:.2f}, in {contents.labels.term(str(worst['covariate']))}."
-        is_unbalanced = size > _LARGE_IMBALANCE
-    found = []
-    for number, (assumption, against) in enumerate(_AGAINST.items()):
+    codes = {notice.code for notice in contents.warnings}
+
+    def judged(assumption: str, against: dict[str, str], evidence: str = "", is_bad: bool = False) -> Verdict:
         reasons = [words for code, words in against.items() if code in codes]
-        why = f"{phrases.capital('; '.join(reasons))}. " * bool(reasons) + {0: _followers(contents), 1: of_balance}.get(
-            number, ""
-        )
-        found.append(
-            Verdict(assumption, CONCERN if reasons or (number == 1 and is_unbalanced) else NO_CONCERN, why.strip())
-        )
+        why = f"{phrases.capital('; '.join(reasons))}. {evidence}" if reasons else evidence
+        return Verdict(assumption, CONCERN if reasons or is_bad else NO_CONCERN, why.strip())
+
+    of_balance, size = "", 0.0
+    if worst := _largest_imbalance(contents):
+        size, where = abs(worst["weighted"]), contents.labels.term(worst["covariate"])
+        of_balance = f"The largest standardized difference after weighting is {size:.2f}, in {where}."
     hidden = " ".join(confounding_text(contents)[:1])
-    return [*found, Verdict("Nothing unmeasured causes both treatment and outcome", UNCHECKED, hidden)]
+    return [
+        judged("Every kind of patient can follow each policy", _AGAINST_OVERLAP, _followers(contents)),
+        judged("The models of treatment and loss fit", _AGAINST_THE_MODELS, of_balance, size > _LARGE_IMBALANCE),
+        judged("Covariates come before the treatment", _AGAINST_THE_ORDER),
+        judged("The estimator settled", _AGAINST_THE_ESTIMATOR),
+        Verdict("Nothing unmeasured causes both treatment and outcome", UNCHECKED, hidden),
+    ]

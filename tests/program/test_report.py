@@ -303,5 +303,5 @@ def test_a_length_of_follow_up_is_counted_from_entry(times, words, tmp_path):
 def test_figures_are_well_formed_whatever_a_label_holds_and_a_missing_letter_is_told(tmp_path):
     result = dltmle.estimate(read(registry(200, 2)), STATIC, preset="linear", folds=2)
     with pytest.warns(dltmle.DltmleWarning, match="font lacks"):
-        result.with_labels({"always": "a\x1b[31m\U00013000"}).report(tmp_path)
+        result.with_labels({"always": "a\x1b[31m\ufffe\U00013000"}).report(tmp_path)
     assert ElementTree.parse(tmp_path / "figures/curves.svg").getroot().tag.endswith("svg")

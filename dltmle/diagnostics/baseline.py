@@ -5,14 +5,19 @@ A standardized difference is a group's mean less the first group's, over the roo
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from typing import Any
+
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Floats, Ints
-from dltmle.data.complaints import level_text, tidy_number
+from dltmle.arrays import Flags, Floats, Ints, Numbers
+from dltmle.data.complaints import level_text
 from dltmle.data.schema import Column, Schema
 
 _MOST_TREATMENTS, _MOST_LEVELS = 6, 20  # the rarer ones are put together
+_CELLS_AT_ONCE = 10_000_000
+ReadColumns = Callable[[list[str]], pl.DataFrame]
 OTHER, BLANK = "(other)", "(blank)"
 _COLUMNS = {
     "variable": pl.String, "level": pl.String, "treatment": pl.String, "patients": pl.Int64, "count": pl.Int64,
@@ -26,7 +31,7 @@ def _commonest(values: pl.Series, most: int) -> tuple[list[str], Ints]:
     counts = values.drop_nulls().alias("level").value_counts().sort("count", "level", descending=[True, False])
     kept = counts["level"].head(most if counts.height <= most else most - 1).sort()
     labels = [level_text(own) for own in kept] + [OTHER] * (counts.height > most)
-    position = values.replace_strict(kept, range(len(kept)), default=len(kept), return_dtype=pl.Int64).to_numpy()
+    position = values.replace_strict(kept, range(len(kept)), default=len(kept), return_dtype=pl.Int8).to_numpy()
     return labels, np.where(values.is_null().to_numpy(), len(labels), position)
 
 
@@ -44,47 +49,56 @@ def first_treatments(schema: Schema, rows: pl.DataFrame) -> tuple[list[str], Int
     return _commonest(pl.DataFrame(parts).select(pl.concat_str(pl.all(), separator=", ")).to_series(), _MOST_TREATMENTS)
 
 
-def _described(column: Column, values: pl.Series) -> dict[str | None, Floats]:
-    """A number under None, or each level's indicator. They are NaN where the value is blank."""
-    blank = values.is_null().to_numpy()
-    found: dict[str | None, Floats]
+def _described(column: Column, values: pl.Series) -> Iterator[tuple[str | None, Numbers, Flags]]:
+    """A number under None, or each level's indicator, with the patients for whom it is known."""
+    known = values.is_not_null().to_numpy()
     has_two_values = (
         column.kind != "date" and not column.is_text and ((values == column.low) | (values == column.high)).all()
     )
     if has_two_values and column.levels is None:
-        name = "yes" if column.kind == "yes/no" else str(tidy_number(column.high))
-        found = {name: (values == column.high).cast(pl.Float64).to_numpy()}
+        name = "yes" if column.kind == "yes/no" else level_text(column.high)
+        yield name, values.eq_missing(column.high).to_numpy(), known
     elif column.is_text or column.levels is not None:
         labels, position = _commonest(values, _MOST_LEVELS)
-        found = {label: np.where(blank, np.nan, position == number) for number, label in enumerate(labels)}
+        yield from ((label, position == number, known) for number, label in enumerate(labels))
     else:
-        found = {None: values.cast(pl.Float64).to_numpy()}
-    return found | ({BLANK: blank * 1.0} if blank.any() else {})
+        yield None, values.to_numpy(), known
+    if not known.all():
+        yield BLANK, ~known, np.ones_like(known)
 
 
-def _mean_and_variance(values: Floats, group: Ints, weight: Floats, groups: int) -> tuple[Floats, Floats]:
-    total, squares = (np.bincount(group, own, groups) for own in (weight, weight**2))
-    mean = np.bincount(group, weight * values, groups) / total
-    return mean, np.bincount(group, weight * (values - mean[group]) ** 2, groups) / (total - squares / total)
+def _mean_and_variance(values: Floats, weight: Floats) -> tuple[Any, Any]:
+    total = weight.sum()
+    mean = weight @ values / total
+    return mean, weight @ (values - mean) ** 2 / (total - weight @ weight / total)
 
 
-def baseline_table(schema: Schema, rows: pl.DataFrame, mass: Floats, weight: Floats) -> pl.DataFrame:
-    """`rows` are those of time zero. `mass` is their sampling weights, and `weight` is NaN where the chance is not known."""
-    names, group = first_treatments(schema, rows)
-    patients, table = np.bincount(group, minlength=len(names)).tolist(), []
-    for column in (*schema.baseline, *schema.covariates):
-        for level, values in _described(column, rows[column.name]).items():
-            seen = ~np.isnan(values)
-            own, x, count = group[seen], values[seen], len(names)
+def _one_after_another(read: ReadColumns, columns: list[Column], patients: int) -> Iterator[pl.Series]:
+    at_once = max(1, _CELLS_AT_ONCE // patients)
+    for first in range(0, len(columns), at_once):
+        names = [column.name for column in columns[first : first + at_once]]
+        yield from read(names).select(names)
+
+
+def baseline_table(schema: Schema, read: ReadColumns, mass: Floats, weight: Floats) -> pl.DataFrame:
+    """`read` gives columns of the rows of time zero. `mass` is their sampling weights, and `weight` is NaN where the chance is not known."""
+    names, group = first_treatments(schema, read(list(schema.roles.treatment)))
+    groups, table = [group == number for number in range(len(names))], []
+    patients, weight = [int(own.sum()) for own in groups], mass * weight
+    columns = [*schema.baseline, *schema.covariates]
+    for column, as_read in zip(columns, _one_after_another(read, columns, len(mass)), strict=True):
+        for level, values, known in _described(column, as_read):
+            counts, moments = [], []
             with np.errstate(all="ignore"):
-                plain, weighted = (_mean_and_variance(x, own, w[seen], count) for w in (mass, mass * weight))
-                scale = np.sqrt((plain[1] + plain[1][0]) / 2)
-                moments = [
-                    (mean, np.sqrt(variance), np.where(scale > 0, (mean - mean[0]) / scale, np.nan))
-                    for mean, variance in (plain, weighted)
-                ]
-            counts = np.bincount(own, None if level is None else x, count).astype(int).tolist()
-            numbers = np.vstack(moments).T.tolist()
+                for members in groups:
+                    rows = np.flatnonzero(members & known)
+                    x = values[rows].astype(float)
+                    counts.append(len(x) if level is None else int(x.sum()))
+                    moments.append([_mean_and_variance(x, own[rows]) for own in (mass, weight)])
+                mean, variance = np.moveaxis(np.array(moments), 2, 0)  # each is (groups, as they are and weighted)
+                scale = np.sqrt((variance[:, :1] + variance[0, 0]) / 2)
+                difference = np.where(scale > 0, (mean - mean[0]) / scale, np.nan)
+                numbers = np.stack([mean, np.sqrt(variance), difference], 2).reshape(len(names), -1).tolist()
             table += [
                 (column.name, level, *cells, *more)
                 for *cells, more in zip(names, patients, counts, numbers, strict=True)

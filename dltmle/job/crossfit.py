@@ -142,7 +142,10 @@ class CrossFit:
         return self._over_pieces(title, lambda piece: work(self._valued(weigh, piece)), progress, all_whole=False)
 
     def at_time_zero(self, work: Callable[[Block, MechanismLogits], Output]) -> list[Output]:
-        """On every rank, the work's outputs for everyone's first rows, or else for all the rows of a sample of the patients."""
+        """On every rank, the work's outputs for everyone's first rows, or else for all the rows of a sample.
+
+        The patients are in order.
+        """
         plan, task = self.plan, self.plan.task
         if task.estimand.rolls or not can_store(plan.learner):
             held = self._held_out(_Piece(sampled_patients(task)))

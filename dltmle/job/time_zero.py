@@ -6,11 +6,12 @@ import numpy as np
 import polars as pl
 
 from dltmle.arrays import Floats, Ints, in_columns
-from dltmle.diagnostics.baseline import baseline_table, missing_table
+from dltmle.diagnostics.baseline import ReadColumns, baseline_table, missing_table
 from dltmle.diagnostics.endings import endings_table
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.enrolment import flow_of_everyone
 from dltmle.estimand.law import is_law_known, treatment_law
+from dltmle.estimand.task import Task
 from dltmle.job.crossfit import CrossFit
 
 
@@ -24,17 +25,23 @@ def _rows_and_chances(block: Block, mechanisms: MechanismLogits) -> tuple[Ints, 
     return block.patients[block.patient[rows]], block.period[rows], chance
 
 
-def describe_patients(crossfit: CrossFit, bound: float) -> dict[str, pl.DataFrame]:
-    task, schema = crossfit.plan.task, crossfit.plan.task.estimand.schema
-    patient, period, chance = map(np.concatenate, zip(*crossfit.at_time_zero(_rows_and_chances), strict=True))
-    order = np.lexsort((period, patient))
-    patient, period, chance = patient[order], period[order], chance[order]
+def _reader(task: Task, patient: Ints, period: Ints) -> ReadColumns:
+    """Of these rows, which are in order. Everyone's first rows are read only a few columns at a time."""
+    if len(patient) == task.cohort.patients and not period.any():
+        return task.cohort._first_rows
     lengths = np.zeros(task.cohort.patients, int)
     lengths[patient] = period + 1  # the last of each patient's holds
     history = task.history(patients := np.flatnonzero(lengths), lengths)
-    rows = history.carried[history.offsets[np.searchsorted(patients, patient)] + period]
+    return history.carried[history.offsets[np.searchsorted(patients, patient)] + period].select
+
+
+def describe_patients(crossfit: CrossFit, bound: float) -> dict[str, pl.DataFrame]:
+    task, schema = crossfit.plan.task, crossfit.plan.task.estimand.schema
+    patient, period, chance = map(np.concatenate, zip(*crossfit.at_time_zero(_rows_and_chances), strict=True))
+    read, mass = _reader(task, patient, period), task.population.mass[patient]
+    del patient, period  # which are large
     return {
-        "baseline": baseline_table(schema, rows, task.population.mass[patient], 1 / np.maximum(chance, 1 / bound)),
+        "baseline": baseline_table(schema, read, mass, 1 / np.maximum(chance, 1 / bound)),
         "missing": missing_table(schema, task.cohort.patients, task.periods),
         "flow": task.enrolment.flow if task.enrolment else flow_of_everyone(task.cohort),
         "endings": endings_table(schema, task.periods, task.estimand.rolls),

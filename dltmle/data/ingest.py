@@ -206,7 +206,7 @@ def _dealt(shards: Shards, layout: Layout) -> Shards:
     roles = layout.roles
     inside = FRACTION in shards.schema and shards.any(pl.col(FRACTION) < 1)
     unneeded = [ROWS, EVENTS] if inside else [ROWS, EVENTS, FRACTION, RECURRED]
-    shards = shards.viewed(lambda frame: frame.drop(unneeded, strict=False))
+    shards = shards.viewed(lambda frame: frame[[name for name in frame.columns if name not in unneeded]])
     rows = int(shards.sums(rows=pl.col(roles.frequency) if roles.frequency else pl.len().cast(pl.Int64))["rows"])
     count = shard_count(rows, len(roles.treatment + roles.baseline + roles.covariates) + 4)
     if roles.frequency:

@@ -154,14 +154,29 @@ def to_arrow_file(frame: pl.DataFrame) -> memoryview:
     return buffer.getbuffer()
 
 
+@dataclass(frozen=True)
+class _AsStream:
+    """Hands a table from polars to pyarrow, or back, in one call. By its own type it would go a column at a time."""
+
+    table: Any
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
+        return self.table.__arrow_c_stream__(requested_schema)
+
+
+def _as_arrow(frame: pl.DataFrame) -> Any:
+    import pyarrow as pa
+
+    return pa.table(_AsStream(frame))
+
+
 def to_scratch_file(frame: pl.DataFrame) -> memoryview:
     """The same in a third of the time, where it can be. pyarrow would also write long text of rows that were filtered out."""
     import pyarrow as pa
 
-    table = frame.rechunk().to_arrow(compat_level=pl.CompatLevel.newest())
-    if any(
-        buffer.size for column in table.columns for chunk in column.chunks for buffer in chunk.buffers()[2:] if buffer
-    ):
+    table = _as_arrow(frame.rechunk())
+    others = [table.column(at) for at, dtype in enumerate(frame.dtypes) if not dtype.is_numeric()]
+    if any(buffer.size for column in others for chunk in column.chunks for buffer in chunk.buffers()[2:] if buffer):
         return to_arrow_file(frame)
 
     def write(sink: Any) -> None:
@@ -178,9 +193,7 @@ def from_arrow_file(mapped: Any) -> pl.DataFrame:
     """Reads a mapped file without copying it."""
     import pyarrow as pa
 
-    frame = pl.from_arrow(pa.ipc.open_file(pa.py_buffer(mapped)).read_all(), rechunk=False)
-    assert isinstance(frame, pl.DataFrame)
-    return frame
+    return pl.DataFrame(_AsStream(pa.ipc.open_file(pa.py_buffer(mapped)).read_all()))
 
 
 def in_memory(frame: pl.DataFrame) -> Load:
@@ -198,16 +211,23 @@ class _OnDisk:
     homes: dict[str, Spilled]  # of each column, in order
 
     def __call__(self) -> pl.DataFrame:
-        files = {file: from_arrow_file(file.read()) for file in dict.fromkeys(self.homes.values())}
-        return pl.DataFrame([files[home][name] for name, home in self.homes.items()])
+        columns = {
+            (file, column.name): column
+            for file in dict.fromkeys(self.homes.values())
+            for column in from_arrow_file(file.read()).get_columns()
+        }
+        return pl.DataFrame([columns[home, name] for name, home in self.homes.items()])
 
 
-def _is_same_memory(before: pl.Series, after: pl.Series) -> bool:
-    def memory(series: pl.Series) -> list[Any]:
-        array = series.to_arrow(compat_level=pl.CompatLevel.newest())
-        return [array.type, array.offset, len(array), *[buffer and buffer.address for buffer in array.buffers()]]
-
-    return before.n_chunks() == after.n_chunks() == 1 and memory(before) == memory(after)
+def _places_in_memory(frame: pl.DataFrame) -> dict[str, list[Any]]:
+    """Of the columns that are in one piece. Two that are alive at once and have the same place are the same."""
+    names = [name for name, pieces in zip(frame.columns, frame.n_chunks("all"), strict=True) if pieces == 1]
+    columns = _as_arrow(frame[names]).columns if names else []
+    arrays = {name: own.chunk(0) for name, own in zip(names, columns, strict=True) if own.num_chunks}
+    return {
+        name: [own.type, own.offset, len(own), *[buffer and buffer.address for buffer in own.buffers()]]
+        for name, own in arrays.items()
+    }
 
 
 def on_disk(columns: list[pl.Series], spill: Spill) -> _OnDisk:
@@ -221,8 +241,10 @@ def on_disk(columns: list[pl.Series], spill: Spill) -> _OnDisk:
 
 def _changed(load: Load, change: Change, spill: Spill) -> _OnDisk:
     after = change(before := load())
-    homes = load.homes if isinstance(load, _OnDisk) else {}
-    homes = {own.name: homes[own.name] for own in after if own.name in homes and _is_same_memory(before[own.name], own)}
+    homes = {}
+    if isinstance(load, _OnDisk):
+        earlier = _places_in_memory(before)
+        homes = {name: load.homes[name] for name, own in _places_in_memory(after).items() if earlier.get(name) == own}
     homes |= on_disk([own for own in after if own.name not in homes], spill).homes
     return _OnDisk({name: homes[name] for name in after.columns})
 

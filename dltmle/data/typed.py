@@ -83,8 +83,10 @@ def typed(shards: Shards, layout: Layout, report: Report) -> tuple[Shards, dict[
     complaints.label = layout.label
 
     def refuse_infinite(frame: pl.DataFrame, names: list[str]) -> None:
-        for name in names:
-            if (column := frame[name]).dtype.is_float() and not column.is_finite().all():
+        floats = [name for name, dtype in frame[names].schema.items() if dtype.is_float()]
+        are_finite = frame.select(pl.col(name).is_finite().all() for name in floats).to_dicts()
+        for name, is_finite in are_finite[0].items() if floats else ():
+            if not is_finite:
                 advice = "Correct it, or leave it blank if it is unknown."
                 complaints.refuse(frame, ~pl.col(name).is_finite(), f"'{name}' is infinite", advice)
 

@@ -213,8 +213,9 @@ class CrossFit:
         return Predicted(tally, [chains, *[chained(own)[1] for own in splits if len(splits) > 1]])
 
     def evidence(
-        self, subgroups: Subgroups, bound: float, progress: Progress, kept: KeptBlocks | None = None
-    ) -> Evidence:
+        self, subgroups: Subgroups, bound: float, progress: Progress, kept: KeptBlocks | None = None,
+        with_gaps: bool = True,
+    ) -> Evidence:  # fmt: skip
         """From the predictions averaged over the splits. Each of several splits has chains of its own too."""
         plan, weigh = self.plan, self._weigher(bound, progress)
         empty_tally = partial(self._empty_tally, subgroups, bound)
@@ -234,5 +235,5 @@ class CrossFit:
         tally.sum_over_ranks(plan.context.team)
         return Evidence(
             stores[0], plan.asked.question.horizons, tally, plan.task.population_of_trials, plan.adherence.impossible,
-            plan.context.team, stores[1:], self._gaps(weigh),
+            plan.context.team, stores[1:], self._gaps(weigh) if with_gaps else [],
         )  # fmt: skip

@@ -325,9 +325,8 @@ class Fit:
             needs_untargeted = estimator.uses_values and not estimator.sequential
             return not needs_untargeted or self._is_as_if_trained_with(replace(asked.weighting, sequential=False))
 
-        return other_answers(
-            asked, answers, evidence, serves, partial(self._crossfit.evidence, progress=Progress(False))
-        )
+        with_bound = partial(self._crossfit.evidence, progress=Progress(False), with_gaps=False)  # they only warn
+        return other_answers(asked, answers, evidence, serves, with_bound)
 
     def _notes(self, asked: Asked, fits: Collection[Fit]) -> list[Notice]:
         task, request = self._plan.task, asked.request

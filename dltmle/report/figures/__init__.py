@@ -18,6 +18,7 @@ from dltmle.report.blocks import Picture
 from dltmle.report.contents import Contents
 from dltmle.report.figures import answers, curves, diagnostics
 from dltmle.report.figures.drawing import MOST_BANDS, MOST_DOUBLE_BANDS, has_few_horizons
+from dltmle.report.figures.fonts import with_small_fonts
 
 KINDS = ("svg", "png", "pdf")
 # For each figure: what draws it, its title and its caption.
@@ -36,7 +37,13 @@ FIGURES: dict[str, tuple[Callable[[Contents], Figure | None], str, str]] = {
     "training": (diagnostics.training, "Training", "Each line is a fold. The gain is in log likelihood, over the regressions that the network corrects. Where it is zero, they stand alone."),
 }  # fmt: skip
 # The SVG keeps its text, for the reader's own fonts, and the PDF embeds its font in the form that journals ask for.
-_SETTINGS: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "dltmle", "pdf.fonttype": 42, "text.usetex": False}
+_SETTINGS: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "dltmle",
+    "pdf.fonttype": 42,
+    "text.usetex": False,
+    "axes.titley": 1.0,  # or each drawing would measure the axes again, to place their title
+}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "svg": {"metadata": {"Date": None}},
     "png": {"dpi": 200, "pil_kwargs": {"compress_level": 3}},
@@ -78,14 +85,22 @@ def _between(contents: Contents) -> str:
     return which + lines * ("weighted" in contents.diagnostics["weights"].columns)
 
 
-def _files(figure: Figure, kinds: Iterable[str]) -> dict[str, bytes]:
-    files = {}
-    if engine := figure.get_layout_engine():  # once, as each saving would first draw it all to lay it out
-        engine.execute(figure)
-        figure.set_layout_engine(None)
-    for kind in kinds:
-        figure.savefig(file := io.BytesIO(), format=kind, **_OPTIONS[kind])
-        files[kind] = file.getvalue()
+def _file(figure: Figure, kind: str) -> bytes:
+    figure.savefig(file := io.BytesIO(), format=kind, **_OPTIONS[kind])
+    return file.getvalue()
+
+
+def _files(figures: dict[str, Figure], kinds: Iterable[str]) -> dict[str, dict[str, bytes]]:
+    """By name, and then by kind."""
+    for figure in figures.values():
+        if engine := figure.get_layout_engine():  # once, as each saving would first draw it all to lay it out
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+    files = {name: {kind: _file(own, kind) for kind in kinds if kind != "pdf"} for name, own in figures.items()}
+    if "pdf" in kinds:
+        with with_small_fonts(figures.values()):
+            for name, figure in figures.items():
+                files[name]["pdf"] = _file(figure, "pdf")
     return files
 
 
@@ -97,18 +112,17 @@ def draw(contents: Contents, names: Iterable[str] = FIGURES, kinds: Iterable[str
         "shading": _shading(contents),
         "between": _between(contents),
     }
-    drawn = {}
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", _NO_GLYPH)
-        for name in names:
-            make, title, caption = FIGURES[name]
-            if (figure := make(contents)) is not None:
-                drawn[name] = Drawn(
-                    Picture(name, title.format(**words), caption.format(**words)), _files(figure, kinds)
-                )
+        made = {name: FIGURES[name][0](contents) for name in names}
+        files = _files({name: figure for name, figure in made.items() if figure is not None}, kinds)
     others = [own for own in caught if not re.match(_NO_GLYPH, str(own.message))]
     for own in others:
         warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
     if len(others) < len(caught) and "png" in kinds:
         warn([_NO_FONT])
-    return drawn
+    return {
+        name: Drawn(Picture(name, title.format(**words), caption.format(**words)), files[name])
+        for name, (_, title, caption) in FIGURES.items()
+        if name in files
+    }

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from dltmle.data.complaints import Complaints
@@ -17,22 +20,30 @@ from dltmle.data.trajectories import Exit, blank_treatment_advice
 from dltmle.errors import DataError, OptionError, listed
 
 
-def find_period(times: list[Any], wanted: Any, option: str, time_name: str) -> int:
-    """The period with this label, however a number is spelled or rounded."""
-    number = as_number(wanted)
-    found = [index for index, time in enumerate(times) if plain(str(time)) == plain(str(wanted))]
-    if not found and number is not None and abs(number) < float("inf"):
-        distances = {
-            index: abs(own - number) for index, time in enumerate(times) if (own := as_number(time)) is not None
-        }
-        places = -int(Decimal(repr(number)).as_tuple().exponent)
-        for tolerance in (1e-9 * max(1, abs(number)), 0.501 * 10.0**-places if places > 1 else 0):
-            found = found or [index for index, distance in distances.items() if distance <= tolerance]
-    if len(found) != 1:
-        raise OptionError(
-            f"{option}: there is no period at {time_name} = {wanted}. The periods run from {times[0]} to {times[-1]}: {listed(times)}."
-        )
-    return found[0]
+def _near(times: list[Any], number: float | None) -> list[int]:
+    """The periods whose label is this number, or else rounds to it."""
+    if number is None or not abs(number) < float("inf"):
+        return []
+    distances = np.abs(np.array([as_number(time) for time in times], float) - number)
+    places = -int(Decimal(repr(number)).as_tuple().exponent)
+    exact = np.flatnonzero(distances <= 1e-9 * max(1, abs(number)))
+    found = exact if len(exact) or places <= 1 else np.flatnonzero(distances <= 0.501 * 10.0**-places)
+    return [*map(int, found)]
+
+
+def periods_labelled(times: list[Any], labels: Iterable[Any], option: str, time_name: str) -> list[int]:
+    """The period with each of these labels, however a number is spelled or rounded."""
+    by_spelling, periods = defaultdict(list), []
+    for index, time in enumerate(times):
+        by_spelling[plain(str(time))].append(index)
+    for wanted in labels:
+        found = by_spelling.get(plain(str(wanted))) or _near(times, as_number(wanted))
+        if len(found) != 1:
+            raise OptionError(
+                f"{option}: there is no period at {time_name} = {wanted}. The periods run from {times[0]} to {times[-1]}: {listed(times)}."
+            )
+        periods += found
+    return periods
 
 
 @dataclass(frozen=True)
@@ -42,9 +53,7 @@ class Decisions:
 
 
 def find_decisions(shards: Shards, roles: Roles, times: list[Any], complaints: Complaints) -> Decisions:
-    given = sorted(
-        {find_period(times, time, "--treatment-times", complaints.time_name) for time in roles.treatment_times}
-    )
+    given = sorted({*periods_labelled(times, roles.treatment_times, "--treatment-times", complaints.time_name)})
     decided, unchanging = {}, []
     for name in roles.treatment:
         column, period = pl.col(name), pl.col(PERIOD)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dltmle import limits
 from dltmle.arrays import Ints
-from dltmle.data.decisions import find_period
+from dltmle.data.decisions import periods_labelled
 from dltmle.data.schema import Schema
 from dltmle.errors import OptionError
 from dltmle.estimand.known import checked_source
@@ -31,7 +31,7 @@ def choose_horizons(schema: Schema, wanted: Horizons) -> Ints:
     if wanted is None or (isinstance(wanted, str) and wanted in ("all", "last")):
         return seen[-1:] if wanted == "last" else seen
     labels = wanted.split(",") if isinstance(wanted, str) else np.atleast_1d(np.array(wanted, object))
-    periods = np.unique([find_period(schema.times, label, "--horizons", schema.time_name) for label in labels])
+    periods = np.unique(periods_labelled(schema.times, labels, "--horizons", schema.time_name))
     if not len(periods):
         raise OptionError("--horizons is empty. Give all, last, or times.")
     if len(unseen := np.setdiff1d(periods, seen)):

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from dltmle.arrays import Floats
-from dltmle.data.decisions import find_period
+from dltmle.data.decisions import periods_labelled
 from dltmle.errors import Notice, OptionError, listed, optional
 from dltmle.inference import restricted, tables
 from dltmle.inference.curves import Curves, at_level
@@ -176,7 +176,7 @@ class Result:
         if horizon is None:
             at = question.horizons.index(self._stored.reported.horizons[-1])
         else:
-            at = find_period(labels, horizon, "horizon", question.time_name)
+            (at,) = periods_labelled(labels, [horizon], "horizon", question.time_name)
         loading = np.zeros(curves.estimate.shape)
         loading[policy, at] = 1 if curves.known[policy, at] else np.nan
         return Estimate(

@@ -1,9 +1,11 @@
+import functools
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 from dltmle.inference.support import Support
 from dltmle.native import _cpu
@@ -33,6 +35,21 @@ def no_fading(monkeypatch):
 def one_split(monkeypatch):
     """A third of the time, for tests of small cohorts that are not about repeated cross-fitting."""
     monkeypatch.setattr("dltmle.job.options._REPEATS_IF_SMALL", 1)
+
+
+@functools.cache
+def blank_figure():
+    from dltmle.report import figures
+
+    return figures.rendered({"blank": Figure((1, 1))}, figures.KINDS)["blank"]
+
+
+@pytest.fixture(autouse=True)
+def blank_figures(request, monkeypatch):
+    """Most of a report's time is matplotlib's. Figures are made in every test, but rendered only in those so marked."""
+    if not request.node.get_closest_marker("renders"):
+        blank = blank_figure()
+        monkeypatch.setattr("dltmle.report.figures.rendered", lambda figures, kinds: dict.fromkeys(figures, blank))
 
 
 @pytest.fixture(params=_cpu.instruction_sets())

@@ -69,6 +69,7 @@ def rest(rule, periods, x, a):
     )
 
 
+@functools.cache
 def value(rule, further, x, a):
     return (1 - competing(x, a)) * (event(x, a) + (1 - event(x, a)) * rest(rule, further, x, a))
 

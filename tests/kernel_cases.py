@@ -129,19 +129,24 @@ def reference_module(architecture, parameters, tokens, dtype, dropout=0.0):
     return module.to(dtype), replace(moved, values=tuple(x.to(dtype) for x in moved.values))
 
 
-def assert_step_is_right(answer, architecture, parameters, tokens, table, dropout):
-    """Holds a fused step's logits, loss and every gradient, with dropout's seed 7, to the rule."""
+def step_references(architecture, parameters, tokens, table, dropout):
+    """Plain PyTorch's logits, loss and every gradient, with dropout's seed 7, in float32 and in float64."""
 
     def reference(dtype):
         module, moved = reference_module(architecture, parameters, tokens, dtype, dropout)
         logits = module(moved, seed=7)
         loss = ops.reference.td_loss(logits, table.to("cpu"))
         loss.backward()
-        return {"logits": logits, "loss": loss} | {key: value.grad for key, value in module.named_parameters()}
+        gradients = {key: value.grad for key, value in module.named_parameters()}
+        return {"logits": logits.detach(), "loss": loss.detach()} | gradients
 
-    logits, loss, gradient = answer
+    return reference(torch.float32), reference(torch.float64)
+
+
+def assert_step_is_right(answer, architecture, references):
+    """Holds a fused step's logits, loss and every gradient to the rule."""
+    (logits, loss, gradient), (plain, exact) = answer, references
     got = {"logits": logits, "loss": np.float64(loss)} | architecture.split(gradient)
-    plain, exact = reference(torch.float32), reference(torch.float64)
     assert got.keys() == exact.keys()
     for key in got:
         assert_near(got[key], plain[key], exact[key], key)

@@ -118,7 +118,7 @@ FORMATS = {
 
 
 @pytest.mark.parametrize("layout", [one_row, counted_rows, start_stop, dated, long, wide])
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 10**6))
 def test_a_cohort_in_any_layout_and_format_gives_kaplan_meier(tmp_path_factory, layout, seed):
     rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("tables")

@@ -13,6 +13,7 @@ from kernel_cases import (
     network_case,
     random_chains,
     reference_module,
+    step_references,
 )
 
 from dltmle.learners.network.cuda_engine import MOST_HEAD_DIM, MOST_WEIGHTS, CudaEngine, Run
@@ -50,7 +51,7 @@ def assert_agree(got, expected):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_outputs_loss_and_every_gradient_match_the_reference_and_the_cpu(gpu, name, dropout):
     case = NETWORKS[name], *network_case(NETWORKS[name], RAGGED), dropout
-    assert_step_is_right(got := step_of(gpu, *case), *case)
+    assert_step_is_right(got := step_of(gpu, *case), NETWORKS[name], step_references(*case))
     assert_agree(got, on_cpu(*case))
 
 
@@ -85,7 +86,7 @@ def test_tokens_may_see_later_ones(gpu):
     parameters, tokens, table = network_case(SMALL, [30, 21])
     seen = np.random.default_rng(0).integers(np.repeat(tokens.trained, np.diff(tokens.offsets)) + 1)
     case = SMALL, parameters, replace(tokens, visible=seen.astype(np.int32)), table, 0.1
-    assert_step_is_right(step_of(gpu, *case), *case)
+    assert_step_is_right(step_of(gpu, *case), SMALL, step_references(*case))
 
 
 def test_huge_scores_leave_the_gradient_finite(gpu):

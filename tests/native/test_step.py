@@ -1,11 +1,21 @@
 """The fused step against the plain PyTorch network."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from kernel_cases import NETWORKS, SMALL, TILE_EDGES, assert_near, assert_step_is_right, network_case, reference_module
+from kernel_cases import (
+    NETWORKS,
+    SMALL,
+    TILE_EDGES,
+    assert_near,
+    assert_step_is_right,
+    network_case,
+    reference_module,
+    step_references,
+)
 
 from dltmle import ops
 from dltmle.learners.network.batches import take_tokens
@@ -28,11 +38,17 @@ def predict(architecture, parameters, tokens):
     return CpuEngine(architecture, Regularization(), 2, Team()).predict(tokens, parameters)
 
 
+@functools.cache
+def case_and_references(name, dropout):
+    case = NETWORKS[name], *network_case(NETWORKS[name], [*TILE_EDGES, 170]), dropout
+    return case, step_references(*case)
+
+
 @pytest.mark.parametrize("dropout", [0.0, 0.25])
 @pytest.mark.parametrize("name", NETWORKS)
 def test_outputs_loss_and_every_gradient_match_the_reference(instruction_set, name, dropout):
-    case = NETWORKS[name], *network_case(NETWORKS[name], [*TILE_EDGES, 170]), dropout
-    assert_step_is_right(fused(*case), *case)
+    case, references = case_and_references(name, dropout)
+    assert_step_is_right(fused(*case), NETWORKS[name], references)
 
 
 def test_optimizer_steps_follow_torch_adamw(instruction_set):

@@ -37,7 +37,8 @@ def cases():
 
 
 @pytest.mark.parametrize("name", cases())
-def test_an_op_compiles_whole_and_takes_strided_input_under_autograd(name):
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_an_op_compiles_whole_and_takes_strided_input_under_autograd(name, backend):
     function, tensors = cases()[name]
 
     def outputs(call):
@@ -46,7 +47,10 @@ def test_an_op_compiles_whole_and_takes_strided_input_under_autograd(name):
         return [out, *torch.autograd.grad(out.square().sum(), leaves)]
 
     expected = outputs(lambda *x: function(ops.reference, *x))
-    for call in (lambda *x: function(ops, *x), torch.compile(lambda *x: function(ops, *x), fullgraph=True)):
+    for call in (
+        lambda *x: function(ops, *x),
+        torch.compile(lambda *x: function(ops, *x), fullgraph=True, backend=backend),
+    ):
         torch.testing.assert_close(outputs(call), expected, rtol=1e-4, atol=1e-4)
 
 

@@ -78,6 +78,7 @@ def test_no_cell_of_a_table_is_a_formula(written):
     )
 
 
+@pytest.mark.renders
 def test_figures_notebook_and_pandas(written):
     result, folder = written
     assert (folder / "figures" / "curves.png").read_bytes().startswith(b"\x89PNG")
@@ -130,12 +131,14 @@ CROWDS = {
 
 
 @pytest.mark.parametrize("crowd", CROWDS)
+@pytest.mark.renders
 def test_no_labels_overlap(page, crowd):
     for name, own in draw(CROWDS[crowd]()._contents, kinds=["svg"]).items():
         page.set_content(own.files["svg"].decode())
         assert page.evaluate(CLASHES) == [], name
 
 
+@pytest.mark.renders
 def test_the_check_for_overlaps_can_fail(page):
     page.set_content('<svg width="90" height="40"><text y="20">never</text><text x="20" y="22">1,166</text></svg>')
     assert page.evaluate(CLASHES) == [["1,166", "never"]]
@@ -242,6 +245,7 @@ def test_the_table_of_robustness_has_the_other_estimators_bounds_and_the_observe
     assert "As observed" in text_of(tmp_path / "manuscript.docx")
 
 
+@pytest.mark.renders
 def test_suppression_leaves_no_trace_of_a_rare_level_or_subgroup(tmp_path):
     region = pl.when(pl.col("id") < 3).then(pl.lit("Rarotonga")).when(pl.col("id") % 3 == 0).then(pl.lit("north"))
     table = registry(400, 3).with_columns(
@@ -300,6 +304,7 @@ def test_a_length_of_follow_up_is_counted_from_entry(times, words, tmp_path):
     assert result.plot().axes[0].lines[0].get_xdata().tolist() == [0, 1, 2, 3]
 
 
+@pytest.mark.renders
 def test_figures_are_well_formed_whatever_a_label_holds_and_a_missing_letter_is_told(tmp_path):
     result = dltmle.estimate(read(registry(200, 2)), STATIC, preset="linear", folds=2)
     with pytest.warns(dltmle.DltmleWarning, match="font lacks"):

@@ -216,6 +216,7 @@ def assert_prepare_and_estimate_agree(folders, hosts=None):
     assert_frame_equal(pl.DataFrame(two["estimates"]), pl.DataFrame(one["estimates"]), abs_tol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_ranks_prepare_the_same_store_and_fit_the_same_folds(folders):
     assert_prepare_and_estimate_agree(folders)
 

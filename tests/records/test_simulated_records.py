@@ -58,6 +58,7 @@ def test_it_gives_the_same_cohort_as_its_long_table(kind, tmp_path):
 
 
 @pytest.mark.filterwarnings("error:constrained_layout")
+@pytest.mark.renders
 def test_trials_on_the_extracted_table_find_the_truth(tmp_path):
     write_records(tmp_path / "source", "omop", patients=4000, periods=PERIODS)
     extracted(tmp_path / "source", "omop", tmp_path / "out")

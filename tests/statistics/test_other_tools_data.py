@@ -83,7 +83,10 @@ def errors(path, options, known):
     return np.transpose([(abs(rows[key]["estimate"] - value), rows[key]["se"]) for key, value in known.items()])
 
 
-@pytest.mark.parametrize("file", [pytest.param(own, marks=[pytest.mark.slow] * ("star" in own)) for own in CASES])
+LONG = ("star_k_cohort.csv.gz", "lmtp_sim_t4.csv")
+
+
+@pytest.mark.parametrize("file", [pytest.param(own, marks=[pytest.mark.slow] * (own in LONG)) for own in CASES])
 def test_the_default_agrees_with_the_known_values(outside_data, file):
     options, known = CASES[file]
     error, se = errors(outside_data / file, options, known)

@@ -90,8 +90,8 @@ def _file(figure: Figure, kind: str) -> bytes:
     return file.getvalue()
 
 
-def _files(figures: dict[str, Figure], kinds: Iterable[str]) -> dict[str, dict[str, bytes]]:
-    """By name, and then by kind."""
+def rendered(figures: dict[str, Figure], kinds: Iterable[str]) -> dict[str, dict[str, bytes]]:
+    """The files, by name and then by kind."""
     for figure in figures.values():
         if engine := figure.get_layout_engine():  # once, as each saving would first draw it all to lay it out
             engine.execute(figure)
@@ -115,7 +115,7 @@ def draw(contents: Contents, names: Iterable[str] = FIGURES, kinds: Iterable[str
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", _NO_GLYPH)
         made = {name: FIGURES[name][0](contents) for name in names}
-        files = _files({name: figure for name, figure in made.items() if figure is not None}, kinds)
+        files = rendered({name: figure for name, figure in made.items() if figure is not None}, kinds)
     others = [own for own in caught if not re.match(_NO_GLYPH, str(own.message))]
     for own in others:
         warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)

@@ -40,12 +40,9 @@ class CrossSums {
       }
     }
     for (int c = 0; c < columns_; c += kPanel) {
-      for (int r = c; r < columns_; r += kPanel) {
-        product(least(kPanel, columns_ - r), least(kPanel, columns_ - c), count, {panel(r), 1, kPanel},
-                {panel(c), kPanel},
-                [corner = partial_ + r * stride_ + c, stride = stride_](int i, int j, Vec sum)
-                    DLTMLE_LAMBDA { add_to(corner + i * stride + j, sum); });
-      }
+      const int end = least(columns_, c + kPanel);
+      for (int r = c; r < end; r += kLanes) multiply(r, least(end, r + kLanes), c, least(end, r + kLanes), count);
+      for (int r = end; r < columns_; r += kPanel) multiply(r, least(columns_, r + kPanel), c, end, count);
     }
   }
 
@@ -58,6 +55,13 @@ class CrossSums {
 
  private:
   float* panel(int64_t column) const { return panels_ + column * kPanelExamples; }
+
+  // Adds to the rows [r, r_end) and the columns [c, c_end) of the partial sums. Each range lies within one panel.
+  void multiply(int r, int r_end, int c, int c_end, int count) const {
+    product(r_end - r, c_end - c, count, {panel(r - r % kPanel) + r % kPanel, 1, kPanel}, {panel(c), kPanel},
+            [corner = partial_ + r * stride_ + c, stride = stride_](int i, int j, Vec sum)
+                DLTMLE_LAMBDA { add_to(corner + i * stride + j, sum); });
+  }
 
   int columns_ = 0;
   int64_t stride_ = 0;

@@ -85,17 +85,26 @@ inline void put_in_bins(const float* values, int64_t count, float low, float per
 
 typedef float RowNumbers __attribute__((vector_size(4 * kBinColumns), aligned(4)));
 
+// The bins of eight rows are first packed into a register for each signal. Many virtual machines hold every load back
+// until the places of all earlier stores are known, so a bin that is read between two additions would stall them both.
 template <int kSignals>
 void add_to_bins(const BinCall& call, int64_t first, int64_t begin, int64_t end) {
   RowNumbers partial[kSignals][kBins] = {};
-  const uint8_t* bins[kSignals];
-  for (int s = 0; s < kSignals; ++s) bins[s] = call.bins[first + s];
-  for (int64_t i = begin; i < end; ++i) {
-    const RowNumbers numbers = *reinterpret_cast<const RowNumbers*>(call.numbers + i * kBinColumns);
-    const int64_t row = call.rows[i];
-    DLTMLE_UNROLL
-    for (int s = 0; s < kSignals; ++s) partial[s][bins[s][row] % kBins] += numbers;
-  }
+  const uint8_t* const* bins = call.bins + first;
+  const auto add_rows = [&](int64_t from, int count) DLTMLE_LAMBDA {
+    uint64_t packed[kSignals] = {};
+    for (int64_t i = from + count - 1; i >= from; --i) {
+      DLTMLE_UNROLL
+      for (int s = 0; s < kSignals; ++s) packed[s] = packed[s] << 8 | bins[s][call.rows[i]];
+    }
+    for (int64_t i = from; i < from + count; ++i) {
+      const RowNumbers numbers = *reinterpret_cast<const RowNumbers*>(call.numbers + i * kBinColumns);
+      DLTMLE_UNROLL
+      for (int s = 0; s < kSignals; ++s) partial[s][packed[s] % kBins] += numbers, packed[s] >>= 8;
+    }
+  };
+  for (; begin + 8 <= end; begin += 8) add_rows(begin, 8);
+  add_rows(begin, static_cast<int>(end - begin));
   double* sums = call.sums + first * kBins * kBinColumns;
   for (int s = 0; s < kSignals; ++s) {
     for (int bin = 0; bin < kBins; ++bin) {

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <cstring>
 #include <limits>
 #include <memory>
 #include <new>
@@ -125,13 +126,24 @@ class PartialGradients {
   int64_t size_ = 0;
 };
 
-// Copies these tokens' codes to their columns, or else adds those columns' gradients to `d_table`.
-void place_codes(const TokenCodes own, const ProjectionCall& call, float* d_table, int64_t first, int64_t last) {
+// Copies kColumns of these tokens' codes to their place, or else adds that place's gradients to `d_table`.
+template <int kColumns>
+void place_columns(const TokenCodes own, const ProjectionCall call, float* d_table, int column, int64_t first,
+                   int64_t last) {
   for (int64_t token = first; token < last; ++token) {
-    const int64_t at = token * call.width + own.start, code = own.row[token] * own.dim;
-    for (int e = 0; d_table && e < own.dim; ++e) d_table[code + e] += call.d_out[at + e];
-    for (int e = 0; !d_table && e < own.dim; ++e) call.out[at + e] = own.table[code + e];
+    const int64_t at = token * call.width + own.start + column, code = own.row[token] * own.dim + column;
+    float values[kColumns];
+    for (int e = 0; e < kColumns; ++e)
+      values[e] = d_table ? d_table[code + e] + call.d_out[at + e] : own.table[code + e];
+    std::memcpy(d_table ? d_table + code : call.out + at, values, sizeof values);
   }
+}
+
+// A code has only a few columns, so the inner loop is that over the tokens.
+void place_codes(const TokenCodes& own, const ProjectionCall& call, float* d_table, int64_t first, int64_t last) {
+  int column = 0;
+  for (; column + 4 <= own.dim; column += 4) place_columns<4>(own, call, d_table, column, first, last);
+  for (; column < own.dim; ++column) place_columns<1>(own, call, d_table, column, first, last);
 }
 
 constexpr int64_t parts_of(int64_t examples) { return (examples + kExamplesOfAPart - 1) / kExamplesOfAPart; }

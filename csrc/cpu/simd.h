@@ -84,6 +84,11 @@ DLTMLE_INLINE void store_first(float* p, Vec v, int count) {
   if (count >= kLanes) return store(p, v);
 #if defined(__AVX512F__) && DLTMLE_LANES == 16
   _mm512_mask_storeu_ps(p, static_cast<__mmask16>((1u << count) - 1), v);
+#elif defined(__AVX2__) && DLTMLE_LANES == 8
+  __m128 rest = _mm256_castps256_ps128(v);  // in pieces, as AMD's masked store takes dozens of cycles
+  if (count >= 4) _mm_storeu_ps(p, rest), rest = _mm256_extractf128_ps(v, 1), p += 4, count -= 4;
+  if (count >= 2) _mm_storeu_si64(p, _mm_castps_si128(rest)), rest = _mm_movehl_ps(rest, rest), p += 2, count -= 2;
+  if (count >= 1) *p = rest[0];
 #else
   for (int i = 0; i < count; ++i) p[i] = v[i];
 #endif

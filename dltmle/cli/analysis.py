@@ -22,6 +22,7 @@ from dltmle.cli.shared import (
     pick,
     reading_stage,
     tell,
+    telling_warnings,
 )
 from dltmle.data.ingest import ingest
 from dltmle.data.roles import Roles
@@ -39,6 +40,7 @@ from dltmle.runtime.progress import Progress
 from dltmle.runtime.threads import limited_threads
 
 
+@telling_warnings()
 def estimate(options: Options) -> None:
     check_json(options)
     cohort, shown = open_cohort(options), not options.get("quiet")
@@ -110,6 +112,7 @@ def tune(options: Options) -> None:
         deliver(options, text, lambda: to_json({"format": 1, "hyperparameters": best, "validation_loss": loss}))
 
 
+@telling_warnings()
 def report(options: Options) -> None:
     if "result" not in options:
         raise OptionError("Name the --out folder of an earlier run: dltmle report DIR.")

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import fields
 from typing import Any
 
@@ -13,7 +14,7 @@ from dltmle.cli.options import READING
 from dltmle.data.cohort import Cohort
 from dltmle.data.roles import Roles, flag
 from dltmle.data.store import is_store
-from dltmle.errors import Notice, OptionError, printable
+from dltmle.errors import DltmleWarning, Notice, OptionError, printable
 from dltmle.job.options import Request, Training
 from dltmle.job.plan import Plan
 from dltmle.runtime.cores import available_threads
@@ -82,6 +83,22 @@ def make_plan(cohort: Cohort, options: Options) -> Plan:
 def tell(word: str, notices: Iterable[Notice]) -> None:
     for notice in notices if leads() else ():
         print(printable(f"{word} ({notice.code}): {notice.message}"), file=sys.stderr)
+
+
+@contextmanager
+def telling_warnings() -> Iterator[None]:
+    """What the library raises as a Python warning is told as the result's own warnings are."""
+    with warnings.catch_warnings():
+        as_usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if issubclass(category, DltmleWarning):
+                tell("Warning", [Notice(*str(message).split(": ", 1))])
+            else:
+                as_usual(message, category, *rest, **named)
+
+        warnings.showwarning = show
+        yield
 
 
 def check_json(options: Options) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from dltmle.data.shards import Shards
 from dltmle.data.trajectories import Exit, blank_treatment_advice
 from dltmle.errors import DataError, OptionError, listed
 
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ t](\d\d:\d\d:\d\d)(?:\.0+)?")
+
 
 def _near(times: list[Any], number: float | None) -> list[int]:
     """The periods whose label is this number, or else rounds to it."""
@@ -31,13 +34,19 @@ def _near(times: list[Any], number: float | None) -> list[int]:
     return [*map(int, found)]
 
 
+def _spelling(label: Any) -> str:
+    """Python, pandas and numpy each write a moment in their own way, and give a date the time 00:00:00."""
+    moment = _MOMENT.fullmatch(text := plain(str(label)))
+    return f"{moment[1]} {moment[2]}".removesuffix(" 00:00:00") if moment else text
+
+
 def periods_labelled(times: list[Any], labels: Iterable[Any], option: str, time_name: str) -> list[int]:
     """The period with each of these labels, however a number is spelled or rounded."""
     by_spelling, periods = defaultdict(list), []
     for index, time in enumerate(times):
-        by_spelling[plain(str(time))].append(index)
+        by_spelling[_spelling(time)].append(index)
     for wanted in labels:
-        found = by_spelling.get(plain(str(wanted))) or _near(times, as_number(wanted))
+        found = by_spelling.get(_spelling(wanted)) or _near(times, as_number(wanted))
         if len(found) != 1:
             raise OptionError(
                 f"{option}: there is no period at {time_name} = {wanted}. The periods run from {times[0]} to {times[-1]}: {listed(times)}."

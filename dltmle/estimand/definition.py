@@ -30,6 +30,8 @@ def choose_horizons(schema: Schema, wanted: Horizons) -> Ints:
         return seen[np.linspace(-1, len(seen) - 1, _GRID + 1).round().astype(int)[1:]]
     if wanted is None or (isinstance(wanted, str) and wanted in ("all", "last")):
         return seen[-1:] if wanted == "last" else seen
+    if isinstance(wanted, np.ndarray | np.datetime64):  # as objects, numpy's moments would become whole numbers
+        wanted = list(np.atleast_1d(wanted))
     labels = wanted.split(",") if isinstance(wanted, str) else np.atleast_1d(np.array(wanted, object))
     periods = np.unique(periods_labelled(schema.times, labels, "--horizons", schema.time_name))
     if not len(periods):

@@ -62,7 +62,7 @@ def as_text(contents: Contents) -> str:
         parts.append(f"{TITLES[name]}\n{text_table(*readable(contents, table))}")
     parts += map(paragraph, words.caveats(contents))
     if len(horizons) > 1:
-        parts.append(f"All {len(horizons)} horizons, with simultaneous bands, are in the JSON and the report.")
+        parts.append(f"All {len(horizons)} horizons, with simultaneous bands, are in what --json and --out write.")
     if contents.warnings:
         parts.append(
             "Read the warnings before you use these numbers: "

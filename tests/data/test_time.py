@@ -10,6 +10,7 @@ from cohorts import command, fates, read, registry, rows_of, warned
 from hypothesis import given
 from hypothesis import strategies as st
 
+import dltmle
 from dltmle import Cohort, InputError
 from dltmle.data.trajectories import Exit
 
@@ -265,3 +266,12 @@ def test_a_bad_cell_beside_a_column_of_real_dates_is_named(time):
     sbp = pl.when(id=7, t=2).then(pl.lit("high")).otherwise(pl.col("sbp").cast(pl.String))
     with pytest.raises(InputError, match=r"'sbp' holds numbers, but is 'high' for patient 7 at t = 20\d\d-"):
         read(TABLE.with_columns(sbp.alias("sbp"), time.alias("t")))
+
+
+@pytest.mark.parametrize("of", [lambda own: own.to_list(), lambda own: own.to_numpy(), lambda own: own.to_pandas()])
+def test_a_period_is_found_by_the_tables_own_moment(of):
+    table = registry(200, 3).with_columns(t=pl.datetime(2020, "t", 1, time_unit="ns"))
+    moments = of(table["t"].unique().sort())
+    result = dltmle.estimate(read(table, treatment_times=list(moments)), {"p": 0}, learner="glm", horizons=moments[:2])
+    assert result.estimates["horizon"].to_list() == ["2020-01-01", "2020-02-01"]
+    assert result["p", moments[0]].estimate == result.estimates["estimate"][0]

@@ -1,6 +1,7 @@
 import csv
 import json
 import shutil
+import warnings
 import zipfile
 from dataclasses import replace
 from functools import partial
@@ -17,7 +18,7 @@ from matplotlib import pyplot
 import dltmle
 from dltmle.inference.question import Question
 from dltmle.report.between_horizons import through_the_estimates
-from dltmle.report.figures import draw
+from dltmle.report.figures import curves, draw
 
 SCRIPT, FORMULA = "<script>document.title='ran'</script>", "=1+1"
 
@@ -310,3 +311,21 @@ def test_figures_are_well_formed_whatever_a_label_holds_and_a_missing_letter_is_
     with pytest.warns(dltmle.DltmleWarning, match="font lacks"):
         result.with_labels({"always": "a\x1b[31m\ufffe\U00013000"}).report(tmp_path)
     assert ElementTree.parse(tmp_path / "figures/curves.svg").getroot().tag.endswith("svg")
+
+
+def test_markers_stand_at_their_horizons_and_contrasts_show_only_what_is_drawn():
+    policies = STATIC | {"flip": "period % 2"}
+    table = registry(600, 8).filter((pl.col("treated").diff().abs().sum().over("id")) < 3)
+    result = linear(read(table), policies, horizons=[5, 8], reference="never")
+    markers = [own for own in result.plot().axes[0].lines if own.get_linestyle() == "None"]
+    assert [list(own.get_xdata()) for own in markers] == [[5, 8]] * 3
+    assert [own.get_text() for own in curves.contrasts(result._contents).legends[0].get_texts()] == ["always"]
+    assert curves.contrasts(result.against("flip")._contents) is None
+
+
+def test_the_command_tells_once_of_a_font_that_is_not_installed(written, tmp_path, caplog):
+    with matplotlib.rc_context({"font.family": "No Such Sans"}), warnings.catch_warnings():
+        warnings.simplefilter("default", dltmle.DltmleWarning)
+        told = command("report", written[1], "--out", tmp_path).err
+    assert told.count("Warning (missing_font): matplotlib's font.family names No Such Sans") == 1
+    assert "findfont" not in caplog.text

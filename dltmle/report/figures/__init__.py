@@ -12,13 +12,13 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from dltmle.errors import Notice, warn
+from dltmle.errors import Notice, listed, warn
 from dltmle.report import phrases
 from dltmle.report.blocks import Picture
 from dltmle.report.contents import Contents
 from dltmle.report.figures import answers, curves, diagnostics
 from dltmle.report.figures.drawing import MOST_BANDS, MOST_DOUBLE_BANDS, has_few_horizons
-from dltmle.report.figures.fonts import with_small_fonts
+from dltmle.report.figures.fonts import installed_families, with_small_fonts
 
 KINDS = ("svg", "png", "pdf")
 # For each figure: what draws it, its title and its caption.
@@ -52,7 +52,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 _NO_GLYPH = "Glyph .* missing"
 _NO_FONT = Notice(
     "missing_font",
-    "The figures' font lacks some of your letters, which are boxes in the manuscript and the PNG and PDF files. The page and the SVG files have them. "
+    "The figures' font lacks some of their letters, which are boxes in the manuscript and the PNG and PDF files. The page and the SVG files have them. "
     "Set matplotlib's font.family to a font that has them.",
 )
 
@@ -81,7 +81,7 @@ def _between(contents: Contents) -> str:
     if len(question.horizons) == len(question.times):
         return ""
     which = f" Estimates are at {len(question.horizons)} of the {len(question.times)} periods."
-    lines = " Any line between them follows the weighted outcomes of the policy's followers, and is shifted to pass through the estimates."
+    lines = " Where it is not dotted, a line between them follows the weighted outcomes of the policy's followers, and is shifted to pass through the estimates."
     return which + lines * ("weighted" in contents.diagnostics["weights"].columns)
 
 
@@ -112,13 +112,17 @@ def draw(contents: Contents, names: Iterable[str] = FIGURES, kinds: Iterable[str
         "shading": _shading(contents),
         "between": _between(contents),
     }
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings(record=True) as caught:
+    families, absent = installed_families()
+    with matplotlib.rc_context(_SETTINGS | {"font.family": families}), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", _NO_GLYPH)
         made = {name: FIGURES[name][0](contents) for name in names}
         files = rendered({name: figure for name, figure in made.items() if figure is not None}, kinds)
     others = [own for own in caught if not re.match(_NO_GLYPH, str(own.message))]
     for own in others:
         warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+    if absent:
+        message = f"matplotlib's font.family names {listed(absent)}, which is not installed. The figures use {listed(families)}."
+        warn([Notice("missing_font", message)])
     if len(others) < len(caught) and "png" in kinds:
         warn([_NO_FONT])
     return {

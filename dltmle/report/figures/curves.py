@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from dltmle.report import phrases
 from dltmle.report.between_horizons import in_every_period
@@ -14,6 +15,7 @@ from dltmle.report.contents import Contents, everyone
 from dltmle.report.figures.drawing import MOST_BANDS, MOST_DOUBLE_BANDS, Drawing, has_few_horizons, text
 
 _MOST_PANELS = 15
+_BARS_APART = 2.2  # points
 _UNSUPPORTED: dict[str, Any] = {"linestyle": ":", "marker": "", "linewidth": 1}
 _COLUMNS = ("estimate", "lower", "upper", "band_lower", "band_upper")
 
@@ -25,11 +27,11 @@ def _beyond_the_limits(axes: Any, x: Any, y: Any, **style: Any) -> None:
     axes.dataLim.set(limits)
 
 
-def _bars(d: Drawing, axes: Any, x: Any, shown: Any, policy: str, places_left: int, with_bars: bool) -> None:
-    """Each policy's are moved a little to the left of the next one's."""
+def _bars(d: Drawing, axes: Any, x: Any, shown: Any, policy: str, aside: float, with_bars: bool) -> None:
+    """So that it hides no other, a policy's bar stands some points `aside` from its marker."""
     if with_bars:
-        x = x - places_left * 0.012 * (x.max(initial=d.origin) - d.origin)
-        axes.vlines(x, shown[1], shown[2], color=d.style(policy)["color"])
+        beside = axes.transData + ScaledTranslation(_BARS_APART * aside / 72, 0, axes.figure.dpi_scale_trans)
+        axes.vlines(x, shown[1], shown[2], color=d.style(policy)["color"], linewidth=1.2).set_transform(beside)
     d.line(axes, x, shown[0], policy, linestyle="")
 
 
@@ -43,7 +45,7 @@ def _curves(
         shown = factor * rows.select(pl.when("supported").then(pl.col(_COLUMNS).cast(pl.Float64))).to_numpy().T
         is_horizon = rows["is_horizon"].to_numpy()
         if has_few := has_few_horizons(d.question, is_horizon.sum()):
-            _bars(d, axes, x[is_horizon], shown[:, is_horizon], policy, len(policies) - 1 - place, bands > 0)
+            _bars(d, axes, x[is_horizon], shown[:, is_horizon], policy, place - (len(policies) - 1) / 2, bands > 0)
             if is_horizon.all():  # a line would say what lies between
                 continue
         if from_zero:
@@ -201,7 +203,12 @@ def subgroups(contents: Contents) -> Figure | None:
 
 def contrasts(contents: Contents) -> Figure | None:
     d, table = Drawing(contents), everyone(contents.contrasts).with_columns(is_horizon=True)
-    if table["horizon"].n_unique() < 2 or not (policies := [own for own in d.policies if own != table["reference"][0]]):
+    horizons, supported = table["horizon"].n_unique(), table.filter("supported")
+    if horizons < 2 or supported.is_empty():
+        return None
+    drawn = supported if has_few_horizons(d.question, horizons) else table  # with no line, nothing can be dotted
+    policies = [own for own in d.policies if own in drawn["policy"]]
+    if not policies:
         return None
     kinds = ["difference", "ratio"][: 1 + (d.question.is_risk or d.question.recurrent)]
     for axes, kind in zip(d.axes(1, len(kinds), 3.4), kinds, strict=True):
@@ -226,7 +233,7 @@ def contrasts(contents: Contents) -> Figure | None:
             axes.set_ylim(0, min(axes.get_ylim()[1], 3 * max([1, *rows.filter("supported")["estimate"].drop_nulls()])))
         else:
             axes.set_ylabel(text(phrases.capital(phrases.unit(contents, of_difference=True)), 30))
-    d.legend(policies, _key(table))
+    d.legend(policies, _key(drawn))
     return d.figure
 
 

@@ -1,4 +1,4 @@
-"""Cuts a font down once for all the figures. Each PDF would else cut down the whole font, which takes longer than drawing it."""
+"""Finds the figures' fonts, and cuts each down once. Every PDF would else cut down the whole font, which takes longer than drawing it."""
 
 from __future__ import annotations
 
@@ -9,10 +9,23 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import matplotlib
 from fontTools import subset, ttLib
 from matplotlib.figure import Figure
-from matplotlib.font_manager import findfont
+from matplotlib.font_manager import FontProperties, findfont
 from matplotlib.text import Text
+
+
+def installed_families() -> tuple[list[str], list[str]]:
+    """Those of the user's font families to use, and those that are absent. matplotlib would complain of these for each word."""
+    found, absent = [], []
+    for family in matplotlib.rcParams["font.family"]:
+        try:
+            findfont(FontProperties(family=[family]), fallback_to_default=False)
+            found.append(family)
+        except ValueError:
+            absent.append(family)
+    return found or ["DejaVu Sans"], absent
 
 
 def _is_drawn_as_spelt(text: str) -> bool:

@@ -40,6 +40,7 @@ def cases():
 @pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
 def test_an_op_compiles_whole_and_takes_strided_input_under_autograd(name, backend):
     function, tensors = cases()[name]
+    torch.compiler.reset()  # which allows one function only a few compiled forms
 
     def outputs(call):
         leaves = [strided(x) for x in tensors]

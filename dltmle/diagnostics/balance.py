@@ -102,10 +102,15 @@ class BalanceSums:
         in_order = in_order[self._decided[block.period[in_order]]]
         for policy, own in enumerate(weights):
             rows = in_order[own.before[in_order] > 0]
-            plain, weighted = _by_stratum(block, policy, own, self._strata, rows, own.before[rows])
             ends = offsets_of(np.bincount(block.period[rows]))
-            for period, here in enumerate(itertools.starmap(slice, itertools.pairwise(ends))):
-                self._add(block, (policy, period), rows[here], plain[..., here], weighted[..., here])
+            for period, (start, end) in enumerate(itertools.pairwise(ends)):
+                here = rows[start:end]
+                self._add(
+                    block,
+                    (policy, period),
+                    here,
+                    *_by_stratum(block, policy, own, self._strata, here, own.before[here]),
+                )
 
     def add_trials(self, block: Block, weights: list[Weights], bound: float) -> None:
         """Where trials roll. Their ages take the place of periods."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,7 +90,7 @@ def _file(figure: Figure, kind: str) -> bytes:
     return file.getvalue()
 
 
-def rendered(figures: dict[str, Figure], kinds: Iterable[str]) -> dict[str, dict[str, bytes]]:
+def rendered(figures: dict[str, Figure], kinds: Collection[str]) -> dict[str, dict[str, bytes]]:
     """The files, by name and then by kind."""
     for figure in figures.values():
         if engine := figure.get_layout_engine():  # once, as each saving would first draw it all to lay it out
@@ -104,7 +104,7 @@ def rendered(figures: dict[str, Figure], kinds: Iterable[str]) -> dict[str, dict
     return files
 
 
-def draw(contents: Contents, names: Iterable[str] = FIGURES, kinds: Iterable[str] = KINDS) -> dict[str, Drawn]:
+def draw(contents: Contents, names: Iterable[str] = FIGURES, kinds: Collection[str] = KINDS) -> dict[str, Drawn]:
     """Those of these figures that the result has anything for."""
     words = {
         "level": phrases.level(contents),

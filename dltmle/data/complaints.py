@@ -13,6 +13,7 @@ import polars as pl
 from dltmle.data.ledger import Ledger
 from dltmle.data.roles import ID, PERIOD, ROW, TIME
 from dltmle.errors import DataError, Notice, counted
+from dltmle.runtime.team import Team
 
 Output = TypeVar("Output")
 
@@ -75,6 +76,12 @@ class Complaints:
         self._all.ledger.absorb(counts.ledger)
         for message, (count, first) in counts.tallies.items():
             self._all.tally(message, count, first)
+
+    def pool(self, team: Team) -> None:
+        """Gives every rank the counts of all. What each has counted so far must be of rows that only it has seen."""
+        own, self._all = self._all, Counts()
+        for counts in team.gathered(own):
+            self.absorb(counts)
 
     def place(self, row: dict[str, Any]) -> str:
         time = row.get(TIME) if ROW in row else row.get(PERIOD)  # a finished cohort's rows have only their period

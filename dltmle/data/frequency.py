@@ -53,11 +53,11 @@ def _copies_in_lots(frame: pl.DataFrame, name: str) -> Iterator[pl.DataFrame]:
 
 
 def copies(shards: Shards, name: str, count: int) -> Iterator[pl.DataFrame]:
-    """Batches that hold each patient as often as the frequency says, to be dealt into `count` shards.
+    """Batches that hold each of this rank's patients as often as the frequency says, to be dealt into `count` shards.
 
     Copies that are bound for one shard come together, so that it is written in a few large pieces.
     """
-    for frame in shards:
+    for frame in shards.own():
         rows_at_once = min(sharding.SHARD_ROWS, sharding.SHARD_CELLS // frame.width)
         for lot in _copies_in_lots(frame, name):
             lot = lot[np.argsort(hash_text(lot[ID]) % count, kind="stable")]

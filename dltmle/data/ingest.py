@@ -31,6 +31,7 @@ from dltmle.data.typed import typed
 from dltmle.errors import DataError
 from dltmle.runtime.crew import Crew
 from dltmle.runtime.progress import Report, part_of
+from dltmle.runtime.team import Team
 
 
 def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bool = True) -> tuple[Schema, Shards]:
@@ -42,14 +43,16 @@ def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bo
     layout = choose_layout(table, given, complaints)
     roles = layout.roles
     count = shard_count(table.rows * layout.growth, len(roles.columns))
-    shards = scatter(_batches(layout, part_of(report, 0, 0.3)), count, crew, complaints)
+    readers = _readers(layout, crew.team)
+    batches = _batches(layout, readers, part_of(report, 0, 0.3))
+    shards = scatter(batches, count, crew, complaints, all_have_all=readers.size < crew.team.size)
     if not len(shards):
         raise DataError(f"{table.name} is empty: it has column names but no rows.")
     shards, kinds = typed(shards, layout, part_of(report, 0.3, 0.5))
     if roles.frequency:
         frequency.check_frequencies(shards, roles.frequency, complaints)
     if (count := shard_count(layout.find_periods(shards), len(roles.columns))) > len(shards):
-        shards = scatter(shards, count, crew, complaints).map(layout.sorted)
+        shards = scatter(shards.own(), count, crew, complaints).map(layout.sorted)
 
     shards, outcome_type = _settle_outcome(shards, layout, given.outcome)
     survival = outcome_type == "survival"
@@ -104,10 +107,22 @@ def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bo
     return replace(schema, fingerprint=fingerprint(shards, schema)), shards
 
 
-def _batches(layout: Layout, report: Report) -> Iterator[pl.DataFrame]:
-    for batch in layout.batches():
+def _readers(layout: Layout, team: Team) -> Team:
+    """The ranks that each read a part of the table. It is this one alone, where each has to pass over all of it."""
+    if team.size == 1:
+        return team
+    with team.refusing_together():
+        digest = layout.table.parts.digest() if layout.table.parts else None
+    if len(set(team.gathered(digest))) > 1:
+        layout.complaints.say("read_whole", "The ranks' files differ in their bytes, so each read all of its own.")
+        return Team()
+    return team if digest else Team()
+
+
+def _batches(layout: Layout, readers: Team, report: Report) -> Iterator[pl.DataFrame]:
+    for batch in layout.batches(readers):
         yield batch
-        report(min(1.0, layout.rows_read / max(1, layout.table.rows)))
+        report(min(1.0, layout.rows_read * readers.size / max(1, layout.table.rows)))
 
 
 def _events(roles: Roles) -> pl.Expr:
@@ -213,5 +228,5 @@ def _dealt(shards: Shards, layout: Layout) -> Shards:
         frequency.check_size(rows, roles.frequency, layout.complaints)
     elif count == len(shards):
         return shards
-    batches = frequency.copies(shards, roles.frequency, count) if roles.frequency else shards
+    batches = frequency.copies(shards, roles.frequency, count) if roles.frequency else shards.own()
     return scatter(batches, count, shards.crew, layout.complaints).map(lambda frame: in_order(frame, PERIOD))

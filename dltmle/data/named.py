@@ -13,8 +13,9 @@ from dltmle.data.conditions import CONDITIONAL, Condition, column_in
 from dltmle.data.names import plain, short_name
 from dltmle.data.readers.table import Table
 from dltmle.data.roles import ID, ROW, Roles, flag
-from dltmle.data.totals import without_totals
+from dltmle.data.totals import Totals
 from dltmle.errors import DataError
+from dltmle.runtime.team import Team
 
 
 class NamedColumns:
@@ -53,30 +54,47 @@ class NamedColumns:
                 found[name] = {**found.get(name, {}), **self.table.value_labels.get(position, {})}
         return found
 
-    def rows(self) -> Iterator[pl.DataFrame]:
-        """Batches of the table's tidied rows, with ID and ROW."""
-        roles = self.roles
+    def rows(self, readers: Team | None = None) -> Iterator[pl.DataFrame]:
+        """Batches of the table's tidied rows, with ID and ROW.
+
+        Each of the `readers` gets an even part of them. In the end, each knows what any of them found.
+        """
+        roles, readers = self.roles, readers or Team()
         never_summed = (roles.id, *roles.covariates, *roles.codes)
         summed = [name for name in self.sources if self.role_of.get(name, name) not in never_summed]
-        for batch in without_totals(self._tidied(), summed, self.complaints):
-            if batch[ID].has_nulls():
-                row = batch.filter(pl.col(ID).is_null())[ROW][0]
-                raise DataError(
-                    f"{self.table.name}: '{roles.id}' is blank in data row {row}. Every row needs its patient's id."
-                )
-            yield batch.drop(roles.id) if roles.id and roles.id != roles.cluster else batch
+        totals, part = Totals(summed, self.complaints), readers.share(self.table.rows) if readers.size > 1 else None
+        with readers.refusing_together():
+            yield from map(self._with_ids, totals.all_but_the_last(self._tidied(part)))
+        with readers.refusing_together():
+            if (last := totals.the_last(readers)) is not None:
+                yield self._with_ids(last)
+        self.complaints.pool(readers)
+        for codes, factors, ids_are_text in readers.gathered((self.codes_in_text, self._factors, self.ids_are_text)):
+            self.codes_in_text |= codes
+            self._factors |= factors
+            self.ids_are_text |= ids_are_text
 
-    def _tidied(self) -> Iterator[pl.DataFrame]:
+    def _with_ids(self, batch: pl.DataFrame) -> pl.DataFrame:
+        roles = self.roles
+        if batch[ID].has_nulls():
+            row = batch.filter(pl.col(ID).is_null())[ROW][0]
+            raise DataError(
+                f"{self.table.name}: '{roles.id}' is blank in data row {row}. Every row needs its patient's id."
+            )
+        return batch.drop(roles.id) if roles.id and roles.id != roles.cluster else batch
+
+    def _tidied(self, part: range | None) -> Iterator[pl.DataFrame]:
         id_column, codes = self.roles.id, self._missing_codes()
         of_codes = [name for name in self.sources if self.role_of.get(name, name) in self.roles.codes]
-        for raw in self.table.batches(self.sources):
+        for raw in self.table.batches(self.sources, part):
             self.codes_in_text.update(
                 self.role_of.get(name, name) for name in of_codes if not raw.schema[name].is_nested()
             )
             raw = raw.with_columns(from_cells(raw, name, self.complaints) for name in of_codes)
             refuse_nested_types(raw, self.complaints)
             self._factors.update(name for name, dtype in raw.schema.items() if dtype in (pl.Categorical, pl.Enum))
-            numbers = pl.int_range(self.rows_read + 1, self.rows_read + raw.height + 1, eager=True).alias(ROW)
+            first = (part.start if part else 0) + self.rows_read + 1
+            numbers = pl.int_range(first, first + raw.height, eager=True).alias(ROW)
             self.rows_read += raw.height
             # In delimited text every cell is text, whatever it holds.
             if (

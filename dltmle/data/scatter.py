@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
@@ -40,19 +41,24 @@ def _joined(batches: Iterable[pl.DataFrame], count: int) -> Iterator[pl.DataFram
         yield pl.concat(waiting, how="vertical_relaxed", rechunk=len(waiting) > 1)
 
 
+def _read(pieces: list[Spilled]) -> pl.DataFrame:
+    """Into memory, as they may be too many to keep mapped."""
+    return pl.concat([from_arrow_file(bytes(piece.read())) for piece in pieces], how="vertical_relaxed")
+
+
 class _Dealer:
-    def __init__(self, count: int, crew: Crew, hashed: Callable[[pl.Series], Ints]) -> None:
-        self.count, self.crew, self.hashed = count, crew, hashed
+    def __init__(self, count: int, crew: Crew, hashed: Callable[[pl.Series], Ints], all_have_all: bool) -> None:
+        self.count, self.crew, self.hashed, self.all_have_all = count, crew, hashed, all_have_all
         self.spill, self.owners = Spill(), [crew.team.owner(shard, count) for shard in range(count)]
         self.pieces: list[list[Spilled]] = [[] for _ in range(count)]
         self.headers: dict[int, pl.DataFrame] = {}  # for each shard with rows, a frame with its types and none
-        self.checksum = 0  # of all that this rank was given
+        self.checksum = 0  # of the batches, where all have all
 
     def _cut(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, Ints, dict[int, Spilled], int]:
-        """The batch's header, its shards, the pieces of those that are this rank's, and its checksum."""
+        """The batch's header, its shards, the pieces of them that this rank keeps, and its checksum."""
         shard, team = (self.hashed(batch[ID]) % self.count).astype(np.int32), self.crew.team
         keyed, checksum = batch.with_columns(pl.Series(_SHARD, shard)), 0
-        if team.size > 1:
+        if self.all_have_all:
             keyed, checksum = keyed.filter(np.array(self.owners)[shard] == team.rank), int(batch.hash_rows().sum())
         parts = keyed.partition_by(_SHARD, as_dict=True, include_key=False)
         pieces = {own: self.spill.put(to_scratch_file(part)) for (own,), part in parts.items()}
@@ -65,8 +71,33 @@ class _Dealer:
             for shard, piece in pieces.items():
                 self.pieces[shard].append(piece)
             for shard in shards.tolist():
-                if (before := self.headers.setdefault(shard, header)).schema != header.schema:
-                    self.headers[shard] = pl.concat([before, header], how="vertical_relaxed")
+                self._note(shard, header)
+
+    def _note(self, shard: int, header: pl.DataFrame) -> None:
+        if (before := self.headers.setdefault(shard, header)).schema != header.schema:
+            self.headers[shard] = pl.concat([before, header], how="vertical_relaxed")
+
+    def _parcel(self, shard: int | None) -> memoryview:
+        """All that this rank has of the shard, which it then has no more."""
+        if shard is None or not self.pieces[shard]:
+            return memoryview(b"")
+        pieces, self.pieces[shard] = self.pieces[shard], []
+        return to_scratch_file(_read(pieces))
+
+    def send_to_owners(self) -> None:
+        """In each round every rank is sent the rest of one of its shards. Rows keep the order of the ranks."""
+        team = self.crew.team
+        own_headers, self.headers = self.headers, {}
+        for headers in team.gathered(own_headers):
+            for shard, header in headers.items():
+                self._note(shard, header)
+        owned = [[shard for shard in sorted(self.headers) if self.owners[shard] == rank] for rank in range(team.size)]
+        for shards in itertools.zip_longest(*owned):
+            parcels = [self._parcel(None if rank == team.rank else shard) for rank, shard in enumerate(shards)]
+            arrived = [[self.spill.put(parcel)] if len(parcel) else [] for parcel in team.exchanged(parcels)]
+            if (own := shards[team.rank]) is not None:
+                arrived[team.rank] = self.pieces[own]
+                self.pieces[own] = [piece for pieces in arrived for piece in pieces]
 
     def loader(self, shard: int) -> Load:
         if self.owners[shard] != self.crew.team.rank:
@@ -74,8 +105,7 @@ class _Dealer:
         pieces, self.pieces[shard] = self.pieces[shard], []
         if len(pieces) <= min(_MOST_PIECES, max(1, _MOST_COLUMNS_OF_PIECES // self.headers[shard].width)):
             return in_pieces(pieces)
-        parts = [from_arrow_file(bytes(piece.read())) for piece in pieces]
-        return on_disk(pl.concat(parts, how="vertical_relaxed").get_columns(), self.spill)
+        return on_disk(_read(pieces).get_columns(), self.spill)
 
 
 def scatter(
@@ -84,15 +114,22 @@ def scatter(
     crew: Crew,
     complaints: Complaints | None,
     hashed: Callable[[pl.Series], Ints] = hash_text,
+    all_have_all: bool = False,
 ) -> Shards:
-    """Empty shards are left out. Every rank of the crew is given all of the batches, and keeps only its own shards' rows."""
+    """Empty shards are left out. Each rank of the crew ends with its own shards.
+
+    Each is given a run of the batches, and sends the others their rows. If `all_have_all` the batches, each drops those rows.
+    """
     if count == 1 and crew.team.size == 1:
         frames = list(_joined(batches, 1))
         whole = [pl.concat(frames, how="vertical_relaxed")] if frames else []
         return Shards([*map(in_memory, whole)], [frame.schema for frame in whole], crew, complaints)
-    dealer = _Dealer(count, crew, hashed)
+    dealer = _Dealer(count, crew, hashed, all_have_all)
     dealer.deal(batches)
-    crew.team.agree("data", dealer.checksum)
+    if all_have_all:
+        crew.team.agree("data", dealer.checksum)
+    elif crew.team.size > 1:
+        dealer.send_to_owners()
     filled = sorted(dealer.headers)
     loaders = list(in_waves([partial(dealer.loader, shard) for shard in filled], crew.threads))
     return Shards(loaders, [dealer.headers[shard].schema for shard in filled], crew, complaints, dealer.spill)

@@ -65,9 +65,24 @@ class Shards:
                 team.bytes_of(team.rank, to_arrow_file(frame := load()))
                 yield frame
 
+    def own(self) -> Iterator[pl.DataFrame]:
+        """This rank's frames. Those of the ranks, one after another, are all of them in order."""
+        return (load() for load in self.loaders if not isinstance(load, Elsewhere))
+
+    def files(self) -> Iterator[memoryview]:
+        """Every frame as an Arrow file, on the first rank. The others must go through this too, and are given none."""
+        team, nothing = self.crew.team, memoryview(b"")
+        for load in self.loaders:
+            owner = load.rank if isinstance(load, Elsewhere) else team.rank
+            content = to_arrow_file(load()) if owner == team.rank else nothing
+            if owner:
+                content = team.exchanged([content, *[nothing] * (team.size - 1)])[owner]
+            if team.leads:
+                yield content
+
     def send(self) -> None:
-        """This rank's part, while another goes through every frame."""
-        for _ in self if self.crew.team.size > 1 else ():
+        """The part of a rank other than the first in `files`."""
+        for _ in self.files():
             pass
 
     def by_position(self, work: Callable[[int], Output], report: Report = unreported) -> list[Output]:

@@ -13,13 +13,15 @@ import polars as pl
 
 from dltmle.data.migration import schema_of_format_1
 from dltmle.data.schema import Schema, fingerprint
-from dltmle.data.shards import Shards, from_arrow_file, to_arrow_file
+from dltmle.data.shards import Shards, from_arrow_file
 from dltmle.errors import InputError, StorageError
 from dltmle.runtime.files import PathLike, read_document, staged_folder, to_json, write_atomically
 from dltmle.runtime.locks import lock_beside
+from dltmle.runtime.threads import in_waves
 
 FORMAT = 6
 _MANIFEST = "cohort.json"
+_WRITERS = 2  # which only wait for the disk, while the next shard is made ready
 
 
 def is_store(path: PathLike) -> bool:
@@ -49,12 +51,15 @@ def write_store(path: PathLike, schema: Schema, shards: Shards) -> None:
     with lock_beside(Path(path)), staged_folder(path) as folder:
         sizes: list[int] = []
 
+        def write(index: int, content: memoryview) -> memoryview:
+            write_atomically(folder / f"shard-{index}.arrow", content)
+            return content
+
         def written() -> Iterator[pl.DataFrame]:
-            for index, frame in enumerate(shards):
-                content = bytes(to_arrow_file(frame))
-                write_atomically(folder / f"shard-{index}.arrow", content)
+            jobs = (functools.partial(write, *numbered) for numbered in enumerate(shards.files()))
+            for content in in_waves(jobs, _WRITERS):
                 sizes.append(len(content))
-                yield frame
+                yield from_arrow_file(content)
 
         if schema.fingerprint:
             for _ in written():

@@ -82,7 +82,7 @@ def scratch_beside(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def write_atomically(path: PathLike, content: bytes | str) -> None:
+def write_atomically(path: PathLike, content: bytes | memoryview | str) -> None:
     with partial_file(path) as file:
         file.write(content.encode() if isinstance(content, str) else content)
 

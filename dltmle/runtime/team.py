@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -94,6 +94,10 @@ class Team:
         """Each rank has an even run of the items."""
         return item * self.size // items
 
+    def share(self, items: int) -> range:
+        """This rank's even run of the items."""
+        return range(items * self.rank // self.size, items * (self.rank + 1) // self.size)
+
     def split(self, parts: int) -> tuple[int, Team]:
         """The team that torchrun started, cut into even teams: which of them this rank is in, and that team."""
         teams = [range(part * self.size // parts, (part + 1) * self.size // parts) for part in range(parts)]
@@ -144,6 +148,30 @@ class Team:
         with self._in_touch():
             dist.broadcast(torch.from_numpy(array), self.first + rank, self._group())
         return array.data
+
+    def exchanged(self, parcels: Sequence[Any]) -> list[memoryview]:
+        """Each rank gives the bytes that it has for each, and gets those that each had for it."""
+        import torch
+        import torch.distributed as dist
+
+        sent = [len(parcel) for parcel in parcels]
+        coming = [sizes[self.rank] for sizes in self.gathered(sent)]
+        outgoing = np.concatenate([np.frombuffer(parcel, np.uint8) for parcel in parcels])
+        incoming = np.empty(sum(coming), np.uint8)
+        with self._in_touch():
+            dist.all_to_all_single(torch.from_numpy(incoming), torch.from_numpy(outgoing), coming, sent, self._group())
+        return [own.data for own in np.split(incoming, np.cumsum(coming)[:-1])]
+
+    @contextmanager
+    def refusing_together(self) -> Iterator[None]:
+        """If any rank refuses its input in here, every rank raises the refusal of the first that did."""
+        own = None
+        try:
+            yield
+        except InputError as refusal:
+            own = refusal
+        if first := next(filter(None, self.gathered(own)), None):
+            raise first
 
     def from_leader(self, produce: Callable[[], Value]) -> Value:
         """What rank 0 produces, or its refusal, on every rank. The others need not see its disk."""

@@ -168,12 +168,12 @@ def test_a_fit_of_format_4_on_several_shards_is_still_known_by_its_policies(larg
         dltmle.Fit.load(tmp_path, cohort, policies={"high": "marker > 0.1"})
 
 
-def run(words, folders, hosts=None):
+def run(words, folders, hosts=None, program=SMALL_SHARDS):
     """A rank in each folder, with the command's prefix and the environment of each of the `hosts`. Returns each one's stderr."""
     hosts = hosts or [([], loopback() if len(folders) > 1 else {})] * len(folders)
     running = [
         subprocess.Popen(
-            [*prefix, sys.executable, "-c", SMALL_SHARDS, *words, "--threads", "1"],
+            [*prefix, sys.executable, "-c", program, *words, "--threads", "1"],
             cwd=folder,
             env=os.environ | place | {"RANK": str(rank)},
             stdout=subprocess.DEVNULL,
@@ -235,6 +235,75 @@ def test_a_fault_in_one_ranks_shard_stops_both_and_other_data_are_refused(folder
     assert all(code == 2 and "different data" in said for said, code in run(prepare, folders[:2]))
     assert all(code == 2 and "is infinite for patient 7" in said for said, code in run(prepare, folders[:1] * 2))
     assert not (folders[0] / "store").exists()
+
+
+IN_PARTS = """
+import pathlib, sys
+import dltmle.data.shards
+from dltmle.data import ingest, store
+from dltmle.data.roles import Roles
+from dltmle.runtime.crew import Crew
+from dltmle.runtime.team import Team
+
+dltmle.data.shards.SHARD_ROWS, dltmle.data.readers.table.BATCH_CELLS = 300, 1500
+team, choose, layouts = Team.join(), ingest.choose_layout, []
+ingest.choose_layout = lambda *given: layouts.append(choose(*given)) or layouts[-1]
+for table in sorted(pathlib.Path("tables").iterdir()):
+    roles = Roles(**{options}, **{{"counts": {{"frequency": "n"}}, "coded": {{"missing": ("sbp=-9",)}}}}.get(table.stem, {{}}))
+    for name, crew in [("shared", Crew(1, team)), ("alone", Crew())][: 1 + team.leads]:
+        try:
+            schema, shards = ingest.ingest(table, roles, crew, lambda done: None, shares_all=False)
+        except dltmle.InputError as refusal:
+            print(table.stem, name, refusal, file=sys.stderr)
+            continue
+        print(table.stem, name, layouts[-1].rows_read, file=sys.stderr)
+        store.write_store(f"{{name}}/{{table.stem}}", schema, shards) if team.leads else shards.send()
+"""
+
+
+@pytest.mark.slow
+def test_three_ranks_each_read_a_part_and_find_what_one_finds(tmp_path):
+    (folder := tmp_path / "tables").mkdir()
+    table = untidy(200)
+    blank = table.clear(2 * table.height)
+    summed = table.select(pl.all().sum()).with_columns(id=pl.lit(None, table["id"].dtype))
+    tables = {
+        "plain": table,
+        "shuffled": table.sample(fraction=1, shuffle=True, seed=0).cast({"id": pl.String}),
+        "coded": table.with_columns(sbp=pl.col("sbp").fill_null(-9)),
+        "counts": table.with_columns(n=pl.col("id") % 4),
+        "total": pl.concat([table, summed, blank.head(table.height)], how="vertical_relaxed"),
+        "blank": pl.concat([blank, table]),
+        "tiny": table.head(2),
+        "nameless": table.with_columns(id=pl.when(pl.col("id") < 150).then("id")),
+    }
+    for name, own in tables.items():
+        own.write_parquet(folder / f"{name}.parquet", row_group_size=1000 if name == "coded" else 70)
+    table.write_csv(folder / "text.csv")
+    for sex in (0, 1):
+        (part := folder / "hive" / f"sex={sex}").mkdir(parents=True)
+        table.filter(sex=sex).drop("sex", *["marker"] * sex).write_parquet(part / "part.parquet")
+
+    program = IN_PARTS.format(options=read(registry())._schema.options)
+    ranks = run([], [tmp_path] * 3, [([], loopback() | {"WORLD_SIZE": "3"})] * 3, program)
+    assert [code for _, code in ranks] == [0, 0, 0], ranks
+    said = [
+        {(name, how): rest for name, how, rest in (line.split(" ", 2) for line in own.splitlines())} for own, _ in ranks
+    ]
+    for name in {*tables, "text", "hive"} - {"nameless"}:
+        assert contents(tmp_path / "shared" / name) == contents(tmp_path / "alone" / name), name
+        share = int(said[0][name, "alone"]) / (1 if name == "text" else 3)
+        assert all(abs(int(own[name, "shared"]) - share) < 1 for own in said)
+    assert "total_row" in (tmp_path / "shared" / "total" / "cohort.json").read_text()
+    assert "is blank in data row" in said[0]["nameless", "alone"]
+    assert all(own["nameless", "shared"] == said[0]["nameless", "alone"] for own in said)
+
+
+@pytest.mark.slow
+def test_the_same_rows_in_other_bytes_are_read_whole_with_a_note(folders):
+    untidy().write_parquet(folders[1] / "visits.parquet", row_group_size=50)
+    (said, code), _ = run(["prepare", "visits.parquet", "store", *OPTIONS], folders[:2])
+    assert code == 0 and "each read all of its own" in " ".join(said.split())
 
 
 @contextmanager

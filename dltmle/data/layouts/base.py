@@ -20,6 +20,7 @@ from dltmle.data.readers.table import Table
 from dltmle.data.roles import TIME, Roles
 from dltmle.data.runs import in_order
 from dltmle.data.shards import Shards
+from dltmle.runtime.team import Team
 
 _SAMPLE_ROWS = 500_000
 
@@ -91,9 +92,9 @@ class Layout(NamedColumns, ABC):
         """How many rows of the table each working row answers for."""
         return pl.lit(1)
 
-    def batches(self) -> Iterator[pl.DataFrame]:
+    def batches(self, readers: Team) -> Iterator[pl.DataFrame]:
         """Tidied working rows, with ID, ROW and TIME."""
-        return map(self.reshape, self.rows())
+        return map(self.reshape, self.rows(readers))
 
     def check_periods(self, count: int) -> None:
         limits.enforce(count, limits.PERIODS, f"{self.table.name}: periods", "Use longer periods, with --period.")

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import hashlib
+import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import polars as pl
 
 from dltmle.data.readers import table
 from dltmle.data.readers.sources import Source
-from dltmle.data.readers.table import Request, Table, reading
+from dltmle.data.readers.table import Parts, Request, Table, reading
 from dltmle.errors import DataError, counted, listed
 
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
@@ -52,6 +55,22 @@ def _keys(part: Path, folder: Path) -> dict[str, str | None]:
     return {unquote(key): None if value == _NULL_KEY else unquote(value) for key, value in pairs}
 
 
+def _rows_of(file: Any, columns: list[str], rows: range, batch_rows: int) -> Iterator[Any]:
+    """Arrow batches of these rows of one file. The range may reach past either of its ends."""
+    heights = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+    starts = [0, *itertools.accumulate(heights)]
+    groups = [group for group in range(len(heights)) if starts[group] < rows.stop and rows.start < starts[group + 1]]
+    if not groups:
+        return
+    position = starts[groups[0]]
+    for batch in file.iter_batches(batch_rows, groups, columns, use_threads=False):
+        first, end = max(0, rows.start - position), min(len(batch), rows.stop - position)
+        if first < end:
+            yield batch.slice(first, end - first)
+        if (position := position + len(batch)) >= rows.stop:
+            return
+
+
 def read_parquet(source: Source, request: Request) -> Table:
     from pyarrow import parquet
 
@@ -63,34 +82,21 @@ def read_parquet(source: Source, request: Request) -> Table:
     def name_of(part: Path) -> str:
         return str(Path(source.name) / part.relative_to(path))
 
-    found: dict[str, None] = {}
+    heights: dict[Path, int] = {}
+    names_in: dict[Path, list[str]] = {}
     factors: set[str] = set()
-    rows = 0
     for part in parts:
         with reading(name_of(part)), parquet.ParquetFile(part) as file:
-            found |= dict.fromkeys([*file.schema_arrow.names, *_keys(part, path)])
-            rows += file.metadata.num_rows
+            heights[part], names_in[part] = file.metadata.num_rows, [*file.schema_arrow.names, *_keys(part, path)]
             described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
             factors |= {column["field_name"] for column in described if column["pandas_type"] == "categorical"}
-    columns = list(found)
+    columns, height = list(dict.fromkeys(itertools.chain(*names_in.values()))), sum(heights.values())
 
-    def read(positions: list[int]) -> Iterator[pl.DataFrame]:
-        names = [columns[position] for position in positions]
+    def warn_of_absent(names: list[str]) -> None:
         lacking: dict[str, list[Path]] = {}
         for part in parts:
-            with reading(name_of(part)), parquet.ParquetFile(part, buffer_size=1 << 16, pre_buffer=False) as file:
-                keys, stored = _keys(part, path), set(file.schema_arrow.names)
-                for name in set(names) - stored - set(keys) if file.metadata.num_rows else ():
-                    lacking.setdefault(name, []).append(part)
-                inside = [name for name in names if name in stored]
-                for batch in file.iter_batches(table.BATCH_CELLS // len(names), columns=inside, use_threads=False):
-                    frame = pl.DataFrame(batch) if inside else pl.DataFrame()
-                    yield pl.DataFrame(
-                        {
-                            name: frame[name] if name in stored else pl.repeat(keys.get(name), len(batch), eager=True)
-                            for name in names
-                        }
-                    )
+            for name in set(names).difference(names_in[part]) if heights[part] else ():
+                lacking.setdefault(name, []).append(part)
         for name, without in sorted(lacking.items()):
             request.complaints.say(
                 "column_absent",
@@ -98,6 +104,33 @@ def read_parquet(source: Source, request: Request) -> Table:
                 warn=True,
             )
 
-    return Table(
-        source.name, columns, rows, read, value_labels={at: {} for at, name in enumerate(columns) if name in factors}
-    )
+    def read_part(part: Path, names: list[str], rows: range) -> Iterator[pl.DataFrame]:
+        with reading(name_of(part)), parquet.ParquetFile(part, buffer_size=1 << 16, pre_buffer=False) as file:
+            keys, stored = _keys(part, path), set(file.schema_arrow.names)
+            inside = [name for name in names if name in stored]
+            for batch in _rows_of(file, inside, rows, table.BATCH_CELLS // len(names)):
+                frame = pl.DataFrame(batch) if inside else pl.DataFrame()
+                yield pl.DataFrame(
+                    {
+                        name: frame[name] if name in stored else pl.repeat(keys.get(name), len(batch), eager=True)
+                        for name in names
+                    }
+                )
+
+    def read(positions: list[int], rows: range = range(height)) -> Iterator[pl.DataFrame]:
+        names, start = [columns[position] for position in positions], 0
+        for part in parts:
+            if start < rows.stop and rows.start < start + heights[part]:
+                yield from read_part(part, names, range(rows.start - start, rows.stop - start))
+            start += heights[part]
+        warn_of_absent(names)
+
+    def digest() -> str:
+        whole = hashlib.sha256()
+        for part in parts:
+            with reading(name_of(part)), part.open("rb") as file:
+                whole.update(repr(_keys(part, path)).encode() + hashlib.file_digest(file, "sha256").digest())
+        return whole.hexdigest()
+
+    labels: dict[int, dict[float, str]] = {at: {} for at, name in enumerate(columns) if name in factors}
+    return Table(source.name, columns, height, read, value_labels=labels, parts=Parts(digest, read))

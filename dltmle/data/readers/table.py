@@ -26,6 +26,14 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Parts:
+    """Of a table that can be entered in the middle, so that ranks can each read a part."""
+
+    digest: Callable[[], str]  # of its bytes
+    read: Callable[[list[int], range], Iterator[pl.DataFrame]]  # as the table's own, but only these rows
+
+
+@dataclass(frozen=True)
 class Table:
     name: str
     columns: list[str]
@@ -34,6 +42,7 @@ class Table:
     delimiter: str | None = None
     # By position, the labels that a statistical package gave to a column's codes. Empty for codes without them.
     value_labels: Mapping[int, Mapping[float, str]] = field(default_factory=dict)
+    parts: Parts | None = None
 
     def matches(self, name: str) -> list[int]:
         exact = [i for i, column in enumerate(self.columns) if column == name]
@@ -49,11 +58,11 @@ class Table:
             raise DataError(f"{self.name} has no column '{name}' ({option}). {hint}")
         return matches[0]
 
-    def batches(self, sources: dict[str, int]) -> Iterator[pl.DataFrame]:
-        """Batches with a column for each name, from the position that it maps to."""
+    def batches(self, sources: dict[str, int], rows: range | None = None) -> Iterator[pl.DataFrame]:
+        """Batches with a column for each name, from the position that it maps to. `rows` needs `parts`."""
         positions = sorted(set(sources.values()))
         with reading(self.name):
-            for batch in self.read(positions):
+            for batch in self.parts.read(positions, rows) if self.parts and rows is not None else self.read(positions):
                 series = dict(zip(positions, batch.get_columns(), strict=True))
                 yield pl.DataFrame([series[position].alias(name) for name, position in sources.items()])
 

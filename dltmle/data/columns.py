@@ -16,11 +16,13 @@ from dltmle.data.roles import Roles
 from dltmle.data.shards import Shards
 
 _COULD_BE_THOUSANDS = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
+_RAISED_OR_LOWERED = "[²³¹\u2070-\u209f]"
 _NUMBER_WITH_A_MARK = r"^[<>≤≥~$€£(-]{0,2}\s?\d[\d.,' ]*\s?[^\d]{0,8}$"
 
 
-def _number(text: pl.Expr, decimal: str) -> pl.Expr:
+def number_in(text: pl.Expr, decimal: str) -> pl.Expr:
     group = r"\." if decimal == "," else ","
+    text = pl.when(~text.str.contains(_RAISED_OR_LOWERED)).then(text)  # 10³ would else become 103
     text = text.str.normalize("NFKC").str.replace("\u2212", "-", literal=True)
     grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}([{group}' \u00a0\u202f]\d{{3}})+([{decimal}]\d*)?$")
     text = pl.when(grouped).then(text.str.replace_all(rf"[{group}' \u00a0\u202f]", "")).otherwise(text)
@@ -72,7 +74,8 @@ class ColumnReader:
         if cells.dtypes == {pl.Float32}:  # by way of its shortest decimal, so that 0.1 stays 0.1
             return Reading("number", lambda column: column.cast(pl.String).cast(pl.Float64))
         declared = self.roles.date_format
-        if name == self.roles.follow_up or all(dtype == pl.Datetime for dtype in cells.dtypes):
+        is_a_length = name == self.roles.follow_up and not self.roles.time
+        if is_a_length or all(dtype == pl.Datetime for dtype in cells.dtypes):
             return self.read(name)
         dates = read_calendar_labels(cells, declared) or (read_dates(cells, declared) if declared else None)
         return dates or self.read(name)
@@ -95,7 +98,7 @@ class ColumnReader:
         if not cells.is_text:
             return False
         filled, truths, codes = cells.count(
-            pl.Expr.is_not_null, lambda text: _truth(text).is_not_null(), lambda text: _number(text, ".") != 0
+            pl.Expr.is_not_null, lambda text: _truth(text).is_not_null(), lambda text: number_in(text, ".") != 0
         )
         return truths < filled and not codes
 
@@ -106,19 +109,19 @@ class ColumnReader:
                 self._refuse_thousands_dots(cells)
             self._warn_of_leading_zeros(cells)
             return Reading("number", _simple_number)
-        dots, commas, truths = cells.readable(lambda t: _number(t, "."), lambda t: _number(t, ","), _truth)
+        dots, commas, truths = cells.readable(lambda t: number_in(t, "."), lambda t: number_in(t, ","), _truth)
         if truths == filled and not self._are_alleles(cells):
             return Reading("yes/no", _truth)
         if dots == commas == filled and not self.roles.decimal and self.delimiter != ";":
             cells.refuse(
-                lambda text: _number(text, ".") != _number(text, ","),
+                lambda text: number_in(text, ".") != number_in(text, ","),
                 "could have a decimal comma or a thousands separator: it is",
                 "Say which with --decimal , or --decimal .",
             )
         decimal = self.roles.decimal or ("," if commas > dots or (commas == dots and self.delimiter == ";") else ".")
         numbers = commas if decimal == "," else dots
         if numbers == filled:
-            return Reading("number", lambda text: _number(text, decimal))
+            return Reading("number", lambda text: number_in(text, decimal))
         if dates := read_dates(cells, self.roles.date_format):
             return dates
         self._refuse_stray_words(cells, decimal, filled, numbers, truths)
@@ -148,7 +151,7 @@ class ColumnReader:
 
     def _refuse_stray_words(self, cells: Cells, decimal: str, filled: int, numbers: int, truths: int) -> None:
         def no_number(text: pl.Expr) -> pl.Expr:
-            return _number(text, decimal).is_null()
+            return number_in(text, decimal).is_null()
 
         name = cells.name
         as_levels = f"If the column holds categories, add --categorical {shlex.quote(name)}"
@@ -157,7 +160,7 @@ class ColumnReader:
         advice = f"Correct it, or leave it blank if it is unknown, as --missing {name}=VALUE does. {as_levels}"
         if truths > max(numbers, 0.9 * filled):
             cells.refuse(lambda text: _truth(text).is_null(), "holds yes or no, but is", advice)
-        if numbers > 0.1 * filled or cells.count(lambda text: _number(text, decimal) % 1 != 0)[0]:
+        if numbers > 0.1 * filled or cells.count(lambda text: number_in(text, decimal) % 1 != 0)[0]:
             cells.refuse(no_number, "holds numbers, but is", advice)
         marked = cells.count(lambda text: text.str.contains(_NUMBER_WITH_A_MARK))[0]
         if marked > filled / 2 and len(cells.distinct(13)) > 12:

@@ -52,6 +52,7 @@ class Complaints:
     time_name: str = "period"
     label: Callable[[float], Any] = tidy_number
     has_times: bool = True
+    in_shards: bool = False  # so that a refusal has seen only some of the rows
     _all: Counts = field(default_factory=Counts)
     _thread: threading.local = field(default_factory=threading.local)
     _fixed: list[tuple[Notice, bool]] = field(default_factory=list)
@@ -105,7 +106,7 @@ class Complaints:
             if cell is None
             else f" {tidy_number(cell) if isinstance(cell, float) else cell!r}"
         )
-        others = f" (and in {counted(more, 'more row')})" if more else ""
+        others = f" (and in {'at least ' * self.in_shards}{counted(more, 'more row')})" if more else ""
         raise DataError(f"{self.source}: {problem}{value} for {self.place(row)}{others}. {advice}")
 
     def tally(self, frame: pl.DataFrame, hit: pl.Expr, code: str, message: str, *, warn: bool = True) -> None:

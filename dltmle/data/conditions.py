@@ -33,6 +33,13 @@ def column_in(text: str) -> str | None:
     return match[1].strip('"') if match else None
 
 
+def _stands_for(column: pl.Expr, value: float) -> pl.Expr:
+    """Whether a cell is the value but for rounding. A short decimal such as 0.1 may have been kept in single precision."""
+    if value % 1 and value == float(f"{value:.7g}"):
+        return column.cast(pl.Float32) == pl.lit(value, pl.Float32)
+    return (column % 1 != 0) & ((column - value).abs() <= 1e-14 * abs(value))
+
+
 @dataclass(frozen=True)
 class Condition:
     text: str
@@ -79,8 +86,7 @@ class Condition:
             value = codes.get(plain(word)) if as_number(word) is None else as_number(word)
             if value is None:
                 raise self._error(f"names '{word}', but '{self.column}' holds numbers")
-            # Rounding lets 0.1 equal itself after it has been stored in single precision.
-            return comparison(pl.when(column % 1 == 0).then(column).otherwise(column.round_sig_figs(7)), value)
+            return comparison(pl.when(_stands_for(column, value)).then(value).otherwise(column), value)
 
         return self._compile(self.tree, column, compare).cast(pl.Float64)
 

@@ -12,8 +12,9 @@ from dltmle.data.cells import TRUTH
 from dltmle.data.complaints import Complaints, level_text, tidy_number
 from dltmle.data.conditions import column_in
 from dltmle.data.missing_codes import likely_codes
-from dltmle.data.roles import COMPETING, ENDED, LOST, TIME, Roles
-from dltmle.data.runs import FIRST
+from dltmle.data.names import as_number
+from dltmle.data.roles import AFTER_OUTCOME, BEFORE_OUTCOME, COMPETING, ENDED, LOST, TIME, Roles
+from dltmle.data.runs import FIRST, LAST, after, carried_forward
 from dltmle.data.shards import Shards
 from dltmle.errors import DataError, listed
 
@@ -26,7 +27,7 @@ def says_lost(name: str) -> pl.Expr:
 
 
 class Flags:
-    """LOST is 0 or a reason, from 1. ENDED is 1 if the study ended before this period's outcome, and 2 if after it."""
+    """LOST is 0 or a reason, from 1. ENDED is 0, BEFORE_OUTCOME or AFTER_OUTCOME."""
 
     def __init__(self, shards: Shards, roles: Roles, complaints: Complaints) -> None:
         self.shards, self.roles, self.complaints = shards, roles, complaints
@@ -127,22 +128,40 @@ class Flags:
                 f"{self.complaints.source}: '{column}' says that {at_once:,} of {patients:,} patients are lost in their first period, so it looks inverted. If {other}."
             )
 
+    def _time_reached(self) -> pl.Expr | None:
+        """By the end of each row, as the table writes times. A wide table has none."""
+        roles = self.roles
+        if roles.time and roles.follow_up:  # a visit lasts until the next, or until the end of follow-up
+            end = pl.when(LAST).then(carried_forward(roles.follow_up)).backward_fill()
+            return pl.min_horizontal(pl.when(~LAST).then(pl.col(roles.time).shift(-1)), end)
+        if roles.time and roles.times:  # TIME is a label's position
+            numbers = [as_number(label) for label in roles.times]
+            return pl.col(TIME) if None in numbers else pl.lit(pl.Series(numbers)).gather(pl.col(TIME).cast(pl.Int32))
+        named = roles.time or roles.stop or roles.follow_up
+        return pl.col(named) if named else None
+
+    def _warn_of_rows_past(self, column: str, reached: pl.Expr) -> None:
+        ends = (reached >= pl.col(column)).fill_null(False)
+        message = f"{{patients}} have a row that runs past their '{column}' (first: {{first}}). It is used to its own end, with any event there. If follow-up ended at '{column}', shorten it."
+        past = (reached > pl.col(column)) & ~after(ends)
+        self.shards.each(lambda frame: self.complaints.tally(frame, past, "past_the_study", message))
+
     def _end_of_study(self, column: str) -> pl.Expr:
         """A 0/1 column marks the period in which the study ended. Any other gives each patient's last time."""
         values = self._numbers(column)
         if self.shards.any((values != 0) & (values != 1)):
-            named = self.roles.time or self.roles.stop or self.roles.follow_up
-            if not named:
+            if (reached := self._time_reached()) is None:
                 return self._binary(column, blank=0)
-            time = pl.col(TIME if self.roles.times else named)
-            return 2 * (time >= values).fill_null(False).cast(pl.Int8)
+            if self.roles.stop or self.roles.follow_up:
+                self._warn_of_rows_past(column, reached)
+            return AFTER_OUTCOME * (reached >= values).fill_null(False).cast(pl.Int8)
         marked, outcome = values.fill_null(0) == 1, pl.col(self.roles.outcome)
         # An outcome other than the placeholder 0 shows that the marked rows were followed to their end.
         if self.shards.any(marked & (outcome != 0)):
             self.complaints.say(
                 "end_of_study", f"Rows marked by '{column}' hold outcomes, so the study ends after them."
             )
-            return pl.when(~marked).then(0).when(outcome.is_null()).then(1).otherwise(2)
+            return pl.when(~marked).then(0).when(outcome.is_null()).then(BEFORE_OUTCOME).otherwise(AFTER_OUTCOME)
         self.complaints.say(
             "end_of_study", f"As with censoring, the outcome of a row marked by '{column}' counts as unseen."
         )

@@ -155,6 +155,8 @@ def _at_risk(shards: Shards, layout: Layout, survival: bool, report: Report) -> 
     # An interval that just stops is a loss of its own kind, beside those that a censoring column names.
     unexplained = ["follow-up ends"] if (roles.censoring or roles.observed) and (roles.stop or roles.follow_up) else []
     reasons = [*flags.reasons, *unexplained, "blank outcome"]
+    # LOST numbers the reasons from 1, and EXIT from 0.
+    unexplained_loss, blank_reason = len(flags.reasons) + 1 if unexplained else 1, len(reasons) - 1
 
     def at_risk(frame: pl.DataFrame) -> pl.DataFrame:
         events = _events(roles) if survival else pl.lit(0, pl.Int64)
@@ -163,8 +165,8 @@ def _at_risk(shards: Shards, layout: Layout, survival: bool, report: Report) -> 
             frame = complaints.ledger.drop(frame, pl.col(roles.frequency) == 0, "zero_frequency")
         if roles.carry_treatment:
             frame = trajectories.carry_treatments(frame, roles, complaints, survival)
-        frame = layout.to_periods(frame, survival, len(reasons) - 1 if unexplained else 1)
-        return trajectories.cut_trajectories(frame, roles, complaints, survival, len(reasons) - 1)
+        frame = layout.to_periods(frame, survival, unexplained_loss)
+        return trajectories.cut_trajectories(frame, roles, complaints, survival, blank_reason)
 
     return shards.map(at_risk, report), reasons
 

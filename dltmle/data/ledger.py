@@ -1,7 +1,7 @@
 """Where every row and every event of the user's table went.
 
-Each working row carries the number of the table's rows and events that it answers for. A step that leaves rows out does
-so through `Ledger.drop`, which enters both under a fate, so the entries always add up to the table.
+Each working row carries the number of the table's rows and events that it answers for. A step that leaves rows out enters
+both under a fate, by `Ledger.drop` or `enter`, so the entries always add up to the table.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ FATES = {
     "zero_frequency": "a frequency of zero",
     "no_length": "an interval of no length that records nothing",
     "repeated_status": "the final status, repeated on an earlier row",
+    "at_entry": "an outcome at the first visit, before any treatment",
     "after_exit": "after the patient's event, competing event or loss",
     "after_gap": "after a gap in the patient's rows",
     "after_blank": "after the patient's outcomes turn blank for good",

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from datetime import datetime
 
 import polars as pl
 
 from dltmle.data.cells import as_label, refuse_nested_types, tidy_cells
 from dltmle.data.codes import from_cells
+from dltmle.data.columns import number_in
 from dltmle.data.complaints import Complaints
 from dltmle.data.conditions import CONDITIONAL, Condition, column_in
 from dltmle.data.names import plain, short_name
@@ -16,6 +19,15 @@ from dltmle.data.roles import ID, ROW, Roles, flag
 from dltmle.data.totals import Totals
 from dltmle.errors import DataError
 from dltmle.runtime.team import Team
+
+
+def _moments(values: list[str]) -> pl.Series:
+    """Those of the values that are dates or moments in ISO's form."""
+    moments = []
+    for value in values:
+        with suppress(ValueError):
+            moments.append(datetime.fromisoformat(value).replace(tzinfo=None))
+    return pl.Series(moments, dtype=pl.Datetime("us"))
 
 
 class NamedColumns:
@@ -134,10 +146,19 @@ class NamedColumns:
                 codes.setdefault(source, (name, []))[1].append(value)
         return codes
 
+    def _is_any_of(self, source: str, dtype: pl.DataType, values: list[str]) -> pl.Expr:
+        """A cell may spell a value in another way, as 99.0 does 99."""
+        cell, numbers = pl.col(source), pl.Series(values).cast(pl.Float64, strict=False).drop_nulls().to_list()
+        text = cell.cast(pl.String)
+        if dtype == pl.Datetime:
+            return text.is_in(values) | cell.dt.replace_time_zone(None).is_in(_moments(values).implode())
+        if dtype != pl.String:
+            return text.is_in(values) | text.cast(pl.Float64, strict=False).is_in(numbers)
+        decimals = self.roles.decimal or (",." if self.table.delimiter == ";" else ".,")  # the likelier first
+        return text.is_in(values) | pl.coalesce(number_in(text, own) for own in decimals).is_in(numbers)
+
     def _blanked(self, batch: pl.DataFrame, source: str, name: str, values: list[str]) -> pl.DataFrame:
-        text, wanted = pl.col(source).cast(pl.String), pl.Series(values)
-        numbers = wanted.cast(pl.Float64, strict=False).drop_nulls().to_list()
-        coded = text.is_in(values) | text.str.replace(",", ".").cast(pl.Float64, strict=False).is_in(numbers)
+        coded = self._is_any_of(source, batch.schema[source], values)
         message = f"As --missing asks, '{name}' is read as blank in {{cells}} (first: {{first}})."
         self.complaints.tally(batch, coded, "missing_codes_blanked", message, warn=False)
         return batch.with_columns(pl.when(~coded.fill_null(False)).then(pl.col(source)).alias(source))

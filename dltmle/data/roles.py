@@ -16,6 +16,7 @@ from dltmle.errors import OptionError
 # Columns that dltmle adds to the user's own.
 ID, ROW, TIME, PERIOD, EXIT = (f"dltmle:{name}" for name in ("id", "row", "time", "period", "exit"))
 LOST, ENDED, COMPETING = (f"dltmle:{name}" for name in ("lost", "ended", "competing"))
+BEFORE_OUTCOME, AFTER_OUTCOME = 1, 2  # in ENDED: when in the period the study ended. It is 0 if it did not.
 FRACTION = (
     "dltmle:fraction"  # how much of the period had passed at the event or the loss that ends a trajectory; else 1
 )
@@ -23,6 +24,10 @@ RECURRED = "dltmle:recurred"  # the mean fraction of the period at which a row's
 STARTS = "dltmle:starts"  # whether a trial starts in the row, once an eligibility rule has been applied
 
 _LISTS = ("treatment", "baseline", "covariates", "codes", "categorical", "times", "treatment_times", "missing", "onset")
+_ONE_COLUMN = (
+    "id", "time", "start", "stop", "follow_up", "outcome", "censoring", "observed", "competing", "end_of_study", "weights",
+    "cluster", "frequency",
+)  # fmt: skip
 _CHOICES = {
     "outcome_type": ("survival", "measured", "recurrent", None),
     "treatment_type": ("binary", "categorical", "continuous", None),
@@ -34,6 +39,10 @@ _CHOICES = {
 
 def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
+
+
+def _is_one(value: Any) -> bool:
+    return isinstance(value, str) or not isinstance(value, Iterable)
 
 
 def checked_probability(given: Any) -> str | float:
@@ -103,8 +112,11 @@ class Roles:
             object.__setattr__(self, "missing", [f"{name}={code}" for name, codes in several.items() for code in codes])
         for name in _LISTS:
             value: Any = getattr(self, name)
-            items: Iterable[Any] = () if value is None else [value] if isinstance(value, str) else value
+            items: Iterable[Any] = () if value is None else [value] if _is_one(value) else value
             object.__setattr__(self, name, tuple(str(item) for item in items))
+        for name in _ONE_COLUMN:
+            if not isinstance(value := getattr(self, name), str | None):
+                raise OptionError(f"{flag(name)} takes the name of one column, and not {value!r:.60}.")
         object.__setattr__(self, "by", as_one_text("--by", self.by))
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:

@@ -124,6 +124,8 @@ def scatter(
         frames = list(_joined(batches, 1))
         whole = [pl.concat(frames, how="vertical_relaxed")] if frames else []
         return Shards([*map(in_memory, whole)], [frame.schema for frame in whole], crew, complaints)
+    if complaints and count > 1:
+        complaints.in_shards = True
     dealer = _Dealer(count, crew, hashed, all_have_all)
     dealer.deal(batches)
     if all_have_all:

@@ -298,7 +298,7 @@ def count_by_period(
 
 
 def fingerprint(shards: Iterable[pl.DataFrame], schema: Schema) -> str:
-    """A digest of every value that a fit can see."""
+    """A digest of every value that a fit can see, but for the ids."""
     roles = schema.roles
     facts = [roles.named(), schema.outcome_type, schema.treatment_type, schema.decided, roles.competing_value]
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())

@@ -81,7 +81,7 @@ def _read_shard(path: Path, identity: tuple[int, int]) -> pl.DataFrame:
             replaced = _identity(os.fstat(file.fileno())) != identity
             frame = None if replaced else from_arrow_file(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
     except (ValueError, OSError) as error:
-        raise StorageError(f"{path} is damaged: {error}. Run `dltmle prepare` again.") from error
+        raise StorageError(f"{path} is damaged. Run `dltmle prepare` again.") from error
     if frame is None:
         raise StorageError(f"{path.parent} was prepared again while it was in use. Open it again.")
     return frame

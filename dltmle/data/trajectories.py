@@ -11,7 +11,20 @@ import polars as pl
 from dltmle.arrays import Flags, Floats, Ints
 from dltmle.data.complaints import Complaints
 from dltmle.data.ledger import EVENTS, ROWS
-from dltmle.data.roles import COMPETING, ENDED, EXIT, FRACTION, ID, LOST, PERIOD, RECURRED, TIME, Roles
+from dltmle.data.roles import (
+    AFTER_OUTCOME,
+    BEFORE_OUTCOME,
+    COMPETING,
+    ENDED,
+    EXIT,
+    FRACTION,
+    ID,
+    LOST,
+    PERIOD,
+    RECURRED,
+    TIME,
+    Roles,
+)
 from dltmle.data.runs import (
     FIRST,
     LAST,
@@ -108,7 +121,8 @@ def stop_at_gaps(frame: pl.DataFrame, skips: pl.Expr, roles: Roles, complaints: 
             frame,
             skips,
             "skipped_periods",
-            "{rows} follow skipped periods (first: {first}). Treatment and covariates are carried through each gap, with no event in it.",
+            "{rows} follow skipped periods (first: {first}). Treatment and covariates are carried through each gap, with no event in it."
+            + f" So is '{roles.time}', and a rule that counts time should use `period`." * bool(roles.time),
         )
         return frame
     complaints.tally(
@@ -153,7 +167,7 @@ def cut_trajectories(
     if roles.gaps == "carry":
         frame = _fill_gaps(frame, roles, survival)
 
-    unseen = lost | (ended == 1)
+    unseen = lost | (ended == BEFORE_OUTCOME)
     # Recurrent events count up to a competing event, and up to a loss if the table says when in the period each came.
     hidden = unseen & (RECURRED not in frame.columns) if roles.recurrent else unseen | competing
     ignored = hidden & (outcome == 1 if survival else outcome.is_not_null() & (outcome != 0))
@@ -173,12 +187,12 @@ def cut_trajectories(
             "The patient is still at risk: fill it in, end follow-up there with --censoring, or use --outcome-type measured.",
         )
     code = (
-        pl.when(ended == 1).then(Exit.ENDS_BEFORE.value)
+        pl.when(ended == BEFORE_OUTCOME).then(Exit.ENDS_BEFORE.value)
         .when(lost).then(pl.col(LOST) + (Exit.LOST.value - 1))
         .when(competing).then(Exit.COMPETING.value)
         .when(blank).then(Exit.LOST.value + blank_reason)
         .when((outcome == 1) & survival).then(Exit.EVENT.value)
-        .when(ended == 2).then(Exit.ENDS_AFTER.value)
+        .when(ended == AFTER_OUTCOME).then(Exit.ENDS_AFTER.value)
         .when(LAST).then(Exit.STOPS.value)
         .otherwise(Exit.CONTINUES.value)
     )  # fmt: skip

@@ -100,6 +100,8 @@ class Omop(Source):
     def _persons(self, cells: Cells) -> Iterator[pl.DataFrame]:
         person, blank = cells.whole_numbers(_PERSON, required=True), cells.numbers("dltmle:none")
         year, month, day = (cells.whole_numbers(f"{part}_of_birth") for part in ("year", "month", "day"))
+        exact = cells.times("birth_datetime")
+        says_more = month.fill_null(0).eq(0) & (exact.cast(pl.Datetime("ms")).dt.year() == year).fill_null(False)
         month, day = (
             own.set(own.eq_missing(0), None).fill_null(usual)
             for own, usual in zip((month, day), _MIDDLE_OF_A_YEAR, strict=True)
@@ -110,7 +112,7 @@ class Omop(Source):
         cells.refuse(
             date.is_null() & year.is_not_null(), "year_of_birth", "With the month and the day of birth it is no date."
         )
-        born = date.cast(pl.Datetime("ms")).cast(pl.Int64).fill_null(cells.times("birth_datetime"))
+        born = date.cast(pl.Datetime("ms")).cast(pl.Int64).set(says_more, None).fill_null(exact)
         yield as_events(person, born, self._of_one_code(BIRTH, len(person)), blank)
         for fact in _STATIC:
             concept = cells.whole_numbers(f"{fact}_concept_id")

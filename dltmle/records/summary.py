@@ -69,6 +69,10 @@ def table_warnings(counts: Counts, sets: CodeSets, survey: Survey, protocol: Pro
     if flags := [f"'{name}'" for name, codes in sets.covariates.items() if not survey.has_values[codes].any()]:
         message = f"No record has a value for {listed(flags)}, so each is 1 once there has been a record, and 0 before."
         warnings.append(Notice("no_values", message))
+    for name, codes in sets.covariates.items():
+        if survey.has_values[codes].any() and (bare := codes & ~survey.has_values).any():
+            message = f"'{name}' is the last value of its codes, so these, which never have one, are not used: {listed(sets.codes.filter(bare))}. Give them a covariate of their own."
+            warnings.append(Notice("some_without_values", message))
     if blank := [f"'{name}'" for name in sets.covariates if not counts.filled[name]]:
         warnings.append(
             Notice("blank_covariate", f"Blank in every period, and so not in the study file: {listed(blank)}.")

@@ -228,6 +228,11 @@ def test_each_rank_finds_the_patients_and_checks_the_rules_of_only_its_own_shard
         assert f"opened shard-{6 - 4 * rank}.arrow" not in said
 
 
+def test_a_refusal_that_has_seen_one_of_several_shards_does_not_claim_a_whole_count(large):
+    with pytest.raises(dltmle.InputError, match=r"and in at least \d+ more rows"):
+        read(untidy().with_columns(marker=np.inf))
+
+
 def test_a_fault_in_one_ranks_shard_stops_both_and_other_data_are_refused(folders):
     prepare = ["prepare", "visits.parquet", "store", *OPTIONS]
     bad = untidy().with_columns(marker=pl.when(pl.col("id") == 7).then(np.inf).otherwise("marker"))

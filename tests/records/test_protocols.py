@@ -116,6 +116,11 @@ def test_what_the_table_cannot_show_is_warned_of(events, code):
     assert codes(found) == {code} - {None}
 
 
+def test_codes_without_values_in_a_covariate_of_values_are_warned_of():
+    found, _ = extract([(1, 0, "IN"), (1, -5, "LAB", 2.0), (1, -3, "A")], covariates={"mixed": ["LAB", "A"]})
+    assert "some_without_values" in codes(found)
+
+
 def test_a_static_fact_can_exclude_and_cannot_be_an_outcome():
     assert extract([(1, 0, "IN"), (1, None, "SEX//F")], exclude=["SEX//F"])[1].is_empty()
     with pytest.raises(dltmle.InputError, match="'time' is blank in one of patient 1"):

@@ -20,7 +20,19 @@ from dltmle.data.layouts.base import Calendar, Layout, sample_of
 from dltmle.data.layouts.inclusive import Step, step_between_rows
 from dltmle.data.layouts.ruler import Ruler, fit_ruler, report_ruler
 from dltmle.data.ledger import EVENTS, ROWS
-from dltmle.data.roles import COMPETING, ENDED, FRACTION, ID, LOST, PERIOD, RECURRED, TIME, Roles
+from dltmle.data.roles import (
+    AFTER_OUTCOME,
+    BEFORE_OUTCOME,
+    COMPETING,
+    ENDED,
+    FRACTION,
+    ID,
+    LOST,
+    PERIOD,
+    RECURRED,
+    TIME,
+    Roles,
+)
 from dltmle.data.runs import FIRST, LAST, after, at_entry, carried_forward, from_here_on, in_order
 from dltmle.data.shards import Shards
 from dltmle.errors import DataError
@@ -91,7 +103,7 @@ class IntervalLayout(Layout):
             advice = "--follow-up alone takes one row for each patient. For visits add --time, and for intervals use --start and --stop."
             shards.refuse(~FIRST, "a row overlaps the one before it", advice)
         for name in self.roles.onset:
-            onsets.warn_of_codes_for_never(shards, name)
+            onsets.warn_of_codes_for_never(shards, name, self.clock)
         origins = shards.distinct(start.filter(FIRST), 2)
         self._origin = origins.pop() if len(origins) == 1 else None
         self._fit_ruler(*sample_of(shards, at_entry(start), start, stop, ~LAST))
@@ -178,15 +190,18 @@ class IntervalLayout(Layout):
         return max(1e-6, self._ruler.slack / self._ruler.length)
 
     def _drop_idle_rows(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
-        """A row of no length is never in force. It stays if it records something, or if its patient has no other."""
+        """A row of no length is never in force. It stays if it records something, holds a value that the next row lacks, or is its patient's only one."""
         if self._includes_stops:  # a row that starts and stops on one day lasts that day
             return frame
         outcome = pl.col(self.roles.outcome)
         measures = outcome.fill_null(0) > 0 if self.roles.recurrent else outcome.is_not_null() & (not survival)
         records = trajectories.ends_follow_up(self.roles, survival) | measures
-        needed = pl.any_horizontal(
-            records, pl.col(STOP) > self._start(), *[pl.col(name).is_not_null() for name in self.roles.codes]
-        )
+        lasts = pl.col(STOP) > self._start()
+        holds = [pl.col(name).is_not_null() for name in self.roles.codes]
+        for name in (*self.roles.baseline, *self.roles.covariates):
+            if frame[name].has_nulls():
+                holds.append(~LAST & pl.col(name).is_not_null() & pl.col(name).shift(-1).is_null())
+        needed = pl.any_horizontal(records, lasts, *holds)
         has_others = ~LAST | after(needed) | from_here_on(needed)
         return self.complaints.ledger.drop(frame, ~needed & has_others, "no_length")
 
@@ -234,13 +249,13 @@ class IntervalLayout(Layout):
         if survival or self.roles.recurrent:
             unseen = LAST & ~happens & (fraction < 1)
         elif frame.select((leaves & (outcome != 0)).any()).item():
-            unseen = ((lost > 0) | (ended == 1)) & ((fraction < 1) | outcome.is_null())
+            unseen = ((lost > 0) | (ended == BEFORE_OUTCOME)) & ((fraction < 1) | outcome.is_null())
         else:
-            unseen = (lost > 0) | (ended == 1)
+            unseen = (lost > 0) | (ended == BEFORE_OUTCOME)
         return frame.with_columns(
             pl.when(unseen | happens).then(fraction).otherwise(1.0).alias(FRACTION),
             pl.when(~unseen).then(0).when(leaves).then(lost).otherwise(unexplained_loss).alias(LOST),
-            pl.when(ended == 0).then(0).when(unseen).then(1).otherwise(2).alias(ENDED),
+            pl.when(ended == 0).then(0).when(unseen).then(BEFORE_OUTCOME).otherwise(AFTER_OUTCOME).alias(ENDED),
         )
 
     def _cut(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
@@ -276,7 +291,7 @@ class IntervalLayout(Layout):
         )
 
     def _keep_passing_values(self, frame: pl.DataFrame, in_force: pl.Expr) -> pl.DataFrame:
-        """A row that spans no period's start is never used itself. Its covariates still fill the blanks after it."""
+        """A row that spans no period's start is never used itself. Its values still fill the blanks after it."""
         changes = pl.any_horizontal(pl.col(name) != pl.col(name).shift() for name in self.roles.treatment)
         back = pl.all_horizontal(pl.col(name).shift(-1) == pl.col(name).shift() for name in self.roles.treatment)
         self.complaints.tally(
@@ -286,7 +301,7 @@ class IntervalLayout(Layout):
             "{rows} hold a spell of treatment, or a break in it, that begins and ends inside one period (first: {first}). A period takes the treatment at its start, so these are not seen. Use a shorter --period.",
         )
         filled = []
-        for name in self.roles.covariates:
+        for name in (*self.roles.baseline, *self.roles.covariates):
             if frame[name].has_nulls():
                 from_passing_row = pl.when(pl.col(name).is_not_null()).then(~in_force).forward_fill()
                 filled.append(pl.when(from_passing_row).then(carried_forward(name)).otherwise(name).alias(name))

@@ -13,7 +13,7 @@ from dltmle.data.complaints import tidy_number
 from dltmle.data.layouts.base import Calendar, Layout, sample_of
 from dltmle.data.layouts.ruler import Ruler, fit_ruler, months_between, report_ruler
 from dltmle.data.names import plain
-from dltmle.data.roles import ENDED, ID, PERIOD, TIME, Roles
+from dltmle.data.roles import AFTER_OUTCOME, ENDED, ID, PERIOD, TIME, Roles
 from dltmle.data.runs import FIRST, LAST, at_entry, so_far
 from dltmle.data.shards import Shards
 from dltmle.errors import DataError, listed
@@ -147,7 +147,7 @@ class LongLayout(Layout):
         )
         # Whoever is still there at the table's last time leaves because the study ended.
         closing = LAST & (pl.col(TIME) + self._step * (1 - STEP_SLACK) >= self._end)
-        ended = pl.when(closing & (pl.col(ENDED) == 0)).then(2).otherwise(pl.col(ENDED)).cast(pl.Int8)
+        ended = pl.when(closing & (pl.col(ENDED) == 0)).then(AFTER_OUTCOME).otherwise(pl.col(ENDED)).cast(pl.Int8)
         return frame.with_columns(pl.col(PERIOD).cast(pl.Int32), ended.alias(ENDED))
 
     def calendar(self, shards: Shards, periods: int) -> Calendar:

@@ -31,7 +31,7 @@ def has_begun(name: str) -> pl.Expr:
     return (pl.col(name) <= pl.col(PERIOD)).cast(pl.Float64)
 
 
-def warn_of_codes_for_never(shards: Shards, name: str) -> None:
+def warn_of_codes_for_never(shards: Shards, name: str, clock: Clock) -> None:
     """Some tables write 0 for it, or one negative number."""
     column = pl.col(name)
     negative = shards.distinct(column.filter(column < 0), 2)
@@ -39,5 +39,6 @@ def warn_of_codes_for_never(shards: Shards, name: str) -> None:
     counts = shards.sums(coded=column == code, blanks=column.is_null())
     if counts["coded"] and (not counts["blanks"] or (code and counts["coded"] > 1)):
         assert shards.complaints
-        message = f"'{name}' (--onset) is {code} in {counted(counts['coded'], 'row')}, which is read as having begun at that time. If it means never, add --missing {name}={code}"
+        written = clock.label(code) if clock.kind == "date" else code
+        message = f"'{name}' (--onset) is {written} in {counted(counts['coded'], 'row')}, which is read as having begun at that time. If it means never, add --missing {name}={written}"
         shards.complaints.say("onset_code", message, warn=True)

@@ -103,7 +103,12 @@ class VisitLayout(IntervalLayout):
             )
             in_time = from_here_on(~FIRST & ~pl.col(_LATE)).shift(-1)
             following = pl.when(~LAST & in_time).then(outcome.shift(-1)).otherwise(nothing)
-            return frame.with_columns(following.alias(roles.outcome))
+            moved = frame.with_columns(following.alias(roles.outcome))
+            if is_event and not roles.recurrent:
+                first, in_all = frame.select(events.filter(FIRST).sum(), all=events.sum()).row(0)
+                self.complaints.ledger.enter("at_entry", 0, first)
+                self.complaints.ledger.enter("after_exit", 0, in_all - first - moved.select(events.sum()).item())
+            return moved
 
         return shards.map(at_visits)
 

@@ -1,0 +1,102 @@
+"""Cells and endings that a reader could take for something else without a word."""
+
+from datetime import date
+
+import polars as pl
+import pytest
+from cohorts import fates, rows_of, warned
+
+from dltmle import Cohort, InputError
+from dltmle.data.roles import EXIT
+from dltmle.data.trajectories import Exit
+
+SIX = pl.DataFrame({"id": range(6), "a": [0, 1] * 3, "y": [0, 0, 1, 1, 0, 1]})
+
+
+def read(table, **roles):
+    return Cohort.from_table(table, **{"id": "id", "treatment": "a", "outcome": "y"} | roles)
+
+
+def values(cohort, name):
+    return [value for (value,) in rows_of(cohort, name)]
+
+
+@pytest.mark.parametrize(
+    ("cells", "decimal"),
+    [
+        (["99,000", "45,500", "99.0", "9,999", "1,200,000", "7"], None),
+        (["99.000", "45.500", "99,0", "9.999", "1.200.000", "7"], ","),
+    ],
+)
+def test_a_missing_code_is_matched_by_the_number_that_a_cell_stands_for(cells, decimal):
+    cohort = read(SIX.with_columns(x=pl.Series(cells)), baseline="x", missing={"x": [99, 9999]}, decimal=decimal)
+    assert values(cohort, "x") == [99_000, 45_500, None, None, 1_200_000, 7]
+
+
+def test_the_advice_on_a_date_that_means_never_works_on_a_column_of_dates():
+    onsets = pl.Series([date(1900, 1, 1), date(2020, 1, 1)] * 3)
+    table = SIX.with_columns(a=onsets, start=date(2020, 1, 1), stop=date(2020, 2, 1))
+    roles = {"start": "start", "stop": "stop", "period": "month", "onset": "a"}
+    advice = warned(read(table, **roles))["onset_code"].split("--missing ")[1]
+    assert values(read(table, **roles, missing=advice), "a") == [0, 1] * 3
+
+
+def test_a_power_is_not_read_as_more_digits():
+    with pytest.raises(InputError, match="'10³' for patient 0"):
+        read(SIX.with_columns(x=pl.Series(["10³", "12", "5", "7", "8", "9"])), baseline="x")
+
+
+@pytest.mark.parametrize(
+    ("condition", "holds", "fails"),
+    [
+        ("c > 1000000", 1000000.4, 1000000.0),
+        ("c >= 0.33333333", 0.33333333, 0.3333333),
+        ("c = 0.1", 0.10000000149011612, 0.1000001),
+        ("c = 0.3", 0.1 + 0.2, 0.31),
+    ],
+)
+def test_a_condition_forgives_only_rounding(condition, holds, fails):
+    cohort = read(SIX.with_columns(c=pl.Series([holds, fails] * 3)), outcome=condition, outcome_type="measured")
+    assert values(cohort, condition) == [1, 0] * 3
+
+
+def at_times(times, **columns):
+    return SIX.join(pl.DataFrame({"t": times}), how="cross").with_columns(y=0, **columns)
+
+
+def test_the_end_of_the_study_is_a_time_and_not_a_position_among_the_labels():
+    table = at_times([0, 3, 6, 12], end=pl.when(id=0).then(6).otherwise(12))
+    plain, labelled = (read(table, time="t", end_of_study="end", **own) for own in ({}, {"times": [0, 3, 6, 12]}))
+    assert values(labelled, EXIT) == values(plain, EXIT) and len(values(plain, EXIT)) == 23
+
+
+def test_visits_end_with_the_study_and_a_row_past_its_end_is_warned_of():
+    table = at_times([0, 11], last=pl.when(pl.col("id") < 3).then(25).otherwise(40)).with_columns(end="last")
+    roles = {"time": "t", "follow_up": "last", "period": 10, "end_of_study": "end"}
+    cohort = read(table, **roles)
+    assert values(cohort, EXIT).count(Exit.ENDS_BEFORE) == 3 and "past_the_study" not in warned(cohort)
+    assert "3 patients" in warned(read(table.with_columns(end=25), **roles))["past_the_study"]
+
+
+def test_events_at_first_and_late_visits_are_accounted_for():
+    table = at_times([0, 11, 22, 45], last=40).with_columns(y=pl.col("id") * 11 + (pl.col("id") == 4) == pl.col("t"))
+    found = fates(read(table, time="t", follow_up="last", period=10, outcome_at_visits=True))
+    assert [found[fate][1] for fate in ("at_entry", "used", "after_exit")] == [1, 2, 1]
+
+
+def test_the_format_of_dates_holds_for_the_end_of_visits_too():
+    table = at_times(["13012020", "14032020"], last=pl.lit("15062020"))
+    assert read(table, time="t", follow_up="last", period=30, date_format="%d%m%Y").times[-1] == "2020-06-11"
+
+
+def test_a_first_row_of_no_length_gives_its_values_to_the_next():
+    first = SIX.with_columns(y=0, start=0, stop=0, w=pl.col("id") + 50, x=pl.col("id") + 7)
+    table = pl.concat([first, SIX.with_columns(start=0, stop=10)], how="diagonal_relaxed")
+    cohort = read(table, start="start", stop="stop", period=10, baseline="w", covariates="x")
+    assert rows_of(cohort, "w", "x") == [(50 + own, 7 + own) for own in range(6)]
+
+
+def test_one_value_may_stand_for_a_list_and_not_a_list_for_one_column():
+    assert read(at_times([0, 1]), time="t", treatment_times=0).patients == 6
+    with pytest.raises(InputError, match="--outcome takes the name of one column"):
+        read(SIX, outcome=["y"])

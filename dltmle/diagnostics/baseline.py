@@ -55,7 +55,8 @@ def _described(column: Column, values: pl.Series) -> Iterator[tuple[str | None, 
     has_two_values = (
         column.kind != "date" and not column.is_text and ((values == column.low) | (values == column.high)).all()
     )
-    if has_two_values and column.levels is None:
+    is_flag = column.kind == "yes/no" or (column.low, column.high) == (0, 1)
+    if has_two_values and column.levels is None and (is_flag or values.drop_nulls().n_unique() == 2):
         name = "yes" if column.kind == "yes/no" else level_text(column.high)
         yield name, values.eq_missing(column.high).to_numpy(), known
     elif column.is_text or column.levels is not None:

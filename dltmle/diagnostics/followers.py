@@ -18,11 +18,12 @@ from dltmle.inference.question import Question
 from dltmle.inference.support import Support
 
 # "Mass" is sampling weight, "weight" that times the bounded cumulative weight, and "ended" an event of any kind.
+# Those who are "blank" go on past the period, but have no outcome in it.
 _SUMS = (
     "outcome_weight", "ended_outcome_weight",
     "followers", "events", "seen", "seen_mass", "outcome_mass", "square_mass", "ended_mass", "ended_outcome_mass",
     "ended_square_mass", "weight", "weight_squared", "seen_weight", "seen_weight_squared", "ended_weight", "bounded",
-    "event_weight", "event_weight_squared", "event_fraction", "event_fraction_squared",
+    "event_weight", "event_weight_squared", "event_fraction", "event_fraction_squared", "blank_mass", "blank_weight",
 )  # fmt: skip
 _ROUNDING = 1e-12  # of a mean square
 
@@ -35,6 +36,7 @@ class Outcomes:
     period: Ints
     mass: Floats
     seen: Flags  # the outcome is known
+    blank: Flags  # it is not, though the patient was followed through the period
     ends: Flags  # in an event of any kind
     outcome: Floats
     event: Flags
@@ -60,6 +62,7 @@ class Outcomes:
             period=paths.period,
             mass=mass,
             seen=seen,
+            blank=paths.uncensored & ~seen,
             ends=ends,
             outcome=paths.final_value,
             event=paths.exit == Exit.EVENT if survival else seen & (paths.final_value > 0),
@@ -68,9 +71,9 @@ class Outcomes:
         )
 
 
-def _still_at_risk(ended: Floats, seen: Floats) -> Floats:
+def _still_at_risk(ended: Floats, followed: Floats) -> Floats:
     """On entering each period, by Kaplan and Meier."""
-    remaining = np.cumprod(1 - np.nan_to_num(ratio(ended, seen)), axis=1)
+    remaining = np.cumprod(1 - np.nan_to_num(ratio(ended, followed)), axis=1)
     return np.hstack([np.ones((len(remaining), 1)), remaining[:, :-1]])
 
 
@@ -84,6 +87,7 @@ def _plain_values(row: Outcomes) -> dict[str, Floats | Flags]:
         "seen_mass": known * row.seen,
         "outcome_mass": known * row.outcome * row.seen,
         "square_mass": known * row.outcome * row.outcome * row.seen,
+        "blank_mass": known * row.blank,
         "ended_mass": known * row.ends,
         "ended_outcome_mass": known * row.outcome * row.ends,
         "ended_square_mass": known * row.outcome * row.outcome * row.ends,
@@ -95,6 +99,7 @@ def _weighted_values(row: Outcomes) -> dict[str, Floats | Flags]:
     return {
         "weight": np.ones(len(row.mass)),
         "seen_weight": row.seen,
+        "blank_weight": row.blank,
         "ended_weight": row.ends,
         "outcome_weight": row.outcome * row.seen,
         "ended_outcome_weight": row.outcome * row.ends,
@@ -160,6 +165,9 @@ class FollowerSums:
     def sums(self) -> list[Floats]:
         return [*self._sums.values()]
 
+    def named(self, name: str) -> Floats:
+        return self._sums[name]
+
     def support(self, group: int | None, mass: float, impossible: Flags) -> Support:
         """For one subgroup, or for everyone. `mass` is the sum of its patients' sampling weights."""
         chosen = slice(None) if group is None else slice(group, group + 1)
@@ -169,11 +177,16 @@ class FollowerSums:
             return array.cumsum(1) - array
 
         def mean_of(value: str, by: str) -> Floats:
-            """Kaplan-Meier among followers, by mass or by weight: those who ended earlier keep the value that they ended on."""
-            seen = s[f"seen_{by}"]
-            entering = _still_at_risk(s[f"ended_{by}"], seen)
-            settled = earlier(entering * np.nan_to_num(ratio(s[f"ended_{value}_{by}"], seen)))
-            return settled + entering * ratio(s[f"{value}_{by}"], seen)
+            """Kaplan-Meier among followers, by mass or by weight: those who ended earlier keep the value that they ended on.
+
+            Those who are blank count at the mean of the measured survivors.
+            """
+            seen, blank, ended = (s[f"{who}_{by}"] for who in ("seen", "blank", "ended"))
+            of_seen, of_ended = s[f"{value}_{by}"], s[f"ended_{value}_{by}"]
+            of_blank = np.where(blank > 0, blank * ratio(of_seen - of_ended, seen - ended), 0)
+            entering = _still_at_risk(ended, seen + blank)
+            settled = earlier(entering * np.nan_to_num(ratio(of_ended, seen + blank)))
+            return settled + entering * ratio(of_seen + of_blank, seen + blank)
 
         def mean_outcome(by: str) -> Floats:
             """Of recurrent events it is Nelson and Aalen's mean, among those whom the competing event has spared."""
@@ -188,7 +201,7 @@ class FollowerSums:
         fraction = np.nan_to_num(ratio(s["event_fraction"], s["event_weight"]), nan=0.5)
         spread = (ratio(s["event_fraction_squared"], s["event_weight"]) - fraction**2).clip(0)
         # Peto's effective sample size: how many such followers it would take to stand for the whole cohort.
-        at_risk = np.maximum(_still_at_risk(s["ended_weight"], s["seen_weight"]), 0.5)
+        at_risk = np.maximum(_still_at_risk(s["ended_weight"], s["seen_weight"] + s["blank_weight"]), 0.5)
         effective = np.nan_to_num(ratio(s["weight"] ** 2, s["weight_squared"]))
         return Support(
             followers=s["followers"].astype(int),

@@ -13,7 +13,7 @@ from dltmle.estimand.policy.assignment import Assignment, Policy
 
 _LEAST_SOURCES = 4  # different doses that a rule must send to one value, for that to be a pile
 _FEW_SHIFTED = 0.1  # the share of the moved rows that a cap may send elsewhere than to a pile
-_COMMON = 0.01  # the share of the rows that must have a dose, for it to be one that many really have
+_COMMON = 0.01  # those who really have a dose must be at least this share of those who are asked to
 
 
 def _is_common(having: int, rows: int) -> bool:

@@ -29,6 +29,7 @@ from dltmle.runtime.crew import Crew
 
 FIRST, EVERY = "first", "every"
 _AT_RISK = "at risk in the table"
+_BY_NUMBER = "follow-up period"
 _MANY_WITHOUT_ROOM = 0.1  # of the patients who are otherwise eligible
 
 
@@ -139,7 +140,7 @@ def _since_time_zero(schema: Schema, periods: int) -> Schema:
     ends = np.array(schema.ends[:periods])
     by_time = ends[0] not in (0, 1) and np.allclose(np.diff(ends, prepend=0), ends[0])
     labels = [tidy_number(end) for end in ends] if by_time else list(range(1, periods + 1))
-    name = "follow-up time" if by_time else "follow-up period"
+    name = "follow-up time" if by_time else _BY_NUMBER
     return replace(schema, times=labels, time_name=name, ends=ends.tolist(), outcomes_seen=[1] * periods)
 
 
@@ -185,7 +186,7 @@ def _blank_notes(rule: Eligibility, shards: list[_Shard]) -> list[Notice]:
 def _clock_of_trials(schema: Schema, clock: Schema, starts: Ints, length: int) -> Schema:
     """`starts` are the periods in which some trial does. A measured outcome has a horizon only where all of them see it."""
     seen = np.array(schema.outcomes_seen)[starts[:, None] + np.arange(length)].min(0)
-    numbered = starts.any() and clock.times[0] == 1  # uneven periods have no one length
+    numbered = starts.any() and clock.time_name == _BY_NUMBER  # uneven periods have no one length
     ends = [float(label) for label in clock.times] if numbered else clock.ends
     return replace(
         schema, times=clock.times[:length], time_name=clock.time_name, ends=ends[:length], outcomes_seen=seen.tolist()

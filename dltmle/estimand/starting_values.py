@@ -55,6 +55,10 @@ def starting_values(task: Task, text: str, option: str) -> list[pl.Series]:
             raise DataError(
                 f"'{values.name}' ({option}) is blank for {counted(blanks, 'patient')} (first: {patient}). Every patient needs a value, which coalesce() can give."
             )
+        if values.dtype.is_float() and (infinite := (~values.is_finite()).arg_true()).len():
+            raise DataError(
+                f"'{values.name}' ({option}) is not a finite number for {counted(infinite.len(), 'patient')} (first: {task.cohort._ids[int(infinite[0])]})."
+            )
     return found
 
 

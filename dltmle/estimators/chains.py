@@ -13,6 +13,12 @@ from dltmle.logistic import LOGIT_LIMIT
 from dltmle.native import Chains
 
 
+def any_is_not_binary(constant: Floats, slot: Ints) -> bool:
+    """Of these links: whether an observed outcome is neither 0 nor 1, or recurrent events accrue before it."""
+    outcome = constant[slot == Slot.OUTCOME]
+    return bool(((outcome != 0) & (outcome != 1)).any() or constant[slot == Slot.ONWARD].any())
+
+
 @dataclass(frozen=True)
 class PolicyChains:
     """One policy's chains for a block of patients."""
@@ -35,9 +41,7 @@ class PolicyChains:
 
     @property
     def has_measurements(self) -> bool:
-        """Whether an observed outcome is neither 0 nor 1."""
-        outcome = self.chains.constant[self.outcome_links]
-        return bool(((outcome != 0) & (outcome != 1)).any())
+        return any_is_not_binary(self.chains.constant, self.slot)
 
     def weight_and_outcome(self) -> tuple[Floats, Floats]:
         """Each is (patients, horizons): the weight at which the horizon's outcome became known, or 0, and that outcome."""

@@ -22,7 +22,7 @@ from dltmle.arrays import Flags, Floats, Ints, offsets_of
 from dltmle.estimand.block import Block
 from dltmle.estimand.links import NONE, Links, Slot, Weights, build_links
 from dltmle.estimand.trials import reached_in_each_phase
-from dltmle.estimators.chains import odds_of
+from dltmle.estimators.chains import any_is_not_binary, odds_of
 from dltmle.estimators.reductions import CpuReductions
 from dltmle.native import Chains, _cpu
 from dltmle.native.tables import EVERY_STAGE
@@ -73,8 +73,7 @@ class TrialChains:
 
     @property
     def has_measurements(self) -> bool:
-        outcome = self.steps.constant[self.slot == Slot.OUTCOME]
-        return bool(((outcome != 0) & (outcome != 1)).any())
+        return any_is_not_binary(self.steps.constant, self.slot)
 
     def weight_and_outcome(self) -> tuple[Floats, Floats]:
         """As `PolicyChains` gives them: each patient's mean weight over their trials, and the weighted mean outcome."""

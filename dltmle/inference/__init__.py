@@ -1,1 +1,1 @@
-"""Variances, intervals, bands, contrasts and projections, from estimates and influence values alone."""
+"""Variances, intervals, bands, contrasts and projections, from estimates, influence values and chains."""

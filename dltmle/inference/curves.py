@@ -8,6 +8,7 @@ import numpy as np
 
 from dltmle.arrays import Flags, Floats
 from dltmle.estimators.table import Estimator
+from dltmle.inference.imputations import Imputations
 from dltmle.inference.intervals import Confidence
 from dltmle.inference.question import Question
 from dltmle.inference.support import LEAST_FREEDOM, Standing, Support
@@ -56,6 +57,7 @@ class Curves:
     event_fraction: Floats  # the mean fraction of its period that had passed at an event
     event_fraction_variance: Floats
     units: int
+    imputations: Imputations | None = None  # if these were pooled
 
     @property
     def variance(self) -> Floats:

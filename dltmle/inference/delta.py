@@ -165,7 +165,7 @@ class Estimate:
 
     @property
     def _is_skewed(self) -> bool:
-        return self._scale == "log" or self._mapped_ends is not None or self._equivalent_size > 0
+        return self._scale in ("log", "logit") or self._mapped_ends is not None or self._equivalent_size > 0
 
     def _affine(self, factor: float, shift: float = 0.0, scale: str = "linear") -> Self:
         least, most = sorted(factor * end + shift if abs(factor) > 0 else end for end in self._range)

@@ -143,6 +143,7 @@ def allowance(sample: Sample, solution: Solution, cluster: Ints | None) -> Allow
     first_freedom = np.full(horizons, np.inf if cluster is None else max(units[0] - 1, 1e-9))
     gained = np.minimum(model.freedom * count / by_squares, (first_freedom - (count - 1)).clip(0))
     freedom = np.maximum(count - 1 + gained, 1e-9)
+    # With R and V the two parts' variances, (R + V)^2 = R^2 + V (V + 2 R). Each term has its own part's freedom.
     shares = np.stack([of_residuals**2, of_first_value * (of_first_value + 2 * of_residuals)])
 
     present = int(np.count_nonzero(sample.mass if cluster is None else everyone.by_cluster[0]))

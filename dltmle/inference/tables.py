@@ -15,6 +15,7 @@ from dltmle.errors import OptionError
 from dltmle.inference.arcsine import Arcsine
 from dltmle.inference.curves import BY_HORIZON, Curves
 from dltmle.inference.derived_contrasts import number_needed, with_e_values
+from dltmle.inference.imputations import Imputations
 from dltmle.inference.intervals import Confidence, Interval, interval, p_value, pooled_freedom, summary
 from dltmle.inference.question import Question
 from dltmle.inference.risk_difference import Logit, TwoRisks
@@ -40,6 +41,9 @@ _ENDS = (("lower", "upper"), ("band_lower", "band_upper"))
 
 def _confidence(question: Question, curves: Curves, slopes: dict[int, Floats]) -> Confidence:
     variances = np.array([slope**2 * curves.variance[policy] for policy, slope in slopes.items()])
+    if curves.imputations and len(slopes) > 1:
+        total = np.sum([slopes[a] * slopes[b] * np.diag(curves.between(a, b)) for a in slopes for b in slopes], 0)
+        return Confidence(question.level, curves.imputations.freedom_of_contrast(slopes, variances, total))
     return Confidence(question.level, pooled_freedom(variances, curves.freedom[list(slopes)]))
 
 
@@ -193,6 +197,8 @@ def at_horizons(question: Question, curves: Curves, periods: list[int]) -> tuple
     keep = np.isin(question.horizons, periods)
     flat = np.tile(keep, len(question.policies))
     by_horizon = {name: getattr(curves, name)[:, keep] for name in BY_HORIZON}
+    if own := curves.imputations:
+        by_horizon["imputations"] = Imputations(own.estimate[..., keep], own.freedom[..., keep])
     chosen = replace(curves, covariance=curves.covariance[np.ix_(flat, flat)], **by_horizon)
     return replace(question, horizons=periods), chosen
 

@@ -14,6 +14,7 @@ import numpy as np
 from dltmle.diagnostics.gravity import gravest_first
 from dltmle.errors import Notice, OptionError, warn
 from dltmle.inference import rubin
+from dltmle.inference.imputations import added_covariance
 from dltmle.inference.sensitivity import Bounds
 from dltmle.inference.variance import by_pair
 from dltmle.job.result import Result
@@ -54,6 +55,8 @@ def _checked(results: Iterable[Result]) -> list[Stored]:
             raise OptionError(
                 f"Result {number} differs from the first in its {differing[0]}. Analyse every imputed data set with the same options."
             )
+    if len({id(own) for own in given}) < len(given):
+        raise OptionError("pool was given one result twice. Give that of each imputed data set once.")
     return [own._stored for own in given]
 
 
@@ -66,7 +69,7 @@ def _pooled_answer(answers: list[Answer], clustered: bool) -> Answer:
     for a, b in itertools.combinations(range(len(labels)), 2):
         within = [own.get((a, b), 0.0) for own in pairs]
         if all(own is not None for own in within):
-            added = rubin.added_covariance(rubin.flat_estimates(groups[a]), rubin.flat_estimates(groups[b]))
+            added = added_covariance(rubin.flat_estimates(groups[a]), rubin.flat_estimates(groups[b]))
             between[a, b] = np.mean(np.array(within), 0) + added
     return Answer([(label, rubin.pooled_curves(own)) for label, own in zip(labels, groups, strict=True)], between)
 

@@ -24,7 +24,14 @@ from dltmle.estimators.chains import PolicyChains
 from dltmle.estimators.trial_chains import TrialChains
 from dltmle.runtime.files import arrays_file, read_arrays, remove_partial_files, write_atomically
 
-FORMAT = 2
+FORMAT = 3
+# The followers' sums that the first format lacked: since which they are kept, and what stands for them before that.
+_LATER_SUMS = {
+    "outcome_weight": (2, np.nan),
+    "ended_outcome_weight": (2, np.nan),
+    "blank_mass": (3, 0.0),
+    "blank_weight": (3, 0.0),
+}
 _KIND, _DIGITS = "predicted block", 32
 
 
@@ -78,10 +85,12 @@ def _write(path: Path, predicted: Predicted) -> None:
 
 def _read(path: Path, tally: Tally) -> Predicted:
     arrays, document = read_arrays(path, _KIND, FORMAT)
-    stored = tally.sums
-    if document["format"] == 1:  # it had no sums of weighted outcomes, which so become unknown
-        for _ in range(2):
-            stored.pop(1).fill(np.nan)
+    lacking = []
+    for name, (since, value) in _LATER_SUMS.items():
+        if document["format"] < since:
+            lacking.append(tally.followers.named(name))
+            lacking[-1].fill(value)
+    stored = [sums for sums in tally.sums if not any(sums is own for own in lacking)]
     for position, sums in enumerate(stored):
         sums[...] = arrays[f"tally.{position}"]
 

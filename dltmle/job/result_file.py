@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from dltmle.data.migration import ends_of_format_1
 from dltmle.errors import Notice
 from dltmle.inference.curves import BY_HORIZON, Curves
+from dltmle.inference.imputations import Imputations
 from dltmle.inference.modifiers import Projection
 from dltmle.inference.question import Question
 from dltmle.inference.sensitivity import Bounds
 from dltmle.inference.variance import Between, plain_freedom
 from dltmle.runtime.files import PathLike, arrays_file, read_arrays
 
-FORMAT = 9
+FORMAT = 10
 Arrays = dict[str, NDArray[Any]]
 _OF_CURVES = (*BY_HORIZON, "covariance")
 _OF_PROJECTION, _OF_BOUNDS = ("estimate", "covariance", "freedom"), ("served", "shift", "covariance")
@@ -79,11 +80,15 @@ class Stored:
 
 
 def _arrays_of(curves: Curves, prefix: str) -> Arrays:
-    return {f"{prefix}.{part}": getattr(curves, part) for part in _OF_CURVES}
+    arrays = {f"{prefix}.{part}": getattr(curves, part) for part in _OF_CURVES}
+    if curves.imputations:
+        arrays[f"{prefix}.imputations"] = np.stack([curves.imputations.estimate, curves.imputations.freedom])
+    return arrays
 
 
 def _curves(arrays: Arrays, prefix: str, units: int) -> Curves:
-    return Curves(**{part: arrays[f"{prefix}.{part}"] for part in _OF_CURVES}, units=units)
+    imputations = Imputations(*arrays[name]) if (name := f"{prefix}.imputations") in arrays else None
+    return Curves(**{part: arrays[f"{prefix}.{part}"] for part in _OF_CURVES}, units=units, imputations=imputations)
 
 
 def to_bytes(stored: Stored) -> bytes:
@@ -188,6 +193,11 @@ def _from_format_8(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, di
     return arrays, document | {"reported": reported, "modifiers": None, "bounds": {}, "other_answers": []}
 
 
+def _from_format_9(arrays: Arrays, document: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """A pooled result did not keep each imputation's estimates, so its contrasts keep the degrees of freedom that they had."""
+    return arrays, document
+
+
 _MIGRATIONS = (
     _from_format_1,
     _from_format_2,
@@ -197,6 +207,7 @@ _MIGRATIONS = (
     _from_format_6,
     _from_format_7,
     _from_format_8,
+    _from_format_9,
 )
 
 

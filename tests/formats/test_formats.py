@@ -44,14 +44,14 @@ def assert_same_where_supported(fitted, result):
     assert_frame_equal(now.filter("supported"), then.filter(now["supported"]), abs_tol=1e-4)
 
 
-@pytest.mark.parametrize("sample", [*SAMPLES, "6", "7", "8", "12"])  # which have only a result
+@pytest.mark.parametrize("sample", [*SAMPLES, "6", "7", "8", "12", "14"])  # which have only a result
 def test_a_stored_result_gives_the_numbers_that_it_was_saved_with(sample):
     written, opened = (
         json.loads((HERE / sample / "result.json").read_text()),
         dltmle.Result.load(HERE / sample).to_dict(),
     )
     for key in {"estimates", "contrasts", "comparison", "rmst", "rmst_contrasts", "msm", *FURTHER} & set(written):
-        name = key.replace("rmst", "rmst_whole_periods") if sample.startswith("1") else key
+        name = key.replace("rmst", "rmst_whole_periods") if sample.split("/")[0] == "1" else key
         expected = pl.DataFrame(written[key])
         assert_frame_equal(pl.DataFrame(opened[name]).select(expected.columns), expected, rel_tol=1e-4)
     assert all(opened[key] == written[key] for key in ("diagnostics", "warnings", "run"))
@@ -106,7 +106,7 @@ def test_a_stored_fit_keeps_its_halvings_and_its_scores_of_faint_features():
     assert any(form.faint for form in forms) and all(form.few_levels < 14 for form in forms)
 
 
-@pytest.mark.parametrize("sample", ["9", "13"])
+@pytest.mark.parametrize("sample", ["9", "13", "14"])
 def test_a_stored_predicted_block_is_the_block_that_its_fit_gives(sample):
     fit = dltmle.Fit.load(HERE / "9", dltmle.Cohort.open(HERE / "9/cohort"))
     crossfit, asked = fit._crossfit, fit._plan.asked

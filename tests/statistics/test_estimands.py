@@ -341,3 +341,40 @@ def test_doses_drawn_from_a_density():
         {"x1": x, "a1": a, "y": rng.normal(2 * x - a)}, treatment="a{t}", covariates="x{t}", outcome="y"
     )
     check(quick(cohort, {"p": "normal(0.7 * x + 0.5, 0.8)"}), "p", -0.5)
+
+
+@pytest.mark.parametrize(("measured", "on_death"), [(0, 1), (0, 0), (50, 0)])
+def test_survivors_who_are_not_measured_still_count_as_survivors(measured, on_death):
+    """A twentieth die in each of three periods, and the outcome is seen only in the last, in half of the survivors."""
+    rng, n = np.random.default_rng(0), 3000
+    table = pl.DataFrame({"id": np.repeat(range(n), 3), "t": np.tile([1, 2, 3], n), "x": rng.normal(size=3 * n)})
+    a, died, seen, high = rng.random((4, 3 * n)) < np.array([0.5, 0.05, 0.5, 0.3])[:, None]
+    y = np.where(seen & ~died & (table["t"] == 3).to_numpy(), measured + high, np.nan)
+    roles = {"id": "id", "time": "t", "treatment": "a", "outcome": "y", "covariates": "x", "outcome_type": "measured"}
+    cohort = Cohort.from_long(table.with_columns(a=a, d=died, y=y), **roles, competing="d", competing_value=on_death)
+    result = quick(cohort, {"natural": "natural"}, preset="linear", hyperparameters=None)
+    truth, own = 0.95**3 * (measured + 0.3) + (1 - 0.95**3) * on_death, result["natural"]
+    assert abs(own.estimate - truth) < 3 * own.se < 0.15 * truth
+    assert result.diagnostics["weights"]["crude"][-1] == pytest.approx(truth, abs=3 * own.se)
+
+
+def test_a_negative_member_of_a_family_does_not_start_a_comment():
+    table = registry().with_columns(treated=np.random.default_rng(0).normal(size=registry().height))
+    result = quick(
+        read(table), {"less_{-1,1}": "treated-{}", "more": "treated+1"}, preset="linear", hyperparameters=None
+    )
+    assert result["less_-1"].estimate == pytest.approx(result["more"].estimate, rel=1e-3)
+
+
+def test_subgroups_by_a_value_that_is_not_finite_are_refused():
+    with pytest.raises(InputError, match=r"'ln\(sex\)' \(--by\) is not a finite number"):
+        quick(read(registry()), by="ln(sex)")
+
+
+def test_a_count_with_no_event_in_its_last_period_is_not_taken_for_a_risk():
+    table = registry(600, 4).filter(pl.len().over("id") == 4).with_columns(lost=0)
+    counts = np.random.default_rng(0).poisson(0.6, table.height) * (table["t"] < 4).to_numpy()
+    cohort = read(table.with_columns(event=counts), outcome_type="recurrent")
+    result = quick(cohort, {"natural": "natural"}, preset="linear", hyperparameters=None, horizons="last")
+    assert result["natural"].se == pytest.approx(np.sqrt(1.8 / cohort.patients), rel=0.12)
+    assert not result._everyone.equivalent_size.any()

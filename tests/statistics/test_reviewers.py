@@ -168,6 +168,15 @@ def test_pooling_follows_rubins_rules(table, tmp_path):
         np.testing.assert_allclose(pooled["upper"] - pooled["estimate"], half)
 
 
+def test_a_pooled_difference_has_its_own_degrees_of_freedom(tmp_path):
+    dltmle.pool(imputed()).save(tmp_path)
+    pooled, *parts = (own.contrasts.filter(kind="difference") for own in (dltmle.Result.load(tmp_path), *imputed()))
+    share = 1.25 * np.var([own["estimate"] for own in parts], 0, ddof=1) / pooled["se"].to_numpy() ** 2
+    np.testing.assert_allclose(
+        pooled["upper"] - pooled["estimate"], stats.t.ppf(0.975, 3 / share**2) * pooled["se"].to_numpy()
+    )
+
+
 def test_a_pooled_contrast_has_the_spread_of_the_contrasts_even_across_subgroups():
     def gap(result):
         return result["always", None, "north"] - result["never", None, "east"]
@@ -182,6 +191,7 @@ def test_only_answers_to_one_question_are_pooled():
     for results, words in [
         (imputed()[:1], "at least two"),
         (imputed()[0], "at least two"),
+        ([imputed()[0]] * 2, "one result twice"),
         ([imputed()[0], other], "Result 2 differs from the first in its horizons"),
         ([imputed()[0], imputed()[1].at_level(0.9)], "its level"),
         ([dltmle.pool(imputed()), imputed()[0]], "already pooled"),

@@ -18,6 +18,13 @@ def _number(text: str) -> float | None:
     return float(text) if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d\d?)?", text) else None
 
 
+def _filled(rule: str, value: str) -> str:
+    """A negative number needs brackets after a minus, where it would start a comment, and before a power."""
+    if value.startswith("-"):
+        rule = re.sub(r"""('[^']*'|"[^"]*")|(?<=-)\{\}|\{\}(?=\s*(\^|\*\*))""", lambda own: own[1] or "({})", rule)
+    return rule.replace("{}", value)
+
+
 def read_policies(rules: Mapping[str, Any], schema: Schema) -> list[Policy]:
     """A name such as `over_{1,2}` gives one policy for each value, put where its rule has `{}`."""
     if not isinstance(rules, Mapping) or not rules:
@@ -27,7 +34,7 @@ def read_policies(rules: Mapping[str, Any], schema: Schema) -> list[Policy]:
         name, family = str(key), _FAMILY.search(str(key))
         if family and isinstance(rule, str):
             values = [value.strip() for value in family[1].split(",")]
-            named += [(name.replace(family[0], value), rule.replace("{}", value), _number(value)) for value in values]
+            named += [(name.replace(family[0], value), _filled(rule, value), _number(value)) for value in values]
         else:
             named.append((name, rule, None))
     limits.enforce(len(named), limits.ESTIMATES, "Policies", "Choose fewer.")

@@ -88,7 +88,10 @@ class Compiler:
         self.reads_treatment = False
         self.names_read: set[str] = set()  # with "period" for anything that counts periods
         self.patterns: dict[tuple[str, str], None] = {}  # of has(), each with its column
-        self._lagged = self._observed = self._looking_back = 0
+        # How deep the node in hand lies inside each of these.
+        self._lagged = 0  # lag(), where a treatment or the outcome is an earlier period's
+        self._observed = 0  # the reading of a history, where a treatment is as it was given
+        self._looking_back = 0  # this period's part of a history
         self._steps: list[pl.Expr] = []
         self._compiled: dict[tuple[Any, ...], tuple[Any, Value]] = {}
         self._operands: list[list[Value]] = [[]]  # for each node that is being compiled, its parts so far

@@ -25,6 +25,7 @@ from dltmle.runtime.backend import choose_backend, triton_path
 from dltmle.runtime.cores import available_threads
 
 POLICIES = {"never": 0, "always": 1}
+TROUBLES = {"gpu_unusable", "kernel_mismatch", "cpu_targeting", "not_fused"}
 SHAPES, STEPS = list(HEADLINE), 20
 # For each: patients of the registry, periods, and the keywords of `estimate`.
 JOBS: list[tuple[int, int, dict[str, Any]]] = [
@@ -59,10 +60,12 @@ def steps(threads: list[int]) -> None:
     if fused.gpu is None:
         sys.exit(" ".join(notice.message for notice in fused.notices))
     print(f"{fused.gpu.facts.name}, torch {torch.__version__}")
+    for notice in triton.notices if triton else ():
+        print(notice.message)
     for shape in SHAPES:
         work = Workload(shape, shape.batch)
         rivals = {"fused": work.step(fused, count=STEPS)}
-        if triton:
+        if triton and not triton.reference_ops:
             rivals["Triton"] = work.step(triton, count=STEPS)
         if torch.cuda.is_available():
             rivals["eager on the GPU"] = partial(repeated, eager.training_step(shape, device="cuda"))
@@ -85,7 +88,8 @@ def jobs(threads: list[int]) -> None:
                 result = dltmle.estimate(cohort, POLICIES, backend=backend, threads=count, **options)
                 seconds, last = time.perf_counter() - start, result.estimates.filter(horizon=periods)
                 risks = ", ".join(f"{row['estimate']:.5f} ({row['se']:.5f})" for row in last.iter_rows(named=True))
-                print(f"    {result.run['backend']}: {seconds:.1f} s, {risks}", flush=True)
+                troubles = TROUBLES.intersection(notice.code for notice in result.warnings)
+                print(f"    {result.run['backend']}: {seconds:.1f} s, {risks}", *troubles, flush=True)
 
 
 if __name__ == "__main__":

@@ -69,10 +69,11 @@ def run(wheels: str) -> None:
         "OMP_WAIT_POLICY": "passive",
     }
     tests = [python, "-m", "pytest", "-q", "-ra", "--tb=short", "--numprocesses=auto", "--maxprocesses=6"]
-    # The first two must succeed for the rest to mean anything. Compiling for other cards needs no GPU, and is left out.
+    # The first three must succeed for the rest to mean anything. Compiling for other cards needs no GPU, and is left out.
     stages = {
         "wheels": [*install, *requirements()],
         "build": [*install, "--no-build-isolation", "--no-deps", str(ROOT)],
+        "device": [python, "-c", "from dltmle.runtime.gpu import Gpu; print(Gpu(0).facts.name)"],
         "doctor": [python, "-m", "dltmle", "doctor"],
         "tests": [*tests, str(ROOT / "tests/gpu"), str(ROOT / "tests/native"), "-k", "not test_compiles"],
         "timings": [python, str(ROOT / "benchmarks/gpu.py")],
@@ -95,7 +96,7 @@ def run(wheels: str) -> None:
             )
             report.write(verdict)
             print(verdict, end="", flush=True)
-            if {"wheels", "build"} & set(failed):
+            if {"wheels", "build", "device"} & set(failed):
                 break
     print(f"All of this is in {report.name}.")
     sys.exit(bool(failed))

@@ -83,6 +83,7 @@ class Memory::Pool {
 
 Memory::Memory(int device) : device_(device), pool_(Pool::of(device)) {}
 
+// Any thread may do this, as every use of the arrays ends in a wait.
 // A failure here cannot be mended, and the next call that matters will meet it.
 Memory::~Memory() {
   cudaSetDevice(device_);

@@ -53,6 +53,7 @@ class Layer {
   }
 
   // Turns `delta` from the gradient of this layer's output into that of its input, and adds to the gradient.
+  // Each fetch starts a barrier or more before its first use. The two norms take turns in one copy of `unit`.
   __device__ void backward(Gradient whole) const {
     const Activations& a = s_.backward;
     const Gradient g = whole.from(index_ * at_.layer_size);

@@ -27,7 +27,8 @@ class Team {
   __device__ bool is_one_block() const { return threads_ == kPassThreads; }
 
   // Calls body(task) for each task below `count`. They go round the warps from where the last tasks ended, so that the
-  // small pieces of a phase run side by side.
+  // small pieces of a phase run side by side. `turn_` is this thread's first task of the next call, so all of the
+  // team's threads must make the same calls.
   template <class Body>
   __device__ void share(int count, Body body) {
     DLTMLE_ROLLED

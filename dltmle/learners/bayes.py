@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,7 @@ _WORTH_A_SAMPLE, _SAMPLED = 30_000, 1 / 7  # rows, and a share of them
 class Posterior:
     mean: Floats
     precision: Floats | None  # None if the rows never varied, and so gave only an intercept
+    alike: tuple[float, float] = (0.0, 0.0)  # for such rows, the sums of their weights and of their weighted outcomes
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ def empirical_bayes(
     beta, zeros = np.zeros((2, x.columns))
     beta[0] = logit((weight @ y + 0.5) / (weight.sum() + 1))
     if not weight.any() or y.min() == y.max():
-        return Posterior(beta, None)
+        return Posterior(beta, None, (float(weight.sum()), float(weight @ y)))
     updates: tuple[int, ...] = _UPDATES_FROM_ZERO
     least_steps, small = 5, 0.1
     if len(y) >= _WORTH_A_SAMPLE:
@@ -156,7 +157,11 @@ def with_more_rows(
     if not weight.any():
         return earlier
     if earlier.precision is None:
-        return empirical_bayes(x, y, weight, groups, scale) if y.min() < y.max() else earlier
+        # The earlier rows were like these but for their outcome, so each of these also stands for its share of them.
+        (before, outcomes), now = earlier.alike, weight.sum()
+        if y.min() == y.max():
+            return replace(earlier, alike=(before + now, outcomes + float(weight @ y)))
+        return empirical_bayes(x, (now * y + outcomes) / (now + before), weight * (1 + before / now), groups, scale)
     rows = _Likelihood(x, y, weight, scale, earlier.mean)
     for _ in range(10):
         information, pull = rows.expansion()

@@ -81,7 +81,7 @@ class Architecture:
         }
 
     def initialize(self, rng: np.random.Generator) -> Floats:
-        """Flat starting weights, from the distributions that torch's own layers use."""
+        """Flat starting weights. But for the biases, they are from the distributions that torch's own layers use."""
         flat = np.zeros(self.size, np.float32)
         for name, values in self.split(flat).items():
             if name.endswith("codes"):

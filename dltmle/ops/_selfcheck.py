@@ -1,4 +1,4 @@
-"""Checks the GPU kernels against the reference on a tiny batch, once for each device. None means that they agree."""
+"""Checks the ops' kernels, on the CPU or a GPU, against the reference on a tiny batch. None means that they agree."""
 
 from __future__ import annotations
 

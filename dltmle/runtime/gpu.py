@@ -12,7 +12,7 @@ from dltmle.native.cuda import cuda_module, is_emulated
 from dltmle.runtime.convoy import Convoy
 
 Output = TypeVar("Output")
-SPARE_BYTES = 1 << 30  # of the device's memory, for the scratch of a run of steps and a block's predictions
+SPARE_BYTES = 1 << 30  # of the device's memory, for the usual scratch of a run of steps, and a block's predictions
 _DRIVERS = ("/dev/nvidiactl", "/dev/nvhost-gpu", "/usr/lib/wsl/lib/libcuda.so.1", "C:/Windows/System32/nvcuda.dll")
 
 

@@ -1,7 +1,7 @@
 """A folder for results, which may also hold the user's own files.
 
 `.dltmle.json` lists what dltmle wrote there, with a digest of each. Only a file that is listed and unchanged is ever
-replaced or deleted, and never one that the run reads.
+replaced or deleted, and never one that the run reads. The two files of a result are known by their contents, listed or not.
 """
 
 from __future__ import annotations

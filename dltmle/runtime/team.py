@@ -95,8 +95,8 @@ class Team:
         return item * self.size // items
 
     def share(self, items: int) -> range:
-        """This rank's even run of the items."""
-        return range(items * self.rank // self.size, items * (self.rank + 1) // self.size)
+        """The items whose `owner` is this rank."""
+        return range(-(-items * self.rank // self.size), -(-items * (self.rank + 1) // self.size))
 
     def split(self, parts: int) -> tuple[int, Team]:
         """The team that torchrun started, cut into even teams: which of them this rank is in, and that team."""

@@ -16,7 +16,7 @@ from dltmle.arrays import Floats, Numbers
 from dltmle.simulate.world import Period, World
 
 _LAGS, _NAMES = 4, [f"X{index}" for index in range(1, 7)]
-_TREATED_IN = {"never": range(0), "middle": range(6, 11), "most": range(4, 14), "always": range(1, 16)}
+_TREATED_IN = {"never": range(0), "middle": range(6, 11), "most": range(4, 14)}
 _RULES = {"never": "0", "middle": "period between 6 and 10", "most": "period between 4 and 13", "always": "1"}
 
 

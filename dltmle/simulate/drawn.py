@@ -1,8 +1,8 @@
 """A family of worlds, each drawn from its number, so that no learner can be tuned to one of them.
 
     z_t = rho * z_{t-1} + sqrt(1 - rho^2) * noise - response * A_{t-1}        for each covariate
-    logit P(A_t = 1) = stickiness * (2 A_{t-1} - 1) + straight terms + confounders
-    logit P(lost)    = its rate + confounders
+    logit P(A_t = 1) = its rate + stickiness * (2 A_{t-1} - 1) + straight terms + confounders
+    logit P(lost)    = its rate + straight terms + confounders - 0.2 * A_t
     logit P(event)   = its rate + straight terms + confounders + effect * A_t
 
 A covariate is recorded as z, as a skewed or a binary function of it, or only at some visits. Every term reads the recorded
@@ -66,7 +66,7 @@ class Law:
     straight: Floats  # (2 + covariates, 3): the slopes of age, sex and each covariate, on treatment, loss and the event
     confounders: list[Confounder]
     stickiness: float
-    rates: Floats  # of treatment at the start, loss and the event
+    rates: Floats  # of treatment, loss and the event
     effect: float
     rare: RareDiagnoses | None
     diagnoses: Diagnoses

@@ -37,6 +37,12 @@ def draw(rng: np.random.Generator, probability: Floats | Flags) -> Ints:
     return (rng.random(len(probability)) < probability).astype(np.int8)
 
 
+def check_sizes(patients: int, periods: int, seed: int) -> None:
+    if patients < 1 or periods < 1 or seed < 0:
+        raise OptionError("A simulation needs at least one patient and one period, and a seed of zero or more.")
+    limits.enforce(periods, limits.PERIODS, "Periods to simulate", "Choose fewer.")
+
+
 @dataclass(frozen=True)
 class World:
     name: str
@@ -57,7 +63,7 @@ class World:
     def truth(self, periods: int | None = None, draws: int = 400_000, seed: int = 0) -> dict[str, Floats]:
         """Each policy's risk or mean in every period, by Monte Carlo over the hazards themselves."""
         periods = periods or self.periods
-        limits.enforce(periods, limits.PERIODS, "Periods to simulate", "Choose fewer.")
+        check_sizes(draws, periods, seed)
         curves: dict[str, Floats] = {name: np.zeros(periods) for name in self.policies}
         for name, curve in curves.items():
             for start in range(0, draws, _CHUNK):
@@ -77,9 +83,7 @@ class World:
             self.patients if patients is None else patients,
             self.periods if periods is None else periods,
         )
-        if patients < 1 or periods < 1 or seed < 0:
-            raise OptionError("A simulation needs at least one patient and one period, and a seed of zero or more.")
-        limits.enforce(periods, limits.PERIODS, "Periods to simulate", "Choose fewer.")
+        check_sizes(patients, periods, seed)
         limits.enforce(patients * periods, limits.ROWS, "Patients times periods to simulate", "Choose fewer.")
         for start in range(0, patients, _CHUNK):
             count, rng = min(_CHUNK, patients - start), np.random.default_rng([seed, start])

@@ -36,6 +36,6 @@ def driver(monkeypatch):
 
 @pytest.fixture
 def gpu(request):
-    if is_emulated() or not seems_to_have_gpu():
+    if is_emulated() or not (seems_to_have_gpu() or torch.cuda.is_available()):
         request.getfixturevalue("driver")
     return Gpu(0)

@@ -56,7 +56,8 @@ def test_a_fit_moves_between_the_gpu_and_the_cpu(gpu, tmp_path):
     for trained, loaded in [("cuda", "cpu"), ("cpu", "cuda")]:
         (fit := dltmle.train(cohort, STATIC, backend=trained, **options)).save(tmp_path / trained)
         moved = dltmle.Fit.load(tmp_path / trained, cohort, backend=loaded).estimate()
-        assert_frame_equal(moved.estimates, fit.estimate().estimates, abs_tol=1e-5)
+        assert_frame_equal(moved.estimates, (kept := fit.estimate()).estimates, abs_tol=1e-5)
+        assert not (codes(moved) | codes(kept)) & TROUBLES
 
 
 def test_folds_and_repeats_share_their_launches(driver, monkeypatch):

@@ -115,8 +115,9 @@ def steps_over(patients, count):
     return [Step(n, rng.permutation(patients)[: 1 + n % patients], 1 / 3, n, 3e-3, 0.5) for n in range(1, count + 1)]
 
 
-def test_optimizer_steps_follow_the_cpu(gpu):
-    parameters, tokens, table = network_case(SMALL, [5, 21, 9, 16, 2, 30])
+@pytest.mark.parametrize("longest", [30, pytest.param(200, marks=pytest.mark.slow)])  # which takes two blocks
+def test_optimizer_steps_follow_the_cpu(gpu, longest):
+    parameters, tokens, table = network_case(SMALL, [5, 21, 9, 16, 2, longest])
     regularization, steps, answers = Regularization(0.1, 0.2), steps_over(6, 8), []
     plain = CpuEngine(SMALL, regularization, 1, Team())
     for engine in (CudaEngine(SMALL, regularization, 1, gpu), plain):

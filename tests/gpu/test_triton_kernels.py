@@ -72,3 +72,17 @@ def test_td_loss_matches_the_reference(device, columns):
     table = random_table(rng, offsets_of(lengths), lengths, columns).to("cpu")
     logits = torch.tensor(rng.standard_normal((lengths.sum(), columns), np.float32)) * 6
     compare_op(on_own_device(ops.td_loss, table=table), partial(ops.reference.td_loss, table=table), [logits], device)
+
+
+@pytest.mark.parametrize(
+    ("field", "words"), [("term_column", "A term lies"), ("loss", "no known kind"), ("constant", "its classes")]
+)
+def test_td_loss_refuses_the_tables_that_the_cpu_refuses(field, words):
+    from dltmle.ops._triton.td_loss import _check
+
+    rng, lengths = np.random.default_rng(0), np.array(LENGTHS)
+    table = random_table(rng, offsets_of(lengths), lengths, 5).to("cpu")
+    _check(table, lengths.sum(), 5)
+    getattr(table, field).add_(7)
+    with pytest.raises(ValueError, match=words):
+        _check(table, lengths.sum(), 5)

@@ -9,9 +9,13 @@ from polars.testing import assert_frame_equal
 import dltmle
 from dltmle import InputError, simulate
 from dltmle.learners import FitContext, Task
+from dltmle.learners.bayes import FIXED, empirical_bayes, with_more_rows
+from dltmle.learners.design import Design
 from dltmle.learners.network.learner import TransformerLearner
 from dltmle.learners.network.validation import Validator
+from dltmle.learners.scales import LOGISTIC
 from dltmle.learners.scoring import Gain
+from dltmle.logistic import expit
 
 SIMPLE = simulate.world("simple")
 TINY = {"dim_emb": 8, "hidden_size": 8, "num_layers": 1, "nhead": 2, "max_epochs": 2, "dropout": 0.1}
@@ -176,3 +180,25 @@ def test_the_example_under_a_fixed_treatment_has_its_true_risk(arm, policy):
     _, _, A, C, Y = dltmle.example_dgp(np.random.default_rng(0), 200_000, 5, a_cf=arm)
     assert (arm == A).all() and not C.any()
     assert Y[:, -1].mean() == pytest.approx(SIMPLE.truth(5, 100_000)[policy][-1], abs=0.0025)
+
+
+def test_a_small_wide_cohort_with_clusters_is_fitted():
+    rng = np.random.default_rng(0)
+    wide = pl.DataFrame(rng.normal(size=(40, 220)))
+    table = wide.with_columns(a=np.arange(40) % 2, y=rng.integers(2, size=40), site=np.arange(40) // 4)
+    cohort = dltmle.Cohort.from_table(table, treatment="a", outcome="y", baseline=wide.columns, cluster="site")
+    assert np.isfinite(quick(cohort, repeats=1)["always"].estimate)
+
+
+def test_rows_that_never_varied_count_once_later_rows_do():
+    def rows(count, events):
+        return (
+            Design.of(np.ones((count, 1), np.float32)),
+            (np.arange(count) < events) * 1.0,
+            np.ones(count),
+            np.array([FIXED]),
+            LOGISTIC,
+        )
+
+    posterior = with_more_rows(with_more_rows(empirical_bayes(*rows(3000, 0)), *rows(1000, 0)), *rows(1000, 10))
+    assert expit(posterior.mean[0]) == pytest.approx(10 / 5000, rel=0.1)

@@ -86,7 +86,8 @@ class Network(nn.Module):
             weight = torch.from_numpy(own.link[links.row, links.slot][:, None] * serves).float()
             constant = torch.from_numpy(links.constant).float()[:, None]
             residual = next_value + constant - prediction + self.epsilon[policy] * weight
-            total = total + (weight * residual**2).sum()
+            mass = torch.from_numpy(block.mass[links.row, None]).float()
+            total = total + (mass * weight * residual**2).sum()
         return total
 
     def predict(self, block: Block) -> Predictions:

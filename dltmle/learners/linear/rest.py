@@ -16,6 +16,7 @@ from dltmle.learners.linear.values import Rest, Values, fitted_together
 from dltmle.learners.protocol import PredictMechanisms
 from dltmle.learners.scales import Logistic
 
+_COST_OF_FREEDOM = 1.4  # of each degree, in generalized cross-validation, which at 1 tends to smooth too little
 _PENALTIES = 10.0 ** np.arange(-2, 5.1, 0.5)
 _ROWS_IN_CACHE = 2048
 
@@ -40,7 +41,7 @@ def _ridge(x: Floats, target: Floats, weight: Floats, scale: Logistic) -> tuple[
     rotated = basis.T @ across
     inverse = 1 / (strength.clip(0) + _PENALTIES[:, None])
     residual = of_y - (inverse * (2 - strength * inverse)) @ np.square(rotated).sum(1)
-    spare = np.maximum(len(x) - 1 - 1.4 * inverse @ strength, 1e-6)
+    spare = np.maximum(len(x) - 1 - _COST_OF_FREEDOM * inverse @ strength, 1e-6)
     slopes = (basis @ (inverse[np.argmin(residual.clip(1e-12) / spare**2)][:, None] * rotated)).astype(np.float32)
     intercept, linear, wanted = y_mean - x_mean @ slopes, x @ slopes, scale.index(weight @ target)
     for _ in range(3):

@@ -115,5 +115,6 @@ class TunedLearner(TransformerLearner):
 
     def fit(self, task: Task, patients: Ints, context: FitContext) -> TransformerModel:
         untuned, saved = TransformerLearner(self.preset, self.overrides), context.checkpoint.load()
-        best = saved.facts["hyperparameters"] if saved else search(untuned, task, patients, context, self.trials)[0]
+        # A saved network has its own hyperparameters. As overrides they would also lift the limits on its steps.
+        best = self.overrides if saved else search(untuned, task, patients, context, self.trials)[0]
         return replace(untuned, overrides=best).fit(task, patients, context)

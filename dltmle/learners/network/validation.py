@@ -136,9 +136,9 @@ class Validator:
         self.model, self.team = model, team
         self.names = [*[mechanism.name for mechanism in task.mechanisms], OUTCOME]
         held = first_patients(task, held, min(most_rows, 4 * task.block_rows))
-        for_later = first_patients(task, held, _CELLS_FOR_LATER / task.estimand.estimates)[
-            : len(held) * (task.estimand.length > 1)
-        ]
+        for_later = first_patients(task, held, _CELLS_FOR_LATER / task.estimand.estimates)
+        if task.estimand.length == 1:  # which has no later horizons
+            for_later = for_later[:0]
         self.rows, self.later_rows = int(task.lengths[held].sum()), int(task.lengths[for_later].sum())
         own = slice(team.rank, None, team.size)
         self.sets: list[_HeldOut] = [

@@ -23,6 +23,9 @@ from dltmle.runtime.threads import own_threads
 BINS, _RESPONSES = _cpu.BINS, _cpu.BIN_RESPONSES
 _SAMPLE = 2048
 _KEPT, _AT_ONCE = 180, 240
+_CHARGES = np.array(
+    [0, 4, 4]
+)  # in chi-squared, for a cut, a cut beside a line and a knot: the last two also fit the line
 _LEAST_SHARE = 0.002  # of the information, on each side of a cut
 
 
@@ -106,7 +109,7 @@ class Scan:
         share = below[:, :-1] / (below[:, -1:] + 1e-12)
         scores *= (np.minimum(share, 1 - share) >= _LEAST_SHARE)[:, None]
         scores[:, :2] *= information[:, None, :-1] > 0  # a cut after an empty bin is the one before it again
-        best, places = (scores.max(2) - np.array([0, 4, 4])).max(1), scores.argmax(2) + 1
+        best, places = (scores.max(2) - _CHARGES).max(1), scores.argmax(2) + 1
         middle, two_valued = (share < 0.5).sum(1) + 1, np.count_nonzero(information, axis=1) <= 2
         facts = best.tolist(), *places.T.tolist(), middle.tolist(), two_valued.tolist()
         return [*map(Lead._make, zip(signals, *facts, strict=True))]

@@ -32,7 +32,7 @@ def discounted(block: Block, features: Floats, responses: list[Response]) -> lis
     That is the variance of a feature's score when it is summed within units, over its variance when it is summed within
     patients. The median over some features stands for the terms that the search will try.
     """
-    if not features.shape[1] or len(np.unique(units := _units(block, features))) == len(units):
+    if not responses or not features.shape[1] or len(np.unique(units := _units(block, features))) == len(units):
         return responses
     probes = features[:, np.argsort(-features.std(0), kind="stable")[:_PROBES]].T
     probes = probes - probes.mean(1, keepdims=True)

@@ -138,7 +138,7 @@ class Search:
         yield from proposals.counts_of_findings(self.terms, effects[np.abs(effects).sum(1).argmax()])
 
     def _treated_or_not(self) -> list[Signal]:
-        last_action = self.reader.columns("previous action")[: self.periods > 1]
+        last_action = self.reader.columns("previous action")[:1] if self.periods > 1 else []
         return [Step(column, 0.0, above) for column in last_action for above in (True, False)]
 
     def _new_parents(self) -> list[Signal]:

@@ -85,7 +85,9 @@ def with_better_thresholds(reader: Reader, term: Signal, effects: Floats, unexpl
     stiffness, now = (effects**2).astype(np.float32) @ unexplained.information, reader(term)
     best, best_gain = _split(term), 0.0
     for number in range(len(list(_moves(reader, best)))):
-        move, at, step, tries = next(islice(_moves(reader, best), number, None)), 0.0, _FIRST_MOVE, 0
+        if (move := next(islice(_moves(reader, best), number, None), None)) is None:
+            break  # an earlier move has left a signal with too few values to cut
+        at, step, tries = 0.0, _FIRST_MOVE, 0
         while step >= _LAST_MOVE and tries < _MOST_TRIES:
             tries += 1
             for distance in (at + step, at - step):

@@ -30,7 +30,7 @@ def in_words(signal: Signal, names: Mapping[str, Sequence[str]]) -> str:
                 return f"{words(of)}, where {'high' if end > start else 'low'}" if bends else words(of)
             case Sum(parts, weights):
                 if len(parts) > 3 and all(isinstance(own, Column) for own in parts):
-                    return "a score of all the covariates"
+                    return "a score of many covariates"
                 signed = [
                     f"{'-' if weight < 0 else '+'} {words(own)}" for own, weight in zip(parts, weights, strict=True)
                 ]

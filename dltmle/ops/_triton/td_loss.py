@@ -10,6 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from dltmle.native import HeadTable
+from dltmle.native.tables import BCE, SOFTMAX, SQUARED
 from dltmle.ops._dispatch import check_offsets, check_values, require
 from dltmle.ops._prepared import is_prepared
 from dltmle.ops._triton.packing import launch
@@ -98,9 +99,12 @@ def _check(t: HeadTable, tokens: int, columns: int) -> None:
     check_offsets(t.term_offsets, terms, "term_offsets")
     inside = (t.token >= 0) & (t.token < tokens) & (t.column >= 0) & (t.count > 0) & (t.count <= columns - t.column)
     check_values(inside, "An entry lies outside the logits.")
-    check_values(
-        (t.term_token >= 0) & (t.term_token < tokens) & (t.term_column >= 0), "A term lies outside the logits."
-    )
+    check_values((t.loss >= BCE) & (t.loss <= SQUARED), "An entry's loss is of no known kind.")
+    is_class = (t.constant >= 0) & (t.constant < t.count)
+    check_values((t.loss != SOFTMAX) | is_class, "A softmax entry's constant must be one of its classes.")
+    counts = t.count.repeat_interleave(t.term_offsets.diff(), output_size=terms)
+    inside = (t.term_token >= 0) & (t.term_token < tokens) & (t.term_column >= 0) & (t.term_column <= columns - counts)
+    check_values(inside, "A term lies outside the logits.")
 
 
 def forward(logits: Tensor, table: HeadTable) -> tuple[Tensor, Tensor]:

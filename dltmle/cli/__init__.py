@@ -9,13 +9,16 @@ import inspect
 import io
 import os
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any, NoReturn
 
 import typer
 
 from dltmle._version import __version__
 from dltmle.cli.options import GROUPS, OPTIONS, Option, merged, parameter
-from dltmle.errors import InputError, LostRankError, printable
+from dltmle.errors import DltmleWarning, InputError, LostRankError, Notice, printable
 from dltmle.runtime.cores import available_threads, threads_asked_for
 
 app = typer.Typer(
@@ -45,6 +48,24 @@ def _argument(name: str, help: str) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
+@contextmanager
+def _telling_warnings() -> Iterator[None]:
+    """What the library raises as a Python warning is told as a result's own warnings are."""
+    with warnings.catch_warnings():
+        as_usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if issubclass(category, DltmleWarning):
+                from dltmle.cli.shared import tell
+
+                tell("Warning", [Notice(*str(message).split(": ", 1))])
+            else:
+                as_usual(message, category, *rest, **named)
+
+        warnings.showwarning = show
+        yield
+
+
 def _command(name: str, module: str, help: str, groups: list[str], *own: inspect.Parameter) -> None:
     """Registers `dltmle.cli.<module>.<name>(options)`."""
 
@@ -52,7 +73,8 @@ def _command(name: str, module: str, help: str, groups: list[str], *own: inspect
         # polars knows of a container's quota, but not of OMP_NUM_THREADS.
         if threads_asked_for() and not given.get("threads") and "polars" not in sys.modules:
             os.environ.setdefault("POLARS_MAX_THREADS", str(available_threads()))
-        getattr(importlib.import_module(f"dltmle.cli.{module}"), name)(merged(given))
+        with _telling_warnings():
+            getattr(importlib.import_module(f"dltmle.cli.{module}"), name)(merged(given))
 
     parameters = [*own, *[parameter(key, option, group) for group in groups for key, option in GROUPS[group].items()]]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -110,7 +132,7 @@ _command("doctor", "doctor", "Show the build, the instruction set, the devices a
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    print(f"Error: {printable(message)}", file=sys.stderr)
+    sys.stderr.write(f"Error: {printable(message)}\n")  # in one piece, as several ranks may fail at once
     sys.exit(code)
 
 

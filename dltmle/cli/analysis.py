@@ -22,7 +22,6 @@ from dltmle.cli.shared import (
     pick,
     reading_stage,
     tell,
-    telling_warnings,
 )
 from dltmle.data.ingest import ingest
 from dltmle.data.roles import Roles
@@ -40,7 +39,6 @@ from dltmle.runtime.progress import Progress
 from dltmle.runtime.threads import limited_threads
 
 
-@telling_warnings()
 def estimate(options: Options) -> None:
     check_json(options)
     cohort, shown = open_cohort(options), not options.get("quiet")
@@ -56,12 +54,8 @@ def estimate(options: Options) -> None:
     later_notes = [note for note in result.notes[len(told) :] if note.code != "interval_caveat"]
     tell("Note", later_notes if shown else ())  # the caveats stand with the results
     tell("Warning", result.warnings)
-    if leads():
-        deliver(
-            options,
-            repr(result) + (printable(f"\nThe report is in {out / 'report.html'}") if out else ""),
-            lambda: result._contents.json,
-        )
+    where = printable(f"\nThe report is in {out / 'report.html'}") if out else ""
+    deliver(options, repr(result) + where, lambda: result._contents.json)
 
 
 def prepare(options: Options) -> None:
@@ -112,7 +106,6 @@ def tune(options: Options) -> None:
         deliver(options, text, lambda: to_json({"format": 1, "hyperparameters": best, "validation_loss": loss}))
 
 
-@telling_warnings()
 def report(options: Options) -> None:
     if "result" not in options:
         raise OptionError("Name the --out folder of an earlier run: dltmle report DIR.")

@@ -14,7 +14,7 @@ from dltmle.data.schema import Column, Schema
 from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.accounting import accounting_table
 from dltmle.diagnostics.gravity import gravest_first
-from dltmle.errors import counted, listed, printable
+from dltmle.errors import Notice, counted, listed, printable
 from dltmle.estimand.enrolment import enrol
 from dltmle.report.terminal import frame_table, text_table
 from dltmle.runtime.backend import check_backend
@@ -72,7 +72,7 @@ def check(options: Options) -> None:
     if options.get("policy"):
         check_backend(options.get("backend", "auto"))
         plan = make_plan(cohort, options | {"backend": "cpu"})  # nothing is fitted, so no GPU is opened
-        warnings, enrolment = gravest_first([*warnings, *plan.warnings]), plan.task.enrolment
+        warnings, enrolment = gravest_first([*warnings, *plan.warnings, *plan.asked.warnings]), plan.task.enrolment
         if enrolment:
             since_time_zero = [{"time": time} for time in plan.asked.question.times]
         for name, followers in zip(plan.asked.question.policies, plan.adherence.followers.tolist(), strict=True):
@@ -84,6 +84,8 @@ def check(options: Options) -> None:
             warnings += enrolment.warnings
     accounting = accounting_table(schema, len(schema.times), enrols=enrolment is not None)
     notes += enrolment.notes if enrolment else []
+    if "suppress" in options:
+        warnings.append(Notice("not_suppressed", "`check` shows every level and count, whatever --suppress says."))
     tell("Note", notes)
     tell("Warning", warnings)
     summary = printable(f"A {schema.layout} table of {cohort}.")

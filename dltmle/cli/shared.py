@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import os
 import sys
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import fields
 from typing import Any
 
@@ -14,7 +13,7 @@ from dltmle.cli.options import READING
 from dltmle.data.cohort import Cohort
 from dltmle.data.roles import Roles, flag
 from dltmle.data.store import is_store
-from dltmle.errors import DltmleWarning, Notice, OptionError, printable
+from dltmle.errors import Notice, OptionError, printable
 from dltmle.job.options import Request, Training
 from dltmle.job.plan import Plan
 from dltmle.runtime.cores import available_threads
@@ -85,22 +84,6 @@ def tell(word: str, notices: Iterable[Notice]) -> None:
         print(printable(f"{word} ({notice.code}): {notice.message}"), file=sys.stderr)
 
 
-@contextmanager
-def telling_warnings() -> Iterator[None]:
-    """What the library raises as a Python warning is told as the result's own warnings are."""
-    with warnings.catch_warnings():
-        as_usual = warnings.showwarning
-
-        def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
-            if issubclass(category, DltmleWarning):
-                tell("Warning", [Notice(*str(message).split(": ", 1))])
-            else:
-                as_usual(message, category, *rest, **named)
-
-        warnings.showwarning = show
-        yield
-
-
 def check_json(options: Options) -> None:
     if options.get("json", "-") != "-" and leads():
         check_replaceable(options["json"], "--json", is_our_json, options["inputs"])
@@ -108,6 +91,8 @@ def check_json(options: Options) -> None:
 
 def deliver(options: Options, text: str, document: Callable[[], str]) -> None:
     """Prints the text, unless the JSON is to go to stdout in its place. That is made only if it is asked for."""
+    if not leads():
+        return
     if options.get("json", "-") != "-":
         check_json(options)  # the job itself may have written that file since it was checked
         write_atomically(options["json"], document())

@@ -40,7 +40,7 @@ from dltmle.job.result import Result
 from dltmle.job.result_file import Answer, Stored
 from dltmle.job.robustness import MOST_CELLS_UNASKED, other_answers
 from dltmle.job.suppression import suppressed
-from dltmle.job.time_zero import describe_patients
+from dltmle.job.time_zero import describe_follow_up, describe_patients
 from dltmle.learners.protocol import Model, Weighting, can_store, dependence
 from dltmle.runtime.files import PathLike
 from dltmle.runtime.forks import refuse_if_forked
@@ -353,7 +353,7 @@ class Fit:
                 headline = headline_period(question, everyone, reported.reference, reported.horizons)
                 bounds = find_bounds(fit._crossfit, reported.gammas, reported.horizons, headline, asked.bound, progress)
             others = fit._other_answers(asked, answers, own) if for_report or request.compare else {}
-            patients = self._patients(asked.bound)
+            patients = self._patients(asked.bound) | describe_follow_up(plan.task, reported.horizons[-1])
         plan.context.backend.compare_notes(plan.context.team)
         notes = self._notes(asked, fits.values())
         origin = record.rmst_origin(plan.task.estimand.schema) if request.rmst and not plan.task.enrolment else ()

@@ -189,6 +189,8 @@ class Request:
     suppress: int | None = None
 
     def __post_init__(self) -> None:
+        if self.reference is not None:  # as the policies' own names are
+            object.__setattr__(self, "reference", str(self.reference))
         for name in ("by", "modifiers"):
             object.__setattr__(self, name, as_one_text(f"--{name}", getattr(self, name)))
         object.__setattr__(self, "contrasts", tuple(split_terms(as_one_text("--contrasts", self.contrasts) or "")))

@@ -141,7 +141,7 @@ def target(
     )
     _require(~((final < 0) | (final > 1)), "outcome lies outside bounds")
     live = np.arange(periods) < counts[:, None]
-    survival = bool(np.isin(final[~np.isnan(final)], (0, 1)).all()) and bounds == (0, 1)
+    survival = bool(np.isin(final[~np.isnan(final)], (0, 1)).all()) and tuple(bounds) == (0, 1)
 
     population, bound = (
         Population.of(patients, weights=weights, clusters=clusters),

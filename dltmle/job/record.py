@@ -112,6 +112,7 @@ def run_record(plan: Plan, asked: Asked, networks: list[TransformerModel]) -> di
         "rows": int(task.lengths.sum()),
         "events": int(np.array(schema.exits)[: task.periods, Exit.EVENT].sum()) if schema.survival else None,
         "periods": task.estimand.length,
+        "periods_in_the_table": len((task.enrolment.as_read if task.enrolment else schema).times),
         "loss_inside_periods": task.timing is not None,
         "period": schema.roles.period,
         "natural": [policy.name for policy in task.estimand.asked_policies if policy.natural],

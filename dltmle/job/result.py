@@ -119,8 +119,8 @@ class Result:
 
     def against(self, reference: str) -> Result:
         """The same result, with contrasts against another policy."""
-        self._stored.question.position_of(reference)
-        return self._reporting(reference=reference)
+        self._stored.question.position_of(str(reference))
+        return self._reporting(reference=str(reference))
 
     def at_level(self, level: float) -> Result:
         """The same result, with intervals and bands at another level."""

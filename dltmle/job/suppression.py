@@ -84,6 +84,7 @@ def _baseline(table: pl.DataFrame, rare: dict[str, list[str]], least: int) -> pl
     is_rare = pl.any_horizontal(
         False, *[(pl.col("variable") == name) & pl.col("level").is_in(levels) for name, levels in rare.items()]
     ).fill_null(False)
+    figures = table.columns[table.columns.index("count") :]
     table = table.filter(pl.col("patients") >= least).with_columns(
         rest=pl.col("patients") - pl.col("count"), level=pl.when(is_rare).then(pl.lit(HIDDEN)).otherwise("level")
     )
@@ -93,7 +94,7 @@ def _baseline(table: pl.DataFrame, rare: dict[str, list[str]], least: int) -> pl
     table = table.with_columns(hide=among_levels | _few("count", least) | _few("rest", least) & is_level)
     # The first group is what the others' differences are from.
     table = _blanked(table, pl.col("hide").first().over("variable", "level"), ["difference", "weighted_difference"])
-    table = _blanked(table, pl.col("hide"), table.columns[table.columns.index("count") : -3])
+    table = _blanked(table, pl.col("hide"), figures)
     table = table.with_columns(count=pl.when(is_level | ~_few("rest", least)).then("count"))
     table = table.filter(pl.col("level").ne_missing(HIDDEN)).drop("rest", "of_level", "hide")
     return table.filter(

@@ -42,7 +42,14 @@ def describe_patients(crossfit: CrossFit, bound: float) -> dict[str, pl.DataFram
     del patient, period  # which are large
     return {
         "baseline": baseline_table(schema, read, mass, 1 / np.maximum(chance, 1 / bound)),
-        "missing": missing_table(schema, task.cohort.patients, task.periods),
         "flow": task.enrolment.flow if task.enrolment else flow_of_everyone(task.cohort),
-        "endings": endings_table(schema, task.periods, task.estimand.rolls),
+    }
+
+
+def describe_follow_up(task: Task, last_horizon: int) -> dict[str, pl.DataFrame]:
+    """To that horizon, which may come before the fit's own last."""
+    schema, periods = task.estimand.schema, task.periods - (task.estimand.length - 1 - last_horizon)
+    return {
+        "missing": missing_table(schema, task.cohort.patients, periods),
+        "endings": endings_table(schema, periods, task.estimand.rolls),
     }

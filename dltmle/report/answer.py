@@ -16,6 +16,8 @@ _MOST_TOLD = 5
 def question_text(contents: Contents) -> str:
     question = contents.question
     lost = " and nobody been lost to follow-up" if question.censored else ""
+    if prevented := contents.run.get("competing_as_censoring"):
+        lost += f", and had {contents.labels(prevented)} been prevented"
     competing = f" Follow-up can still end in {phrases.competing(contents)}." if question.competing else ""
     return (
         f"What would the {phrases.quantity(contents)} have been among these {phrases.population(contents)}, had everyone "
@@ -28,7 +30,11 @@ def _some_of(parts: list[str]) -> str:
 
 
 def _has_no_events(contents: Contents, row: Row) -> bool:
-    return contents.question.never_falls and row["estimate"] == 0
+    """An estimate can also be zero because it was clipped. A suppressed count is of some events."""
+    if not (contents.question.never_falls and row["estimate"] == 0):
+        return False
+    events = everyone(contents.diagnostics["weights"]).filter(policy=row["policy"])["events"]
+    return bool(events.head(contents.question.times.index(row["horizon"]) + 1).eq_missing(0).all())
 
 
 def _limits(contents: Contents, row: Row, of_difference: bool = False) -> str:

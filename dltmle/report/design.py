@@ -97,9 +97,8 @@ def _strategy(contents: Contents, name: str, rule: str) -> str:
     always = " in every period in which it is decided" * phrases.has_time(contents)
     if rule == "natural":
         return f"{contents.labels(name)}: treatment as it was given."
-    if rule.replace(".", "").isalnum() and rule not in contents.run.get("covariates", []) + contents.run.get(
-        "baseline", []
-    ):
+    names = [*contents.run.get("covariates", []), *contents.run.get("baseline", [])]
+    if rule.replace(".", "").isalnum() and rule not in (*names, column, contents.question.time_name, "period"):
         return f"{contents.labels(name)}: set {phrases.treatment(contents)} to {contents.labels.level(column, rule)}{always}."
     return f"{contents.labels(name)}: set {phrases.treatment(contents)} by the rule {rule}"
 
@@ -112,6 +111,7 @@ def protocol_rows(contents: Contents) -> list[list[str]]:
     )
     kinds = [_KINDS[kind] for kind in contrasts["kind"].unique(maintain_order=True)]
     ends = ["the outcome"] * question.survival + [phrases.competing(contents)] * bool(question.competing)
+    ends += [contents.labels(own) for own in [run.get("competing_as_censoring")] if own]
     ends += ["loss to follow-up"] * question.censored
     last = phrases.moment(contents, contents.estimates["horizon"][-1])
     until = f" It ended at {', '.join(ends)}{' or ' * bool(ends)}{last}." if phrases.has_time(contents) else ""

@@ -52,11 +52,13 @@ def usual_findings(contents: Contents) -> str:
     return "; ".join(table.filter(pl.col("folds") > _fits(contents) / 2)["finding"].head(_MOST_FINDINGS))
 
 
-def _transformer(h: dict[str, Any]) -> str:
-    return (
-        f"a causal transformer ({counted(h['num_layers'], 'layer')}, {counted(h['nhead'], 'head')}, width "
-        f"{h['dim_emb'] + h['dim_emb_time'] + h['dim_emb_type']}) trained by temporal-difference learning"
-    )
+def _transformer(of_folds: list[dict[str, Any]]) -> str:
+    sizes = {
+        f"{counted(h['num_layers'], 'layer')}, {counted(h['nhead'], 'head')}, width {h['dim_emb'] + h['dim_emb_time'] + h['dim_emb_type']}"
+        for h in of_folds
+    }
+    size = sizes.pop() if len(sizes) == 1 else "of a size that was chosen within each fold"
+    return f"a causal transformer ({size}) trained by temporal-difference learning"
 
 
 def _kept(contents: Contents, of_values: bool) -> dict[str, int]:
@@ -74,7 +76,7 @@ def _source(contents: Contents, name: str, of_values: bool) -> str:
     if name != "transformer":
         return f"the {name} learner"
     if run["preset"] == "paper":
-        return _transformer(run["hyperparameters"][0])
+        return _transformer(run["hyperparameters"])
     kept = _kept(contents, of_values)
 
     def in_folds(component: str) -> str:
@@ -84,7 +86,7 @@ def _source(contents: Contents, name: str, of_values: bool) -> str:
     if kept.get("search"):
         text += f" with {_SEARCH}{in_folds('search')}"
     if kept.get("network"):
-        text += f", corrected by {_transformer(run['hyperparameters'][0])}{in_folds('network')}"
+        text += f", corrected by {_transformer(run['hyperparameters'])}{in_folds('network')}"
     return text
 
 
@@ -157,8 +159,8 @@ def methods_paragraphs(contents: Contents) -> list[str]:
     ]
     of_estimator = [
         _models_text(contents),
-        f"Estimates were {estimator.method}"
-        + (f", with cumulative weights bounded at {run['weight_bound']:.4g}." if run["weight_bound"] else "."),
+        f"Estimates were {estimator.method}.",
+        f"Cumulative weights were bounded at {run['weight_bound']:.4g}." if run["weight_bound"] else "",
         f"Patients were weighted by {run['weights']}." if run["weights"] else "",
     ]
     of_intervals = [

@@ -51,6 +51,7 @@ def baseline(contents: Contents) -> list[Table]:
     described, total = sum(count for _, count in groups), contents.run.get("trials", contents.run["patients"])
     note = "Values are mean (SD), or n (%). SMD is the largest standardized difference from the first group."
     note += " Weights are 1 over the fitted chance of the first treatment." if len(sides) == 2 else " No chance of the first treatment was fitted, so there are no weights."  # fmt: skip
+    note += " Counts are of patients, and all else uses the sampling weights." * bool(contents.run.get("weights"))
     note += " A patient counts once for each trial." * (contents.question.trials == "every")
     note += f" These are {described:,} of {total:,}." * (described < total) + _SUPPRESSED * table["count"].has_nulls()
     note += f" The first {_MOST_ROWS} rows are shown, and tables/baseline.csv has all." * (

@@ -97,7 +97,8 @@ def group(contents: Contents, label: Any) -> str:
 
 
 def has_time(contents: Contents) -> bool:
-    return contents.question.times != [1] or bool(contents.labels.get(TIME_UNIT))
+    is_cut_short = contents.run.get("periods_in_the_table", 1) > 1
+    return is_cut_short or contents.question.times != [1] or bool(contents.labels.get(TIME_UNIT))
 
 
 def counted_time(contents: Contents) -> str | None:

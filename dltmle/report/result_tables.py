@@ -38,6 +38,8 @@ def _intervals(contents: Contents) -> str:
 def _contrast(contents: Contents, row: Row) -> str:
     if row["kind"] == "nnt" and row["supported"]:
         return "{} ({})".format(*phrases.number_needed(row))
+    if row["estimate"] is None and not row["supported"]:
+        return phrases.UNSUPPORTED
     return "no events" if row["kind"] != "difference" and row["lower"] is None and not row["estimate"] else phrases.estimate_and_interval(contents, row)  # fmt: skip
 
 
@@ -130,8 +132,10 @@ def robustness(contents: Contents) -> list[Table]:
             rows.append([name * (number == 0), analysis, *[*cells, _REFERENCE][:2]])
         rows += [["", *row[1:]] for row in observed if row[0] == name]
     bound = contents.run["weight_bound"]
+    is_one_fit = all(own.code != "fitted_again" for own in contents.notes)
     note = (
-        f"{_intervals(contents)} All are from one fit."
+        _intervals(contents)
+        + " All are from one fit." * is_one_fit
         + f" Weights are otherwise bounded at {bound or 0:.4g}." * bool(bound)
     )
     note += " The g-formula's interval is borrowed, and may not cover." + advice

@@ -26,8 +26,8 @@ FIGURES: dict[str, tuple[Callable[[Contents], Figure | None], str, str]] = {
     "curves": (curves.curves_figure, "Estimates under each policy", "{shading}{between}"),
     "policies": (curves.each_policy, "Each policy by itself", "With {level} intervals."),
     "contrasts": (curves.contrasts, "Contrasts over time", "Any shading or bar is the {level} interval at a horizon."),
-    "forest": (answers.forest, "The difference{when} in each subgroup", "With {level} intervals. Each is targeted on its own, from the same fit."),
-    "subgroups": (curves.subgroups, "Subgroups over time", "Any shading or bar is the {level} interval at a horizon."),
+    "forest": (answers.forest, "The difference{when} in each subgroup", "With {level} intervals. Each is targeted on its own, from the same fit.{cut_rows}"),
+    "subgroups": (curves.subgroups, "Subgroups over time", "Any shading or bar is the {level} interval at a horizon.{cut_panels}"),
     "sensitivity": (answers.sensitivity, "The difference under unmeasured confounding", "Γ is the most by which a hidden cause changes the odds of following a policy in any one period. Dark shading is the bounds, and light shading their {level} interval, which reaches zero at any dashed line."),
     "flow": (answers.flow, "The flow of patients", "Follow-up is as it was observed, whatever the treatment."),
     "crude": (curves.crude, "Crude beside adjusted", "Thin lines with open markers are the outcomes of those who happened to follow each policy, with no adjustment."),
@@ -85,6 +85,10 @@ def _between(contents: Contents) -> str:
     return which + lines * ("weighted" in contents.diagnostics["weights"].columns)
 
 
+def _cut(count: int, most: int, things: str) -> str:
+    return f" Only the first {most} {things} are drawn, and the tables have all." * (count > most)
+
+
 def _file(figure: Figure, kind: str) -> bytes:
     figure.savefig(file := io.BytesIO(), format=kind, **_OPTIONS[kind])
     return file.getvalue()
@@ -111,6 +115,10 @@ def draw(contents: Contents, names: Iterable[str] = FIGURES, kinds: Collection[s
         "when": phrases.when(contents, contents.headline),
         "shading": _shading(contents),
         "between": _between(contents),
+        "cut_rows": _cut(
+            (len(contents.question.policies) - 1) * (len(contents.subgroups) + 2), answers.MOST_ROWS, "rows"
+        ),
+        "cut_panels": _cut(len(contents.subgroups), curves.MOST_PANELS, "subgroups"),
     }
     families, absent = installed_families()
     with matplotlib.rc_context(_SETTINGS | {"font.family": families}), warnings.catch_warnings(record=True) as caught:

@@ -14,7 +14,7 @@ from dltmle.report import phrases
 from dltmle.report.contents import Contents
 from dltmle.report.figures.drawing import WIDTH, Drawing, text
 
-_MOST_ROWS, _MOST_PANELS = 48, 6
+MOST_ROWS, _MOST_PANELS = 48, 6
 
 
 def _forest_rows(contents: Contents) -> list[tuple[str, phrases.Row | None]]:
@@ -27,7 +27,7 @@ def _forest_rows(contents: Contents) -> list[tuple[str, phrases.Row | None]]:
         test = "" if tests[policy] is None else f" (interaction {phrases.p_equals(tests[policy])})"
         rows.append((text(contents.labels(policy), 24) + test, None))
         rows += [(text(phrases.group(contents, row["group"])), row) for row in own.to_dicts()]
-    return rows[:_MOST_ROWS]
+    return rows[:MOST_ROWS]
 
 
 def forest(contents: Contents) -> Figure | None:

@@ -14,7 +14,7 @@ from dltmle.report.between_horizons import in_every_period
 from dltmle.report.contents import Contents, everyone
 from dltmle.report.figures.drawing import MOST_BANDS, MOST_DOUBLE_BANDS, Drawing, has_few_horizons, text
 
-_MOST_PANELS = 15
+MOST_PANELS = 15
 _BARS_APART = 2.2  # points
 _UNSUPPORTED: dict[str, Any] = {"linestyle": ":", "marker": "", "linewidth": 1}
 _COLUMNS = ("estimate", "lower", "upper", "band_lower", "band_upper")
@@ -195,7 +195,7 @@ def subgroups(contents: Contents) -> Figure | None:
     d, table = Drawing(contents), contents.estimates
     if not contents.subgroups or len(d.question.times) == 1:
         return None
-    groups = contents.subgroups[:_MOST_PANELS]
+    groups = contents.subgroups[:MOST_PANELS]
     _panels(d, [(phrases.group(contents, own), _of_subgroup(contents, own), d.policies) for own in groups])
     d.legend(d.policies, _key(table))
     return d.figure

@@ -61,9 +61,9 @@ py::array_t<int64_t> in_order_of_kinds(const int64_t* kind, int64_t tokens, cons
 
 // `inputs` are the values, weights and biases of each kind, and the kind and time codes, end to end. With `gradients`
 // None this writes `tokens`. Else `tokens` is their gradient, and it writes that of each input, but for values that are
-// None.
-py::array_t<int64_t> embed(const std::vector<py::object>& inputs, Array kinds, Array periods, Array tokens,
-                           const std::optional<std::vector<py::object>>& gradients, int threads) {
+// None. It returns the tokens' order by kind, which a later call on the same tokens may hand back as `known_order`.
+py::object embed(const std::vector<py::object>& inputs, Array kinds, Array periods, Array tokens,
+                 const std::optional<std::vector<py::object>>& gradients, py::object known_order, int threads) {
   const size_t count = inputs.size() / 3;
   require(count >= 1 && inputs.size() == 3 * count + 2, "embed needs one of each input for each kind");
   require(!gradients || gradients->size() == inputs.size(), "embed needs a gradient for each input");
@@ -95,8 +95,13 @@ py::array_t<int64_t> embed(const std::vector<py::object>& inputs, Array kinds, A
     calls[k].d_weight = output<float>((*gradients)[count + k], "d_weight", {features, dim});
     calls[k].d_bias = output<float>((*gradients)[2 * count + k], "d_bias", {dim});
   }
-  const py::array_t<int64_t> order = in_order_of_kinds(kind, size, counts);
-  for (size_t k = 0; k < count; ++k) calls[k].index = k ? calls[k - 1].index + counts[k - 1] : order.data();
+  const py::object order = known_order.is_none() ? in_order_of_kinds(kind, size, counts) : known_order;
+  const int64_t* places = input<int64_t>(order, "order", {size});
+  if (!known_order.is_none()) {
+    require(std::accumulate(counts.begin(), counts.end(), int64_t{0}) == size, "embed needs a row for each token");
+    check_range(places, size, 0, size, "order");
+  }
+  for (size_t k = 0; k < count; ++k) calls[k].index = k ? calls[k - 1].index + counts[k - 1] : places;
 
   std::vector<TokenCodes> codes;
   int64_t start = dim;

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import settings
-from matplotlib.figure import Figure
 
 from dltmle.inference.support import Support
 from dltmle.native import _cpu
@@ -39,6 +38,8 @@ def one_split(monkeypatch):
 
 @functools.cache
 def blank_figure():
+    from matplotlib.figure import Figure
+
     from dltmle.report import figures
 
     return figures.rendered({"blank": Figure((1, 1))}, figures.KINDS)["blank"]
@@ -47,7 +48,7 @@ def blank_figure():
 @pytest.fixture(autouse=True)
 def blank_figures(request, monkeypatch):
     """Most of a report's time is matplotlib's. Figures are made in every test, but rendered only in those so marked."""
-    if not request.node.get_closest_marker("renders"):
+    if not (request.node.get_closest_marker("renders") or request.node.get_closest_marker("native")):
         blank = blank_figure()
         monkeypatch.setattr("dltmle.report.figures.rendered", lambda figures, kinds: dict.fromkeys(figures, blank))
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from dltmle.arrays import Floats
 from dltmle.data.complaints import Complaints
 from dltmle.data.names import as_number, plain
 from dltmle.data.roles import EXIT, PERIOD, Roles
@@ -23,11 +24,11 @@ from dltmle.errors import DataError, OptionError, listed
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ t](\d\d:\d\d:\d\d)(?:\.0+)?")
 
 
-def _near(times: list[Any], number: float | None) -> list[int]:
+def _near(times: Floats, number: float | None) -> list[int]:
     """The periods whose label is this number, or else rounds to it."""
     if number is None or not abs(number) < float("inf"):
         return []
-    distances = np.abs(np.array([as_number(time) for time in times], float) - number)
+    distances = np.abs(times - number)
     places = -int(Decimal(repr(number)).as_tuple().exponent)
     exact = np.flatnonzero(distances <= 1e-9 * max(1, abs(number)))
     found = exact if len(exact) or places <= 1 else np.flatnonzero(distances <= 0.501 * 10.0**-places)
@@ -45,8 +46,9 @@ def periods_labelled(times: list[Any], labels: Iterable[Any], option: str, time_
     by_spelling, periods = defaultdict(list), []
     for index, time in enumerate(times):
         by_spelling[_spelling(time)].append(index)
+    numbers = np.array([as_number(time) for time in times], float)
     for wanted in labels:
-        found = by_spelling.get(_spelling(wanted)) or _near(times, as_number(wanted))
+        found = by_spelling.get(_spelling(wanted)) or _near(numbers, as_number(wanted))
         if len(found) != 1:
             raise OptionError(
                 f"{option}: there is no period at {time_name} = {wanted}. The periods run from {times[0]} to {times[-1]}: {listed(times)}."

@@ -84,6 +84,12 @@ def _normals(size: int) -> Floats:
 
 def band_quantile(covariance: Floats, level: float = 0.95) -> float:
     """The quantile of the largest |Z|, drawn from the estimates' correlation alone."""
+    return _band_quantile(covariance.astype(float).tobytes(), len(covariance), level)
+
+
+@lru_cache(maxsize=8)  # each contrast with an unsupported policy asks again for both policies' own bands
+def _band_quantile(cells: bytes, size: int, level: float) -> float:
+    covariance = np.frombuffer(cells).reshape(size, size)
     se, pointwise = np.sqrt(np.diag(covariance)), Confidence(level).normal_quantile
     if len(se) < 2:
         return pointwise

@@ -75,6 +75,7 @@ def embed(
     periods: Ints,
     tokens: Floats,
     gradients: list[Floats | None] | None,
+    known_order: Ints | None,
     threads: int,
     /,
 ) -> Ints: ...

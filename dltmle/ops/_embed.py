@@ -58,31 +58,37 @@ def _width(biases: Sequence[Tensor], kind_codes: Tensor, time_codes: Tensor) -> 
 
 
 def _on_cpu(
-    inputs: Sequence[Tensor], kinds: Tensor, periods: Tensor, tokens: Tensor, slopes: list[Any] | None
+    inputs: Sequence[Tensor],
+    kinds: Tensor,
+    periods: Tensor,
+    tokens: Tensor,
+    slopes: list[Any] | None = None,
+    order: Tensor | None = None,
 ) -> Tensor:
-    """Forward, or with `slopes` backward. Returns the tokens' order by kind."""
+    """Forward, or with `slopes` backward. Returns the tokens' `order` by kind, which that need not find again."""
     indices = host(kinds, torch.int64), host(periods, torch.int64)
-    return torch.from_numpy(_cpu.embed([*map(host, inputs)], *indices, host(tokens), slopes, torch.get_num_threads()))
+    known = None if order is None else order.numpy()
+    return torch.from_numpy(
+        _cpu.embed([*map(host, inputs)], *indices, host(tokens), slopes, known, torch.get_num_threads())
+    )
 
 
 class _Eager(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kinds: Tensor, periods: Tensor, width: int, *inputs: Tensor) -> Tensor:
-        ctx.save_for_backward(kinds, periods, *inputs)
-        _on_cpu(
-            inputs, kinds, periods, out := torch.empty((len(kinds), width), dtype=torch.float32, device="cpu"), None
-        )
+        out = torch.empty((len(kinds), width), dtype=torch.float32, device="cpu")
+        ctx.save_for_backward(_on_cpu(inputs, kinds, periods, out), kinds, periods, *inputs)
         return out.to(inputs[-2].dtype)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
-        kinds, periods, *inputs = ctx.saved_tensors
+        order, kinds, periods, *inputs = ctx.saved_tensors
         slopes = [
             np.empty(x.shape, np.float32) if at >= len(inputs[-2]) or x.requires_grad else None
             for at, x in enumerate(inputs)
         ]
-        _on_cpu(inputs, kinds, periods, d_out, slopes)
+        _on_cpu(inputs, kinds, periods, d_out, slopes, order)
         return None, None, None, *[None if own is None else torch.from_numpy(own) for own in slopes]
 
 
@@ -98,7 +104,7 @@ def _forward(
 ) -> tuple[Tensor, Tensor]:
     out = kind_codes.new_empty((len(kinds), _width(biases, kind_codes, time_codes)), dtype=torch.float32)
     if not takes_gpu_path(out):
-        order = _on_cpu([*values, *weights, *biases, kind_codes, time_codes], kinds, periods, out, None)
+        order = _on_cpu([*values, *weights, *biases, kind_codes, time_codes], kinds, periods, out)
         return out.to(kind_codes.dtype), order
     counts = [len(x) for x in values]
     ordered, order = kinds.sort(stable=True)
@@ -139,7 +145,7 @@ def _backward(
             triton_kernels("embed").sum_by_code(d_out[:, start : start + slope.shape[1]], rows, slope)
             start += slope.shape[1]
     else:
-        _on_cpu(inputs, kinds, periods, d_out, [*[None] * first, *[slope.numpy() for slope in slopes[first:]]])
+        _on_cpu(inputs, kinds, periods, d_out, [*[None] * first, *[slope.numpy() for slope in slopes[first:]]], order)
     return [slope.to(x.dtype) for slope, x in zip(slopes[first:], inputs[first:], strict=True)]
 
 

@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib
-from fontTools import subset, ttLib
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont
 from matplotlib.text import Text
@@ -44,6 +43,8 @@ def _texts_by_font(figures: Iterable[Figure]) -> dict[str, list[Text]]:
 
 def _cut_down(source: str, texts: list[Text], target: Path) -> None:
     """Writes the font with only these texts' letters, and has them use it. A text that needs a second font keeps its own."""
+    from fontTools import subset, ttLib
+
     with ttLib.TTFont(source, lazy=True, recalcTimestamp=False) as font:
         known = {"\n", *map(chr, font.getBestCmap() or ())}
         texts = [text for text in texts if known.issuperset(text.get_text())]

@@ -40,7 +40,8 @@ WHEELS ?= wheels
 demo: .venv/package
 	$(BIN)/python examples/registry_demo.py
 
-lint: .venv/development
+# It needs no kernels, so `make test` runs it while they compile.
+lint: .venv/dependencies
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -58,8 +59,8 @@ programs:
 		{ apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium iproute2 >/dev/null; }
 
 test:
-	$(MAKE) --no-print-directory --jobs 3 .venv/development programs
-	$(MAKE) --no-print-directory --jobs 2 lint pytest
+	$(MAKE) --no-print-directory --jobs 3 .venv/kernels lint programs
+	$(MAKE) --no-print-directory pytest
 
 PYTEST := OMP_WAIT_POLICY=passive $(BIN)/pytest -q -ra --numprocesses auto --dist worksteal
 pytest: .venv/development

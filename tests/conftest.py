@@ -64,6 +64,13 @@ def instruction_set(request):
     _cpu.select_instruction_set(before)
 
 
+@pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (mark := item.get_closest_marker("slow_cases")) and any(own in item.callspec.id for own in mark.args):
+            item.add_marker("slow")
+
+
 def pytest_configure():
     import torch
 

@@ -58,7 +58,7 @@ def _best_cuts(marker: Marker, among: Flags, score: Floats, standardized: bool) 
             share = (ends + 1) / len(order)
             total = (total - share * sums[-1]) / np.sqrt((ends + 1) * (1 - share))
         end = ends[total.argmax()]
-        cut = _roundest(values[math.ceil((1 - _SLACK) * end)], values[end + 1])
+        cut = _roundest(float(values[math.ceil((1 - _SLACK) * end)]), float(values[end + 1]))
         found.append((float(total.max()), Condition(marker, sign > 0, sign * cut)))
     return found
 

@@ -120,6 +120,7 @@ def test_a_probability_that_no_model_gave_is_null():
 
 
 @pytest.mark.parametrize("name", STORABLE)
+@pytest.mark.slow_cases("deepace", "superlearner")
 def test_a_saved_fit_gives_the_same_bits_with_no_fitting(name, tmp_path, no_fitting):
     fit = dltmle.train(COHORT, STATIC, **{"threads": 1} | STORABLE[name])
     fit.save(tmp_path)

@@ -120,6 +120,7 @@ FORMATS = {
 @pytest.mark.parametrize("layout", [one_row, counted_rows, start_stop, dated, long, wide])
 @settings(max_examples=2)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.slow_cases("dated", "counted_rows")
 def test_a_cohort_in_any_layout_and_format_gives_kaplan_meier(tmp_path_factory, layout, seed):
     rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("tables")
     cohort = draw(rng)

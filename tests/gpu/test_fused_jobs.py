@@ -230,6 +230,7 @@ main()
         ("driver.devices, driver.launches_before_failure = 2, 3", "The CPU took over"),
     ],
 )
+@pytest.mark.slow_cases("pass-")
 def test_the_first_rank_tells_of_a_gpu_that_another_lacks_or_loses(driver, visits, trouble, words):
     options, place = ["--preset", "linear", "--folds", "2", "--threads", "1"], os.environ | loopback()
     ranks = [

@@ -41,6 +41,7 @@ except LostRankError as error:
 @pytest.mark.parametrize(
     ("other", "words"), [("dies", "Rank 0 lost touch"), ("fails", "Rank 0 lost touch"), ("is slow", "the sum is 2")]
 )
+@pytest.mark.slow_cases("fails")
 def test_a_lost_rank_gives_the_usual_error_and_a_slow_one_is_waited_for(other, words):
     place = os.environ | loopback()
     ranks = [

@@ -35,6 +35,7 @@ def on_own_device(op, **options):
         (3, False, 0.1, torch.bfloat16),
     ],
 )
+@pytest.mark.slow_cases("dtype2", "dtype3", "dtype5")
 def test_attention_matches_the_reference(device, dim, branches, dropout, dtype):
     tensors, offsets, visible = attention_case(LENGTHS, 2, dim, branches, dtype)
     options = {"offsets": offsets.int(), "visible": visible, "dropout": dropout, "seed": 2**32 - 7}

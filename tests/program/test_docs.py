@@ -17,6 +17,7 @@ BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+@pytest.mark.slow_cases("report.md", "tutorial-records.md", "policies.md")
 def test_the_commands_of_a_page_run(page, tmp_path, monkeypatch, one_split):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

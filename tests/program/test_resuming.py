@@ -83,6 +83,7 @@ def stop_midway(process, how):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow_cases("2")
 def test_the_same_command_resumes_and_gives_the_same_bits(job, how):
     job += ["--threads", "2"]
     assert "Traceback" not in stop_midway(start_slowly(job), how)
@@ -139,6 +140,7 @@ def numbers(document):
     return [[row["estimate"], row["se"]] for row in document["estimates"]]
 
 
+@pytest.mark.slow
 def test_two_ranks_with_uneven_shares_agree_with_one_process(job, monkeypatch):
     Path("network.toml").write_text("max_epochs = 5\nbatch_size = 7")  # each rank draws its own dropout
     job += ["--cluster", "site", "--by", "sex", "--preset", "paper", "--threads", "1"]

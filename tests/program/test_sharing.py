@@ -108,6 +108,7 @@ def test_long_stages_say_how_much_time_is_left(large, monkeypatch, capsys):
     "policies",
     [{"never": 0, "high": "marker > 0"}, {"always": 1, "stay": "keep(treated = 0)"}, {"coin": "bernoulli(0.3)"}],
 )
+@pytest.mark.slow_cases("policies1", "policies2")
 def test_leaving_out_the_rows_that_no_policy_reaches_changes_only_the_calibration(large, monkeypatch, policies):
     cohort = read(untidy())
     whole = quick(cohort, policies, by="sex")

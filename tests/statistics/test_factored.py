@@ -65,6 +65,7 @@ MIXED = ["least(a0 + a2, 2)", "natural", "case when x > 0 then 1 else 0 end", "c
 
 
 @pytest.mark.parametrize(("treatments", "rule"), [(20, set_two), (20, shift_two), (5, draw_all)])
+@pytest.mark.slow_cases("20-")
 def test_weights_alone_and_values_alone_each_give_the_truth(treatments, rule):
     table, truth = treated(5000, treatments), treated(200_000, treatments, rule, seed=1).filter(t=2)["y"].mean()
     result = dltmle.estimate(
@@ -124,6 +125,7 @@ def test_draws_follow_the_rule_and_do_not_depend_on_the_block():
 
 
 @pytest.mark.parametrize("learner", [{"hyperparameters": {"max_epochs": 1}}, {"learner": "glm"}], ids=str)
+@pytest.mark.slow_cases("hyperparameters")
 def test_every_kind_of_policy_is_fitted_saved_and_predicted(learner, tmp_path):
     table = treated(600, 6)
     policies = {
@@ -172,6 +174,7 @@ def test_patients_who_never_get_one_treatment_are_named():
 
 
 @pytest.mark.parametrize("sizes", [(12, 10), (12, 12, 12)])
+@pytest.mark.slow_cases("sizes1")
 def test_randomized_treatments_that_are_left_alone_take_nothing_from_the_overlap(sizes):
     rng = np.random.default_rng(0)
     columns = {name: rng.integers(size, size=3000) for name, size in zip(NAMES, sizes, strict=False)}

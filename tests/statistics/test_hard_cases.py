@@ -75,6 +75,7 @@ def test_a_hard_case(case, options):
 
 @pytest.mark.parametrize("case", ["nobody ever follows", "one period", "a constant measured outcome"])
 @pytest.mark.renders
+@pytest.mark.slow_cases("constant")
 def test_the_report_of_a_hard_case_is_written(case, tmp_path):
     quick(read(CASES[case][0]), out=tmp_path)
     assert "nan" not in (tmp_path / "tables" / "estimates.csv").read_text().lower()

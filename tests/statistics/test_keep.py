@@ -24,6 +24,7 @@ def truth():
     [{}, GLM, GLM | {"targeting": "sequential"}, {"preset": "paper", "hyperparameters": {"max_epochs": 3}}],
     ids=["default", "glm", "sequential", "paper"],
 )
+@pytest.mark.slow_cases("paper")
 def test_two_thresholds_in_one_fit_recover_their_truths(truth, options):
     result = quick(PRESSURE.cohort(12_000, 3), PRESSURE.policies, **options)
     for name, value in truth.items():

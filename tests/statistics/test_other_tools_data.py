@@ -87,6 +87,7 @@ LONG = ("star_k_cohort.csv.gz", "lmtp_sim_t4.csv")
 
 
 @pytest.mark.parametrize("file", [pytest.param(own, marks=[pytest.mark.slow] * (own in LONG)) for own in CASES])
+@pytest.mark.slow_cases("stremr", "basicdata_n")
 def test_the_default_agrees_with_the_known_values(outside_data, file):
     options, known = CASES[file]
     error, se = errors(outside_data / file, options, known)

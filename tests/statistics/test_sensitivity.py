@@ -40,6 +40,7 @@ def test_the_exact_bounds_hold_the_truth_on_both_sides(seed):
 
 
 @pytest.mark.parametrize("world", WORLDS)
+@pytest.mark.slow_cases("world0", "world1")
 def test_the_estimates_are_the_exact_bounds_and_hold_a_truth_that_the_usual_interval_misses(world):
     table, missed = risks(result_of(world).sensitivity).filter(pl.col("policy") != "natural"), 0
     for row in table.to_dicts():

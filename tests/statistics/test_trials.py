@@ -33,6 +33,7 @@ def drawn_predictions(monkeypatch):
 @pytest.mark.parametrize("targeting", ["td", "sequential", "none"])
 @given(world=WORLDS, policy=POLICY, horizon=HORIZON)
 @settings(max_examples=12)
+@pytest.mark.slow_cases("none")
 def test_the_estimate_and_influence_values_are_those_of_the_plain_loop(targeting, world, policy, horizon):
     solution = evidence_of(world.trained).solution(TARGETING[targeting], policy)
     patients = world.trial_chains(policy, horizon, fluctuation_of(world, solution, horizon))

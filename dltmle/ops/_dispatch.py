@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -53,9 +54,9 @@ def triton_kernels(name: str) -> ModuleType:
 
 def host(tensor: Tensor, dtype: torch.dtype = torch.float32) -> NDArray[Any]:
     """A contiguous numpy view of a CPU tensor, copied only if it has to be."""
-    if tensor.dtype != dtype or not tensor.is_contiguous():
-        tensor = tensor.detach().to(dtype).contiguous()
-    return tensor.numpy(force=True)
+    if tensor.dtype != dtype:
+        tensor = tensor.detach().to(dtype)
+    return np.asarray(tensor.numpy(force=True), order="C")
 
 
 def require(holds: bool, message: str) -> None:

@@ -77,6 +77,7 @@ class _Eager(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kinds: Tensor, periods: Tensor, width: int, *inputs: Tensor) -> Tensor:
         out = torch.empty((len(kinds), width), dtype=torch.float32, device="cpu")
+        kinds, periods = kinds.long(), periods.long()  # once, for both passes
         ctx.save_for_backward(_on_cpu(inputs, kinds, periods, out), kinds, periods, *inputs)
         return out.to(inputs[-2].dtype)
 

@@ -26,6 +26,11 @@ def says_lost(name: str) -> pl.Expr:
     return ~pl.col(name).str.to_lowercase().is_in(list(_NOT_LOST))
 
 
+def competing_reason(roles: Roles) -> str:
+    """Its name among the reasons for censoring, where it is taken for one."""
+    return f"competing event '{roles.competing}'"
+
+
 class Flags:
     """LOST is 0 or a reason, from 1. ENDED is 0, BEFORE_OUTCOME or AFTER_OUTCOME."""
 
@@ -43,7 +48,7 @@ class Flags:
             self._competing = (self._numbers(roles.competing).fill_null(0) != 0).cast(pl.Int8)
             self._check_competing_codes(roles.competing)
         if roles.competing_as_censoring:
-            self.reasons.append(f"competing event '{roles.competing}'")
+            self.reasons.append(competing_reason(roles))
             self._lost = (
                 pl.when((self._lost == 0) & (self._competing == 1)).then(len(self.reasons)).otherwise(self._lost)
             )

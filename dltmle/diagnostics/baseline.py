@@ -108,13 +108,12 @@ def baseline_table(schema: Schema, read: ReadColumns, mass: Floats, weight: Floa
     return pl.DataFrame(table, _COLUMNS, orient="row").with_columns(finite)
 
 
-def missing_table(schema: Schema, patients: int, periods: int) -> pl.DataFrame:
+def missing_table(schema: Schema, patients: int, unmeasured: int) -> pl.DataFrame:
     """Each column's blanks: among patients for a baseline column or the last measured outcome, and else among the periods at risk."""
     at_risk = max(schema.rows_at_risk, 1)
     rows = [(own.name, "baseline", own.blanks, own.blanks / patients) for own in schema.baseline]
     rows += [(own.name, "covariate", own.blanks, own.blanks / at_risk) for own in schema.covariates]
     if schema.measured:
-        unseen = patients - schema.outcomes_seen[periods - 1]
-        rows.append((schema.outcome.name, "outcome", unseen, unseen / patients))
+        rows.append((schema.outcome.name, "outcome", unmeasured, unmeasured / patients))
     columns = {"variable": pl.String, "role": pl.String, "blank": pl.Int64, "share": pl.Float64}
     return pl.DataFrame(rows, columns, orient="row")

@@ -40,7 +40,7 @@ from dltmle.job.result import Result
 from dltmle.job.result_file import Answer, Stored
 from dltmle.job.robustness import MOST_CELLS_UNASKED, other_answers
 from dltmle.job.suppression import suppressed
-from dltmle.job.time_zero import describe_follow_up, describe_patients
+from dltmle.job.time_zero import describe_follow_up, describe_patients, last_rows
 from dltmle.learners.protocol import Model, Weighting, can_store, dependence
 from dltmle.runtime.files import PathLike
 from dltmle.runtime.forks import refuse_if_forked
@@ -353,7 +353,8 @@ class Fit:
                 headline = headline_period(question, everyone, reported.reference, reported.horizons)
                 bounds = find_bounds(fit._crossfit, reported.gammas, reported.horizons, headline, asked.bound, progress)
             others = fit._other_answers(asked, answers, own) if for_report or request.compare else {}
-            patients = self._patients(asked.bound) | describe_follow_up(plan.task, reported.horizons[-1])
+            last = last_rows(plan.task, reported.horizons[-1])
+            patients = self._patients(asked.bound) | describe_follow_up(plan.task, last, question.trials)
         plan.context.backend.compare_notes(plan.context.team)
         notes = self._notes(asked, fits.values())
         origin = record.rmst_origin(plan.task.estimand.schema) if request.rmst and not plan.task.enrolment else ()
@@ -384,7 +385,7 @@ class Fit:
             projection=projection,
             bounds=bounds,
             other_answers=others,
-            run=record.run_record(plan, asked, self._networks)
+            run=record.run_record(plan, asked, self._networks, last.events)
             | {
                 "config": None if _NOT_AS_TRAINED in notes else record.study_file(plan, asked),
                 "seconds": round(self._seconds + time.perf_counter() - started, 2),

@@ -11,7 +11,6 @@ import polars as pl
 
 from dltmle._version import __version__
 from dltmle.data.schema import Schema
-from dltmle.data.trajectories import Exit
 from dltmle.diagnostics.accounting import accounting_table
 from dltmle.errors import Notice
 from dltmle.estimand.task import Task
@@ -100,7 +99,7 @@ def study_file(plan: Plan, asked: Asked) -> str | None:
     return config_text(plan.task.cohort._origin | given | {"policies": plan.rules})
 
 
-def run_record(plan: Plan, asked: Asked, networks: list[TransformerModel]) -> dict[str, Any]:
+def run_record(plan: Plan, asked: Asked, networks: list[TransformerModel], events: int) -> dict[str, Any]:
     task, context, schema = plan.task, plan.context, plan.task.estimand.schema
     return {
         "backend": context.backend.name_in_the_end,
@@ -110,13 +109,14 @@ def run_record(plan: Plan, asked: Asked, networks: list[TransformerModel]) -> di
         "version": __version__,
         "data": schema.source,
         "rows": int(task.lengths.sum()),
-        "events": int(np.array(schema.exits)[: task.periods, Exit.EVENT].sum()) if schema.survival else None,
+        "events": events if schema.survival else None,
         "periods": task.estimand.length,
         "periods_in_the_table": len((task.enrolment.as_read if task.enrolment else schema).times),
         "loss_inside_periods": task.timing is not None,
         "period": schema.roles.period,
         "natural": [policy.name for policy in task.estimand.asked_policies if policy.natural],
         "competing_as_censoring": schema.roles.competing if schema.roles.competing_as_censoring else None,
+        "competing_value": schema.roles.competing_value,
         "outcome_type": schema.outcome_type,
         "treatment_type": schema.treatment_type,
         "baseline": [column.name for column in schema.baseline],

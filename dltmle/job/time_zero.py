@@ -7,7 +7,7 @@ import polars as pl
 
 from dltmle.arrays import Floats, Ints, in_columns
 from dltmle.diagnostics.baseline import ReadColumns, baseline_table, missing_table
-from dltmle.diagnostics.endings import endings_table
+from dltmle.diagnostics.endings import LastRows, endings_table
 from dltmle.estimand.block import Block, MechanismLogits
 from dltmle.estimand.enrolment import flow_of_everyone
 from dltmle.estimand.law import is_law_known, treatment_law
@@ -46,10 +46,16 @@ def describe_patients(crossfit: CrossFit, bound: float) -> dict[str, pl.DataFram
     }
 
 
-def describe_follow_up(task: Task, last_horizon: int) -> dict[str, pl.DataFrame]:
-    """To that horizon, which may come before the fit's own last."""
-    schema, periods = task.estimand.schema, task.periods - (task.estimand.length - 1 - last_horizon)
+def last_rows(task: Task, last_horizon: int) -> LastRows:
+    """That horizon may come before the fit's own last."""
+    if task.estimand.rolls:
+        return LastRows.of_trials(task.estimand.schema, task.cohort._shards, last_horizon)
+    return LastRows.from_entry(task.estimand.schema, last_horizon)
+
+
+def describe_follow_up(task: Task, last: LastRows, trials: str | None) -> dict[str, pl.DataFrame]:
+    schema = task.estimand.schema
     return {
-        "missing": missing_table(schema, task.cohort.patients, periods),
-        "endings": endings_table(schema, periods, task.estimand.rolls),
+        "missing": missing_table(schema, task.cohort.patients, last.without_a_measurement),
+        "endings": endings_table(schema, last, has_many_trials=trials == "every"),
     }

@@ -21,7 +21,7 @@ def question_text(contents: Contents) -> str:
     competing = f" Follow-up can still end in {phrases.competing(contents)}." if question.competing else ""
     return (
         f"What would the {phrases.quantity(contents)} have been among these {phrases.population(contents)}, had everyone "
-        f"followed each policy for {phrases.treatment(contents)}{lost}?{competing}"
+        f"followed each policy for {phrases.treatment(contents)}{lost}?{competing}{phrases.value_after_competing(contents)}"
     )
 
 

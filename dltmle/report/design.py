@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dltmle.diagnostics.endings import STUDY_ENDED
 from dltmle.errors import counted, listed
 from dltmle.estimators.table import choose_estimator
 from dltmle.report import phrases
@@ -60,10 +61,12 @@ def loss_text(contents: Contents) -> str:
     if run.get("loss_inside_periods"):
         sentences.append("Follow-up that ended inside a period was weighted for by the time at which it ended.")
     if question.competing:
-        sentences.append(f"Follow-up ended at {phrases.competing(contents)}, which was not treated as censoring.")
+        sentences.append(
+            f"Follow-up ended at {phrases.competing(contents)}, which was not treated as censoring.{phrases.value_after_competing(contents)}"
+        )
     if prevented := run.get("competing_as_censoring"):
         sentences.append(
-            f"The competing event ({contents.labels(prevented)}) was treated as censoring, as if it were prevented."
+            f"The competing event ({contents.labels(prevented)}) was treated as censoring, as if it were prevented. That needs the history to hold its common causes with the outcome too."
         )
     return " ".join(sentences) or "Nobody was lost to follow-up."
 
@@ -113,6 +116,8 @@ def protocol_rows(contents: Contents) -> list[list[str]]:
     ends = ["the outcome"] * question.survival + [phrases.competing(contents)] * bool(question.competing)
     ends += [contents.labels(own) for own in [run.get("competing_as_censoring")] if own]
     ends += ["loss to follow-up"] * question.censored
+    if "endings" in contents.diagnostics and STUDY_ENDED in contents.diagnostics["endings"]["ending"]:
+        ends.append("the end of the study")
     last = phrases.moment(contents, contents.estimates["horizon"][-1])
     until = f" It ended at {', '.join(ends)}{' or ' * bool(ends)}{last}." if phrases.has_time(contents) else ""
     contrast = "None: there is one policy."
@@ -126,7 +131,7 @@ def protocol_rows(contents: Contents) -> list[list[str]]:
         ],
         ["Time zero", time_zero_text(contents)],
         ["Follow-up", periods_text(contents) + until],
-        ["Outcome", f"The {phrases.quantity(contents)}."],
+        ["Outcome", f"The {phrases.quantity(contents)}.{phrases.value_after_competing(contents)}"],
         ["Contrast", contrast],
         ["Analysis", f"{phrases.capital(estimator.title)}. {adjustment_text(contents)}"],
     ]

@@ -134,6 +134,7 @@ def _further_text(contents: Contents) -> list[str]:
         "The limits of a number needed to treat are the inverses of the difference's.": "nnt" in kinds,
         "Subgroups' differences were compared by a Wald test with Welch's correction.": "interactions" in answers,
         "Effect modification was estimated by least squares on the influence values, with robust errors.": "modifiers" in answers,
+        "The marginal structural model is a working one: a projection of the policies' estimates, which need not follow it.": "msm" in answers,
         "Bounds under unmeasured confounding let a hidden cause change the odds of following a policy by at most Γ in each period, and are not known to be sharp.": "sensitivity" in answers,
         "E-values are derived for a single decision, and so are a rough guide.": len(contents.question.times) > 1 and contents.contrasts["e_value"].count(),
     }  # fmt: skip

@@ -75,11 +75,20 @@ def competing(contents: Contents) -> str:
 
 def quantity(contents: Contents) -> str:
     question = contents.question
+    if question.survival and contents.run.get("competing_value") == 1:
+        return f"risk of {outcome(contents)} or {competing(contents)}"
     if question.survival:
         return f"{'cumulative incidence' if question.competing else 'risk'} of {outcome(contents)}"
     if question.recurrent:
         return f"mean number of events of {outcome(contents)}"
     return f"{'share with' if question.is_risk else 'mean of' if outcome(contents).startswith('the ') else 'mean'} {outcome(contents)}"
+
+
+def value_after_competing(contents: Contents) -> str:
+    """A sentence that starts with a space, if a measured outcome is given one."""
+    if contents.question.survival or (value := contents.run.get("competing_value")) is None:
+        return ""
+    return f" After {competing(contents)} the outcome counts as {value:g}."
 
 
 def population(contents: Contents) -> str:

@@ -96,6 +96,15 @@ def test_a_first_row_of_no_length_gives_its_values_to_the_next():
     assert rows_of(cohort, "w", "x") == [(50 + own, 7 + own) for own in range(6)]
 
 
+@pytest.mark.parametrize("ending", [{"end_of_study": "stop2"}, {"censoring": "lost"}])
+def test_a_recurrent_event_at_the_very_end_of_follow_up_counts(ending):
+    rows = [SIX.with_columns(y=0, start=0, lost=1), SIX.with_columns(start=20, lost=0)]
+    table = pl.concat(rows, how="vertical_relaxed").with_columns(stop=20, stop2=20)
+    table = table.with_columns(lost=pl.col("lost") * (pl.col("id") < 3))
+    cohort = read(table, start="start", stop="stop", period=10, outcome_type="recurrent", **ending)
+    assert sum(values(cohort, "y")) == 3
+
+
 def test_one_value_may_stand_for_a_list_and_not_a_list_for_one_column():
     assert read(at_times([0, 1]), time="t", treatment_times=0).patients == 6
     with pytest.raises(InputError, match="--outcome takes the name of one column"):

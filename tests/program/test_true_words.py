@@ -28,10 +28,31 @@ def test_the_flow_ends_at_the_horizon_that_is_reported():
     assert earlier.diagnostics["endings"].equals(quick(cohort, horizons=[2], **LINEAR).diagnostics["endings"])
 
 
+@pytest.mark.parametrize("trials", ["first", "every"])
+def test_the_flow_of_trials_ends_at_each_patients_own_last_horizon(trials):
+    table = registry(600, 6)
+    result = quick(read(table), eligible="marker > 0", trials=trials, horizons=[2], **LINEAR)
+    starts = (
+        table.filter(pl.col("marker") > 0, pl.col("t") < 6).group_by("id").agg(first=pl.min("t"), every=pl.max("t"))
+    )
+    followed = table.join(starts, "id").filter(pl.col("t") <= pl.col(trials) + 1)
+    endings = dict(result.diagnostics["endings"].rows())
+    assert result.run["events"] == endings["had the outcome"] == followed["event"].sum()
+    assert endings["were lost to follow-up"] == followed["lost"].sum() and sum(endings.values()) == starts.height
+
+
+def test_the_value_after_a_competing_event_is_stated_and_is_not_missing():
+    table = registry().with_columns(y=pl.col("sbp") + 50)
+    result = quick(read(table, outcome="y", competing="event", competing_value=0), **LINEAR)
+    assert "the outcome counts as 0" in words(result)
+    assert result.diagnostics["missing"].filter(role="outcome")["blank"].item() == table["lost"].sum()
+
+
 def test_weights_and_a_prevented_competing_event_are_stated():
     table = registry().with_columns(w=1 + pl.col("sex")).rename({"lost": "died"})
     cohort = read(table, censoring=None, competing="died", competing_as_censoring=True, weights="w")
-    text = words(quick(cohort, {"never": 0, "same": "treated"}, **LINEAR))
+    text = words(result := quick(cohort, {"never": 0, "same": "treated"}, **LINEAR))
+    assert dict(result.diagnostics["endings"].rows())["had the competing event"] == table["died"].sum()
     assert "had died been prevented" in text and "uses the sampling weights" in text and "by the rule treated" in text
 
 

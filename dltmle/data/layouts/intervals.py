@@ -207,8 +207,14 @@ class IntervalLayout(Layout):
 
     def _events_first(self, frame: pl.DataFrame, survival: bool) -> pl.DataFrame:
         """An event at the very moment of a loss was seen, as Kaplan and Meier count it."""
+        goes_on = ~LAST & (pl.col(_END).shift(-1) == pl.col(_END))
+        if self.roles.recurrent and frame.select(goes_on.any()).item():  # follow-up ends with that moment's last row
+            frame = frame.with_columns(
+                pl.when(goes_on).then(0).otherwise(pl.col(name).max().over(ID, _END)).alias(name)
+                for name in (LOST, ENDED)
+            )
         happens = (pl.col(self.roles.outcome).eq_missing(1) & survival) | (pl.col(COMPETING) == 1)
-        at_once = happens | (~LAST & happens.shift(-1) & (pl.col(_END).shift(-1) == pl.col(_END))).fill_null(False)
+        at_once = happens | (goes_on & happens.shift(-1)).fill_null(False)
         self.complaints.tally(
             frame,
             at_once & (pl.col(LOST) > 0),

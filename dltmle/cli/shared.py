@@ -27,7 +27,7 @@ Options = dict[str, Any]
 
 
 def leads() -> bool:
-    return os.environ.get("RANK", "0") == "0"
+    return os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
 
 
 def pick(options: Options, names: Iterable[str]) -> Options:

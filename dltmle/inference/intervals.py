@@ -16,6 +16,7 @@ from dltmle.arrays import Flags, Floats
 from dltmle.errors import OptionError
 
 _DRAWS = 20_000
+_MOST_REMEMBERED = 500  # horizons. A larger covariance is not worth its memory.
 Interval = Callable[[Floats, Floats, Floats | float], tuple[Floats, Floats]]  # from an estimate, its SE and a quantile
 
 
@@ -84,7 +85,8 @@ def _normals(size: int) -> Floats:
 
 def band_quantile(covariance: Floats, level: float = 0.95) -> float:
     """The quantile of the largest |Z|, drawn from the estimates' correlation alone."""
-    return _band_quantile(covariance.astype(float).tobytes(), len(covariance), level)
+    find = _band_quantile if len(covariance) <= _MOST_REMEMBERED else _band_quantile.__wrapped__
+    return find(covariance.astype(float).tobytes(), len(covariance), level)
 
 
 @lru_cache(maxsize=8)  # each contrast with an unsupported policy asks again for both policies' own bands

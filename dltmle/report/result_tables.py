@@ -114,10 +114,9 @@ def _natural_course(contents: Contents, table: pl.DataFrame) -> tuple[list[list[
     crude = contents.weights_at_headline.filter(policy=natural[0])["crude"].item()
     se = table.filter(pl.col("reference").is_null(), policy=natural[0])["se"][0]
     cells = [phrases.amount(contents, crude, se), ""]
-    in_part = contents.question.recurrent and contents.run.get("loss_inside_periods")
-    note = " The observed mean leaves out events in the period of a patient's loss, and so can be too low." * bool(
-        in_part
-    )
+    note = ""
+    if contents.question.recurrent and contents.run.get("loss_inside_periods"):
+        note = " The observed mean leaves out events in the period of a patient's loss, and so can be too low."
     return [[contents.labels(natural[0]), "As observed, with no model", *cells]], note
 
 

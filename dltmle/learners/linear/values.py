@@ -47,9 +47,8 @@ class Rest:
     """One period's regression of the next V. Its columns are policies by later horizons."""
 
     coefficients: Floats  # (1 + terms, columns): intercepts, and then slopes
-    bounds: (
-        Floats | None
-    )  # (2, columns) on the index; none if no row goes on, or from a fold's file before its format 3
+    # (2, columns) on the index. There are none if no row goes on, or in a fold's file before its format 3.
+    bounds: Floats | None
 
 
 class Period(NamedTuple):

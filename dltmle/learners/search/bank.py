@@ -23,9 +23,8 @@ from dltmle.runtime.threads import own_threads
 BINS, _RESPONSES = _cpu.BINS, _cpu.BIN_RESPONSES
 _SAMPLE = 2048
 _KEPT, _AT_ONCE = 180, 240
-_CHARGES = np.array(
-    [0, 4, 4]
-)  # in chi-squared, for a cut, a cut beside a line and a knot: the last two also fit the line
+# In chi-squared, for a cut, a cut beside a line and a knot. The last two also fit the line.
+_CHARGES = np.array([0, 4, 4])
 _LEAST_SHARE = 0.002  # of the information, on each side of a cut
 
 

@@ -54,8 +54,9 @@ def estimate(options: Options) -> None:
     later_notes = [note for note in result.notes[len(told) :] if note.code != "interval_caveat"]
     tell("Note", later_notes if shown else ())  # the caveats stand with the results
     tell("Warning", result.warnings)
-    where = printable(f"\nThe report is in {out / 'report.html'}") if out else ""
-    deliver(options, repr(result) + where, lambda: result._contents.json)
+    if leads():  # the others need not work out the tables
+        where = printable(f"\nThe report is in {out / 'report.html'}") if out else ""
+        deliver(options, repr(result) + where, lambda: result._contents.json)
 
 
 def prepare(options: Options) -> None:

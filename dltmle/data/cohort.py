@@ -57,8 +57,7 @@ class Cohort:
         return np.append(np.flatnonzero(period == 0), len(period))
 
     def _over_shards(self, work: Callable[[int], Output], crew: Crew) -> list[Output]:
-        team, count = crew.team, len(self._shards)
-        return crew.outputs({own: partial(work, own) for own in range(count) if team.owner(own, count) == team.rank})
+        return crew.outputs({own: partial(work, own) for own in crew.team.share(len(self._shards))})
 
     @classmethod
     def _read(cls, table: Any, roles: Roles, crew: Crew | None = None, report: Report = unreported) -> Cohort:

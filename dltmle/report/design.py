@@ -114,7 +114,8 @@ def protocol_rows(contents: Contents) -> list[list[str]]:
     )
     kinds = [_KINDS[kind] for kind in contrasts["kind"].unique(maintain_order=True)]
     ends = ["the outcome"] * question.survival + [phrases.competing(contents)] * bool(question.competing)
-    ends += [contents.labels(own) for own in [run.get("competing_as_censoring")] if own]
+    if prevented := run.get("competing_as_censoring"):
+        ends.append(contents.labels(prevented))
     ends += ["loss to follow-up"] * question.censored
     if "endings" in contents.diagnostics and STUDY_ENDED in contents.diagnostics["endings"]["ending"]:
         ends.append("the end of the study")

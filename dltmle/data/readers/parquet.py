@@ -16,6 +16,7 @@ from dltmle.data.readers import table
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Parts, Request, Table, reading
 from dltmle.errors import DataError, counted, listed
+from dltmle.runtime.ownership import file_digest
 
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _HIDDEN = (".", "_")  # as in _temporary, _SUCCESS and .part-0.crc
@@ -128,8 +129,8 @@ def read_parquet(source: Source, request: Request) -> Table:
     def digest() -> str:
         whole = hashlib.sha256()
         for part in parts:
-            with reading(name_of(part)), part.open("rb") as file:
-                whole.update(repr(_keys(part, path)).encode() + hashlib.file_digest(file, "sha256").digest())
+            with reading(name_of(part)):
+                whole.update(f"{_keys(part, path)}{file_digest(part)}".encode())
         return whole.hexdigest()
 
     labels: dict[int, dict[float, str]] = {at: {} for at, name in enumerate(columns) if name in factors}

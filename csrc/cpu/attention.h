@@ -2,9 +2,9 @@
 //
 // q, k, v and their gradients are (head_dim, tokens) with a common row stride. A token attends to a prefix of its
 // patient's tokens, and to itself: that one rule covers causal order and branch tokens. Lanes run across
-// queries, so a head of size 3 fills a vector as well as one of 64. The backward pass recomputes the weights a chunk
-// of keys at a time and transposes them, which puts lanes across keys for the key and value gradients. Memory is linear
-// in the number of tokens.
+// queries, so a head of size 3 fills a vector as well as one of 64. The backward pass takes the weights a chunk
+// of keys at a time and transposes them, which puts lanes across keys for the key and value gradients. It recomputes
+// them unless the caller has given room to keep them, so that memory can be linear in the number of tokens.
 //
 // A run of keys or queries may spill past the last token, into the room that row_stride leaves. What it finds is
 // masked.
@@ -28,6 +28,7 @@ constexpr int kKeyChunk = 64;
 // Queries of one patient, with the keys that any of them sees and the end of those that all of them see.
 struct Span {
   int32_t first, queries, begin, any_end, all_end;
+  int64_t kept;  // where its weights start among a head's kept ones
 };
 
 struct Reach {
@@ -35,6 +36,7 @@ struct Reach {
   uint32_t *token_code, *key_code;
   Span* spans;
   int span_count;
+  int64_t weight_count;  // of one head, in the spans so far
   float *strip, *staged;
 
   void allot(Arena& arena, int tokens, int head_dim) {
@@ -42,7 +44,7 @@ struct Reach {
     token_code = arena.take<uint32_t>(tokens + kQueries);
     key_code = arena.take<uint32_t>(tokens + kQueries);
     spans = arena.take<Span>(tokens);
-    span_count = 0;
+    span_count = 0, weight_count = 0;
     strip = arena.take(int64_t{tokens + kScoreKeys} * kQueries);
     staged = arena.take(int64_t{4} * head_dim * kQueries);
   }
@@ -59,15 +61,19 @@ struct Reach {
     for (int from = first, size = 0; from < first + count; from += size) {
       const int left = first + count - from;
       size = (left - 1) % (end[from] - begin < kFirstTokens ? kFirstQueries : kQueries) + 1;
-      Span span{from, size, begin, begin, INT32_MAX};
+      Span span{from, size, begin, begin, INT32_MAX, weight_count};
       for (int i = from; i < from + size; ++i) {
         span.any_end = greatest(span.any_end, end[i]);
         span.all_end = least(span.all_end, end[i]);
       }
       spans[span_count++] = span;
+      weight_count += int64_t{round_up(span.any_end - begin)} * kQueries;
     }
   }
 };
+
+// No fewer than the weights that `Reach::add` counts for a patient's first tokens, if they see none after them.
+inline int64_t most_weights(int tokens) { return int64_t{tokens / kFirstQueries + 1} * round_up(tokens) * kQueries; }
 
 struct Head {
   int index, dim;
@@ -77,6 +83,8 @@ struct Head {
   float* stats;  // two rows: each query's largest score, and the reciprocal of its sum of weights
   const float* d_out;
   float *d_q, *d_k, *d_v;
+  float* kept = nullptr;  // the weights of the first `kept_tokens` queries, from the forward pass for the backward one
+  int kept_tokens = 0;
 };
 
 constexpr float kMasked = -3e38f;
@@ -117,21 +125,22 @@ class QueryBlock {
     const int keys = span_.any_end - span_.begin;
     Vec top[Across], total[Across];
     for (int a = 0; a < Across; ++a) top[a] = own_score_[a];
-    scores(span_.begin, keys, r_.strip, [&](int a, Vec score) DLTMLE_LAMBDA { top[a] = maximum(top[a], score); });
+    float* weights = first_ < h_.kept_tokens ? h_.kept + span_.kept : r_.strip;
+    scores(span_.begin, keys, weights, [&](int a, Vec score) DLTMLE_LAMBDA { top[a] = maximum(top[a], score); });
     for (int a = 0; a < Across; ++a) {
       total[a] = exp2_negative(own_score_[a] - top[a]);
       const Vec own = thinned(total[a], a, load(r_.key_code + first_ + a * kLanes));
       for (int d = 0; d < h_.dim; ++d) store(staged(kSums, d, a), own * fetch(h_.v, d, a));
     }
-    exponentiate(r_.strip, keys, top, [&](int a, Vec weight) DLTMLE_LAMBDA { total[a] += weight; });
+    exponentiate(weights, keys, top, [&](int a, Vec weight) DLTMLE_LAMBDA { total[a] += weight; });
     for (int64_t j = 0; dropout_.active && j < keys; ++j) {
       for (int a = 0; a < Across; ++a) {
-        float* cell = r_.strip + j * kQueries + a * kLanes;
-        store(cell, thinned(load(cell), a, r_.key_code[span_.begin + j]));
+        const int64_t cell = j * kQueries + a * kLanes;
+        store(r_.strip + cell, thinned(load(weights + cell), a, r_.key_code[span_.begin + j]));
       }
     }
-    blend<Rows, Across>(h_.dim, {h_.v + span_.begin, h_.stride, 1}, {r_.strip, kQueries}, keys, staged(kSums),
-                        kQueries);
+    blend<Rows, Across>(h_.dim, {h_.v + span_.begin, h_.stride, 1}, {dropout_.active ? r_.strip : weights, kQueries},
+                        keys, staged(kSums), kQueries);
     for (int a = 0; a < Across; ++a) {
       const Vec inverse_total = 1.f / total[a];
       for (int d = 0; d < h_.dim; ++d)
@@ -150,10 +159,15 @@ class QueryBlock {
     }
     for (int key = span_.begin; key < span_.any_end; key += kKeyChunk) {
       const int keys = least(kKeyChunk, span_.any_end - key);
-      alignas(64) float weights[kKeyChunk * kQueries], d_scores[kKeyChunk * kQueries];
+      alignas(64) float recomputed[kKeyChunk * kQueries], d_scores[kKeyChunk * kQueries];
+      float* weights = recomputed;
       const int done = (keys + kScoreKeys - 1) / kScoreKeys * kScoreKeys;
-      scores(key, keys, weights, [](int, Vec) DLTMLE_LAMBDA {});
-      exponentiate(weights, keys, top, [](int, Vec) DLTMLE_LAMBDA {});
+      if (first_ < h_.kept_tokens) {
+        weights = h_.kept + span_.kept + int64_t{key - span_.begin} * kQueries;
+      } else {
+        scores(key, keys, weights, [](int, Vec) DLTMLE_LAMBDA {});
+        exponentiate(weights, keys, top, [](int, Vec) DLTMLE_LAMBDA {});
+      }
       for (int j = 0; j < keys; j += kScoreKeys) {
         product_tile<kScoreKeys, Across>({h_.v + key + j, 1, h_.stride}, {staged(kOutGradients), kQueries}, h_.dim, 0,
                                          0, [&](int i, int column, Vec d_weight) DLTMLE_LAMBDA {

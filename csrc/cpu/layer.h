@@ -15,9 +15,10 @@ constexpr int kTurnedTokens = 160;
 
 // What a layer's forward pass leaves for its backward pass.
 struct Activations {
-  float *qkv, *stats, *mixed, *unit1, *precision1, *middle, *raised, *unit2, *precision2, *out;
+  float *qkv, *stats, *mixed, *unit1, *precision1, *middle, *raised, *unit2, *precision2, *out, *weights;
 
-  void allot(Arena& arena, const Network& net, int64_t stride) {
+  void allot(Arena& arena, const Network& net, int64_t stride, int64_t kept_weights) {
+    weights = arena.take(net.heads * kept_weights);
     qkv = arena.take(3 * net.width * stride);
     stats = arena.take(2 * net.heads * stride);
     raised = arena.take(net.hidden * stride);
@@ -32,6 +33,8 @@ struct Activations {
 struct LayerSpace {
   int64_t stride;
   Reach reach;
+  int kept_tokens;       // the first tokens, whose attention weights are kept for the backward pass
+  int64_t kept_weights;  // how many those are, in each head
   uint32_t *row_codes, *feature_codes;
   float *delta, *d_branch, *d_mixed, *d_wide, *turned;
 
@@ -124,7 +127,9 @@ class Layer {
             s_.d_mixed + q,
             s_.d_wide + q,
             s_.d_wide + k,
-            s_.d_wide + v};
+            s_.d_wide + v,
+            a_.weights + h * s_.kept_weights,
+            s_.kept_tokens};
   }
 
   // Hands `body` the function (feature, token, value) that applies this site's dropout.

@@ -14,6 +14,10 @@
 
 namespace dltmle::DLTMLE_SET {
 
+// Attention's weights are kept for the backward pass up to this bound on their number. About half of it is ever
+// written, which is 20 MB for each thread.
+constexpr int64_t kMostKeptWeights = 10'000'000;
+
 class Step {
  public:
   Step(const Network& net, const Tokens& tokens, const Group& group, const Pass& pass, Scratch& scratch)
@@ -56,6 +60,10 @@ class Step {
     int widest = 1;
     for (int kind = 0; kind < net_.kinds; ++kind) widest = greatest(widest, net_.features[kind]);
     logit_stride_ = round_up(net_.columns);
+    int64_t weights = 0;
+    for (int m = 0; m < group_.count; ++m) weights += most_weights(data_.trained[patient(m)]);
+    if (!pass_.gradient || weights * net_.heads * net_.layers > kMostKeptWeights) weights = 0;
+    space_.kept_tokens = weights ? trained_ : 0;
     carve(scratch, [&](Arena& arena) {
       space_.allot(arena, net_, count_);
       source_ = arena.take<int64_t>(slots);
@@ -70,7 +78,7 @@ class Step {
       saved_ = arena.take<Activations>(kept);
       for (int l = 0; l < kept; ++l) {
         Activations activations;
-        activations.allot(arena, net_, space_.stride);
+        activations.allot(arena, net_, space_.stride, weights);
         if (saved_) saved_[l] = activations;
       }
     });
@@ -98,6 +106,7 @@ class Step {
         space_.reach.add(static_cast<int>(slot_of(first + from)), to - from, static_cast<int>(slot_of(first)),
                          data_.visible + first + from, group_.members[m], from);
       });
+      if (trained && space_.kept_tokens) space_.kept_weights = space_.reach.weight_count;
     }
     for (int slot = 0; slot < count_; ++slot) {
       const int kind = data_.kind[source_[slot]];

@@ -118,13 +118,14 @@ def test_a_step_repeats_bit_for_bit_and_threads_change_only_rounding(instruction
     np.testing.assert_allclose(first[2], many[2], atol=1e-5 * np.abs(first[2]).max())
 
 
+@functools.cache
+def very_long_case():
+    """Too long for attention's weights to be kept, so the backward pass works them out again."""
+    architecture = replace(SMALL, layers=1, heads=8)
+    case = architecture, *network_case(architecture, [1150]), 0.0
+    return case, step_references(*case)
+
+
 def test_a_very_long_trajectory_matches_the_reference(instruction_set):
-    architecture = replace(SMALL, layers=1, heads=2)
-    parameters, tokens, _ = network_case(architecture, [1100])
-    answers = [
-        module(moved)
-        for module, moved in (
-            reference_module(architecture, parameters, tokens, d) for d in (torch.float32, torch.float64)
-        )
-    ]
-    assert_near(predict(architecture, parameters, tokens), *answers)
+    case, references = very_long_case()
+    assert_step_is_right(fused(*case), case[0], references)

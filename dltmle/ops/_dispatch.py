@@ -68,7 +68,7 @@ def check_floats(op: str, *tensors: Tensor) -> None:
     for tensor in tensors:
         if tensor.dtype not in _FLOATS:
             raise TypeError(f"{op} takes float32, float16 or bfloat16, not {tensor.dtype}. ops.reference takes any.")
-        require(tensor.device == tensors[0].device, f"{op} needs all its tensors on one device.")
+    require(len({tensor.device for tensor in tensors}) == 1, f"{op} needs all its tensors on one device.")
 
 
 def check_indices(name: str, tensor: Tensor, like: Tensor, length: int | None = None) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dltmle.arrays import Floats, Ints
 from dltmle.native import _cpu
 from dltmle.ops._dispatch import (
     check_floats,
@@ -58,38 +59,38 @@ def _width(biases: Sequence[Tensor], kind_codes: Tensor, time_codes: Tensor) -> 
 
 
 def _on_cpu(
-    inputs: Sequence[Tensor],
-    kinds: Tensor,
-    periods: Tensor,
+    inputs: Sequence[Floats],
+    places: tuple[Ints, Ints],
     tokens: Tensor,
     slopes: list[Any] | None = None,
-    order: Tensor | None = None,
-) -> Tensor:
+    order: Ints | None = None,
+) -> Ints:
     """Forward, or with `slopes` backward. Returns the tokens' `order` by kind, which that need not find again."""
-    indices = host(kinds, torch.int64), host(periods, torch.int64)
-    known = None if order is None else order.numpy()
-    return torch.from_numpy(
-        _cpu.embed([*map(host, inputs)], *indices, host(tokens), slopes, known, torch.get_num_threads())
-    )
+    return _cpu.embed(list(inputs), *places, host(tokens), slopes, order, torch.get_num_threads())
+
+
+def _places(kinds: Tensor, periods: Tensor) -> tuple[Ints, Ints]:
+    return host(kinds, torch.int64), host(periods, torch.int64)
 
 
 class _Eager(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kinds: Tensor, periods: Tensor, width: int, *inputs: Tensor) -> Tensor:
-        out = torch.empty((len(kinds), width), dtype=torch.float32, device="cpu")
-        kinds, periods = kinds.long(), periods.long()  # once, for both passes
-        ctx.save_for_backward(_on_cpu(inputs, kinds, periods, out), kinds, periods, *inputs)
+        out = torch.empty((kinds.shape[0], width), dtype=torch.float32, device="cpu")
+        ctx.save_for_backward(kinds, periods, *inputs)
+        ctx.inputs, ctx.places = [*map(host, inputs)], _places(kinds, periods)  # once, for both passes
+        ctx.order = _on_cpu(ctx.inputs, ctx.places, out)
         return out.to(inputs[-2].dtype)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
-        order, kinds, periods, *inputs = ctx.saved_tensors
+        _ = ctx.saved_tensors  # which refuses inputs that have been changed since
+        count, needed = len(ctx.inputs[-2]), ctx.needs_input_grad[3:]
         slopes = [
-            np.empty(x.shape, np.float32) if at >= len(inputs[-2]) or x.requires_grad else None
-            for at, x in enumerate(inputs)
+            np.empty(x.shape, np.float32) if at >= count or needed[at] else None for at, x in enumerate(ctx.inputs)
         ]
-        _on_cpu(inputs, kinds, periods, d_out, slopes, order)
+        _on_cpu(ctx.inputs, ctx.places, d_out, slopes, ctx.order)
         return None, None, None, *[None if own is None else torch.from_numpy(own) for own in slopes]
 
 
@@ -105,8 +106,9 @@ def _forward(
 ) -> tuple[Tensor, Tensor]:
     out = kind_codes.new_empty((len(kinds), _width(biases, kind_codes, time_codes)), dtype=torch.float32)
     if not takes_gpu_path(out):
-        order = _on_cpu([*values, *weights, *biases, kind_codes, time_codes], kinds, periods, out)
-        return out.to(kind_codes.dtype), order
+        inputs = [host(own) for own in (*values, *weights, *biases, kind_codes, time_codes)]
+        by_kind = _on_cpu(inputs, _places(kinds, periods), out)
+        return out.to(kind_codes.dtype), torch.from_numpy(by_kind)
     counts = [len(x) for x in values]
     ordered, order = kinds.sort(stable=True)
     if not is_prepared(kinds):
@@ -146,7 +148,8 @@ def _backward(
             triton_kernels("embed").sum_by_code(d_out[:, start : start + slope.shape[1]], rows, slope)
             start += slope.shape[1]
     else:
-        _on_cpu(inputs, kinds, periods, d_out, [*[None] * first, *[slope.numpy() for slope in slopes[first:]]], order)
+        written = [*[None] * first, *[slope.numpy() for slope in slopes[first:]]]
+        _on_cpu([*map(host, inputs)], _places(kinds, periods), d_out, written, order.numpy())
     return [slope.to(x.dtype) for slope, x in zip(slopes[first:], inputs[first:], strict=True)]
 
 

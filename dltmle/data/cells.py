@@ -32,6 +32,12 @@ def as_label(name: str, dtype: pl.DataType) -> pl.Expr:
     return pl.when(~text.is_in(["", ".", "NA", "NULL", "NaN", "#N/A"])).then(text).alias(name)
 
 
+def labels_of(cells: pl.Series) -> pl.Series:
+    """`as_label`, worked out once for each run of equal cells, as a patient's ids are."""
+    runs = cells.rle().struct.field("value").to_frame("cell")
+    return runs.select(as_label("cell", cells.dtype)).to_series().gather(cells.rle_id()).alias(cells.name)
+
+
 def typed_ids(ids: pl.Series, are_text: bool) -> pl.Series:
     """Whole numbers, unless the table had them as text, or one such as '007' would then lose its spelling."""
     numbers = ids.cast(pl.Int64, strict=False)
@@ -46,9 +52,20 @@ def refuse_nested_types(batch: pl.DataFrame, complaints: Complaints) -> None:
             )
 
 
+def _tidy_text(text: pl.Series, is_a_number: pl.Series) -> pl.Series:
+    """Most cells of a text table are plain numbers, which need nothing and take far less time to recognize than to strip."""
+    if is_a_number.all():
+        return text
+    others = (~is_a_number).arg_true()
+    cell = pl.first()
+    tidied = text.gather(others).to_frame().select(stripped(cell))
+    tidied = tidied.select(pl.when(~cell.str.to_lowercase().is_in(BLANKS)).then(cell))
+    return text.clone().scatter(others, tidied.to_series())
+
+
 def tidy_cells(batch: pl.DataFrame) -> pl.DataFrame:
     """Leaves only numbers, dates and stripped text, with every spelling of a blank as null."""
-    changes = []
+    changes, texts = [], []
     for name, dtype in batch.schema.items():
         column = pl.col(name)
         if dtype.is_float():
@@ -62,9 +79,11 @@ def tidy_cells(batch: pl.DataFrame) -> pl.DataFrame:
         elif dtype in (pl.Boolean, pl.Decimal):
             changes.append(column.cast(pl.Float64))
         elif dtype != pl.Null and not dtype.is_integer():
-            text = stripped(column.cast(pl.String))
-            changes.append(pl.when(~text.str.to_lowercase().is_in(BLANKS)).then(text).alias(name))
-    return batch.with_columns(changes)
+            changes.append(column.cast(pl.String))
+            texts.append(name)
+    batch = batch.with_columns(changes)
+    numbers = batch[texts].select(pl.all().cast(pl.Float64, strict=False).is_not_nan().fill_null(False))
+    return batch.with_columns(_tidy_text(batch[own.name], own) for own in numbers)
 
 
 @dataclass(frozen=True)

@@ -43,9 +43,7 @@ def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bo
     layout = choose_layout(table, given, complaints)
     roles = layout.roles
     count = shard_count(table.rows * layout.growth, len(roles.columns))
-    readers = _readers(layout, crew.team)
-    batches = _batches(layout, readers, part_of(report, 0, 0.3))
-    shards = scatter(batches, count, crew, complaints, all_have_all=readers.size < crew.team.size)
+    shards = scatter(_batches(layout, crew.team, part_of(report, 0, 0.3)), count, crew, complaints)
     if not len(shards):
         raise DataError(f"{table.name} is empty: it has column names but no rows.")
     shards, kinds = typed(shards, layout, part_of(report, 0.3, 0.5))
@@ -105,18 +103,6 @@ def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bo
         return schema, shards
     shards = shards.on_every_rank()
     return replace(schema, fingerprint=fingerprint(shards, schema)), shards
-
-
-def _readers(layout: Layout, team: Team) -> Team:
-    """The ranks that each read a part of the table. It is this one alone, where each has to pass over all of it."""
-    if team.size == 1:
-        return team
-    with team.refusing_together():
-        digest = layout.table.parts.digest() if layout.table.parts else None
-    if len(set(team.gathered(digest))) > 1:
-        layout.complaints.say("read_whole", "The ranks' files differ in their bytes, so each read all of its own.")
-        return Team()
-    return team if digest else Team()
 
 
 def _batches(layout: Layout, readers: Team, report: Report) -> Iterator[pl.DataFrame]:

@@ -8,12 +8,13 @@ from datetime import datetime
 
 import polars as pl
 
-from dltmle.data.cells import as_label, refuse_nested_types, tidy_cells
+from dltmle.data.cells import labels_of, refuse_nested_types, tidy_cells
 from dltmle.data.codes import from_cells
 from dltmle.data.columns import number_in
 from dltmle.data.complaints import Complaints
 from dltmle.data.conditions import CONDITIONAL, Condition, column_in
 from dltmle.data.names import plain, short_name
+from dltmle.data.readers.parts import Part
 from dltmle.data.readers.table import Table
 from dltmle.data.roles import ID, ROW, Roles, flag
 from dltmle.data.totals import Totals
@@ -74,9 +75,10 @@ class NamedColumns:
         roles, readers = self.roles, readers or Team()
         never_summed = (roles.id, *roles.covariates, *roles.codes)
         summed = [name for name in self.sources if self.role_of.get(name, name) not in never_summed]
-        totals, part = Totals(summed, self.complaints), readers.share(self.table.rows) if readers.size > 1 else None
+        totals, part = Totals(summed, self.complaints), self.table.part_of(readers)
         with readers.refusing_together():
             yield from map(self._with_ids, totals.all_but_the_last(self._tidied(part)))
+        readers.agree("data", part.checksum())
         with readers.refusing_together():
             if (last := totals.the_last(readers)) is not None:
                 yield self._with_ids(last)
@@ -95,7 +97,7 @@ class NamedColumns:
             )
         return batch.drop(roles.id) if roles.id and roles.id != roles.cluster else batch
 
-    def _tidied(self, part: range | None) -> Iterator[pl.DataFrame]:
+    def _tidied(self, part: Part) -> Iterator[pl.DataFrame]:
         id_column, codes = self.roles.id, self._missing_codes()
         of_codes = [name for name in self.sources if self.role_of.get(name, name) in self.roles.codes]
         for raw in self.table.batches(self.sources, part):
@@ -105,7 +107,7 @@ class NamedColumns:
             raw = raw.with_columns(from_cells(raw, name, self.complaints) for name in of_codes)
             refuse_nested_types(raw, self.complaints)
             self._factors.update(name for name, dtype in raw.schema.items() if dtype in (pl.Categorical, pl.Enum))
-            first = (part.start if part else 0) + self.rows_read + 1
+            first = part.rows_before + self.rows_read + 1
             numbers = pl.int_range(first, first + raw.height, eager=True).alias(ROW)
             self.rows_read += raw.height
             # In delimited text every cell is text, whatever it holds.
@@ -115,7 +117,7 @@ class NamedColumns:
                 and raw.schema[id_column] in (pl.String, pl.Categorical, pl.Enum)
             ):
                 self.ids_are_text = True
-            ids = raw.select(as_label(id_column, raw.schema[id_column])).to_series() if id_column else numbers
+            ids = labels_of(raw[id_column]) if id_column else numbers
             batch = tidy_cells(raw).with_columns(*raw.select(of_codes), ids.cast(pl.String).alias(ID), numbers)
             filled = batch.filter(pl.any_horizontal(pl.col(list(self.sources)).is_not_null()))
             self.complaints.ledger.enter("blank", batch.height - filled.height)

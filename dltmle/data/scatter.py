@@ -47,30 +47,24 @@ def _read(pieces: list[Spilled]) -> pl.DataFrame:
 
 
 class _Dealer:
-    def __init__(self, count: int, crew: Crew, hashed: Callable[[pl.Series], Ints], all_have_all: bool) -> None:
-        self.count, self.crew, self.hashed, self.all_have_all = count, crew, hashed, all_have_all
+    def __init__(self, count: int, crew: Crew, hashed: Callable[[pl.Series], Ints]) -> None:
+        self.count, self.crew, self.hashed = count, crew, hashed
         self.spill, self.owners = Spill(), [crew.team.owner(shard, count) for shard in range(count)]
         self.pieces: list[list[Spilled]] = [[] for _ in range(count)]
         self.headers: dict[int, pl.DataFrame] = {}  # for each shard with rows, a frame with its types and none
-        self.checksum = 0  # of the batches, where all have all
 
-    def _cut(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, Ints, dict[int, Spilled], int]:
-        """The batch's header, its shards, the pieces of them that this rank keeps, and its checksum."""
-        shard, team = (self.hashed(batch[ID]) % self.count).astype(np.int32), self.crew.team
-        keyed, checksum = batch.with_columns(pl.Series(_SHARD, shard)), 0
-        if self.all_have_all:
-            keyed, checksum = keyed.filter(np.array(self.owners)[shard] == team.rank), int(batch.hash_rows().sum())
+    def _cut(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, dict[int, Spilled]]:
+        """The batch's header, and its piece of each shard."""
+        keyed = batch.with_columns(pl.Series(_SHARD, (self.hashed(batch[ID]) % self.count).astype(np.int32)))
         parts = keyed.partition_by(_SHARD, as_dict=True, include_key=False)
         pieces = {own: self.spill.put(to_scratch_file(part)) for (own,), part in parts.items()}
-        return pl.DataFrame(schema=batch.schema), np.flatnonzero(np.bincount(shard)), pieces, checksum
+        return pl.DataFrame(schema=batch.schema), pieces
 
     def deal(self, batches: Iterable[pl.DataFrame]) -> None:
         jobs = (partial(self._cut, batch) for batch in _joined(batches, self.count))
-        for header, shards, pieces, checksum in in_waves(jobs, min(self.crew.threads, _MOST_WRITERS)):
-            self.checksum += checksum
+        for header, pieces in in_waves(jobs, min(self.crew.threads, _MOST_WRITERS)):
             for shard, piece in pieces.items():
                 self.pieces[shard].append(piece)
-            for shard in shards.tolist():
                 self._note(shard, header)
 
     def _note(self, shard: int, header: pl.DataFrame) -> None:
@@ -114,11 +108,10 @@ def scatter(
     crew: Crew,
     complaints: Complaints | None,
     hashed: Callable[[pl.Series], Ints] = hash_text,
-    all_have_all: bool = False,
 ) -> Shards:
     """Empty shards are left out. Each rank of the crew ends with its own shards.
 
-    Each is given a run of the batches, and sends the others their rows. If `all_have_all` the batches, each drops those rows.
+    Each is given a run of the batches, and sends the others their rows.
     """
     if count == 1 and crew.team.size == 1:
         frames = list(_joined(batches, 1))
@@ -126,11 +119,9 @@ def scatter(
         return Shards([*map(in_memory, whole)], [frame.schema for frame in whole], crew, complaints)
     if complaints and count > 1:
         complaints.in_shards = True
-    dealer = _Dealer(count, crew, hashed, all_have_all)
+    dealer = _Dealer(count, crew, hashed)
     dealer.deal(batches)
-    if all_have_all:
-        crew.team.agree("data", dealer.checksum)
-    elif crew.team.size > 1:
+    if crew.team.size > 1:
         dealer.send_to_owners()
     filled = sorted(dealer.headers)
     loaders = list(in_waves([partial(dealer.loader, shard) for shard in filled], crew.threads))

@@ -182,7 +182,7 @@ class _AsStream:
 def _as_arrow(frame: pl.DataFrame) -> Any:
     import pyarrow as pa
 
-    return pa.table(_AsStream(frame))
+    return pa.RecordBatchReader.from_stream(_AsStream(frame)).read_all()  # `pa.table` would import pandas
 
 
 def to_scratch_file(frame: pl.DataFrame) -> memoryview:

@@ -5,8 +5,11 @@ from datetime import date
 import polars as pl
 import pytest
 from cohorts import fates, rows_of, warned
+from hypothesis import given
+from hypothesis import strategies as st
 
 from dltmle import Cohort, InputError
+from dltmle.data.cells import BLANKS, as_label, labels_of, stripped, tidy_cells
 from dltmle.data.roles import EXIT
 from dltmle.data.trajectories import Exit
 
@@ -39,6 +42,17 @@ def test_the_advice_on_a_date_that_means_never_works_on_a_column_of_dates():
     roles = {"start": "start", "stop": "stop", "period": "month", "onset": "a"}
     advice = warned(read(table, **roles))["onset_code"].split("--missing ")[1]
     assert values(read(table, **roles, missing=advice), "a") == [0, 1] * 3
+
+
+@given(
+    st.lists(st.none() | st.lists(st.sampled_from([*' \t\u00a0"1.0e-', "NaN", "inf", "NA"]), max_size=4).map("".join))
+)
+def test_the_short_cuts_for_plain_numbers_and_runs_of_ids_change_no_cell(cells):
+    frame, text = pl.DataFrame({"x": cells}, {"x": pl.String}), stripped(pl.col("x"))
+    assert tidy_cells(frame).equals(frame.select(pl.when(~text.str.to_lowercase().is_in(BLANKS)).then(text)))
+    assert frame["x"].to_list() == cells
+    twice = frame.select(pl.col("x").gather(pl.int_range(2 * len(cells)) // 2))
+    assert labels_of(twice["x"]).equals(twice.select(as_label("x", pl.String())).to_series())
 
 
 def test_a_power_is_not_read_as_more_digits():

@@ -252,6 +252,7 @@ from dltmle.runtime.crew import Crew
 from dltmle.runtime.team import Team
 
 dltmle.data.shards.SHARD_ROWS, dltmle.data.readers.table.BATCH_CELLS = 300, 1500
+dltmle.data.readers.delimited.CHUNK = 1000
 team, choose, layouts = Team.join(), ingest.choose_layout, []
 ingest.choose_layout = lambda *given: layouts.append(choose(*given)) or layouts[-1]
 for table in sorted(pathlib.Path("tables").iterdir()):
@@ -286,6 +287,7 @@ def test_three_ranks_each_read_a_part_and_find_what_one_finds(tmp_path):
     for name, own in tables.items():
         own.write_parquet(folder / f"{name}.parquet", row_group_size=1000 if name == "coded" else 70)
     table.write_csv(folder / "text.csv")
+    table.write_ipc_stream(folder / "stream.arrows")
     for sex in (0, 1):
         (part := folder / "hive" / f"sex={sex}").mkdir(parents=True)
         table.filter(sex=sex).drop("sex", *["marker"] * sex).write_parquet(part / "part.parquet")
@@ -296,10 +298,10 @@ def test_three_ranks_each_read_a_part_and_find_what_one_finds(tmp_path):
     said = [
         {(name, how): rest for name, how, rest in (line.split(" ", 2) for line in own.splitlines())} for own, _ in ranks
     ]
-    for name in {*tables, "text", "hive"} - {"nameless"}:
+    for name in {*tables, "text", "stream", "hive"} - {"nameless"}:
         assert contents(tmp_path / "shared" / name) == contents(tmp_path / "alone" / name), name
-        share = int(said[0][name, "alone"]) / (1 if name == "text" else 3)
-        assert all(abs(int(own[name, "shared"]) - share) < 1 for own in said)
+        share = int(said[0][name, "alone"]) / 3
+        assert all(abs(int(own[name, "shared"]) - share) < (30 if name == "text" else 1) for own in said)
     assert "total_row" in (tmp_path / "shared" / "total" / "cohort.json").read_text()
     assert "is blank in data row" in said[0]["nameless", "alone"]
     assert all(own["nameless", "shared"] == said[0]["nameless", "alone"] for own in said)

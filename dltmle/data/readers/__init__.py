@@ -12,6 +12,7 @@ from dltmle.data.complaints import Complaints
 from dltmle.data.conditions import column_in
 from dltmle.data.names import is_pattern, name_pattern, plain
 from dltmle.data.readers import frames, sources
+from dltmle.data.readers.arrow import read_arrow
 from dltmle.data.readers.delimited import read_delimited
 from dltmle.data.readers.excel import read_excel
 from dltmle.data.readers.parquet import read_parquet
@@ -25,7 +26,7 @@ from dltmle.errors import DataError
 Reader = Callable[[Source, Request], Table]
 _READERS: dict[str, Reader] = {
     **dict.fromkeys([".parquet", ".pq"], read_parquet),
-    **dict.fromkeys([".arrow", ".arrows", ".feather", ".ipc"], frames.read_arrow),
+    **dict.fromkeys([".arrow", ".arrows", ".feather", ".ipc"], read_arrow),
     **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], read_excel),
     **dict.fromkeys([".rds", ".rda", ".rdata"], read_r),
     **dict.fromkeys([".sav", ".zsav"], by_readstat("read_sav")),

@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import codecs
 import csv
+import hashlib
 import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import polars as pl
 
+from dltmle.data.complaints import Complaints
+from dltmle.data.readers.parts import Part, are_the_same_bytes, say_read_whole
 from dltmle.data.readers.quotes import QuoteMender
 from dltmle.data.readers.sources import Source
-from dltmle.data.readers.table import HEADER_SEARCH_ROWS, Request, Table, account_for_title, find_header
+from dltmle.data.readers.table import HEADER_SEARCH_ROWS, Request, Table, account_for_title, find_header, reading
 from dltmle.errors import DataError
+from dltmle.runtime.team import Team
 
 CHUNK = 1 << 24  # characters
 _DELIMITERS = ",;\t| "
+_NOTHING = ' \t\x1a"'  # what a line may hold, beside delimiters, and still be empty
 # Bytes that are not UTF-8 are first decoded as lone surrogates, and then taken for Windows-1252.
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
@@ -113,6 +119,63 @@ def _column_names(header: _Header, request: Request) -> list[str]:
     return names
 
 
+@dataclass(frozen=True)
+class _Body:
+    """The lines below the header."""
+
+    text: _Text
+    header: _Header
+    width: int
+    complaints: Complaints
+
+    def _chunks(self) -> Iterator[str]:
+        return self.text.chunks(self.header.line)
+
+    def _mender(self) -> QuoteMender:
+        return QuoteMender(self.header.delimiter, self.width, self.complaints)
+
+    def lines_of_chunks(self) -> list[int]:
+        return [chunk.count("\n") for chunk in self._chunks()]
+
+    def read(self, positions: list[int]) -> Iterator[pl.DataFrame]:
+        return self._batches(self._mender().mended(self._chunks(), self.header.line + 1), positions)
+
+    def _batches(self, numbered: Iterable[tuple[int, str]], positions: list[int]) -> Iterator[pl.DataFrame]:
+        for first_line, chunk in numbered:
+            if chunk.strip("\n"):
+                yield _parse(chunk, first_line, self.header, self.width, positions, self.text.source.name)
+
+    def _rows_in(self, chunk: str, lines: int) -> int | None:
+        """None unless each line stands on its own. Which of those with nothing in them are rows is left to the parser."""
+        if self._mender().would_mend(chunk):
+            return None
+        nothing = "".join(rf"\x{ord(own):02x}" for own in _NOTHING + self.header.delimiter)
+        empty = pl.Series([chunk]).str.extract_all(rf"(?m)^[{nothing}]*\n")[0]
+        return lines - len(empty) + sum(map(len, self._batches([(0, "".join(empty))], [0])))
+
+    def enter(self, lines: list[int], team: Team) -> Part | None:
+        """Each rank parses a run of the chunks, which have so many `lines`. The ranks first count the rows of each, in turn."""
+        digest, counted = hashlib.sha256(), {}
+        with team.refusing_together(), reading(self.text.source.name):
+            for index, (chunk, count) in enumerate(zip(self._chunks(), lines, strict=True)):
+                digest.update(chunk.encode())
+                if index % team.size == team.rank:
+                    counted[index] = self._rows_in(chunk, count)
+        if not are_the_same_bytes(team.gathered(digest.hexdigest()), self.complaints):
+            return None
+        rows = {index: count for own in team.gathered(counted) for index, count in own.items() if count is not None}
+        if len(rows) < len(lines):
+            say_read_whole(self.complaints, "A quote is left open in some line, and ranks cannot tell where rows begin")
+            return None
+        own, first_lines = team.share(len(lines)), list(itertools.accumulate(lines, initial=self.header.line + 1))
+
+        def read(positions: list[int]) -> Iterator[pl.DataFrame]:
+            numbered = zip(first_lines, self._chunks(), strict=False)
+            return self._batches(itertools.islice(numbered, own.start, own.stop), positions)
+
+        return Part(sum(rows[index] for index in range(own.start)), read)
+
+
 def _parse(text: str, first_line: int, header: _Header, width: int, positions: list[int], name: str) -> pl.DataFrame:
     """The chosen columns as text. dltmle decides their types once it has seen every row."""
     import pyarrow as pa
@@ -121,7 +184,7 @@ def _parse(text: str, first_line: int, header: _Header, width: int, positions: l
     ragged: list[tuple[str, int]] = []
 
     def on_ragged(row: Any) -> str:
-        if row.text.strip(f' \t\x1a"{header.delimiter}'):
+        if row.text.strip(_NOTHING + header.delimiter):
             ragged.append((row.text, row.actual_columns))
             return "error"
         return "skip"
@@ -156,16 +219,10 @@ def read_delimited(source: Source, request: Request) -> Table:
     if header.merit[0]:
         account_for_title(header.rows, header.index, request.complaints)
     columns = _column_names(header, request)
-    rows = sum(chunk.count("\n") for chunk in text.chunks(header.line))
+    body = _Body(text, header, len(columns), request.complaints)
+    counts = body.lines_of_chunks()
     if text.beyond_utf8:
         request.complaints.say(
             "encoding", "Some of the text is not UTF-8, and is read as Windows-1252. --encoding names another."
         )
-
-    def read(positions: list[int]) -> Iterator[pl.DataFrame]:
-        mender = QuoteMender(header.delimiter, len(columns), request.complaints)
-        for first_line, chunk in mender.mended(text.chunks(header.line), header.line + 1):
-            if chunk.strip("\n"):
-                yield _parse(chunk, first_line, header, len(columns), positions, source.name)
-
-    return Table(source.name, columns, rows, read, header.delimiter)
+    return Table(source.name, columns, sum(counts), body.read, header.delimiter, enter=partial(body.enter, counts))

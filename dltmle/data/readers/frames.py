@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Request, Table, in_batches
 
 
@@ -73,12 +72,3 @@ def from_memory(name: str, source: Any, request: Request) -> Table:
         return in_batches(pl.DataFrame([frame[columns[position]] for position in positions]))
 
     return Table(name, columns, frame.height, read)
-
-
-def read_arrow(source: Source, request: Request) -> Table:
-    import pyarrow as pa
-
-    with source.open() as file:
-        content = pa.py_buffer(file.read())
-    opened = pa.ipc.open_file(content) if content[:6].to_pybytes() == b"ARROW1" else pa.ipc.open_stream(content)
-    return from_arrow(source.name, opened.read_all())

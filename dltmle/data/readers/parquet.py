@@ -13,8 +13,9 @@ from urllib.parse import unquote
 import polars as pl
 
 from dltmle.data.readers import table
+from dltmle.data.readers.parts import by_row_number
 from dltmle.data.readers.sources import Source
-from dltmle.data.readers.table import Parts, Request, Table, reading
+from dltmle.data.readers.table import Request, Table, reading
 from dltmle.errors import DataError, counted, listed
 from dltmle.runtime.ownership import file_digest
 
@@ -134,4 +135,5 @@ def read_parquet(source: Source, request: Request) -> Table:
         return whole.hexdigest()
 
     labels: dict[int, dict[float, str]] = {at: {} for at, name in enumerate(columns) if name in factors}
-    return Table(source.name, columns, height, read, value_labels=labels, parts=Parts(digest, read))
+    enter = by_row_number(digest, height, read, request.complaints)
+    return Table(source.name, columns, height, read, value_labels=labels, enter=enter)

@@ -44,12 +44,18 @@ class QuoteMender:
             number += chunk.count("\n")
         self._report()
 
+    def _odd(self, lines: list[str]) -> list[int]:
+        """The positions of the lines that are not well formed on their own."""
+        return np.flatnonzero(~pl.Series(lines, dtype=pl.String).str.contains(self._well_formed).to_numpy()).tolist()
+
+    def would_mend(self, chunk: str) -> bool:
+        return '"' in chunk and bool(self._odd(chunk.split("\n")[:-1]))
+
     def _mend(self, lines: list[str], number: int, more_to_come: bool) -> tuple[str, list[str]]:
         """The mended text, and the last lines if a cell in them may end in the next chunk."""
-        odd = np.flatnonzero(~pl.Series(lines, dtype=pl.String).str.contains(self._well_formed).to_numpy())
         done: list[str] = []
         position, end = 0, len(lines)
-        for index in odd.tolist():
+        for index in self._odd(lines):
             if index < position:
                 continue
             if more_to_come and index + _LONGEST_CELL > len(lines):

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import polars as pl
 
+from dltmle.data.readers.parts import by_row_number, digest_of
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Request, Table, in_batches
 from dltmle.errors import optional
@@ -18,6 +20,7 @@ _SAS_FORMAT = re.compile(
     r"(DD|MM|YY|MON|Q){2,}[BCDNPS]?|YEAR|[BE]8601.*|IS8601.*)[\d.]*",
     re.IGNORECASE,
 )
+_COUNT_EXACTLY = ("read_dta", "read_sav")  # SAS may count rows that were deleted
 
 
 def _value_labels(described: Any, sas: bool) -> dict[int, Mapping[float, str]]:
@@ -45,14 +48,20 @@ def by_readstat(function: str) -> Callable[[Source, Request], Table]:
             described = load(str(source.path), metadataonly=True, **options)[1]
         columns = described.column_names
 
-        def read(positions: list[int]) -> Iterator[pl.DataFrame]:
+        def read(positions: list[int], rows: range | None = None) -> Iterator[pl.DataFrame]:
+            if rows is not None and not rows:  # a limit of 0 rows would mean no limit
+                return iter(())
+            only = {"row_offset": rows.start, "row_limit": len(rows)} if rows else {}
             names = [columns[position] for position in positions]
-            frame = load(str(source.path), usecols=names, **options)[0]
+            frame = load(str(source.path), usecols=names, **only, **options)[0]
             return in_batches(pl.DataFrame([frame[name] for name in names]))
 
         assert source.path
         rows = described.number_rows or source.path.stat().st_size // (8 * max(1, len(columns)))
         labels = _value_labels(described, sas=function in ("read_sas7bdat", "read_xport"))
-        return Table(source.name, columns, rows, read, value_labels=labels)
+        enter = None
+        if described.number_rows and function in _COUNT_EXACTLY:
+            enter = by_row_number(partial(digest_of, source), rows, read, request.complaints)
+        return Table(source.name, columns, rows, read, value_labels=labels, enter=enter)
 
     return open_file

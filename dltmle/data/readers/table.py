@@ -11,8 +11,10 @@ import polars as pl
 
 from dltmle.data.complaints import Complaints
 from dltmle.data.names import plain
+from dltmle.data.readers.parts import Enter, Part, Read, passing_over_the_rest
 from dltmle.data.roles import Roles
 from dltmle.errors import DataError, InputError, listed
+from dltmle.runtime.team import Team
 
 BATCH_CELLS = 1 << 23
 HEADER_SEARCH_ROWS = 200
@@ -26,23 +28,15 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Parts:
-    """Of a table that can be entered in the middle, so that ranks can each read a part."""
-
-    digest: Callable[[], str]  # of its bytes
-    read: Callable[[list[int], range], Iterator[pl.DataFrame]]  # as the table's own, but only these rows
-
-
-@dataclass(frozen=True)
 class Table:
     name: str
     columns: list[str]
     rows: int  # may count blank lines
-    read: Callable[[list[int]], Iterator[pl.DataFrame]]  # batches of the columns at these positions
+    read: Read
     delimiter: str | None = None
     # By position, the labels that a statistical package gave to a column's codes. Empty for codes without them.
     value_labels: Mapping[int, Mapping[float, str]] = field(default_factory=dict)
-    parts: Parts | None = None
+    enter: Enter | None = None  # if it can be entered in the middle
 
     def matches(self, name: str) -> list[int]:
         exact = [i for i, column in enumerate(self.columns) if column == name]
@@ -58,11 +52,17 @@ class Table:
             raise DataError(f"{self.name} has no column '{name}' ({option}). {hint}")
         return matches[0]
 
-    def batches(self, sources: dict[str, int], rows: range | None = None) -> Iterator[pl.DataFrame]:
-        """Batches with a column for each name, from the position that it maps to. `rows` needs `parts`."""
+    def part_of(self, team: Team) -> Part:
+        """This rank's rows. Every rank must call this."""
+        if team.size == 1:
+            return Part(0, self.read)
+        return (self.enter and self.enter(team)) or passing_over_the_rest(self.read, self.rows, team)
+
+    def batches(self, sources: dict[str, int], part: Part | None = None) -> Iterator[pl.DataFrame]:
+        """Batches with a column for each name, from the position that it maps to."""
         positions = sorted(set(sources.values()))
         with reading(self.name):
-            for batch in self.parts.read(positions, rows) if self.parts and rows is not None else self.read(positions):
+            for batch in (part or self).read(positions):
                 series = dict(zip(positions, batch.get_columns(), strict=True))
                 yield pl.DataFrame([series[position].alias(name) for name, position in sources.items()])
 

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import polars as pl
 from scale import Case, write
 
 from dltmle.cli import app
@@ -68,10 +69,16 @@ def seconds_on(ranks: int, words: list[str]) -> float:
 
 
 def ranks(data: Path) -> None:
-    store = str(data.with_name("store"))
-    for words in (["prepare", str(data), store, *READING], ["estimate", store, *ASKING]):
+    store, text = str(data.with_name("store")), data.with_suffix(".csv")
+    pl.scan_parquet(data).sink_csv(text)
+    jobs = {
+        "prepare from CSV": ["prepare", str(text), store, *READING],
+        "prepare from Parquet": ["prepare", str(data), store, *READING],
+        "estimate": ["estimate", store, *ASKING],
+    }
+    for name, words in jobs.items():
         one, two = (seconds_on(count, words) for count in (1, 2))
-        print(f"{words[0]}: one rank {one:.0f} s, two {two:.0f} s, {one / two:.2f} times as fast", flush=True)
+        print(f"{name}: one rank {one:.0f} s, two {two:.0f} s, {one / two:.2f} times as fast", flush=True)
 
 
 class Stopwatch:

@@ -51,11 +51,7 @@ class Tally:
         )
         return Tally(Subgroups.none(patients), bound, FollowerSums(1, policies, periods), balance, calibration)
 
-    def add(self, block: Block, mechanisms: MechanismLogits, weights: list[Weights], whole: bool) -> None:
-        """A block that is not `whole` lacks the rows of those who have left every policy.
-
-        Where trials roll it lacks none, and the whole blocks are the sample that balance is judged on.
-        """
+    def add_followers(self, block: Block, weights: list[Weights]) -> None:
         schema, group = block.estimand.schema, self.subgroups.index[block.patients][block.patient]
         fraction = block.fraction if schema.events_inside else None
         outcomes = Outcomes.of(block, schema.survival, group, block.mass, outcome_weight(block), fraction)
@@ -67,6 +63,13 @@ class Tally:
                 )
             else:
                 self.followers.add(policy, outcomes, weights[policy].after, self.bound)
+
+    def add(self, block: Block, mechanisms: MechanismLogits, weights: list[Weights], whole: bool) -> None:
+        """A block that is not `whole` lacks the rows of those who have left every policy.
+
+        Where trials roll it lacks none, and the whole blocks are the sample that balance is judged on.
+        """
+        self.add_followers(block, weights)
         if not block.rolls:
             self.balance.add(block, weights)
         elif whole:

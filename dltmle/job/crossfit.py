@@ -29,6 +29,7 @@ from dltmle.job.folds import workers
 from dltmle.job.held_out import HeldOut, mean_predictions
 from dltmle.job.plan import Plan
 from dltmle.job.predicted import KeptBlocks, Predicted
+from dltmle.job.remembered import Remembered
 from dltmle.learners.protocol import Model, can_store
 from dltmle.runtime.progress import Progress
 from dltmle.runtime.threads import in_waves
@@ -64,6 +65,7 @@ class Valued:
 class CrossFit:
     def __init__(self, plan: Plan, models: list[Model]) -> None:
         self.plan, self.models = plan, models
+        self.remembered: Remembered | None = None  # if `evidence` is to be asked for again, with other bounds
         self._hazards: LossHazards | None = None
 
     @cached_property
@@ -191,10 +193,15 @@ class CrossFit:
             task, held.block, mechanisms, OneTrial.of(held.block, weigh(held.block, mechanisms), weigh.bound), followed
         )
 
-    def _predicted(self, weigh: Weigher, tally: Tally, piece: _Piece) -> Predicted:
+    def _predicted(self, weigh: Weigher, tally: Tally, piece: _Piece, diagnosed: bool = True) -> Predicted:
         """The `tally` is empty."""
-        held = self._held_out(piece)
-        block, splits = held.block, held.predictions()
+        block = (held := self._held_out(piece)).block
+
+        def predict() -> list[Predictions]:
+            splits = held.predictions()
+            return [mean_predictions(splits), *splits] if len(splits) > 1 else splits
+
+        mean, *splits = self.remembered.recalled_or_made(piece.patients, predict) if self.remembered else predict()
 
         def chained(predictions: Predictions) -> tuple[list[Weights], list[AnyChains]]:
             weights = weigh(block, predictions.mechanisms, predictions.values)
@@ -208,21 +215,27 @@ class CrossFit:
                 for policy, own in enumerate(weights)
             ]
 
-        weights, chains = chained(mean := mean_predictions(splits))
-        tally.add(block, mean.mechanisms, weights, piece.whole)
-        return Predicted(tally, [chains, *[chained(own)[1] for own in splits if len(splits) > 1]])
+        weights, chains = chained(mean)
+        if diagnosed:
+            tally.add(block, mean.mechanisms, weights, piece.whole)
+        else:
+            tally.add_followers(block, weights)
+        return Predicted(tally, [chains, *[chained(own)[1] for own in splits]])
 
     def evidence(
         self, subgroups: Subgroups, bound: float, progress: Progress, kept: KeptBlocks | None = None,
-        with_gaps: bool = True,
+        diagnosed: bool = True,
     ) -> Evidence:  # fmt: skip
-        """From the predictions averaged over the splits. Each of several splits has chains of its own too."""
+        """From the predictions averaged over the splits. Each of several splits has chains of its own too.
+
+        Unless it is `diagnosed` it has only what estimates need: no balance, calibration or gaps.
+        """
         plan, weigh = self.plan, self._weigher(bound, progress)
         empty_tally = partial(self._empty_tally, subgroups, bound)
         tally, stores = empty_tally(), [self._empty_store() for _ in range(1 + plan.repeats * (plan.repeats > 1))]
 
         def work(piece: _Piece) -> tuple[Tally, list[ChainBlock]]:
-            make = partial(self._predicted, weigh, empty := empty_tally(), piece)
+            make = partial(self._predicted, weigh, empty := empty_tally(), piece, diagnosed)
             own = kept.kept_or_made(piece.patients, empty, make) if kept else make()
             return own.tally, [
                 store.kept(piece.patients, chains) for store, chains in zip(stores, own.chains, strict=True)
@@ -235,5 +248,5 @@ class CrossFit:
         tally.sum_over_ranks(plan.context.team)
         return Evidence(
             stores[0], plan.asked.question.horizons, tally, plan.task.population_of_trials, plan.adherence.impossible,
-            plan.context.team, stores[1:], self._gaps(weigh) if with_gaps else [],
+            plan.context.team, stores[1:], self._gaps(weigh) if diagnosed else [],
         )  # fmt: skip

@@ -36,9 +36,10 @@ from dltmle.job.patients import influence_table, weights_table
 from dltmle.job.plan import Asked, Plan
 from dltmle.job.predict import check_entry, columns_beyond_history, prediction_table
 from dltmle.job.predicted import KeptBlocks
+from dltmle.job.remembered import Remembered
 from dltmle.job.result import Result
 from dltmle.job.result_file import Answer, Stored
-from dltmle.job.robustness import MOST_CELLS_UNASKED, other_answers
+from dltmle.job.robustness import is_small, other_answers
 from dltmle.job.suppression import suppressed
 from dltmle.job.time_zero import describe_follow_up, describe_patients, last_rows
 from dltmle.learners.protocol import Model, Weighting, can_store, dependence
@@ -74,10 +75,12 @@ class Fit:
         self._described: dict[float, dict[str, pl.DataFrame]] = {}  # by bound
 
     @staticmethod
-    def _trained(plan: Plan, output: Output, progress: Progress) -> Fit:
+    def _trained(plan: Plan, output: Output, progress: Progress, for_robustness: bool = False) -> Fit:
         started = time.perf_counter()
         with limited_threads(plan.context.backend, plan.context.threads):
             fit = Fit(plan, fit_folds(plan, output.checkpoints, progress), output.warnings)
+            if for_robustness and is_small(plan.task):
+                fit._crossfit.remembered = Remembered()
             fit._evidence(plan.asked, progress, output.kept_blocks(plan))
         plan.context.backend.compare_notes(plan.context.team)
         fit._seconds = time.perf_counter() - started
@@ -317,15 +320,14 @@ class Fit:
         return (self._untargeted or self) if needs_untargeted else self
 
     def _other_answers(self, asked: Asked, answers: dict[str, Answer], evidence: Evidence) -> dict[str, Curves]:
-        task = self._plan.task
-        if not asked.request.compare and task.lengths.sum() * task.estimand.estimates > MOST_CELLS_UNASKED:
+        if not asked.request.compare and not is_small(self._plan.task):
             return {}
 
         def serves(estimator: Estimator) -> bool:
             needs_untargeted = estimator.uses_values and not estimator.sequential
             return not needs_untargeted or self._is_as_if_trained_with(replace(asked.weighting, sequential=False))
 
-        with_bound = partial(self._crossfit.evidence, progress=Progress(False), with_gaps=False)  # they only warn
+        with_bound = partial(self._crossfit.evidence, progress=Progress(False), diagnosed=False)
         return other_answers(asked, answers, evidence, serves, with_bound)
 
     def _notes(self, asked: Asked, fits: Collection[Fit]) -> list[Notice]:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dltmle.data.population import Subgroups
+from dltmle.estimand.task import Task
 from dltmle.estimators.table import ESTIMATORS, Estimator, choose_estimator
 from dltmle.inference.curves import Curves
 from dltmle.inference.variance import ROBUST
@@ -17,6 +18,10 @@ from dltmle.job.result_file import Answer
 
 MOST_CELLS_UNASKED = 10_000_000  # rows times estimates. Past this a report has the table only with --compare.
 _TIGHTER = 4
+
+
+def is_small(task: Task) -> bool:
+    return bool(task.lengths.sum() * task.estimand.estimates <= MOST_CELLS_UNASKED)
 
 
 def other_bounds(bound: float, largest_weight: float) -> list[float]:

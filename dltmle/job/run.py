@@ -39,7 +39,7 @@ def run(plan: Plan, out: PathLike | None, overwrite: bool, progress: bool, input
     """Trains and estimates under one lock on `out`, and refuses a folder that cannot take the report before it trains."""
     shown = Progress(progress and plan.context.team.leads)
     with claimed(plan, out, overwrite, plan.asked.reported, inputs) as output:
-        fit = Fit._trained(plan, output, shown)
+        fit = Fit._trained(plan, output, shown, for_robustness=out is not None or plan.asked.request.compare)
         return output.write(fit._result(plan.asked, shown, for_report=out is not None))
 
 

@@ -17,6 +17,7 @@ from matplotlib import pyplot
 
 import dltmle
 from dltmle.inference.question import Question
+from dltmle.job.held_out import HeldOut
 from dltmle.report.between_horizons import through_the_estimates
 from dltmle.report.figures import curves, draw
 
@@ -244,6 +245,15 @@ def test_the_table_of_robustness_has_the_other_estimators_bounds_and_the_observe
         columns = ["estimate", "lower"]
         np.testing.assert_allclose(table.filter(analysis=analysis)[columns], fit.estimate(**options).estimates[columns])
     assert "As observed" in text_of(tmp_path / "manuscript.docx")
+
+
+def test_other_bounds_from_remembered_predictions_are_those_from_new_ones(monkeypatch):
+    cohort, options = read(registry(600, 4)), {"preset": "linear", "folds": 2, "repeats": 2, "weight_bound": 8}
+    predict, calls = HeldOut.predictions, []
+    monkeypatch.setattr(HeldOut, "predictions", lambda held: calls.append(1) or predict(held))
+    remembered, once = dltmle.estimate(cohort, STATIC, compare=True, **options).tables()["robustness"], len(calls)
+    anew = dltmle.train(cohort, STATIC, **options).estimate(compare=True).tables()["robustness"]
+    assert remembered.equals(anew) and len(calls) == once + 3 * once
 
 
 @pytest.mark.renders

@@ -11,8 +11,8 @@ from dltmle.errors import Notice
 # These say that a number may be no answer at all. Next come all that are not listed, which are mostly about the table.
 _GRAVE = (
     "diverged", "no_followers", "no_overlap", "outside_support", "dose_piles_up", "treatment_probability",
-    "reveals_treatment", "extrapolated", "few_followers", "weight_sum", "not_converged", "out_of_range",
-    "faint_confounding",
+    "reveals_treatment", "reveals_outcome", "extrapolated", "few_followers", "weight_sum", "not_converged",
+    "out_of_range", "faint_confounding",
 )  # fmt: skip
 # These come with a number that allows for them.
 _MILD = (

@@ -1,6 +1,7 @@
-"""Warns of a column or a code that all but reveals the same period's treatment, as that drug's own prescription does.
+"""Warns of a column or a code that all but reveals the same period's treatment, as that drug's own prescription does, or its event.
 
 Treatment is often sticky, and last period's predicts it well. So each is judged by what it adds to last period's.
+An event is judged as if it were a treatment with no past.
 """
 
 from __future__ import annotations
@@ -10,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dltmle.arrays import Flags, Floats, Ints
-from dltmle.data.schema import Column, level_index
+from dltmle.data.schema import Column, Schema, level_index
 from dltmle.errors import Notice, listed
-from dltmle.estimand.history import History
+from dltmle.estimand.history import Codes, History
 from dltmle.estimand.task import Task
 
 _ROWS, _CELLS, _LEAST_ROWS, _BINS = 60_000, 6_000_000, 50, 24
@@ -22,6 +23,7 @@ _BESIDE, _BESIDE_AND_ALONE = 0.85, (0.4, 0.7)
 # A code may mark only some of the treated. Then hardly any row with it has another treatment, though many should.
 _SHARE_OF_EXCEPTIONS, _LEAST_EXPECTED = 0.03, 30.0
 _LEAST_SURPRISES = (0.5, 3.0, 8.0)  # minus the log of the chance that an idle code would come with just one level
+_LEAST_EVENTS = 15.0  # that should have kept a flag's last value, where hardly any did
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,13 @@ class _Decisions:
         levels, rows = int(level.max()) + 1, np.flatnonzero(np.isin(history.period, decided))
         patient, before = (history.period == 0).cumsum(), np.where(history.period > 0, np.roll(level, 1), levels)
         return _Decisions(rows, patient[rows], level[rows], before[rows], levels)
+
+    @staticmethod
+    def of_events(history: History, outcome: Column) -> _Decisions:
+        """The rows with a known outcome, in periods that have events. Else a clock would seem to reveal events that all come late."""
+        event = history.stored[outcome.name].to_numpy()
+        rows = np.flatnonzero(~np.isnan(event) & np.isin(history.period, history.period[event == 1]))
+        return _Decisions(rows, history.patient[rows], (event[rows] == 1).astype(int), np.zeros_like(rows), 2)
 
     def at(self, which: Ints | Flags) -> _Decisions:
         return _Decisions(self.rows[which], self.patient[which], self.level[which], self.before[which], self.levels)
@@ -121,6 +130,41 @@ def _revealed_by_a_group(position: Ints, code: Ints, decisions: _Decisions) -> l
     return []
 
 
+def _named_codes(schema: Schema, codes: Codes | None, decisions: _Decisions) -> list[str]:
+    if not codes:
+        return []
+    decided = np.isin(codes.row, decisions.rows)
+    entries = np.searchsorted(decisions.rows, codes.row[decided]), codes.code[decided], decisions
+    return [*map(schema.code_name, _revealing_codes(*entries) or _revealed_by_a_group(*entries))]
+
+
+def _flags_that_events_turn(features: Floats, period: Ints, events: _Decisions) -> list[int]:
+    """Those that keep a value from one row to the next, but hardly ever into the row of an event."""
+    later, found = events.at(period[events.rows] > 0), []
+    is_event = later.level == 1
+    for index, (before, now) in enumerate(zip(features[later.rows - 1].T, features[later.rows].T, strict=True)):
+        values = (now.min(), now.max()) if len(now) else ()
+        for value in values if np.isin(now, values).all() else ():
+            had, kept = before == value, (before == value) & (now == value)
+            expected = (had & is_event).sum() * (kept & ~is_event).sum() / max(1, (had & ~is_event).sum())
+            if expected > _LEAST_EVENTS and (kept & is_event).sum() < _SHARE_OF_EXCEPTIONS * expected:
+                found.append(index)
+    return found
+
+
+def _revealing_the_outcome(task: Task, history: History, features: Floats, codes: Codes | None) -> list[Notice]:
+    schema = task.estimand.schema
+    if not schema.survival:
+        return []
+    events = _Decisions.of_events(history, schema.outcome)
+    if len(events.rows) < _LEAST_ROWS or not _LEAST_EVENTS < events.level.sum() < len(events.rows):
+        return []
+    columns = {*_revealing_features(features, events), *_flags_that_events_turn(features, history.period, events)}
+    found = [*[f"'{task.features.names[index]}'" for index in sorted(columns)], *_named_codes(schema, codes, events)]
+    message = f"The same period's '{schema.outcome.name}' is all but revealed, or ruled out, by {listed(found)}. If that is filled in once the event is known, as a status or a flag of eligibility may be, leave it out or give its value from before the event: the models otherwise learn the outcome from it, and the estimate may be far off."
+    return [Notice("reveals_outcome", message)] if found else []
+
+
 def leak_warnings(task: Task) -> list[Notice]:
     """From an even sample of the patients."""
     schema, names = task.estimand.schema, task.features.names
@@ -139,11 +183,7 @@ def leak_warnings(task: Task) -> list[Notice]:
             for index in _revealing_features(changes, decisions)
             if index not in columns
         ]
-        if codes:
-            decided = np.isin(codes.row, decisions.rows)
-            entries = np.searchsorted(decisions.rows, codes.row[decided]), codes.code[decided], decisions
-            found += map(schema.code_name, _revealing_codes(*entries) or _revealed_by_a_group(*entries))
-        if found:
+        if found := [*found, *_named_codes(schema, codes, decisions)]:
             message = f"The same period's '{column.name}' is all but revealed by {listed(found)}. If that is recorded with the treatment or after it, as its own prescription is, leave it out or move it to the next period: adjusting for it hides the effect. If it does come first, such patients have almost no chance of another treatment, and the estimate extrapolates."
             notices.append(Notice("reveals_treatment", message))
-    return notices
+    return [*notices, *_revealing_the_outcome(task, history, features, codes)]

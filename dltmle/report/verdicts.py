@@ -27,7 +27,10 @@ _AGAINST_THE_MODELS = {
     "treatment_probability": "the given probabilities do not fit the treatments",
     "faint_confounding": "many faint confounders may not be fully adjusted for",
 }
-_AGAINST_THE_ORDER = {"reveals_treatment": "a covariate all but gives the same period's treatment"}
+_AGAINST_THE_ORDER = {
+    "reveals_treatment": "a covariate all but gives the same period's treatment",
+    "reveals_outcome": "a covariate all but gives the same period's outcome",
+}
 _AGAINST_THE_ESTIMATOR = {
     "diverged": "the network's training blew up",
     "not_converged": "targeting did not solve its equation",

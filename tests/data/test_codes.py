@@ -14,6 +14,8 @@ import dltmle
 from dltmle import Cohort, InputError
 from dltmle.data import shards
 from dltmle.data.codes import as_sets
+from dltmle.job.options import Request, Training
+from dltmle.job.plan import Plan
 from dltmle.learners import Task
 
 WORDS = ["E11", "E11.9", "E119", "I10", "007", "250.00", "é+(", "N18"]
@@ -216,3 +218,23 @@ def test_what_reveals_the_same_periods_treatment_is_named_and_last_periods_treat
         adding("refill", before == 1).with_columns(before=before), codes="dx", covariates=["sbp", "before"]
     )
     assert "reveals_treatment" not in codes(quick(read(table, codes="dx")))
+
+
+def test_what_reveals_the_same_periods_event_is_named_and_a_strong_predictor_is_not():
+    table, rng = with_codes(1500, 6), np.random.default_rng(0)
+    event, chance = pl.col("event").eq_missing(1), pl.lit(pl.Series(rng.random(table.height)))
+
+    def revealing(**columns):
+        roles = {"codes": "dx"} if "dx" in columns else {"covariates": ["sbp", "x"]}
+        plan = Plan.of(read(table.with_columns(**columns), **roles), STATIC, Training(), Request())
+        return " ".join(notice.message for notice in plan.warnings if notice.code == "reveals_outcome")
+
+    eligible = pl.col("treated").cum_sum().over("id") == 0
+    assert "'x'" in revealing(x=eligible & ~event)
+    assert "'x is blank'" in revealing(x=pl.when(~event & (chance > 0.3)).then("marker"))
+    assert "'x = dead'" in revealing(x=pl.when(event).then(pl.lit("dead")).otherwise(pl.lit("alive")))
+    assert "the code 'R99'" in revealing(dx=pl.when(event & (chance < 0.6)).then(pl.concat_list("dx", pl.lit("R99"))))
+    assert not revealing(x=eligible)
+    assert not revealing(x=chance < pl.when(event).then(0.7).otherwise(0.1))  # an odds ratio of 21
+    assert not revealing(x=event.any().over("id") | (pl.col("id") % 2 == 0))  # as if only men could have it
+    assert not revealing(x="t", event=event & (pl.col("t") == 6))

@@ -117,7 +117,9 @@ CLASHES = """() => {
 }"""
 LONG = "treat whenever the systolic blood pressure, as last measured, is over threshold number"
 CROWDS = {
-    "one policy": lambda: linear(read(registry(300, 4)), {"never": 0}),
+    "one policy": lambda: linear(
+        read(registry(300, 4)), {"never": 0}, labels={"time_unit": "quarters of a year since the first prescription"}
+    ),
     "twelve long names": lambda: linear(
         read(registry(500, 6)),
         {f"{LONG} {n}": f"sbp > {n / 6 - 1}" for n in range(12)},

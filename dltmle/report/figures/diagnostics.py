@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dltmle.diagnostics.balance import DECISIONS
+from dltmle.report import phrases
 from dltmle.report.contents import Contents
 from dltmle.report.figures.drawing import COLOURS, Drawing, text
 
@@ -26,10 +27,12 @@ def weights(contents: Contents) -> Figure | None:
     for axes, (column, title) in zip(d.axes(1, 3, 3), titles.items(), strict=True):
         for policy in d.policies:
             d.line(axes, d.x(d.question.times), d.by_period(policy)[column].cast(pl.Float64).to_numpy(), policy)
-        d.time_axis(axes, 3)
+        if column == "total_weight":
+            axes.axhline(1, color="0.4", linewidth=0.8)
+        d.time_axis(axes, 3, titled=False)
         axes.set_title(title, fontsize="medium")
-        axes.set_ylim(bottom=0)
-    axes.axhline(1, color="0.4", linewidth=0.8)
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    d.figure.supxlabel(text(phrases.time_axis(contents), 96), fontsize="medium")
     d.legend(d.policies)
     return d.figure
 
@@ -50,15 +53,17 @@ def balance(contents: Contents) -> Figure | None:
             rows = table.filter(policy=policy, decision=decision)
             y, colour = [names.index(name) for name in rows["covariate"]], d.style(policy)["color"]
             marker = d.style(policy)["marker"]
-            axes.scatter(rows["unweighted"].to_numpy(), y, marker=marker, facecolors="none", edgecolors=colour)
-            axes.scatter(rows["weighted"].to_numpy(), y, marker=marker, color=colour)
+            axes.scatter(
+                rows["unweighted"].to_numpy(), y, marker=marker, facecolors="none", edgecolors=colour, clip_on=False
+            )
+            axes.scatter(rows["weighted"].to_numpy(), y, marker=marker, color=colour, clip_on=False)
         axes.locator_params(axis="x", nbins=5)
         axes.axvline(0.1, color="0.4", linewidth=0.8)
         axes.set_title(decision.capitalize(), fontsize="medium")
     grid[0].set_yticks(range(len(names)), [text(contents.labels.term(name), 36) for name in names])
-    grid[0].set_xlim(left=0)
+    grid[0].set(xlim=(0, None), ylim=(-0.5, len(names) - 0.5))
     d.figure.supxlabel(
-        "Followers against deviators, in standard deviations: hollow without weights, filled with", fontsize="medium"
+        "Followers against deviators, in standard deviations: open before weighting, filled after", fontsize="medium"
     )
     d.legend(d.policies)
     return d.figure

@@ -11,7 +11,7 @@ from dltmle.estimators.table import choose_estimator
 from dltmle.inference.variance import ROBUST
 from dltmle.report import design
 from dltmle.report.contents import Contents
-from dltmle.report.phrases import all_of, level, population, quantity
+from dltmle.report.phrases import all_of, capital, level, population, quantity
 
 _OF_VALUES = ["outcome", "later horizons"]
 _MOST_FINDINGS = 20
@@ -71,23 +71,29 @@ def _kept(contents: Contents, of_values: bool) -> dict[str, int]:
     return dict(table.group_by("component").agg(pl.col("folds_used").max()).rows())
 
 
-def _source(contents: Contents, name: str, of_values: bool) -> str:
+def _in_folds(contents: Contents, kept: int) -> str:
+    return "" if kept >= _fits(contents) else f" (in {kept} of {_fits(contents)} folds)"
+
+
+def _source(contents: Contents, name: str, of_values: bool) -> tuple[str, int]:
+    """What these models came from, and the folds in which a network then corrected them."""
     run = contents.run
     if name != "transformer":
-        return f"the {name} learner"
+        return f"the {name} learner", 0
     if run["preset"] == "paper":
-        return _transformer(run["hyperparameters"])
-    kept = _kept(contents, of_values)
-
-    def in_folds(component: str) -> str:
-        return "" if kept[component] >= _fits(contents) else f" (in {kept[component]} of {_fits(contents)} folds)"
-
-    text = "regularized regressions"
+        return _transformer(run["hyperparameters"]), 0
+    kept, text = _kept(contents, of_values), "regularized regressions"
     if kept.get("search"):
-        text += f" with {_SEARCH}{in_folds('search')}"
-    if kept.get("network"):
-        text += f", corrected by {_transformer(run['hyperparameters'])}{in_folds('network')}"
-    return text
+        text += f" with {_SEARCH}{_in_folds(contents, kept['search'])}"
+    return text, kept.get("network", 0)
+
+
+def _correction_text(contents: Contents, folds: dict[str, int]) -> str:
+    """`folds` are those in which the network corrected each kind of model."""
+    corrected = [f"the {models} models{_in_folds(contents, kept)}" for models, kept in folds.items() if kept]
+    if not corrected:
+        return ""
+    return f" {capital(all_of(corrected))} were corrected by {_transformer(contents.run['hyperparameters'])}."
 
 
 def _models_text(contents: Contents) -> str:
@@ -96,8 +102,8 @@ def _models_text(contents: Contents) -> str:
     modelled = run.get(
         "modelled", ["censoring"] if known else ["treatment", "censoring"]
     )  # an older result does not say
-    of_values = _source(contents, run["learner"], True)
-    of_mechanisms = _source(contents, run.get("mechanism_learner") or run["learner"], False)
+    of_values, values_corrected = _source(contents, run["learner"], True)
+    of_mechanisms, mechanisms_corrected = _source(contents, run.get("mechanism_learner") or run["learner"], False)
     if of_values == of_mechanisms or not modelled:
         source = f"{all_of(['Outcome', *modelled])} models came from {of_values}"
     else:
@@ -106,7 +112,8 @@ def _models_text(contents: Contents) -> str:
     if run.get("repeats", 1) > 1:
         folds += f", averaged over {run['repeats']} splits into folds"
     chance = known if isinstance(known, str) else f"{known or 0:.4g}"
-    return f"{source}, {folds}." + (
+    corrected = {"outcome": values_corrected} | ({all_of(modelled): mechanisms_corrected} if modelled else {})
+    return f"{source}, {folds}.{_correction_text(contents, corrected)}" + (
         f" The probability of each treatment was taken as known ({chance})." if known else ""
     )
 

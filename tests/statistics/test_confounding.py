@@ -1,5 +1,7 @@
 """The default learner finds what a regression misses, invents nothing, and says what gave the answer."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -171,3 +173,14 @@ def test_a_policy_that_nobody_follows_is_not_carried_past_all_that_was_seen():
     result = dltmle.estimate(world.cohort(), world.policies, preset="linear", targeting="none", folds=2, threads=1)
     for policy, curve in world.truth(draws=5000).items():
         assert result[policy].estimate == pytest.approx(curve[-1], abs=0.25)
+
+
+def test_the_network_is_credited_once_with_the_models_that_kept_it():
+    contents = quick(read(registry()))._contents
+    kept = pl.when(component="network", model="treatment").then(1).otherwise(0)
+    components = contents.diagnostics["components"].with_columns(folds_used=kept)
+    text = " ".join(
+        methods_paragraphs(replace(contents, diagnostics={**contents.diagnostics, "components": components}))
+    )
+    assert "The treatment and censoring models (in 1 of 2 folds) were corrected by a causal transformer" in text
+    assert text.count("transformer") == text.count("regularized regressions") == 1

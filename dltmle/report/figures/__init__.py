@@ -115,9 +115,7 @@ def draw(contents: Contents, names: Iterable[str] = FIGURES, kinds: Collection[s
         "when": phrases.when(contents, contents.headline),
         "shading": _shading(contents),
         "between": _between(contents),
-        "cut_rows": _cut(
-            (len(contents.question.policies) - 1) * (len(contents.subgroups) + 2), answers.MOST_ROWS, "rows"
-        ),
+        "cut_rows": _cut(len(answers.forest_rows(contents)), answers.MOST_ROWS, "rows"),
         "cut_panels": _cut(len(contents.subgroups), curves.MOST_PANELS, "subgroups"),
     }
     families, absent = installed_families()

@@ -17,8 +17,10 @@ from dltmle.report.figures.drawing import WIDTH, Drawing, text
 MOST_ROWS, _MOST_PANELS = 48, 6
 
 
-def _forest_rows(contents: Contents) -> list[tuple[str, phrases.Row | None]]:
+def forest_rows(contents: Contents) -> list[tuple[str, phrases.Row | None]]:
     """Each policy's heading, which has no row, and then its subgroups."""
+    if not contents.subgroups or not contents.contrasts.height:
+        return []
     table = contents.at_headline(contents.contrasts.filter(kind="difference"))
     rows: list[tuple[str, phrases.Row | None]] = []
     tests = dict(contents.at_headline(contents.answers["interactions"]).select("policy", "p_value").rows())
@@ -27,13 +29,11 @@ def _forest_rows(contents: Contents) -> list[tuple[str, phrases.Row | None]]:
         test = "" if tests[policy] is None else f" (interaction {phrases.p_equals(tests[policy])})"
         rows.append((text(contents.labels(policy), 24) + test, None))
         rows += [(text(phrases.group(contents, row["group"])), row) for row in own.to_dicts()]
-    return rows[:MOST_ROWS]
+    return rows
 
 
 def forest(contents: Contents) -> Figure | None:
-    if not contents.subgroups or not contents.contrasts.height:
-        return None
-    d, rows, factor = Drawing(contents), _forest_rows(contents), phrases.scale(contents)
+    d, rows, factor = Drawing(contents), forest_rows(contents)[:MOST_ROWS], phrases.scale(contents)
     if not any(row and row["supported"] and row["lower"] is not None for _, row in rows):
         return None
     (axes,) = d.axes(height=1.1 + 0.25 * len(rows))

@@ -38,6 +38,8 @@ def is_plain_eager(*tensors: Tensor) -> bool:
     """Whether nothing traces or transforms these CPU tensors. A small op then skips torch.library, which costs more than it."""
     if torch.compiler.is_compiling() or _interpreting or is_in_torch_dispatch_mode() or torch.jit.is_tracing():
         return False
+    if torch._C._are_functorch_transforms_active():
+        return False
     return not has_torch_function(tensors) and all(
         type(own) in (Tensor, torch.nn.Parameter) and own.is_cpu for own in tensors
     )

@@ -83,9 +83,10 @@ class _Eager(torch.autograd.Function):
         return out.to(inputs[-2].dtype)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
-        _ = ctx.saved_tensors  # which refuses inputs that have been changed since
+        kinds, periods, *inputs = ctx.saved_tensors  # which refuses any that have been changed since
+        if torch.is_grad_enabled():  # for a second derivative, which the op then refuses
+            return None, None, None, *_backward(d_out, inputs, torch.from_numpy(ctx.order), kinds, periods)
         count, needed = len(ctx.inputs[-2]), ctx.needs_input_grad[3:]
         slopes = [
             np.empty(x.shape, np.float32) if at >= count or needed[at] else None for at, x in enumerate(ctx.inputs)

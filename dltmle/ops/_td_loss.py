@@ -1,7 +1,7 @@
 """The temporal-difference, treatment and censoring losses of a head table, in one reduction."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -39,6 +39,18 @@ def _on_cpu(logits: Tensor, table: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     return torch.tensor(loss, dtype=torch.float32), gradient
 
 
+class _Final(torch.autograd.Function):
+    """Ties the gradient to the logits, or a second derivative would take it for a constant."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, logits: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> NoReturn:
+        raise RuntimeError("td_loss has no second derivative. ops.reference.td_loss has.")
+
+
 class _Eager(torch.autograd.Function):
     """The first backward pass scales the forward pass's gradient in place. Any later one works it out again."""
 
@@ -49,11 +61,12 @@ class _Eager(torch.autograd.Function):
         return total
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, d_total: Tensor) -> tuple[Tensor | None, ...]:
         gradient, ctx.gradient = ctx.gradient, None
         if gradient is None:
             gradient = _on_cpu(ctx.saved_tensors[0], ctx.saved_tensors[1:])[1]
+        if torch.is_grad_enabled():
+            return _Final.apply(gradient, ctx.saved_tensors[0]) * d_total, *[None] * len(_DTYPES)
         return gradient.mul_(d_total), *[None] * len(_DTYPES)
 
 
@@ -74,13 +87,14 @@ def _(logits: Tensor, _: list[Tensor]) -> tuple[Tensor, Tensor]:
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     ctx.save_for_backward(output[1])
-    ctx.dtype = inputs[0].dtype
+    ctx.logits = inputs[0]
     ctx.set_materialize_grads(False)  # or autograd would fill a gradient of the gradient with zeros
     ctx.mark_non_differentiable(output[1])
 
 
 def _differentiate(ctx: Any, d_total: Tensor, _: Tensor) -> tuple[Tensor, list[None]]:
-    return (ctx.saved_tensors[0] * d_total).to(ctx.dtype), [None] * len(_DTYPES)
+    gradient = _Final.apply(ctx.saved_tensors[0], ctx.logits) if torch.is_grad_enabled() else ctx.saved_tensors[0]
+    return (gradient * d_total).to(ctx.logits.dtype), [None] * len(_DTYPES)
 
 
 _forward.register_autograd(_differentiate, setup_context=_save)

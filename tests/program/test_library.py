@@ -56,6 +56,26 @@ def test_an_op_compiles_whole_and_takes_strided_input_under_autograd(name, backe
 
 
 @pytest.mark.parametrize("name", cases())
+@pytest.mark.parametrize(("power", "eager"), [(1, True), (2, True), (2, False)])
+def test_a_second_derivative_is_right_or_refused(name, power, eager, monkeypatch):
+    function, tensors = cases()[name]
+    for module in ("_embed", "_td_loss"):
+        monkeypatch.setattr(f"dltmle.ops.{module}.is_plain_eager", lambda *_: eager)
+
+    def of_penalty(module):
+        leaves = [strided(x) for x in tensors]
+        loss = (function(module, *leaves) ** power).sum()
+        penalty = sum(own.square().sum() for own in torch.autograd.grad(loss, leaves, create_graph=True))
+        return torch.autograd.grad(loss + penalty, leaves)
+
+    expected = of_penalty(ops.reference)
+    try:
+        torch.testing.assert_close(of_penalty(ops), expected, rtol=1e-3, atol=1e-3)
+    except RuntimeError as refusal:
+        assert "no autograd formula" in str(refusal) or "second derivative" in str(refusal)
+
+
+@pytest.mark.parametrize("name", cases())
 def test_an_op_passes_opcheck(name):
     function, tensors = cases()[name]
     calls = []

@@ -13,7 +13,7 @@ from dltmle.data.complaints import Complaints
 from dltmle.data.shards import Shards
 from dltmle.errors import DataError
 
-BLANKS = ["", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"]
+BLANKS = ["", ".", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "\\n"]
 TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 _SPACES = " \0\x1a\t\r\n\u00a0\u200b\u202f\ufeff"
 Convert = Callable[[pl.Expr], pl.Expr]
@@ -29,7 +29,7 @@ def as_label(name: str, dtype: pl.DataType) -> pl.Expr:
     if dtype.is_integer():
         return column.cast(pl.String)
     text = stripped(column.cast(pl.String)).str.replace(r"^(-?\d+)\.0+$", "$1")
-    return pl.when(~text.is_in(["", ".", "NA", "NULL", "NaN", "#N/A"])).then(text).alias(name)
+    return pl.when(~text.is_in(["", ".", "NA", "NULL", "NaN", "nan", "<NA>", "#N/A"])).then(text).alias(name)
 
 
 def labels_of(cells: pl.Series) -> pl.Series:

@@ -39,8 +39,9 @@ def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bo
 
     The shares of the time that the steps `report` are those of a long table in Parquet.
     """
-    table, complaints = open_table(source, given)
-    layout = choose_layout(table, given, complaints)
+    with crew.team.refusing_together():
+        table, complaints = open_table(source, given)
+        layout = choose_layout(table, given, complaints)
     roles = layout.roles
     count = shard_count(table.rows * layout.growth, len(roles.columns))
     shards = scatter(_batches(layout, crew.team, part_of(report, 0, 0.3)), count, crew, complaints)

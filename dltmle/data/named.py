@@ -95,7 +95,15 @@ class NamedColumns:
             raise DataError(
                 f"{self.table.name}: '{roles.id}' is blank in data row {row}. Every row needs its patient's id."
             )
+        if roles.id and self.table.delimiter:
+            self._refuse_repeated_header(batch, roles.id)
         return batch.drop(roles.id) if roles.id and roles.id != roles.cluster else batch
+
+    def _refuse_repeated_header(self, batch: pl.DataFrame, id_column: str) -> None:
+        if len(rows := batch[ROW].filter(batch[ID] == self.table.columns[self.sources[id_column]])):
+            raise DataError(
+                f"{self.table.name}: data row {rows[0]} repeats the column names, as when files are joined end to end. Remove that line."
+            )
 
     def _tidied(self, part: Part) -> Iterator[pl.DataFrame]:
         id_column, codes = self.roles.id, self._missing_codes()

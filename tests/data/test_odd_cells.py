@@ -123,3 +123,13 @@ def test_one_value_may_stand_for_a_list_and_not_a_list_for_one_column():
     assert read(at_times([0, 1]), time="t", treatment_times=0).patients == 6
     with pytest.raises(InputError, match="--outcome takes the name of one column"):
         read(SIX, outcome=["y"])
+
+
+@pytest.mark.parametrize(
+    ("line", "refusal"),
+    [("nan,1,0,0,1", "'id' is blank in data row 3"), ("id,t,a,y,x", "data row 3 repeats the column names")],
+)
+def test_what_is_no_id_makes_no_patient(tmp_path, line, refusal):
+    (path := tmp_path / "visits.csv").write_text(f"id,t,a,y,x\n1,1,0,0,-nan\n2,1,1,1,2\n{line}\n3,1,1,0,3\n")
+    with pytest.raises(InputError, match=refusal):
+        Cohort.from_long(path, id="id", time="t", treatment="a", outcome="y", covariates="x")

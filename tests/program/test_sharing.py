@@ -243,6 +243,13 @@ def test_a_fault_in_one_ranks_shard_stops_both_and_other_data_are_refused(folder
     assert not (folders[0] / "store").exists()
 
 
+@pytest.mark.slow
+def test_every_rank_tells_of_a_column_that_one_lacks(folders):
+    untidy().drop("marker").write_parquet(folders[1] / "visits.parquet")
+    ranks = run(["prepare", "visits.parquet", "store", *OPTIONS], folders[:2])
+    assert all(code == 2 and "no column 'marker'" in said for said, code in ranks)
+
+
 IN_PARTS = """
 import pathlib, sys
 import dltmle.data.shards

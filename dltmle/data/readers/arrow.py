@@ -15,6 +15,7 @@ from dltmle.data.readers.frames import from_arrow
 from dltmle.data.readers.parts import by_row_number, digest_of
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Request, Table
+from dltmle.errors import DataError
 
 
 @contextmanager
@@ -52,5 +53,7 @@ def read_arrow(source: Source, request: Request) -> Table:
 
     if source.head(6) == b"ARROW1":
         return _read_file(source.on_disk(), request)
+    if source.head(4) == b"FEA1":
+        raise DataError(f"{source.name} is in Feather's first format. Save it again, with Arrow's write_feather.")
     with source.open() as file:
         return from_arrow(source.name, pa.ipc.open_stream(pa.py_buffer(file.read())).read_all())

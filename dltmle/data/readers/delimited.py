@@ -21,7 +21,7 @@ from dltmle.data.readers.parts import Part, are_the_same_bytes, say_read_whole
 from dltmle.data.readers.quotes import QuoteMender
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import HEADER_SEARCH_ROWS, Request, Table, account_for_title, find_header, reading
-from dltmle.errors import DataError
+from dltmle.errors import DataError, counted
 from dltmle.runtime.team import Team
 
 CHUNK = 1 << 24  # characters
@@ -71,8 +71,8 @@ class _Text:
                     if len(rest) == 1 << 26:
                         raise DataError(f"{self.source.name} has a line of over 64 MB, so it is no text table.")
                     chunk = (chunk + rest).replace("\0", "")
-                    if not chunk.isascii() and _NOT_UTF8.search(chunk):
-                        chunk, self.beyond_utf8 = chunk.translate(_WINDOWS), True
+                    for stray in set() if chunk.isascii() else set(_NOT_UTF8.findall(chunk)):
+                        chunk, self.beyond_utf8 = chunk.replace(stray, _WINDOWS[ord(stray)]), True
                     yield chunk if chunk.endswith("\n") else chunk + "\n"
         except UnicodeError as error:
             raise DataError(
@@ -155,17 +155,19 @@ class _Body:
 
     def enter(self, lines: list[int], team: Team) -> Part | None:
         """Each rank parses a run of the chunks, which have so many `lines`. The ranks first count the rows of each, in turn."""
-        digest, counted = hashlib.sha256(), {}
+        digest, found = hashlib.sha256(), {}
         with team.refusing_together(), reading(self.text.source.name):
             for index, (chunk, count) in enumerate(zip(self._chunks(), lines, strict=True)):
                 digest.update(chunk.encode())
                 if index % team.size == team.rank:
-                    counted[index] = self._rows_in(chunk, count)
+                    found[index] = self._rows_in(chunk, count)
         if not are_the_same_bytes(team.gathered(digest.hexdigest()), self.complaints):
             return None
-        rows = {index: count for own in team.gathered(counted) for index, count in own.items() if count is not None}
+        rows = {index: count for own in team.gathered(found) for index, count in own.items() if count is not None}
         if len(rows) < len(lines):
-            say_read_whole(self.complaints, "A quote is left open in some line, and ranks cannot tell where rows begin")
+            say_read_whole(
+                self.complaints, "Some quote runs past the end of its line, which hides from the ranks where rows begin"
+            )
             return None
         own, first_lines = team.share(len(lines)), list(itertools.accumulate(lines, initial=self.header.line + 1))
 
@@ -204,7 +206,7 @@ def _parse(text: str, first_line: int, header: _Header, width: int, positions: l
         line, fields = ragged[0]
         number = first_line + text.count("\n", 0, max(0, f"\n{text}".find(f"\n{line}\n")))
         raise DataError(
-            f"{name}: line {number} has {fields} fields where the header has {width}: {line[:80]!r}. Mend or remove that line."
+            f"{name}: line {number} has {counted(fields, 'field')} where the header has {width}: {line[:80]!r}. Mend or remove that line."
         ) from error
     return pl.DataFrame(parsed)
 

@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 # Tests run side by side, so idle OpenMP threads must sleep, not spin. Child processes inherit this.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+gc.set_threshold(100_000)  # with torch loaded, each search for garbage is long
 
 OUTSIDE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

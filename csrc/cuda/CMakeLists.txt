@@ -7,7 +7,10 @@ if(NOT DLTMLE_ONLY_CUDA)
   pybind11_add_module(_cuda_emulated NO_EXTRAS ${kernel_sources} ${host_sources} ${emulator})
   target_include_directories(_cuda_emulated PRIVATE ../emulator)
   target_compile_definitions(_cuda_emulated PRIVATE DLTMLE_MODULE=_cuda_emulated DLTMLE_EMULATED)
-  set_source_files_properties(bindings.cpp bind_ops.cpp ${emulator} PROPERTIES COMPILE_OPTIONS -O1)
+  # Most of these files' time goes to pybind11's own code, which is then compiled once.
+  set_source_files_properties(bindings.cpp bind_ops.cpp ../emulator/bindings.cpp PROPERTIES UNITY_GROUP bindings)
+  set_target_properties(_cuda_emulated PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+  set_source_files_properties(../emulator/block.cpp ../emulator/driver.cpp PROPERTIES COMPILE_OPTIONS -O1)
   return()
 endif()
 

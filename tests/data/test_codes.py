@@ -188,9 +188,9 @@ def test_memory_follows_the_codes_present_and_not_the_vocabulary():
     assert peaks[1] < 1.5 * peaks[0]
 
 
-def leaks(table, **roles):
-    notices = dltmle.train(read(table, **roles), STATIC, preset="no-network", folds=2, horizons="last").warnings
-    return " ".join(notice.message for notice in notices if notice.code == "reveals_treatment")
+def leaks(table, code="reveals_treatment", **roles):
+    notices = Plan.of(read(table, **roles), STATIC, Training(), Request()).warnings
+    return " ".join(notice.message for notice in notices if notice.code == code)
 
 
 def test_what_reveals_the_same_periods_treatment_is_named_and_last_periods_treatment_is_not():
@@ -217,7 +217,8 @@ def test_what_reveals_the_same_periods_treatment_is_named_and_last_periods_treat
     assert not leaks(
         adding("refill", before == 1).with_columns(before=before), codes="dx", covariates=["sbp", "before"]
     )
-    assert "reveals_treatment" not in codes(quick(read(table, codes="dx")))
+    assert not leaks(table, codes="dx")
+    assert "reveals_treatment" in codes(quick(read(doses, covariates=["doses"])))
 
 
 def test_what_reveals_the_same_periods_event_is_named_and_a_strong_predictor_is_not():
@@ -226,8 +227,7 @@ def test_what_reveals_the_same_periods_event_is_named_and_a_strong_predictor_is_
 
     def revealing(**columns):
         roles = {"codes": "dx"} if "dx" in columns else {"covariates": ["sbp", "x"]}
-        plan = Plan.of(read(table.with_columns(**columns), **roles), STATIC, Training(), Request())
-        return " ".join(notice.message for notice in plan.warnings if notice.code == "reveals_outcome")
+        return leaks(table.with_columns(**columns), "reveals_outcome", **roles)
 
     eligible = pl.col("treated").cum_sum().over("id") == 0
     assert "'x'" in revealing(x=eligible & ~event)

@@ -133,7 +133,7 @@ def test_an_interrupted_job_predicts_no_block_twice_and_leaves_no_predictions(la
     def counted(*arguments):
         if len(made) >= most[0]:
             raise KeyboardInterrupt
-        made.append(arguments[-1].patients[0])
+        made.append(arguments[3].patients[0])
         return predict(*arguments)
 
     monkeypatch.setattr(CrossFit, "_predicted", counted)

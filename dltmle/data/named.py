@@ -100,7 +100,13 @@ class NamedColumns:
         return batch.drop(roles.id) if roles.id and roles.id != roles.cluster else batch
 
     def _refuse_repeated_header(self, batch: pl.DataFrame, id_column: str) -> None:
-        if len(rows := batch[ROW].filter(batch[ID] == self.table.columns[self.sources[id_column]])):
+        """A patient may have the id column's name for an id, so a second cell must match too."""
+        names = {source: self.table.columns[position] for source, position in self.sources.items()}
+        suspects = batch.filter(batch[ID] == names[id_column])
+        if not suspects.height:
+            return
+        matches = pl.sum_horizontal(pl.col(source).cast(pl.String) == name for source, name in names.items())
+        if len(rows := suspects.filter(matches > 1)[ROW]):
             raise DataError(
                 f"{self.table.name}: data row {rows[0]} repeats the column names, as when files are joined end to end. Remove that line."
             )

@@ -133,3 +133,8 @@ def test_what_is_no_id_makes_no_patient(tmp_path, line, refusal):
     (path := tmp_path / "visits.csv").write_text(f"id,t,a,y,x\n1,1,0,0,-nan\n2,1,1,1,2\n{line}\n3,1,1,0,3\n")
     with pytest.raises(InputError, match=refusal):
         Cohort.from_long(path, id="id", time="t", treatment="a", outcome="y", covariates="x")
+
+
+def test_an_id_may_be_the_name_of_its_column(tmp_path):
+    (path := tmp_path / "visits.csv").write_text("p,t,a,y\no,1,0,0\np,1,1,1\nq,1,1,0\n")
+    assert Cohort.from_long(path, id="p", time="t", treatment="a", outcome="y").patients == 3

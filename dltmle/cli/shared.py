@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
@@ -21,13 +20,13 @@ from dltmle.runtime.crew import Crew
 from dltmle.runtime.files import write_atomically
 from dltmle.runtime.ownership import check_replaceable, is_our_json
 from dltmle.runtime.progress import Progress, Report
-from dltmle.runtime.team import Team
+from dltmle.runtime.team import Team, given_rank
 
 Options = dict[str, Any]
 
 
 def leads() -> bool:
-    return os.environ.get("RANK", "0") == "0" or os.environ.get("WORLD_SIZE", "1") == "1"
+    return given_rank() in (None, 0)
 
 
 def pick(options: Options, names: Iterable[str]) -> Options:

@@ -36,6 +36,12 @@ def _group(ranks: range, backend: str) -> Any:
     return dist.new_group(list(ranks), _LONGEST_SUM, backend)
 
 
+def given_rank() -> int | None:
+    """If torchrun started this process as one of several."""
+    is_one_of_several = int(os.environ.get("WORLD_SIZE", "1")) != 1 and "RANK" in os.environ
+    return int(os.environ["RANK"]) if is_one_of_several else None
+
+
 @dataclass(frozen=True)
 class Team:
     rank: int = 0
@@ -46,7 +52,7 @@ class Team:
     @staticmethod
     def join() -> Team:
         """The ranks that torchrun started."""
-        if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
+        if given_rank() is None:
             return Team()
         import atexit
 
@@ -175,16 +181,9 @@ class Team:
 
     def from_leader(self, produce: Callable[[], Value]) -> Value:
         """What rank 0 produces, or its refusal, on every rank. The others need not see its disk."""
-        if self.size == 1:
-            return produce()
-        outcome: Any
-        try:
-            outcome = produce() if self.leads else None
-        except InputError as error:
-            outcome = error
-        if isinstance(outcome := self.gathered(outcome)[0], InputError):
-            raise outcome
-        return outcome
+        with self.refusing_together():
+            produced = [produce()] if self.leads else []
+        return self.gathered(produced)[0][0]
 
     def agree(self, what: str, value: Any) -> None:
         if len(set(self.gathered(json.dumps(value, sort_keys=True, default=str)))) > 1:

@@ -196,22 +196,31 @@ DLTMLE_INLINE void transpose(Vec (&rows)[kLanes]) {
 
 constexpr float kLog2E = 1.44269504f;
 
-// 2^x for x <= 0, to 2e-7, and exactly 0 from -127 down. One is a chain of twelve dependent steps, longer than the
-// processor looks ahead, so several advance together.
+// 2^x for x <= 0, to 2e-7, and 0 where a float cannot hold it. It is 2^round(x) times a series in what is left of x.
+// One is a chain of a dozen dependent steps, longer than the processor looks ahead, so several advance together.
 template <int Count>
 DLTMLE_INLINE void exp2_negative(Vec (&x)[Count]) {
-  constexpr float kRounder = 12582912.f + 127.f;  // leaves round(x) + 127 in the low bits of the sum
   constexpr float kSeries[] = {0.00967151f, 0.05550734f, 0.24022242f, 0.69314698f, 1.f};
   Vec rounded[Count], power[Count];
+#if defined(__AVX512F__) && DLTMLE_LANES == 16
+  for (int i = 0; i < Count; ++i) power[i] = _mm512_reduce_ps(x[i], _MM_FROUND_NO_EXC);
+  for (int i = 0; i < Count; ++i) rounded[i] = x[i] - power[i], x[i] = power[i], power[i] = splat(0.00132647f);
+#else
+  constexpr float kRounder = 12582912.f + 127.f;  // leaves round(x) + 127 in the low bits of the sum
   for (int i = 0; i < Count; ++i) x[i] = maximum(splat(-127.f), x[i]);
   for (int i = 0; i < Count; ++i) rounded[i] = x[i] + kRounder;
   for (int i = 0; i < Count; ++i) power[i] = rounded[i] - kRounder;
   for (int i = 0; i < Count; ++i) x[i] -= power[i], power[i] = splat(0.00132647f);
+#endif
   DLTMLE_UNROLL
   for (const float term : kSeries) {
     for (int i = 0; i < Count; ++i) power[i] = power[i] * x[i] + term;
   }
+#if defined(__AVX512F__) && DLTMLE_LANES == 16
+  for (int i = 0; i < Count; ++i) x[i] = _mm512_maskz_scalef_ps(0xffff, power[i], rounded[i]);
+#else
   for (int i = 0; i < Count; ++i) x[i] = power[i] * (Vec)((Words)rounded[i] << 23);
+#endif
 }
 
 DLTMLE_INLINE Vec exp2_negative(Vec x) {

@@ -1,4 +1,4 @@
-"""Byte strings in a nameless temporary file, which even `kill -9` does not leave behind."""
+"""Byte strings in nameless temporary files, which even `kill -9` does not leave behind."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 
 from dltmle.runtime.files import explained
 
+_MOST_FILES = 4  # of one `Spill`
+
 
 def _whole_pages(size: int) -> int:
     return -(-size // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY
@@ -27,30 +29,30 @@ class _Mapping(mmap.mmap):
 class Spilled:
     """One of the strings. Once nothing refers to it, its place is free for another."""
 
-    def __init__(self, spill: Spill, start: int, size: int) -> None:
-        self._spill, self._start, self._size = spill, start, size
+    def __init__(self, home: _File, start: int, size: int) -> None:
+        self._home, self._start, self._size = home, start, size
 
     def read(self) -> Any:
         """Through a mapping of its own, whose pages stop counting as resident memory once it is dropped."""
         if not self._size:
             return b""
-        mapping = _Mapping(self._spill.file.fileno(), self._size, offset=self._start, access=mmap.ACCESS_READ)
+        mapping = _Mapping(self._home.file.fileno(), self._size, offset=self._start, access=mmap.ACCESS_READ)
         mapping.of = self
         return mapping
 
     def __del__(self) -> None:
-        self._spill.given_up.append((self._start, self._size))
+        self._home.given_up.append((self._start, self._size))
 
 
-class Spill:
-    """Several threads may write to it at once."""
+class _File:
+    """One thread at a time may write to it."""
 
     def __init__(self) -> None:
         with explained(tempfile.gettempdir()):
             self.file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self.given_up: deque[tuple[int, int]] = deque()  # starts and sizes. The collector may add one at any moment.
         self._holes: list[tuple[int, int]] = []  # starts and ends, in order, of which no two touch
-        self._end, self._lock = 0, threading.Lock()
+        self._end = 0
 
     def __del__(self) -> None:
         if hasattr(self, "file"):
@@ -79,11 +81,29 @@ class Spill:
 
     def put(self, content: Any) -> Spilled:
         view, written = memoryview(content).cast("B"), 0
-        with self._lock, explained(f"scratch files in {tempfile.gettempdir()} (TMPDIR moves them)"):
+        with explained(f"scratch files in {tempfile.gettempdir()} (TMPDIR moves them)"):
             start = self.file.seek(self._place_for(_whole_pages(len(view))))
             while written < len(view):
                 written += self.file.write(view[written:])
         return Spilled(self, start, len(view))
+
+
+class Spill:
+    """Several threads may write to it at once. Each then has a file of its own, as the system makes a file's writers take turns."""
+
+    def __init__(self) -> None:
+        self._idle, self._writers = deque([_File()]), threading.Semaphore(_MOST_FILES)
+
+    def put(self, content: Any) -> Spilled:
+        with self._writers:
+            try:
+                file = self._idle.popleft()
+            except IndexError:
+                file = _File()
+            try:
+                return file.put(content)
+            finally:
+                self._idle.append(file)
 
     def keep(self, array: NDArray[Any]) -> Callable[[], NDArray[Any]]:
         """A function that gives the array again, not to be written to."""

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
@@ -60,9 +61,19 @@ def test_scratch_space_is_used_again_and_never_while_it_is_read(steps):
         held[place] = content, spill.put(content).read()  # only the mapping is kept
     assert all(bytes(mapping) == content for content, mapping in held.values())
     held.clear()
-    size = os.fstat(spill.file.fileno()).st_size
+    (only,) = spill._idle
+    size = os.fstat(only.file.fileno()).st_size
     spill.put(bytes(size))
-    assert os.fstat(spill.file.fileno()).st_size == size
+    assert os.fstat(only.file.fileno()).st_size == size
+
+
+def test_threads_that_write_scratch_at_once_get_their_own_bytes_back_from_a_few_files():
+    spill = Spill()
+    contents = [bytes([number]) * (300_000 + number) for number in range(64)]
+    with ThreadPoolExecutor(16) as pool:
+        written = list(pool.map(spill.put, contents))
+    assert [bytes(own.read()) for own in written] == contents
+    assert len(spill._idle) <= 4
 
 
 @pytest.mark.parametrize("text", ["short", "text that is too long to lie in its own cell"])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dltmle.arrays import Flags, Floats
+from dltmle.arrays import Flags, Floats, Ints
 from dltmle.diagnostics.markers import Marker
 
 _MOST_CONDITIONS, _BEAM, _MOST_COLUMNS = 3, 3, 16
@@ -46,27 +46,52 @@ def _roundest(low: float, high: float) -> float:
     return high
 
 
-def _best_cuts(marker: Marker, among: Flags, score: Floats, standardized: bool) -> list[tuple[float, Condition]]:
-    """For the low values and for the high. If `standardized`, a set has its centred score over that score's spread."""
-    order, found = marker.order.compress(among.take(marker.order)), list[tuple[float, Condition]]()
-    rising, sums = marker.values.take(order).astype(float), score.take(order).cumsum()
-    if not len(steps := np.flatnonzero(rising[1:] != rising[:-1])):
-        return found
-    from_the_top = -1, -rising[::-1], len(order) - 2 - steps[::-1], sums[-1] - sums.take(steps[::-1])
-    for sign, values, ends, total in ((1, rising, steps, sums.take(steps)), from_the_top):
+@dataclass(frozen=True)
+class _Side:
+    """The cuts that keep a marker's low values, or with a `sign` of -1 its high ones."""
+
+    marker: Marker
+    sign: int
+    values: Floats  # times the sign, and rising
+    ends: Ints  # for each cut, the last of those that it keeps
+    scores: Floats  # and the score of all that it keeps
+    whole_score: float
+
+    def best(self, standardized: bool) -> tuple[float, int]:
+        """A score and an end. If `standardized`, a set has its centred score over that score's spread."""
+        scores = self.scores
         if standardized:
-            share = (ends + 1) / len(order)
-            total = (total - share * sums[-1]) / np.sqrt((ends + 1) * (1 - share))
-        end = ends[total.argmax()]
-        cut = _roundest(float(values[math.ceil((1 - _SLACK) * end)]), float(values[end + 1]))
-        found.append((float(total.max()), Condition(marker, sign > 0, sign * cut)))
-    return found
+            share = (self.ends + 1) / len(self.values)
+            scores = (scores - share * self.whole_score) / np.sqrt((self.ends + 1) * (1 - share))
+        return float(scores[at := scores.argmax()]), int(self.ends[at])
+
+    def condition(self, end: int) -> Condition:
+        cut = _roundest(float(self.values[math.ceil((1 - _SLACK) * end)]), float(self.values[end + 1]))
+        return Condition(self.marker, self.sign > 0, self.sign * cut)
 
 
-def best_conditions(markers: list[Marker], among: Flags, score: Floats, standardized: bool) -> list[Condition]:
+def _sides(marker: Marker, among: Flags, score: Floats) -> list[_Side]:
+    order = marker.order.compress(among.take(marker.order))
+    rising, sums = marker.values.take(order), score.take(order).cumsum()
+    if not len(steps := np.flatnonzero(rising[1:] != rising[:-1])):
+        return []
+    below = sums.take(steps)
+    return [
+        _Side(marker, 1, rising, steps, below, sums[-1]),
+        _Side(marker, -1, -rising[::-1], len(order) - 2 - steps[::-1], sums[-1] - below[::-1], sums[-1]),
+    ]
+
+
+def _best_of(sides: list[_Side], standardized: bool, most: int) -> list[Condition]:
     """The best first."""
-    found = [own for marker in markers for own in _best_cuts(marker, among, score, standardized)]
-    return [condition for _, condition in sorted(found, key=lambda own: -own[0])]
+    found = sorted(((*side.best(standardized), side) for side in sides), key=lambda own: -own[0])
+    return [side.condition(end) for _, end, side in found[:most]]
+
+
+def best_condition(markers: list[Marker], among: Flags, score: Floats) -> Condition | None:
+    """The one that shifts the mean score most."""
+    best = _best_of([side for marker in markers for side in _sides(marker, among, score)], True, 1)
+    return best[0] if best else None
 
 
 def most_telling(markers: list[Marker], score: Floats) -> list[Marker]:
@@ -102,9 +127,9 @@ def best_set(markers: list[Marker], among: Flags, score: Floats, cost: float) ->
     def moved(conditions: list[Condition]) -> list[Condition]:
         for position, condition in enumerate(conditions):
             others = among & meeting(conditions[:position] + conditions[position + 1 :], rows)
-            for _, better in _best_cuts(condition.marker, others, score, False):
-                if better.below == condition.below:
-                    conditions = [*conditions[:position], better, *conditions[position + 1 :]]
+            same_side = [own for own in _sides(condition.marker, others, score) if (own.sign > 0) == condition.below]
+            for better in _best_of(same_side, False, 1):
+                conditions = [*conditions[:position], better, *conditions[position + 1 :]]
         return conditions
 
     tried: list[list[Condition]] = [[]]
@@ -113,11 +138,10 @@ def best_set(markers: list[Marker], among: Flags, score: Floats, cost: float) ->
         longer = []
         for start in starts:
             within = among & meeting(start, rows)
-            tried += [moved([*start, last]) for last in best_conditions(markers, within, score, False)[:1]]
+            sides = [side for marker in markers for side in _sides(marker, within, score)]
+            tried += [moved([*start, last]) for last in _best_of(sides, False, 1)]
             if depth < _MOST_CONDITIONS - 1:
-                longer += [
-                    [*start, own] for own in best_conditions(markers, within, score, True)[: 1 if start else _BEAM]
-                ]
+                longer += [[*start, own] for own in _best_of(sides, True, 1 if start else _BEAM)]
         starts = longer
     best = max(tried, key=worth)
     return worth(best), best

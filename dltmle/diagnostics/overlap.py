@@ -16,7 +16,7 @@ import polars as pl
 from dltmle.arrays import Flags, Floats, Ints, in_columns, row_sums
 from dltmle.data.population import design_effect
 from dltmle.diagnostics.markers import Marker, list_markers
-from dltmle.diagnostics.marks import Condition, best_conditions, best_set, meeting, most_telling
+from dltmle.diagnostics.marks import Condition, best_condition, best_set, meeting, most_telling
 from dltmle.diagnostics.one_trial import OneTrial
 from dltmle.errors import Notice
 from dltmle.estimand.block import Block, MechanismLogits
@@ -179,7 +179,7 @@ def _roughly(markers: list[Marker], marked: Flags, period: Ints) -> str:
     usual = (np.bincount(period, marked) / np.bincount(period).clip(1))[period]
     if usual[marked].mean() < 0.9:
         score = marked - usual
-        for condition in best_conditions(most_telling(markers, score), usual > 0, score, True)[:1]:
+        if condition := best_condition(most_telling(markers, score), usual > 0, score):
             return f"{words}, which is commonest with {condition}"
     return f"{words}, which nearly all then have"
 

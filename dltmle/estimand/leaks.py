@@ -62,7 +62,11 @@ class _Decisions:
 
 
 def _binned(values: Floats, bins: int) -> Ints:
-    edges = np.nanquantile(values[:: 1 + len(values) // 2000], np.arange(1, bins) / bins)
+    """By the quantiles of a sample, which are read off its sorted values in a fraction of `np.quantile`'s time."""
+    sample = np.sort(values[:: 1 + len(values) // 2000])
+    if not (known := np.count_nonzero(~np.isnan(sample))):
+        return np.zeros(len(values), int)
+    edges = np.interp(np.arange(1, bins) / bins * (known - 1), np.arange(known), sample[:known]).astype(values.dtype)
     return np.searchsorted(np.unique(edges), np.nan_to_num(values))
 
 

@@ -124,6 +124,7 @@ bench: .venv/development
 	$(BIN)/pytest -q benchmarks --benchmark-json build/bench/raw.json --benchmark-quiet
 	$(BIN)/python benchmarks/summary.py build/bench/raw.json
 	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/report_cost.py
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/trials.py peer
 

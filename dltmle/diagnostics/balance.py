@@ -17,7 +17,7 @@ import itertools
 import numpy as np
 import polars as pl
 
-from dltmle.arrays import Flags, Floats, Ints, offsets_of, row_sums
+from dltmle.arrays import Flags, Floats, Ints, row_sums
 from dltmle.diagnostics.grids import grid_table, ratio
 from dltmle.estimand.block import Block
 from dltmle.estimand.links import Weights
@@ -25,6 +25,7 @@ from dltmle.inference.question import Question
 
 DECISIONS = ("starting", "going on")  # the first decision, and all later ones
 _MOST_STRATA = 8  # later levels share the last
+_CELLS_AT_ONCE, _LEAST_ROWS_AT_ONCE = 100_000, 500  # rows times features and strata, so that they stay in cache
 _NO_VARIANCE = 1e-9  # features are of about unit size
 
 
@@ -96,35 +97,35 @@ class BalanceSums:
         # By policy, period, stratum, followers or deviators, and feature. A last feature of 1 gives the groups' sizes.
         shape = (policies, len(decided), self._strata, 2, len(features) + 1)
         self._plain, self._squares, self._weighted = np.zeros((3, *shape))
+        self._rows_at_once = max(_LEAST_ROWS_AT_ONCE, _CELLS_AT_ONCE // (len(features) + 4 * self._strata))
 
     def add(self, block: Block, weights: list[Weights]) -> None:
         in_order = np.concatenate(block.rows_by_period)
         in_order = in_order[self._decided[block.period[in_order]]]
         for policy, own in enumerate(weights):
             rows = in_order[own.before[in_order] > 0]
-            ends = offsets_of(np.bincount(block.period[rows]))
-            for period, (start, end) in enumerate(itertools.pairwise(ends)):
-                here = rows[start:end]
-                self._add(
-                    block,
-                    (policy, period),
-                    here,
-                    *_by_stratum(block, policy, own, self._strata, here, own.before[here]),
-                )
+            for first in range(0, len(rows), self._rows_at_once):
+                here = rows[first : first + self._rows_at_once]
+                counts = _by_stratum(block, policy, own, self._strata, here, own.before[here])
+                self._add(block, policy, block.period[here], here, *counts)
 
     def add_trials(self, block: Block, weights: list[Weights], bound: float) -> None:
         """Where trials roll. Their ages take the place of periods."""
         for policy in range(len(block.estimand.courses)):
             for age, phase, rows, entering in block.walk(policy, weights):
                 counts = _by_stratum(block, phase, weights[phase], self._strata, rows, np.minimum(entering, bound))
-                self._add(block, (policy, age), rows, *counts)
+                self._add(block, policy, np.full(len(rows), age), rows, *counts)
 
-    def _add(self, block: Block, cell: tuple[int, int], rows: Ints, plain: Floats, weighted: Floats) -> None:
+    def _add(self, block: Block, policy: int, period: Ints, rows: Ints, plain: Floats, weighted: Floats) -> None:
+        """`period` has that of each row, and does not fall."""
         baseline = block.baseline.take(block.patient[rows], 0)
         features = np.hstack([baseline, block.covariates.take(rows, 0), np.ones((len(rows), 1))])
-        self._plain[cell] += plain @ features
-        self._squares[cell] += plain @ features**2
-        self._weighted[cell] += weighted @ features
+        squares = features**2
+        for start, end in itertools.pairwise([*np.flatnonzero(np.diff(period, prepend=-1)), len(rows)]):
+            cell, own = (policy, period[start]), slice(start, end)
+            self._plain[cell] += plain[..., own] @ features[own]
+            self._squares[cell] += plain[..., own] @ squares[own]
+            self._weighted[cell] += weighted[..., own] @ features[own]
 
     @property
     def sums(self) -> list[Floats]:

@@ -1,12 +1,15 @@
 """Cells and endings that a reader could take for something else without a word."""
 
 from datetime import date
+from decimal import Decimal
 
 import polars as pl
+import pyarrow as pa
 import pytest
 from cohorts import fates, rows_of, warned
 from hypothesis import given
 from hypothesis import strategies as st
+from pyarrow import compute, feather, parquet
 
 from dltmle import Cohort, InputError
 from dltmle.data.cells import BLANKS, as_label, labels_of, stripped, tidy_cells
@@ -138,3 +141,23 @@ def test_what_is_no_id_makes_no_patient(tmp_path, line, refusal):
 def test_an_id_may_be_the_name_of_its_column(tmp_path):
     (path := tmp_path / "visits.csv").write_text("p,t,a,y\no,1,0,0\np,1,1,1\nq,1,1,0\n")
     assert Cohort.from_long(path, id="p", time="t", treatment="a", outcome="y").patients == 3
+
+
+@pytest.mark.parametrize("kind", ["memory", "parquet", "arrow"])
+def test_decimals_of_256_bits_keep_their_values_and_tell_long_ids_apart(kind, tmp_path):
+    numbers = [Decimal(text) for text in ("1.5", "-0.00000012", "0", "1200.25", "3", "7")]
+    ids = pa.array([Decimal(10**45 + patient) for patient in range(6)], pa.decimal256(50, 0))
+    table = SIX.to_arrow().set_column(0, "id", ids).append_column("x", pa.array(numbers, pa.decimal256(76, 38)))
+    parquet.write_table(table, tmp_path / "parquet")
+    feather.write_feather(table, tmp_path / "arrow")
+    cohort = read(table if kind == "memory" else tmp_path / kind, baseline="x")
+    assert cohort.patients == 6
+    assert sorted(values(cohort, "x")) == sorted(map(float, numbers))
+
+
+def test_runs_are_decoded_and_a_type_that_cannot_be_read_names_its_column():
+    runs = compute.run_end_encode(pa.array([2.5, 2.5, 2.5, None, 4, 4]))
+    table = SIX.to_arrow().append_column("x", runs).append_column("z", pa.array([[1]] * 6, pa.list_view(pa.int8())))
+    assert values(read(table, baseline="x"), "x") == [2.5, 2.5, 2.5, None, 4, 4]
+    with pytest.raises(InputError, match="'z' holds list_view"):
+        read(table, codes="z")

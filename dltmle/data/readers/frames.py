@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from dltmle.data.readers.table import Request, Table, in_batches
+from dltmle.errors import DataError
 
 
 def from_polars(name: str, frame: pl.DataFrame) -> Table:
@@ -47,9 +48,27 @@ def from_pandas(name: str, frame: Any) -> Table:
     return Table(name, [str(column) for column in frame.columns], len(frame), read)
 
 
+def in_polars_types(source: str, table: Any) -> Any:
+    """An Arrow table or batch, without the types that polars lacks. BigQuery's longest decimals become text, which loses no digit."""
+    from pyarrow import types
+
+    for position, name in enumerate(table.schema.names):
+        if types.is_run_end_encoded(table.schema.field(position).type):
+            from pyarrow import compute
+
+            table = table.set_column(position, name, compute.run_end_decode(table.column(position)))
+        kind = table.schema.field(position).type
+        if types.is_decimal256(kind):
+            table = table.set_column(position, name, table.column(position).cast("string"))
+        elif types.is_list_view(kind) or types.is_large_list_view(kind) or types.is_union(kind):
+            raise DataError(f"{source}: '{name}' holds {kind}. Save it as numbers, dates, text or plain lists.")
+    return table
+
+
 def from_arrow(name: str, table: Any) -> Table:
     def read(positions: list[int]) -> Iterator[pl.DataFrame]:
-        return in_batches(pl.DataFrame(table.select(positions).rename_columns([str(at) for at in positions])))
+        chosen = in_polars_types(name, table.select(positions))
+        return in_batches(pl.DataFrame(chosen.rename_columns([str(at) for at in positions])))
 
     return Table(name, table.column_names, table.num_rows, read)
 

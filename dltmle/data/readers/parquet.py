@@ -13,6 +13,7 @@ from urllib.parse import unquote
 import polars as pl
 
 from dltmle.data.readers import table
+from dltmle.data.readers.frames import in_polars_types
 from dltmle.data.readers.parts import by_row_number
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Request, Table, reading
@@ -111,7 +112,7 @@ def read_parquet(source: Source, request: Request) -> Table:
             keys, stored = _keys(part, path), set(file.schema_arrow.names)
             inside = [name for name in names if name in stored]
             for batch in _rows_of(file, inside, rows, table.BATCH_CELLS // len(names)):
-                frame = pl.DataFrame(batch) if inside else pl.DataFrame()
+                frame = pl.DataFrame(in_polars_types(name_of(part), batch)) if inside else pl.DataFrame()
                 yield pl.DataFrame(
                     {
                         name: frame[name] if name in stored else pl.repeat(keys.get(name), len(batch), eager=True)

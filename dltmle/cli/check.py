@@ -21,7 +21,10 @@ from dltmle.runtime.backend import check_backend
 from dltmle.runtime.files import to_json
 
 
-def _values(column: Column) -> str:
+def _values(column: Column, schema: Schema) -> str:
+    by_period = np.sum(schema.exits, axis=1)
+    if column.blanks == (by_period[0] if column in schema.baseline else by_period.sum()):
+        return "all blank"
     if column.levels is not None:
         return listed(level if column.is_text else f"{level:g}" for level in column.levels)
     if column.kind == "date":
@@ -36,7 +39,7 @@ def _columns(schema: Schema) -> list[dict[str, Any]]:
     rows = []
     for role, name in schema.roles.named():
         column = described.get(name)
-        details = {"values": _values(column), "blank": column.blanks} if column else {"values": "", "blank": ""}
+        details = {"values": _values(column, schema), "blank": column.blanks} if column else {"values": "", "blank": ""}
         if role == "codes" and schema.vocabulary is not None:
             codes = schema.vocabulary.of_column(schema.roles.codes.index(name))["code"]
             details["values"] = f"{counted(len(codes), 'code')}; commonest: {listed(codes.head(3))}"

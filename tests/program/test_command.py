@@ -120,6 +120,13 @@ def test_check_counts_what_the_table_holds(visits):
     assert {"column": "sbp", "role": "covariates", "read as": "number"}.items() <= document["columns"][5].items()
 
 
+def test_check_gives_no_range_for_a_column_that_is_all_blank(tmp_path):
+    TABLE.with_columns(empty=None, unknown=None).write_csv(tmp_path / "blank.csv")
+    roles = "--id id --time t --treatment treated --outcome event --censoring lost --baseline unknown --covariates sbp,empty"
+    columns = command("check", tmp_path / "blank.csv", *roles.split(), "--json", "-").json["columns"]
+    assert {row["column"] for row in columns if row["values"] == "all blank"} == {"empty", "unknown"}
+
+
 def test_tune_writes_what_estimate_reads(visits):
     assert command("tune", *visits, "--trials", 2, "--out", "best.toml").code == 0
     chosen = command("estimate", *visits, "--hyperparameters", "best.toml", "--json", "-").json["run"][

@@ -17,6 +17,7 @@ from dltmle.estimators.table import Estimator
 from dltmle.inference.curves import Estimated, finish_curves
 from dltmle.inference.heavy_weights import Allowance, allowance
 from dltmle.inference.question import Question
+from dltmle.inference.shared_events import with_own_events
 from dltmle.inference.support import standing_of
 from dltmle.inference.variance import ROBUST, Covariances, CovarianceSums, plain_freedom
 from dltmle.job.evidence import Evidence, Group
@@ -84,9 +85,13 @@ def answer_of(
             units=units,
         )
         if robust:
+            covariance = estimated.covariance + _between_splits(evidence, estimator, group)
+            if question.is_risk or question.recurrent:
+                events = group.support.events.cumsum(1) if question.never_falls else group.support.events
+                covariance = with_own_events(covariance, estimate, events[:, question.horizons])
             estimated = replace(
                 estimated,
-                covariance=estimated.covariance + _between_splits(evidence, estimator, group),
+                covariance=covariance,
                 freedom=np.array([own.freedom for own in allowances[number]]),
                 equivalent_size=np.array([own.equivalent_size for own in allowances[number]]),
             )

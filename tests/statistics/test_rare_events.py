@@ -8,6 +8,7 @@ from scipy import stats
 
 import dltmle
 from dltmle.inference.arcsine import Arcsine
+from dltmle.inference.shared_events import with_own_events
 from dltmle.logistic import expit
 
 
@@ -63,3 +64,23 @@ def test_a_subgroup_that_is_one_cluster_is_not_supported_and_is_told_why():
     result = dltmle.estimate(read(table, cluster="site"), STATIC, learner="glm", by="sex")
     assert not result.estimates.filter(group=1)["supported"].any()
     assert "few_clusters" in codes(result) and "no_variation" not in codes(result)
+
+
+def test_one_event_in_a_patient_who_follows_both_policies_is_no_finding():
+    table = pl.DataFrame({"id": range(400), "t": 1, "a": [0, 1] * 200, "y": [1] + [0] * 399})
+    cohort = dltmle.Cohort.from_long(table, id="id", time="t", treatment="a", outcome="y")
+    policies = {"never": 0, "observed": "natural", "again": "natural"}
+    result = dltmle.estimate(cohort, policies, preset="linear", folds=2, repeats=1)
+    assert result.contrasts.filter(policy="observed")["p_value"].min() > 0.3
+    ratio = result["observed"] / result["never"]
+    assert ratio.lower < 0.2 and ratio.upper > 2
+    assert (result["again"] - result["observed"]).se < 1e-4 * result["observed"].se
+
+
+@pytest.mark.parametrize(
+    ("events", "found", "kept"), [(2, 0.99, 0.5), (2, 0.3, 0.3), (2, -0.9, -0.9), (198, 0.98, 0.98)]
+)
+def test_only_a_correlation_that_few_events_cannot_bear_out_is_lowered(events, found, kept):
+    variance, risk = 0.001, np.full((2, 1), 0.1)
+    covariance = with_own_events(variance * np.array([[1, found], [found, 1]]), risk, np.full((2, 1), events))
+    assert covariance / variance == pytest.approx(np.array([[1, kept], [kept, 1]]))

@@ -6,7 +6,7 @@ An event is judged as if it were a treatment with no past.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,12 +61,17 @@ class _Decisions:
         return np.bincount(cell, minlength=int(np.prod(shape))).reshape(shape).astype(float)
 
 
-def _binned(values: Floats, bins: int) -> Ints:
-    """By the quantiles of a sample, which are read off its sorted values in a fraction of `np.quantile`'s time."""
+def _binned(values: Floats, bins: int, parts_ties: bool = False) -> Ints:
+    """By the quantiles of a sample, which are read off its sorted values in a fraction of `np.quantile`'s time.
+
+    If it `parts_ties`, a value that fills a bin has one to itself, as a whole period does among the days observed.
+    """
     sample = np.sort(values[:: 1 + len(values) // 2000])
     if not (known := np.count_nonzero(~np.isnan(sample))):
         return np.zeros(len(values), int)
     edges = np.interp(np.arange(1, bins) / bins * (known - 1), np.arange(known), sample[:known]).astype(values.dtype)
+    if parts_ties:
+        edges[:-1] = np.where(edges[:-1] == edges[1:], np.nextafter(edges[:-1], -np.inf), edges[:-1])
     return np.searchsorted(np.unique(edges), np.nan_to_num(values))
 
 
@@ -96,7 +101,7 @@ def _marks(present: Floats, everyone: Floats) -> Flags:
 def _revealing_features(features: Floats, decisions: _Decisions) -> list[int]:
     found, everyone = [], decisions.counts(0, 1)[0]
     for index, values in enumerate(features[decisions.rows].T):
-        counts = decisions.counts(_binned(values, _BINS), _BINS)
+        counts = decisions.counts(_binned(values, _BINS, parts_ties=True), _BINS)
         used = counts[counts.any((1, 2))]
         if _reveals(used[None])[0] or (len(used) == 2 and _marks(used[1:], everyone)[0]):
             found.append(index)
@@ -156,6 +161,16 @@ def _flags_that_events_turn(features: Floats, period: Ints, events: _Decisions) 
     return found
 
 
+def _final_statuses(features: Floats, history: History, events: _Decisions) -> list[int]:
+    """Those whose value in a patient's first row tells whether they ever have the event."""
+    firsts = events.at(history.period[events.rows] == 0)
+    ever = replace(firsts, level=np.isin(firsts.patient, events.patient[events.level == 1]).astype(int))
+    if len(ever.rows) < _LEAST_ROWS or not _LEAST_EVENTS < ever.level.sum() < len(ever.rows) - _LEAST_EVENTS:
+        return []
+    tables = (ever.counts(_binned(values, _BINS, parts_ties=True), _BINS) for values in features[ever.rows].T)
+    return [index for index, counts in enumerate(tables) if _reveals(counts[None])[0]]
+
+
 def _revealing_the_outcome(task: Task, history: History, features: Floats, codes: Codes | None) -> list[Notice]:
     schema = task.estimand.schema
     if not schema.survival:
@@ -164,8 +179,9 @@ def _revealing_the_outcome(task: Task, history: History, features: Floats, codes
     if len(events.rows) < _LEAST_ROWS or not _LEAST_EVENTS < events.level.sum() < len(events.rows):
         return []
     columns = {*_revealing_features(features, events), *_flags_that_events_turn(features, history.period, events)}
+    columns.update(_final_statuses(features, history, events))
     found = [*[f"'{task.features.names[index]}'" for index in sorted(columns)], *_named_codes(schema, codes, events)]
-    message = f"The same period's '{schema.outcome.name}' is all but revealed, or ruled out, by {listed(found)}. If that is filled in once the event is known, as a status or a flag of eligibility may be, leave it out or give its value from before the event: the models otherwise learn the outcome from it, and the estimate may be far off."
+    message = f"The same period's '{schema.outcome.name}' is all but revealed, or ruled out, by {listed(found)}. If that is filled in once the event is known, as a final status, the time observed or a flag of eligibility may be, leave it out or give its value from before the event: the models otherwise learn the outcome from it, and the estimate may be far off."
     return [Notice("reveals_outcome", message)] if found else []
 
 

@@ -21,8 +21,7 @@ ReadColumns = Callable[[list[str]], pl.DataFrame]
 OTHER, BLANK = "(other)", "(blank)"
 _COLUMNS = {
     "variable": pl.String, "level": pl.String, "treatment": pl.String, "patients": pl.Int64, "count": pl.Int64,
-    "mean": pl.Float64, "sd": pl.Float64, "difference": pl.Float64, "weighted_mean": pl.Float64, "weighted_sd": pl.Float64,
-    "weighted_difference": pl.Float64,
+    "mean": pl.Float64, "sd": pl.Float64, "weighted_mean": pl.Float64, "weighted_sd": pl.Float64,
 }  # fmt: skip
 
 
@@ -81,6 +80,22 @@ def _one_after_another(read: ReadColumns, columns: list[Column], patients: int) 
         yield from read(names).select(names)
 
 
+def against_the_first_group(table: pl.DataFrame) -> pl.DataFrame:
+    """With the standardized differences from whichever group comes first in it."""
+
+    def of_first(name: str) -> pl.Expr:
+        return pl.col(name).first().over("variable", "level")
+
+    scale = ((pl.col("sd") ** 2 + of_first("sd") ** 2) / 2).sqrt()
+    return table.select(
+        *list(_COLUMNS)[:-2],
+        difference=pl.when(scale > 0).then((pl.col("mean") - of_first("mean")) / scale),
+        weighted_mean="weighted_mean",
+        weighted_sd="weighted_sd",
+        weighted_difference=pl.when(scale > 0).then((pl.col("weighted_mean") - of_first("weighted_mean")) / scale),
+    )
+
+
 def baseline_table(schema: Schema, read: ReadColumns, mass: Floats, weight: Floats) -> pl.DataFrame:
     """`read` gives columns of the rows of time zero. `mass` is their sampling weights, and `weight` is NaN where the chance is not known."""
     names, group = first_treatments(schema, read(list(schema.roles.treatment)))
@@ -97,15 +112,13 @@ def baseline_table(schema: Schema, read: ReadColumns, mass: Floats, weight: Floa
                     counts.append(len(x) if level is None else int(x.sum()))
                     moments.append([_mean_and_variance(x, own[rows]) for own in (mass, weight)])
                 mean, variance = np.moveaxis(np.array(moments), 2, 0)  # each is (groups, as they are and weighted)
-                scale = np.sqrt((variance[:, :1] + variance[0, 0]) / 2)
-                difference = np.where(scale > 0, (mean - mean[0]) / scale, np.nan)
-                numbers = np.stack([mean, np.sqrt(variance), difference], 2).reshape(len(names), -1).tolist()
+                numbers = np.stack([mean, np.sqrt(variance)], 2).reshape(len(names), -1).tolist()
             table += [
                 (column.name, level, *cells, *more)
                 for *cells, more in zip(names, patients, counts, numbers, strict=True)
             ]
     finite = pl.when(pl.col(pl.Float64).is_finite()).then(pl.col(pl.Float64))
-    return pl.DataFrame(table, _COLUMNS, orient="row").with_columns(finite)
+    return against_the_first_group(pl.DataFrame(table, _COLUMNS, orient="row").with_columns(finite))
 
 
 def missing_table(schema: Schema, patients: int, unmeasured: int) -> pl.DataFrame:

@@ -16,13 +16,14 @@ from dltmle.data.complaints import level_text
 from dltmle.data.roles import ID
 from dltmle.data.schema import Schema
 from dltmle.data.trajectories import Exit
-from dltmle.diagnostics.baseline import OTHER
+from dltmle.diagnostics.baseline import OTHER, against_the_first_group
 from dltmle.errors import Notice
 from dltmle.job.result_file import Stored
 
 HIDDEN = "[suppressed]"
 _COUNT = re.compile(r"(?<![\w.,])(?<!than )\d+(?= (?:row|patient|cell|event|value)s?\b)")
 _ONE_PATIENT = re.compile(r" \((?:first|as in): (?:[^()]|\([^()]*\))*\)")
+_RANGE = re.compile(r"(?<= )runs from \S+ to \S+(?=, )")  # whose ends are two patients' own values
 # For each table, its counts, and with each the columns that would give it away.
 _COUNTS: dict[str, dict[str, list[str]]] = {
     "weights": {
@@ -47,6 +48,19 @@ def _rare_levels(cohort: Cohort, column: str, least: int) -> list[str]:
     for of_shard in counts:
         patients.update(dict(of_shard))
     return [level_text(level) for level, count in patients.items() if count < least]
+
+
+def _rare_flags(cohort: Cohort, least: int) -> list[str]:
+    """The columns of 0 and 1 in which fewer patients have one of the two."""
+    schema = cohort._schema
+    rows = int(np.sum(schema.exits))
+    seldom = [
+        own.name
+        for own in (*schema.baseline, *schema.covariates)
+        if (own.low, own.high) == (0, 1)
+        and min(own.mean, 1 - own.mean) * (rows - own.blanks) < least * len(schema.times)
+    ]
+    return [name for name in seldom if _rare_levels(cohort, name, least)]
 
 
 def _rare_reasons(schema: Schema, least: int) -> list[str]:
@@ -85,7 +99,7 @@ def _baseline(table: pl.DataFrame, rare: dict[str, list[str]], least: int) -> pl
         False, *[(pl.col("variable") == name) & pl.col("level").is_in(levels) for name, levels in rare.items()]
     ).fill_null(False)
     figures = table.columns[table.columns.index("count") :]
-    table = table.filter(pl.col("patients") >= least).with_columns(
+    table = against_the_first_group(table.filter(pl.col("patients") >= least)).with_columns(
         rest=pl.col("patients") - pl.col("count"), level=pl.when(is_rare).then(pl.lit(HIDDEN)).otherwise("level")
     )
     is_level = pl.col("level").is_not_null()
@@ -119,11 +133,13 @@ def suppressed(stored: Stored, cohort: Cohort, least: int) -> Stored:
     rare_text = _rare_text(rare, _rare_reasons(schema, least))
 
     def cleaned(notice: Notice) -> Notice:
-        text = rare_text.sub(HIDDEN, _ONE_PATIENT.sub("", notice.message))
+        text = rare_text.sub(HIDDEN, _RANGE.sub("has a wide range", _ONE_PATIENT.sub("", notice.message)))
         return Notice(notice.code, _COUNT.sub(lambda found: "*" if 0 < int(found[0]) < least else found[0], text))
 
+    rare_flags = _rare_flags(cohort, least)
+
     def is_fit_to_show(text: Any) -> bool:
-        return not (isinstance(text, str) and rare_text.search(text))
+        return not (isinstance(text, str) and (rare_text.search(text) or text in rare_flags))
 
     tables = dict(stored.diagnostics)
     for name, column in {

@@ -65,9 +65,10 @@ def _policies_text(contents: Contents, rows: list[Row]) -> list[str]:
 def _difference_text(contents: Contents, row: Row, others: dict[str, Row]) -> str:
     """`others` are the policy's other kinds of contrast."""
     name, size = contents.labels, phrases.with_unit(contents, abs(row["estimate"]), row["se"], of_difference=True)
+    signed = phrases.amount(contents, row["estimate"], row["se"])
     text = (
         f"Under {name(row['policy'])} it would be {size} {'lower' if row['estimate'] < 0 else 'higher'} than under "
-        f"{name(row['reference'])} (difference, {_limits(contents, row, of_difference=True)})"
+        f"{name(row['reference'])} (difference {signed}, {_limits(contents, row, of_difference=True)})"
     )
     if row["lower"] is not None and row["lower"] <= 0 <= row["upper"]:
         text += ", and the data also fit no difference"
@@ -151,17 +152,11 @@ def _tips_text(contents: Contents, row: Row) -> str:
 
 
 def confounding_text(contents: Contents) -> list[str]:
-    """The tipping points, or else the E-values."""
-    if "tipping" in contents.answers:
-        return [
-            _tips_text(contents, row)
-            for row in contents.answers["tipping"]
-            .sort("supported", descending=True, maintain_order=True)
-            .head(_MOST_TOLD)
-            .to_dicts()
-        ]
+    """Any tipping points, and then the E-values."""
+    tipping = contents.answers.get("tipping", pl.DataFrame({"supported": []}))
+    told = tipping.sort("supported", descending=True, maintain_order=True).head(_MOST_TOLD)
     name, ratios = contents.labels, contents.at_headline(everyone(contents.contrasts)).drop_nulls("e_value_limit")
-    return [
+    return [_tips_text(contents, row) for row in told.to_dicts()] + [
         f"The E-value for {name(row['policy'])} against {name(row['reference'])} is {phrases.ratio(row['e_value'])}, and {phrases.ratio(row['e_value_limit'])} for its interval."
         for row in ratios.head(_MOST_TOLD).to_dicts()
     ]

@@ -33,7 +33,7 @@ def periods_text(contents: Contents) -> str:
         or phrases.counted_time(contents) in ("period", "visit", "wave")
         or not np.allclose(widths, widths[0])
     ):
-        return f"Follow-up had the table's own {periods}."
+        return f"Follow-up had {periods}, as the table has them."
     width, unit = f"{question.period_width:,.6g}", contents.labels.get(TIME_UNIT)
     if not unit and (word := phrases.counted_time(contents)):
         unit = f"{word}s"

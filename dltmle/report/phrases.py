@@ -153,7 +153,7 @@ def time_axis(contents: Contents) -> str:
         return f"Time since entry ({unit or f'units of {name}'})"
     is_plain = counted_time(contents) or "time" in name.split()
     title = contents.labels.get(name) or (capital(name) if is_plain else "Time" if unit else f"Time ({name})")
-    return f"{title} ({unit})" if unit else title
+    return f"{title} ({unit})" if unit and unit.lower() != title.lower() else title
 
 
 def scale(contents: Contents) -> float:

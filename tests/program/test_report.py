@@ -275,12 +275,36 @@ def test_suppression_leaves_no_trace_of_a_rare_level_or_subgroup(tmp_path):
         for pattern in ("*.html", "*.json", "tables/*", "figures/*.svg")
         for file in tmp_path.glob(pattern)
     ]
-    assert not [text for text in texts if "Rarotonga" in text or "patient 277" in text]
+    assert not [text for text in texts if "Rarotonga" in text or "patient 277" in text or "to 10000" in text]
     assert set(result.estimates["group"]) == {None, "north", "south", "west"}
     levels = result.diagnostics["baseline"].filter(variable="region")
     hidden = levels.group_by("treatment").agg(pl.col("patients").first() - pl.col("count").sum())["patients"]
     assert hidden.sum() > 3 and not hidden.is_between(1, 4).any()
     assert not result.diagnostics["weights"]["events"].is_between(1, 4).any()
+
+
+def test_a_suppressed_treatment_group_is_not_the_reference_and_a_rare_flag_has_no_balance():
+    drug = pl.when(pl.col("id") < 3).then(pl.lit("a")).otherwise(pl.format("b{}", "treated"))
+    table = registry(400, 1).with_columns(treated=drug, rare=pl.col("id").is_in([7, 8]).cast(int))
+    cohort = read(table, baseline=["age", "rare"])
+    result = dltmle.estimate(cohort, {"no": "'b0'", "yes": "'b1'"}, preset="linear", folds=2, suppress=5)
+    first, second = (table.filter(treated=level)["age"] for level in ("b0", "b1"))
+    expected = (second.mean() - first.mean()) / ((first.var() + second.var()) / 2) ** 0.5
+    shown = result.diagnostics["baseline"].filter(variable="age")["difference"]
+    assert shown.to_list() == pytest.approx([0, expected])
+    balanced = set(result.diagnostics["balance_by_decision"]["covariate"])
+    assert "age" in balanced and "rare" not in balanced
+
+
+def test_the_counts_under_the_curves_are_of_those_who_go_on_and_e_values_stand_beside_the_bounds(tmp_path):
+    table = registry(400, 3)
+    policies = {"never": 0, "observed": "natural"}
+    result = dltmle.estimate(read(table), policies, preset="linear", folds=2, sensitivity=1.2, out=tmp_path)
+    seen = table.filter(lost=0)
+    expected = [*[seen.filter(t=t).height for t in (1, 2, 3)], seen.filter(t=3, event=0).height]
+    assert [own.get_text() for own in result.plot().axes[1].texts[-4:]] == [*map(str, expected)]
+    page = (tmp_path / "report.html").read_text()
+    assert "The E-value for" in page and "hidden cause" in page
 
 
 def test_suppression_hides_a_rare_reason_for_loss_and_what_would_count_it(tmp_path):

@@ -23,12 +23,12 @@ from dltmle.report.figures.fonts import installed_families, with_small_fonts
 KINDS = ("svg", "png", "pdf")
 # For each figure: what draws it, its title and its caption.
 FIGURES: dict[str, tuple[Callable[[Contents], Figure | None], str, str]] = {
-    "curves": (curves.curves_figure, "Estimates under each policy", "{shading}{between}"),
+    "curves": (curves.curves_figure, "Estimates under each policy", "{shading}{between}{counts}"),
     "policies": (curves.each_policy, "Each policy by itself", "With {level} intervals."),
     "contrasts": (curves.contrasts, "Contrasts over time", "Any shading or bar is the {level} interval at a horizon."),
     "forest": (answers.forest, "The difference{when} in each subgroup", "With {level} intervals. Each is targeted on its own, from the same fit.{cut_rows}"),
     "subgroups": (curves.subgroups, "Subgroups over time", "Any shading or bar is the {level} interval at a horizon.{cut_panels}"),
-    "sensitivity": (answers.sensitivity, "The difference under unmeasured confounding", "Γ is the most by which a hidden cause changes the odds of following a policy in any one period. Dark shading is the bounds, and light shading their {level} interval, which reaches zero at any dashed line."),
+    "sensitivity": (answers.sensitivity, "The difference under unmeasured confounding", "Γ is the most by which a hidden cause changes the odds of following a policy in any one period. Dark shading is the bounds, and light shading their {level} interval, which reaches zero at any dashed line.{cut_bounds}"),
     "flow": (answers.flow, "The flow of patients", "Follow-up is as it was observed, whatever the treatment."),
     "crude": (curves.crude, "Crude beside adjusted", "Thin lines with open markers are the outcomes of those who happened to follow each policy, with no adjustment."),
     "weights": (diagnostics.weights, "Weights", "Total weight stays near 1 when the treatment and censoring models are right and every kind of patient can follow the policy."),
@@ -85,6 +85,16 @@ def _between(contents: Contents) -> str:
     return which + lines * ("weighted" in contents.diagnostics["weights"].columns)
 
 
+def _counts(contents: Contents) -> str:
+    question = contents.question
+    if len(question.times) == 1:
+        return ""
+    period = "the period that starts there" if question.survival else "the period that ends there, or in the first"
+    return f" Each count is of followers in {period}" + (
+        ", less those who are lost in it." if question.censored else "."
+    )
+
+
 def _cut(count: int, most: int, things: str) -> str:
     return f" Only the first {most} {things} are drawn, and the tables have all." * (count > most)
 
@@ -115,7 +125,9 @@ def draw(contents: Contents, names: Iterable[str] = FIGURES, kinds: Collection[s
         "when": phrases.when(contents, contents.headline),
         "shading": _shading(contents),
         "between": _between(contents),
+        "counts": _counts(contents),
         "cut_rows": _cut(len(answers.forest_rows(contents)), answers.MOST_ROWS, "rows"),
+        "cut_bounds": _cut(len(answers.bounded_contrasts(contents)), answers.MOST_BOUNDED, "differences"),
         "cut_panels": _cut(len(contents.subgroups), curves.MOST_PANELS, "subgroups"),
     }
     families, absent = installed_families()

@@ -14,7 +14,7 @@ from dltmle.report import phrases
 from dltmle.report.contents import Contents
 from dltmle.report.figures.drawing import WIDTH, Drawing, text
 
-MOST_ROWS, _MOST_PANELS = 48, 6
+MOST_ROWS, MOST_BOUNDED = 48, 6
 
 
 def forest_rows(contents: Contents) -> list[tuple[str, phrases.Row | None]]:
@@ -63,10 +63,12 @@ def forest(contents: Contents) -> Figure | None:
     return d.figure
 
 
+def bounded_contrasts(contents: Contents) -> list[dict[str, Any]]:
+    return contents.answers["tipping"].filter("supported").to_dicts() if "tipping" in contents.answers else []
+
+
 def sensitivity(contents: Contents) -> Figure | None:
-    if "tipping" not in contents.answers:
-        return None
-    tipping = contents.answers["tipping"].filter("supported").head(_MOST_PANELS).to_dicts()
+    tipping = bounded_contrasts(contents)[:MOST_BOUNDED]
     if not tipping:
         return None
     d, columns, factor = Drawing(contents), min(len(tipping), 2), phrases.scale(contents)

@@ -135,6 +135,17 @@ def draw_curves(contents: Contents, axes: Any, policies: list[str]) -> Any:
     return axes.figure
 
 
+def _count_at(d: Drawing, by_period: pl.DataFrame, place: float) -> str:
+    """For an event it is the risk set of the period that starts there, and at the end those who are left."""
+    question = d.question
+    time = d.period_after(place) if question.survival else d.period_at(place)
+    if time is not None:
+        return phrases.count(by_period.filter(pl.col("time") == time)["followers"].item())
+    if question.competing or question.trials == "every":  # the table does not have all the patients who then left
+        return ""
+    return phrases.count((by_period["followers"] - by_period["events"])[-1])
+
+
 def _at_risk(d: Drawing, axes: Any, limits: tuple[float, float]) -> None:
     axes.set(xlim=limits, ylim=(len(d.policies) - 0.5, -0.5), xticks=[], frame_on=False)
     axes.set_yticks(range(len(d.policies)), [d.name(policy, 26) for policy in d.policies], fontsize="small")
@@ -142,9 +153,8 @@ def _at_risk(d: Drawing, axes: Any, limits: tuple[float, float]) -> None:
     axes.grid(False)
     letters = 1
     for row, policy in enumerate(d.policies):
-        followers = dict(d.by_period(policy).select("time", "followers").rows())
         for place in d.ticks(8):
-            count = phrases.count(followers[d.period_at(place)])
+            count = _count_at(d, d.by_period(policy), place)
             axes.text(place, row, count, ha="center", va="center", fontsize="small", in_layout=row == 0)
             letters = max(letters, len(count))
     axes.tick_params(length=0, pad=6 + 2.8 * letters)  # a count at the axes' edge is centred on it

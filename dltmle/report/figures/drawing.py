@@ -101,6 +101,11 @@ class Drawing:
         """The label of the period that holds this place."""
         return self.question.times[int(np.searchsorted(self._places, place - 1e-9))]
 
+    def period_after(self, place: float) -> Any:
+        """The same of the moment just after it, or None at the end."""
+        later = self.question.times[int(np.searchsorted(self._places, place + 1e-9)) :]
+        return later[0] if later else None
+
     def time_axis(self, axes: Any, most: int = 8, titled: bool = True) -> None:
         ticks, margin = self.ticks(most), 0.02 * (self._places[-1] - self.origin)
         labels = [f"{own:.10g}" if self._is_numeric else text(self.period_at(own), 20) for own in ticks]

@@ -42,7 +42,9 @@ def _column_widths(table: Table) -> list[Any]:
     texts = ["\n".join(own) for own in zip(table.headings, *table.rows, strict=True)]
     words = np.array([max(map(len, text.split()), default=1) for text in texts])
     lines = np.array([max(map(len, text.split("\n"))) for text in texts])
-    widths = _MARGINS + _LETTER * np.minimum(words, _LONGEST_WORD)
+    for longest in range(_LONGEST_WORD, 0, -1):  # if not, the longest words are broken, and numbers stay whole
+        if (widths := _MARGINS + _LETTER * np.minimum(words, longest)).sum() <= _WIDTH:
+            break
     shares = np.maximum(lines - words, 1) ** 0.6
     widths += max(_WIDTH - widths.sum(), 0) * shares / shares.sum()
     return [Inches(width) for width in widths * _WIDTH / widths.sum()]

@@ -46,13 +46,22 @@ def _caution(contents: Contents, judged: list[Verdict]) -> list[Block]:
     return [Paragraph(text, "caution")] if concerns or contents.warnings else []
 
 
+def _narrowed(title: str, headings: list[str], rows: list[list[str]]) -> Table:
+    """A key that is the same in every row goes into the note, which leaves a printed page room for the rest."""
+    keys = [at for at, heading in enumerate(headings) if heading in ("reference", "horizon")]
+    same = [at for at in keys if len({row[at] for row in rows}) == 1]
+    note = " ".join(f"The {headings[at]} is {rows[0][at]}." for at in same)
+    headings, *rows = ([cell for at, cell in enumerate(row) if at not in same] for row in (headings, *rows))
+    return Table(title, headings, rows, note)
+
+
 def _every_number(contents: Contents) -> list[Block]:
     tables: list[Block] = []
     for name, table in shown_answers(contents).items():
         last = contents.at_headline(table) if "horizon" in table.columns else table
         is_told_above = name in ("interactions", "modifiers", "sensitivity")
         if not is_told_above:
-            tables.append(Table(TITLES[name], *readable(contents, last)))
+            tables.append(_narrowed(TITLES[name], *readable(contents, last)))
         if table.height > last.height or is_told_above:
             tables.append(
                 Table(f"{TITLES[name]}, at every horizon", *readable(contents, table, bands=True), is_folded=True)

@@ -89,7 +89,7 @@ def _counts(contents: Contents) -> str:
     question = contents.question
     if len(question.times) == 1:
         return ""
-    period = "the period that starts there" if question.survival else "the period that ends there, or in the first"
+    period = "the period that goes on from that time" if question.survival else "that period"
     return f" Each count is of followers in {period}" + (
         ", less those who are lost in it." if question.censored else "."
     )

@@ -35,10 +35,10 @@ CASES = {
     "10k, 100 covariates": (Case(10_000, 12, noise=98), LONG, 3),
     "40k, drawn": (Case(40_000, 12, "drawn-1002"), LONG, 2),
     "30k, 300 flags": (Case(30_000, 12, "drawn-1008", diagnoses="flags"), LONG, 1),
-    "20k, 365 periods": (Case(20_000, 365, "registry-long"), LONG, 1),
+    "20k, 365 periods": (Case(20_000, 365, "registry-long"), LONG, 2),
     "100k, 400 covariates": (Case(100_000, 48, noise=398), LONG, 1),
     "100k": (Case(100_000), LONG, 2),
-    "1m": (Case(1_000_000), LONG, 1),
+    "1m": (Case(1_000_000), LONG, 2),
 }
 
 

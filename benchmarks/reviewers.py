@@ -69,6 +69,18 @@ def with_imputed_values(rng: np.random.Generator) -> dict[str, bool]:
     }
 
 
+def with_a_few_events(rng: np.random.Generator) -> dict[str, bool]:
+    """About six among 600 patients, whatever the treatment. A third of the patients follow both policies."""
+    treated = np.logical_xor.accumulate(rng.random(shape := (600, 3)) < (0.5, 0.2, 0.2), axis=1)
+    event = rng.random(shape) < 0.0033
+    event[0, 0] |= not event.any()  # or there would be nothing to estimate
+    patient, period = np.nonzero(event.cumsum(1) - event == 0)
+    table = pl.DataFrame({"id": patient, "t": period, "a": treated[patient, period], "y": event[patient, period]})
+    cohort = dltmle.Cohort.from_long(table, id="id", time="t", treatment="a", outcome="y")
+    result = dltmle.estimate(cohort, {"never": 0, "observed": "natural"}, horizons="last", **QUICK)
+    return {"a ratio of few events rejects": (result.contrasts.filter(kind="ratio")["p_value"].item() or 1) < 0.05}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=400)
@@ -79,7 +91,8 @@ def main() -> None:
     with arguments.out.open("a") as file:
         for seed in range(len(arguments.out.read_text().splitlines()), arguments.samples):
             rng = np.random.default_rng(seed)
-            print(json.dumps(with_a_hidden_cause(rng) | with_imputed_values(rng)), file=file, flush=True)
+            row = with_a_hidden_cause(rng) | with_imputed_values(rng) | with_a_few_events(rng)
+            print(json.dumps(row), file=file, flush=True)
     found = pl.read_ndjson(arguments.out)
     for name, share in found.mean().row(0, named=True).items():
         print(f"{name:52} {share:.3f} of {found.height}")

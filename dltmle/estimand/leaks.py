@@ -6,7 +6,7 @@ An event is judged as if it were a treatment with no past.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -163,8 +163,9 @@ def _flags_that_events_turn(features: Floats, period: Ints, events: _Decisions) 
 
 def _final_statuses(features: Floats, history: History, events: _Decisions) -> list[int]:
     """Those whose value in a patient's first row tells whether they ever have the event."""
-    firsts = events.at(history.period[events.rows] == 0)
-    ever = replace(firsts, level=np.isin(firsts.patient, events.patient[events.level == 1]).astype(int))
+    rows = np.flatnonzero(history.period == 0)
+    has_event = np.isin(history.patient[rows], events.patient[events.level == 1])
+    ever = _Decisions(rows, history.patient[rows], has_event.astype(int), np.zeros_like(rows), 2)
     if len(ever.rows) < _LEAST_ROWS or not _LEAST_EVENTS < ever.level.sum() < len(ever.rows) - _LEAST_EVENTS:
         return []
     tables = (ever.counts(_binned(values, _BINS, parts_ties=True), _BINS) for values in features[ever.rows].T)

@@ -26,9 +26,8 @@ def with_own_events(covariance: Floats, risk: Floats, events: Ints) -> Floats:
         shared_se = np.sqrt(variance * rarer / (rarer + _OWN_EVENTS))
         for first, second in itertools.combinations(range(len(risk)), 2):
             found, most = np.diag(blocks[first, :, second]), shared_se[first] * shared_se[second]
-            are_one = np.isclose(found, variance[[first, second]], rtol=1e-6, atol=0).all(
-                0
-            )  # as two names of one rule are
+            # Two names of one rule have the same influence values.
+            are_one = np.isclose(found, variance[[first, second]], rtol=1e-6, atol=0).all(0)
             root = np.where((found > most) & ~are_one, np.sqrt(most / found), 1.0)
             blocks[first, :, second] *= np.outer(root, root)
             blocks[second, :, first] *= np.outer(root, root)

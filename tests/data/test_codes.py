@@ -236,6 +236,8 @@ def test_what_reveals_the_same_periods_event_is_named_and_a_strong_predictor_is_
     assert "the code 'R99'" in revealing(dx=pl.when(event & (chance < 0.6)).then(pl.concat_list("dx", pl.lit("R99"))))
     assert "'x'" in revealing(x=pl.when(event).then(30 * chance).otherwise(30))  # the days observed
     assert "'x'" in revealing(x=event.any().over("id"))  # the final status
+    late = event & (pl.col("t") > 1)
+    assert "'x'" in revealing(x=late.any().over("id"), event=late)
     assert not revealing(x=eligible)
     assert not revealing(x=chance < pl.when(event).then(0.7).otherwise(0.1))  # an odds ratio of 21
     assert not revealing(x=event.any().over("id") | (pl.col("id") % 2 == 0))  # as if only men could have it

@@ -22,8 +22,7 @@ from dltmle.runtime.files import to_json
 
 
 def _values(column: Column, schema: Schema) -> str:
-    by_period = np.sum(schema.exits, axis=1)
-    if column.blanks == (by_period[0] if column in schema.baseline else by_period.sum()):
+    if column.blanks == (sum(schema.exits[0]) if column in schema.baseline else schema.rows_at_risk):
         return "all blank"
     if column.levels is not None:
         return listed(level if column.is_text else f"{level:g}" for level in column.levels)

@@ -88,7 +88,7 @@ def against_the_first_group(table: pl.DataFrame) -> pl.DataFrame:
 
     scale = ((pl.col("sd") ** 2 + of_first("sd") ** 2) / 2).sqrt()
     return table.select(
-        *list(_COLUMNS)[:-2],
+        pl.exclude("difference", "^weighted_.*$"),
         difference=pl.when(scale > 0).then((pl.col("mean") - of_first("mean")) / scale),
         weighted_mean="weighted_mean",
         weighted_sd="weighted_sd",

@@ -39,6 +39,10 @@ class Support:
     def at(self, periods: list[int]) -> Support:
         return Support(**{field.name: getattr(self, field.name)[:, periods] for field in fields(self)})
 
+    def events_at_horizons(self, question: Question) -> Ints:
+        """(policies, horizons): the followers' events that each estimate counts."""
+        return (self.events.cumsum(1) if question.never_falls else self.events)[:, question.horizons]
+
     def _trust(self, carriers: Floats) -> Floats:
         return np.minimum(carriers.round(6) / LEAST_CARRIERS, 1) ** 2 * ~self.impossible
 
@@ -84,7 +88,7 @@ def last_supported_text(question: Question, whose: str, times: list[Any]) -> str
 
 
 def standing_of(question: Question, support: Support, se: Floats, units: int, freedom: Floats) -> Standing:
-    events = (support.events.cumsum(1) if question.survival else support.events)[:, question.horizons]
+    events = support.events_at_horizons(question)
     anyone_starts = support.followers[:, :1] > 0
     trusted = support.carried[:, question.horizons]
     support = support.at(question.horizons)

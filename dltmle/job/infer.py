@@ -87,8 +87,7 @@ def answer_of(
         if robust:
             covariance = estimated.covariance + _between_splits(evidence, estimator, group)
             if question.is_risk or question.recurrent:
-                events = group.support.events.cumsum(1) if question.never_falls else group.support.events
-                covariance = with_own_events(covariance, estimate, events[:, question.horizons])
+                covariance = with_own_events(covariance, estimate, group.support.events_at_horizons(question))
             estimated = replace(
                 estimated,
                 covariance=covariance,

@@ -52,8 +52,7 @@ def _rare_levels(cohort: Cohort, column: str, least: int) -> list[str]:
 
 def _rare_flags(cohort: Cohort, least: int) -> list[str]:
     """The columns of 0 and 1 in which fewer patients have one of the two."""
-    schema = cohort._schema
-    rows = int(np.sum(schema.exits))
+    schema, rows = cohort._schema, cohort._schema.rows_at_risk
     seldom = [
         own.name
         for own in (*schema.baseline, *schema.covariates)

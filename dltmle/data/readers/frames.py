@@ -52,12 +52,13 @@ def in_polars_types(source: str, table: Any) -> Any:
     """An Arrow table or batch, without the types that polars lacks. BigQuery's longest decimals become text, which loses no digit."""
     from pyarrow import types
 
-    for position, name in enumerate(table.schema.names):
-        if types.is_run_end_encoded(table.schema.field(position).type):
+    for position, field in enumerate(table.schema):
+        name, kind = field.name, field.type
+        if types.is_run_end_encoded(kind):
             from pyarrow import compute
 
             table = table.set_column(position, name, compute.run_end_decode(table.column(position)))
-        kind = table.schema.field(position).type
+            kind = kind.value_type
         if types.is_decimal256(kind):
             table = table.set_column(position, name, table.column(position).cast("string"))
         elif types.is_list_view(kind) or types.is_large_list_view(kind) or types.is_union(kind):

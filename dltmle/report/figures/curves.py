@@ -153,8 +153,9 @@ def _at_risk(d: Drawing, axes: Any, limits: tuple[float, float]) -> None:
     axes.grid(False)
     letters = 1
     for row, policy in enumerate(d.policies):
+        by_period = d.by_period(policy)
         for place in d.ticks(8):
-            count = _count_at(d, d.by_period(policy), place)
+            count = _count_at(d, by_period, place)
             axes.text(place, row, count, ha="center", va="center", fontsize="small", in_layout=row == 0)
             letters = max(letters, len(count))
     axes.tick_params(length=0, pad=6 + 2.8 * letters)  # a count at the axes' edge is centred on it

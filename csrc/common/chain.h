@@ -83,8 +83,8 @@ DLTMLE_INLINE void cumulate(const double* ratios, int64_t begin, int64_t end, do
   double product = 1.0;
   for (int64_t i = begin; i < end; ++i) {
     product *= ratios[i];
-    if (product > 1e150) product = 1e150;  // an infinity would turn a later zero into NaN
-    weights[i] = product < bound ? product : bound;
+    if (product > 1e150) product = 1e150;            // an infinity would turn a later zero into NaN
+    weights[i] = product > bound ? bound : product;  // NaN stays NaN
   }
 }
 

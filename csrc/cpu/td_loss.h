@@ -15,14 +15,28 @@ namespace dltmle::DLTMLE_SET {
 struct WithRoom {
   DLTMLE_INLINE Vec read(const float* p, int) const { return load(p); }
   DLTMLE_INLINE void add(float* p, Vec v, int) const { add_to(p, v); }
+  DLTMLE_INLINE void look_ahead(int64_t) const {}
 };
 
-// For a caller's own arrays. The gradient past `end` is another thread's, or nobody's.
+// For a caller's own arrays. The gradient past `end` is not yet cleared, or another thread's, or nobody's.
 struct Exactly {
+  static constexpr int kAhead = 24;  // entries
+  const LossCall& call;
   const float* end;
+
   DLTMLE_INLINE Vec read(const float* p, int count) const { return load_first(p, count); }
   DLTMLE_INLINE void add(float* p, Vec v, int count) const {
     end - p >= kLanes ? add_to(p, v) : store_first(p, load_first(p, count) + v, count);
+  }
+
+  // Asks for a later entry's logits, which lie too far apart for the processor to guess them.
+  DLTMLE_INLINE void look_ahead(int64_t entry) const {
+    const HeadTable& table = call.table;
+    const int64_t later = least(entry + kAhead, call.entries - 1), read = round_up(table.count[later]);
+    prefetch(call.logits + table.token[later] * call.columns + table.column[later], read);
+    for (int64_t term = table.term_offsets[later]; term < table.term_offsets[later + 1]; ++term) {
+      prefetch(call.logits + table.term_token[term] * call.columns + table.term_column[term], read);
+    }
   }
 };
 
@@ -128,6 +142,7 @@ float td_loss(const HeadTable table, int64_t begin, int64_t end, Slot slot, cons
   TargetedLogits<Access> targeted(access, gradient);
   Vec losses{};
   for (int64_t entry = begin; entry < end; ++entry) {
+    access.look_ahead(entry);
     const int count = table.count[entry];
     const int64_t at = slot(table.token[entry]) * stride + table.column[entry];
     const int64_t first_term = table.term_offsets[entry], last_term = table.term_offsets[entry + 1];
@@ -161,21 +176,31 @@ float td_loss(const HeadTable table, int64_t begin, int64_t end, Slot slot, cons
   return sum_lanes(losses + labelled.score() + targeted.score());
 }
 
-// The stand-alone op. Float32 partial sums are moved to float64 often enough to keep their precision.
+// The stand-alone op, a chunk of entries at a time. A chunk's logits and gradient stay in the cache, and its float32
+// sums are short enough to keep their precision.
 inline double td_loss_range(const LossCall& call) {
-  constexpr int64_t kChunk = 512;
+  constexpr int64_t kChunk = 256;
   const FlushDenormals flush;
   const HeadTable& table = call.table;
   const auto is_own = [&](int64_t entry) { return table.token[entry] >= call.first && table.token[entry] < call.last; };
-  clear(call.gradient + call.first * call.columns, (call.last - call.first) * call.columns);
+  int64_t cleared = call.first;
+  const auto clear_before = [&](int64_t token) {
+    if (token > cleared) clear(call.gradient + cleared * call.columns, (token - cleared) * call.columns);
+    cleared = greatest(cleared, token);
+  };
   double loss = 0;
   for (int64_t begin = 0, end = 0; begin < call.entries; begin = greatest(end, begin + 1)) {
-    for (end = begin; end < least(call.entries, begin + kChunk) && is_own(end);) ++end;
+    int32_t last_token = 0;
+    for (end = begin; end < least(call.entries, begin + kChunk) && is_own(end); ++end) {
+      last_token = greatest(last_token, table.token[end]);
+    }
     if (begin == end) continue;
+    clear_before(int64_t{last_token} + 1);
     loss += td_loss(
         table, begin, end, [](int64_t token) { return token; }, call.logits, call.columns, call.gradient,
-        Exactly{call.gradient + call.last * call.columns});
+        Exactly{call, call.gradient + cleared * call.columns});
   }
+  clear_before(call.last);
   return loss;
 }
 

@@ -12,6 +12,7 @@ from kernel_cases import TILE_EDGES, attention_case, codes_case, compare_op, emb
 
 from dltmle import ops
 from dltmle.arrays import offsets_of
+from dltmle.native import _cpu
 
 pytestmark = pytest.mark.native
 
@@ -130,6 +131,16 @@ def test_td_loss_matches_the_reference(instruction_set, three_threads, lengths, 
     compare_op(partial(ops.td_loss, table=table), partial(ops.reference.td_loss, table=table), [logits])
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+def test_td_loss_writes_the_gradient_of_tokens_that_have_no_entry(instruction_set, threads):
+    rng, trained = np.random.default_rng(0), np.array([0, 300, 0, 5, 0])
+    table, logits = random_table(rng, 700 * np.arange(6), trained, 9), torch.randn(3500, 9, requires_grad=True)
+    gradient = np.full((3500, 9), np.nan, np.float32)
+    _cpu.td_loss(logits.detach().numpy(), table, gradient, threads)
+    (expected,) = torch.autograd.grad(ops.reference.td_loss(logits, table.to("cpu")), logits)
+    np.testing.assert_allclose(gradient, expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("horizons", [1, 3, 8, 30])
 def test_targeting_reductions_match_the_reference(instruction_set, horizons):
     chains, rng = random_chains(600, horizons).to("cpu"), np.random.default_rng(1)
@@ -143,6 +154,11 @@ def test_targeting_reductions_match_the_reference(instruction_set, horizons):
         ops.cumulative_weights(ratios, chains.offsets, 3.0),
         ops.reference.cumulative_weights(ratios, chains.offsets, 3.0),
     )
+
+
+def test_a_ratio_that_is_not_a_number_is_not_taken_for_the_bound():
+    ratios, offsets = torch.tensor([2.0, torch.nan, 2.0, 4.0], dtype=torch.float64), torch.tensor([0, 3, 4])
+    np.testing.assert_array_equal(ops.cumulative_weights(ratios, offsets, 3.0), [2.0, np.nan, np.nan, 3.0])
 
 
 def test_the_scores_slope_is_its_derivative():

@@ -148,7 +148,7 @@ def fit(
     training = Training(preset="paper", hyperparameters=hparams or {}, horizons="last", seed=seed)
     plan = Plan.of(cohort, {"a": policy}, training, Request())
     fitted = Fit._trained(plan, Output(), Progress(False))
-    result = fitted._result(plan.asked, Progress(False))
+    result = fitted._result(plan.asked, Progress(False), described=False)
     warn(result.warnings)
     estimate, influence, patients = result["a"], fitted.influence("a")["influence"].to_numpy(), cohort.patients
     loadings: dict[Hashable, Floats] = {"patients": influence / np.sqrt(patients * (patients - 1.0))}

@@ -184,17 +184,23 @@ class CrossFit:
         stages = stage_count(estimand.length, estimand.stops)
         return ChainStore(self._reductions, len(estimand.courses), len(estimand.asked_horizons), stages)
 
-    def _gaps(self, weigh: Weigher) -> list[Gap]:
-        """Every rank looks at the same sample of the patients."""
+    def _gaps(self, weigh: Weigher, sample: Ints, known: dict[bytes, MechanismLogits]) -> list[Gap]:
+        """Every rank looks at the same `sample`. It is predicted again, unless its part in each fold is `known`."""
         task, adherence = self.plan.task, self.plan.adherence
-        held = self._held_out(_Piece(sampled_patients(task)))
-        mechanisms, followed = held.mechanisms(), (adherence.followers > 0) & ~adherence.impossible
-        return find_gaps(
-            task, held.block, mechanisms, OneTrial.of(held.block, weigh(held.block, mechanisms), weigh.bound), followed
-        )
+        held = self._held_out(_Piece(sample))
+        parts = {fold: sample[held.folds[0] == fold].tobytes() for fold in np.unique(held.folds[0]).tolist()}
+        if all(part in known for part in parts.values()):
+            mechanisms = held.merged(0, {fold: known[part] for fold, part in parts.items()})
+        else:
+            mechanisms = held.mechanisms()
+        trial = OneTrial.of(held.block, weigh(held.block, mechanisms), weigh.bound)
+        return find_gaps(task, held.block, mechanisms, trial, (adherence.followers > 0) & ~adherence.impossible)
 
-    def _predicted(self, weigh: Weigher, tally: Tally, piece: _Piece, diagnosed: bool = True) -> Predicted:
-        """The `tally` is empty."""
+    def _predicted(
+        self, weigh: Weigher, tally: Tally, piece: _Piece, diagnosed: bool = True,
+        known: dict[bytes, MechanismLogits] | None = None,
+    ) -> Predicted:  # fmt: skip
+        """The `tally` is empty. A whole piece's mechanisms are added to the `known`."""
         block = (held := self._held_out(piece)).block
 
         def predict() -> list[Predictions]:
@@ -202,6 +208,8 @@ class CrossFit:
             return [mean_predictions(splits), *splits] if len(splits) > 1 else splits
 
         mean, *splits = self.remembered.recalled_or_made(piece.patients, predict) if self.remembered else predict()
+        if known is not None and piece.whole:
+            known[piece.patients.tobytes()] = mean.mechanisms
 
         def chained(predictions: Predictions) -> tuple[list[Weights], list[AnyChains]]:
             weights = weigh(block, predictions.mechanisms, predictions.values)
@@ -233,9 +241,11 @@ class CrossFit:
         plan, weigh = self.plan, self._weigher(bound, progress)
         empty_tally = partial(self._empty_tally, subgroups, bound)
         tally, stores = empty_tally(), [self._empty_store() for _ in range(1 + plan.repeats * (plan.repeats > 1))]
+        sample = sampled_patients(plan.task)
+        known: dict[bytes, MechanismLogits] | None = {} if len(sample) == plan.task.cohort.patients else None
 
         def work(piece: _Piece) -> tuple[Tally, list[ChainBlock]]:
-            make = partial(self._predicted, weigh, empty := empty_tally(), piece, diagnosed)
+            make = partial(self._predicted, weigh, empty := empty_tally(), piece, diagnosed, known)
             own = kept.kept_or_made(piece.patients, empty, make) if kept else make()
             return own.tally, [
                 store.kept(piece.patients, chains) for store, chains in zip(stores, own.chains, strict=True)
@@ -248,5 +258,5 @@ class CrossFit:
         tally.sum_over_ranks(plan.context.team)
         return Evidence(
             stores[0], plan.asked.question.horizons, tally, plan.task.population_of_trials, plan.adherence.impossible,
-            plan.context.team, stores[1:], self._gaps(weigh) if diagnosed else [],
+            plan.context.team, stores[1:], self._gaps(weigh, sample, known or {}) if diagnosed else [],
         )  # fmt: skip

@@ -340,7 +340,8 @@ class Fit:
         notes += [_REFITTED] * any(fit is not self for fit in fits) + [_PLAIN_VARIANCE] * (asked.variance == PLAIN)
         return notes + [_NOT_AS_TRAINED] * (self in fits and not self._is_as_if_trained_with(asked.weighting))
 
-    def _result(self, asked: Asked, progress: Progress, for_report: bool = False) -> Result:
+    def _result(self, asked: Asked, progress: Progress, for_report: bool = False, described: bool = True) -> Result:
+        """Unless it is `described`, it lacks the tables of the patients at time zero, which need a pass of their own."""
         plan, question, request, started = self._plan, asked.question, asked.request, time.perf_counter()
         with self._working():
             fits = {name: self._serving(estimator) for name, estimator in request.estimators.items()}
@@ -356,7 +357,8 @@ class Fit:
                 bounds = find_bounds(fit._crossfit, reported.gammas, reported.horizons, headline, asked.bound, progress)
             others = fit._other_answers(asked, answers, own) if for_report or request.compare else {}
             last = last_rows(plan.task, reported.horizons[-1])
-            patients = self._patients(asked.bound) | describe_follow_up(plan.task, last, question.trials)
+            patients = self._patients(asked.bound) if described else {}
+            patients = patients | describe_follow_up(plan.task, last, question.trials)
         plan.context.backend.compare_notes(plan.context.team)
         notes = self._notes(asked, fits.values())
         origin = record.rmst_origin(plan.task.estimand.schema) if request.rmst and not plan.task.enrolment else ()

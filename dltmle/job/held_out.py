@@ -88,7 +88,8 @@ class HeldOut:
             outputs[fold] = work(self.models[split][fold], part)
         return outputs
 
-    def _mechanisms(self, split: int, by_fold: dict[int, MechanismLogits]) -> MechanismLogits:
+    def merged(self, split: int, by_fold: dict[int, MechanismLogits]) -> MechanismLogits:
+        """The whole block's, from those of its part in each fold of this split."""
         of_rows = self.folds[split][self.block.patient]
         return {
             name: _merged({fold: own[name] for fold, own in by_fold.items()}, of_rows[examples.row])
@@ -98,14 +99,14 @@ class HeldOut:
     def mechanisms(self) -> MechanismLogits:
         """Averaged over the splits."""
         splits = range(len(self.models))
-        return mean_mechanisms([self._mechanisms(own, self._by_fold(own, _checked_mechanisms)) for own in splits])
+        return mean_mechanisms([self.merged(own, self._by_fold(own, _checked_mechanisms)) for own in splits])
 
     def predictions(self) -> list[Predictions]:
         """Under each split. Values that no estimator can read may be left out."""
         predictions, of_nodes = [], self.block.patient[self.block.node_row]
         for split, folds in enumerate(self.folds):
             by_fold = self._by_fold(split, _checked_predictions)
-            mechanisms = self._mechanisms(split, {fold: own.mechanisms for fold, own in by_fold.items()})
+            mechanisms = self.merged(split, {fold: own.mechanisms for fold, own in by_fold.items()})
             values = _merged({fold: own.values for fold, own in by_fold.items()}, folds[of_nodes])
             predictions.append(Predictions(mechanisms, values))
         return predictions

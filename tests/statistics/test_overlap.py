@@ -4,11 +4,14 @@ import numpy as np
 import polars as pl
 import pytest
 from cohorts import STATIC, codes, quick
+from polars.testing import assert_frame_equal
 
 import dltmle
 from dltmle import simulate
 from dltmle.diagnostics.markers import Marker
 from dltmle.diagnostics.overlap import _sharp_sets
+from dltmle.job.crossfit import CrossFit
+from dltmle.job.held_out import HeldOut
 from dltmle.logistic import expit
 
 LINEAR = {"preset": "linear", "hyperparameters": None}
@@ -57,6 +60,19 @@ def test_those_who_are_never_treated_are_counted_and_named(barred, words):
     assert row["share"] == pytest.approx(table.select(barred.mean()).item(), abs=0.015)
     assert result.warnings[0].code == "no_overlap" and row["marked_by"] in result.warnings[0].message
     assert "cannot follow 'always'" in " ".join(repr(result).split())
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_a_small_cohort_is_searched_with_the_predictions_that_were_already_made(monkeypatch, repeats):
+    table, passes = clinic(1500, 2, barred=pl.col("kidney function") < 30), []
+    cohort = dltmle.Cohort.from_long(table, id="id", time="t", treatment="a", outcome="y", covariates="kidney function")
+    predict, search = HeldOut.mechanisms, CrossFit._gaps
+    monkeypatch.setattr(HeldOut, "mechanisms", lambda own: passes.append(own.block.rows) or predict(own))
+    found = quick(cohort, STATIC, repeats=repeats, **LINEAR).diagnostics["overlap"]
+    assert found.height == 1 and table.height not in passes
+    monkeypatch.setattr(CrossFit, "_gaps", lambda own, weigh, sample, known: search(own, weigh, sample, {}))
+    assert_frame_equal(found, quick(cohort, STATIC, repeats=repeats, **LINEAR).diagnostics["overlap"])
+    assert table.height in passes
 
 
 def test_a_bar_that_comes_later_is_dated():

@@ -23,11 +23,12 @@ import polars as pl
 from scale import Case, write
 
 from dltmle.cli import app
+from dltmle.runtime import threads
 
 READING = "--id id --time t --treatment treated --outcome event --censoring lost --baseline age,sex --covariates sbp,marker".split()  # noqa: SIM905
 ASKING = ["--policy", "never=0", "--policy", "always=1"]
 QUIETLY = ["--quiet", "--threads", "1"]
-MANY = 32
+MANY, FOLDS = 32, 2
 # Where each part of the profile is entered. Time goes to the innermost.
 PARTS = {
     "dltmle.data.cohort.ingest": "reading",
@@ -38,6 +39,7 @@ PARTS = {
     "dltmle.job.crossfit.CrossFit.evidence": "predicting, weights and diagnostics",
     "dltmle.job.fit.infer": "targeting and variances",
 }
+OF_FOLDS = ("the linear path", "the search", "the network")
 # What runs on every thread: work on shards and on blocks, and the kernels that a fold calls.
 SHARED = [
     "dltmle.runtime.crew.Crew.outputs",
@@ -51,6 +53,9 @@ SHARED = [
     "dltmle.learners.network.engine.CpuEngine.predict",
     *[f"dltmle.native._cpu.{kernel}" for kernel in ("design", "likelihood", "cross_products", "bin_sums")],
 ]
+# The modules in which a fold gives each of a few items a thread.
+OVER_ROWS = ["search.bank", "search.regressions", "search.rounds", "search.signals", "network.validation"]
+A_FEW_AT_A_TIME = ["groundwork", "network.chunks"]
 
 
 def seconds_on(ranks: int, words: list[str]) -> float:
@@ -82,46 +87,66 @@ def ranks(data: Path) -> None:
 
 
 class Stopwatch:
-    """Of one thread: the seconds in each part, apart for what more threads would share."""
+    """Of one thread: the seconds in each part, by the number of threads that could share them."""
 
     def __init__(self) -> None:
-        self.seconds: Counter[tuple[str, bool]] = Counter()
-        self._now, self._since = ("the rest", False), time.perf_counter()
+        self.seconds: Counter[tuple[str, int]] = Counter()
+        self._now, self._since = ("the rest", 1), time.perf_counter()
 
-    def _switch(self, to: tuple[str, bool]) -> None:
+    def _switch(self, to: tuple[str, int]) -> None:
         self.seconds[self._now] += (moment := time.perf_counter()) - self._since
         self._now, self._since = to, moment
 
     @contextmanager
-    def within(self, part: str | None) -> Iterator[None]:
-        """With no part, the present one is shared."""
+    def within(self, part: str | None, ways: int) -> Iterator[None]:
+        """With no part, the present one goes on."""
         before = self._now
-        self._switch((part, False) if part else (before[0], True))
+        self._switch((part, ways) if part else (before[0], max(ways, before[1])))
         yield
         self._switch(before)
 
 
+def _timed_functions(watch: Stopwatch) -> dict[str, Any]:
+    def timed(target: str, part: str | None, ways: int) -> Any:
+        original = pkgutil.resolve_name(target)
+        return lambda *given, **named: watch.within(part, ways)(original)(*given, **named)
+
+    def over_rows(work: Any, items: Any, rows: int) -> Any:
+        with watch.within(None, len(items) if rows >= threads.ROWS_WORTH_THREADS else 1):
+            return threads.over_rows(work, items, rows)
+
+    def a_few_at_a_time(work: Any, items: Any) -> Any:
+        ways = min(len(items), MANY // FOLDS // threads.THREADS_FOR_A_BLOCK)
+        return threads.a_few_at_a_time(watch.within(None, ways)(work), items)
+
+    functions = {target: timed(target, part, 1) for target, part in PARTS.items()}
+    functions |= {target: timed(target, None, MANY) for target in SHARED}
+    functions |= {f"dltmle.learners.{module}.over_rows": over_rows for module in OVER_ROWS}
+    return functions | {f"dltmle.learners.{module}.a_few_at_a_time": a_few_at_a_time for module in A_FEW_AT_A_TIME}
+
+
 def profile(data: Path) -> None:
     watch = Stopwatch()
-
-    def timed(target: str, part: str | None) -> Any:
-        original = pkgutil.resolve_name(target)
-        return mock.patch(target, lambda *given, **named: watch.within(part)(original)(*given, **named))
-
     with ExitStack() as patched, open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):
-        for target, part in [*PARTS.items(), *[(target, None) for target in SHARED]]:
-            patched.enter_context(timed(target, part))
-        with watch.within("the rest"):
+        for target, function in _timed_functions(watch).items():
+            patched.enter_context(mock.patch(target, function))
+        with watch.within("the rest", 1):
             app(["estimate", str(data), *READING, *ASKING, *QUIETLY], standalone_mode=False)
-    total, of_folds = watch.seconds.total(), ("the linear path", "the search", "the network")
-    for part in [*PARTS.values(), "the rest"]:
-        alone, shared = watch.seconds[part, False], watch.seconds[part, True]
-        print(f"{part:36} {(alone + shared) / total:4.0%}, of which not shared {alone / total:5.1%}")
-    serial = sum(own for (part, shared), own in watch.seconds.items() if not shared and part not in of_folds) / total
-    by_fold = sum(watch.seconds[part, False] for part in of_folds) / total
-    most = 1 / (serial + by_fold / 2 + (1 - serial - by_fold) / MANY)
+    total, parts = watch.seconds.total(), [*PARTS.values(), "the rest"]
+    whole, on_many = dict.fromkeys(parts, 0.0), dict.fromkeys(parts, 0.0)
+    for (part, ways), seconds in watch.seconds.items():
+        whole[part] += seconds / total
+        on_many[part] += seconds / total / min(MANY, ways * (FOLDS if part in OF_FOLDS else 1))
+    left = sum(on_many.values())
+    for part in parts:
+        alone = watch.seconds[part, 1] / total
+        print(
+            f"{part:36} {whole[part]:4.0%}, not shared {alone:5.1%}, of the time on {MANY} threads {on_many[part] / left:4.0%}"
+        )
+    serial = sum(watch.seconds[part, 1] for part in parts if part not in OF_FOLDS) / total
+    by_fold = sum(watch.seconds[part, 1] for part in OF_FOLDS) / total
     print(
-        f"{total:.0f} s. Serial: {serial:.1%}. On a thread for each of two folds: {by_fold:.1%}. {MANY} threads could give at most {most:.1f} times one."
+        f"{total:.0f} s. Serial: {serial:.1%}. On a thread for each of {FOLDS} folds: {by_fold:.1%}. {MANY} threads could give at most {1 / left:.1f} times one."
     )
 
 

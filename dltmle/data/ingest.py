@@ -40,7 +40,7 @@ def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bo
     The shares of the time that the steps `report` are those of a long table in Parquet.
     """
     with crew.team.refusing_together():
-        table, complaints = open_table(source, given)
+        table, complaints = open_table(source, given, crew.threads)
         layout = choose_layout(table, given, complaints)
     roles = layout.roles
     count = shard_count(table.rows * layout.growth, len(roles.columns))

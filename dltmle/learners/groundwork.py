@@ -27,6 +27,7 @@ from dltmle.learners.search.run import search_history
 from dltmle.learners.search.screening import screen
 from dltmle.learners.splits import first_patients, split_off
 from dltmle.runtime.checkpoint import State
+from dltmle.runtime.threads import a_few_at_a_time
 
 ROWS_AT_ONCE, CELLS_IN_MEMORY = 400_000, 50_000_000
 _HELD_OUT, HELD_OUT_ROWS = 0.2, 200_000
@@ -159,8 +160,8 @@ def lay_groundwork(
     rest = RestFit()
     rest.add(Terms(block, fit.form), fit.pooled, mechanisms)
     wanted = _rows_to_learn_from(rows, at_once, _POWER_OF_LATER) - block.rows
-    for piece in task.pieces(training[len(first) :], at_once):
-        terms = Terms(task.block(piece), fit.form)
+    form, pieces = fit.form, task.pieces(training[len(first) :], at_once)
+    for terms in a_few_at_a_time(lambda piece: Terms(task.block(piece), form), pieces):
         fit = PooledFit(terms, fit)
         if wanted > 0:
             rest.add(terms, fit.pooled, mechanisms)

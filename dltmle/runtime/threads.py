@@ -17,6 +17,8 @@ from dltmle.runtime.progress import Progress
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+ROWS_WORTH_THREADS = 50_000  # on fewer, threads would mostly wait for Python's own lock
+THREADS_FOR_A_BLOCK = 4  # of a fold, as each further block takes about 150 MB
 
 
 @functools.cache
@@ -98,3 +100,17 @@ def side_by_side(work: Callable[[Item], Output], items: Sequence[Item]) -> Itera
     """The work's output for each item, in order, on this thread's own threads."""
     threads = own_threads()
     return in_waves([functools.partial(work, item) for item in items], min(threads, len(items)) or 1, None, threads)
+
+
+def over_rows(work: Callable[[Item], Output], items: Sequence[Item], rows: int) -> list[Output]:
+    """The same for work that goes over so many rows for each item. It is side by side only if they are many."""
+    return list(side_by_side(work, items) if rows >= ROWS_WORTH_THREADS else map(work, items))
+
+
+def a_few_at_a_time(work: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
+    """For outputs as large as a block. Nothing runs while the caller uses one, so its kernels have all the threads."""
+    waiting = iter(items)
+    while few := list(islice(waiting, max(1, own_threads() // THREADS_FOR_A_BLOCK))):
+        made = list(side_by_side(work, few))
+        while made:
+            yield made.pop(0)

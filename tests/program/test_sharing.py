@@ -24,6 +24,7 @@ from dltmle.data import shards
 from dltmle.data.roles import Roles
 from dltmle.estimand.adherence import digests_before_format_5
 from dltmle.job.crossfit import CrossFit
+from dltmle.learners.network.engine import CpuEngine
 from dltmle.runtime.crew import Crew
 from dltmle.runtime.scratch import Spill
 from dltmle.runtime.threads import in_waves
@@ -106,6 +107,38 @@ def test_reading_on_many_threads_gives_the_same_cohort_and_reports_its_progress(
     assert one._schema == many._schema and len(one._shards) == 8 and len(one._schema.warnings) >= 3
     own = done[: len(done) // 2]
     assert own == sorted(own) and len(set(own)) > 20 and 0.9 < own[-1] <= 1
+
+
+def test_a_folds_spare_threads_share_its_work_and_change_nothing(monkeypatch):
+    monkeypatch.setattr("dltmle.runtime.threads.ROWS_WORTH_THREADS", 0)
+    monkeypatch.setattr("dltmle.runtime.threads.THREADS_FOR_A_BLOCK", 1)
+    monkeypatch.setattr("dltmle.estimand.task.BLOCK_CELLS", 60_000)
+    monkeypatch.setattr("dltmle.learners.groundwork.ROWS_AT_ONCE", 1500)
+    # The step's own sums follow its number of threads.
+    monkeypatch.setattr("dltmle.learners.network.backends.CpuEngine", lambda *given: CpuEngine(*given[:2], 1, given[3]))
+    cohort, shared = dltmle.simulate.world("drawn-1002").cohort(1500, 4), set()
+
+    def recorded(jobs, workers, *rest):
+        shared.update(
+            job.func.__qualname__.split(".<")[0] for job in jobs if workers > 1 and hasattr(job.func, "__qualname__")
+        )
+        return in_waves(jobs, workers, *rest)
+
+    monkeypatch.setattr("dltmle.runtime.threads.in_waves", recorded)
+    one, many = (
+        quick(cohort, {"never": 0}, folds=1, threads=threads, hyperparameters={"max_epochs": 2}) for threads in (1, 3)
+    )
+    assert one.diagnostics["findings"].height and one.estimates.equals(many.estimates)
+    assert all(one.diagnostics[name].equals(many.diagnostics[name]) for name in ("findings", "training", "components"))
+    assert shared >= {"Search._candidates", "lay_groundwork", "TransformerLearner._plan", "Validator.__call__"}
+
+
+def test_parquet_that_is_decoded_on_many_threads_gives_the_same_cohort(large, monkeypatch, tmp_path):
+    untidy().write_parquet(path := tmp_path / "visits.parquet", row_group_size=100)
+    monkeypatch.setattr("pyarrow.cpu_count", lambda: 4)
+    roles = Roles(**read(registry())._schema.options)
+    one, many = (dltmle.Cohort._read(path, roles, Crew(threads), lambda _: None) for threads in (1, 4))
+    assert one._schema == many._schema
 
 
 def test_long_stages_say_how_much_time_is_left(large, monkeypatch, capsys):

@@ -94,7 +94,7 @@ def _unwrapped(source: Source, roles: Roles) -> tuple[Source, Reader]:
     raise DataError(f"{source.name} is an archive within archives. Unpack it first.")
 
 
-def open_table(source: Any, roles: Roles) -> tuple[Table, Complaints]:
+def open_table(source: Any, roles: Roles, threads: int = 1) -> tuple[Table, Complaints]:
     """The table, and what has been said about it so far."""
     if not isinstance(source, str | os.PathLike):
         request = Request(roles, _recognizer(roles), Complaints("the table"))
@@ -102,5 +102,5 @@ def open_table(source: Any, roles: Roles) -> tuple[Table, Complaints]:
             return frames.from_memory("the table", source, request), request.complaints
     with reading(str(source)):
         found, read = _unwrapped(_find(Path(source)), roles)
-        request = Request(roles, _recognizer(roles), Complaints(found.name))
+        request = Request(roles, _recognizer(roles), Complaints(found.name), threads)
         return read(found, request), request.complaints

@@ -58,7 +58,7 @@ def _keys(part: Path, folder: Path) -> dict[str, str | None]:
     return {unquote(key): None if value == _NULL_KEY else unquote(value) for key, value in pairs}
 
 
-def _rows_of(file: Any, columns: list[str], rows: range, batch_rows: int) -> Iterator[Any]:
+def _rows_of(file: Any, columns: list[str], rows: range, batch_rows: int, use_threads: bool) -> Iterator[Any]:
     """Arrow batches of these rows of one file. The range may reach past either of its ends."""
     heights = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
     starts = [0, *itertools.accumulate(heights)]
@@ -66,7 +66,7 @@ def _rows_of(file: Any, columns: list[str], rows: range, batch_rows: int) -> Ite
     if not groups:
         return
     position = starts[groups[0]]
-    for batch in file.iter_batches(batch_rows, groups, columns, use_threads=False):
+    for batch in file.iter_batches(batch_rows, groups, columns, use_threads=use_threads):
         first, end = max(0, rows.start - position), min(len(batch), rows.stop - position)
         if first < end:
             yield batch.slice(first, end - first)
@@ -75,8 +75,10 @@ def _rows_of(file: Any, columns: list[str], rows: range, batch_rows: int) -> Ite
 
 
 def read_parquet(source: Source, request: Request) -> Table:
-    from pyarrow import parquet
+    from pyarrow import cpu_count, parquet
 
+    # pyarrow decodes columns on one thread, or on all of its own. Two cores are kept busy by those who take the batches.
+    use_threads = 2 < cpu_count() <= request.threads
     source = source.on_disk()
     path = source.path
     assert path
@@ -111,7 +113,7 @@ def read_parquet(source: Source, request: Request) -> Table:
         with reading(name_of(part)), parquet.ParquetFile(part, buffer_size=1 << 16, pre_buffer=False) as file:
             keys, stored = _keys(part, path), set(file.schema_arrow.names)
             inside = [name for name in names if name in stored]
-            for batch in _rows_of(file, inside, rows, table.BATCH_CELLS // len(names)):
+            for batch in _rows_of(file, inside, rows, table.BATCH_CELLS // len(names), use_threads):
                 frame = pl.DataFrame(in_polars_types(name_of(part), batch)) if inside else pl.DataFrame()
                 yield pl.DataFrame(
                     {

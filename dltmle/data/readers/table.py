@@ -25,6 +25,7 @@ class Request:
     roles: Roles
     wanted: Callable[[str], bool]  # whether some role asks for a column of this name
     complaints: Complaints
+    threads: int = 1
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from dltmle.native import HeadTable, Tokens
 from dltmle.runtime.scratch import Spill
+from dltmle.runtime.threads import a_few_at_a_time
 
 Chunk = tuple[Tokens[np.ndarray], HeadTable[np.ndarray]]
 _BYTES_IN_MEMORY = 200_000_000
@@ -26,15 +27,24 @@ def _with_each_array(change: Callable[[Any], Any], value: Any) -> Any:
 class Chunks:
     """The first are kept in memory. A later one goes to disk when it is asked for again, as large cohorts' seldom are."""
 
-    def __init__(self, make: Callable[[int], Chunk]) -> None:
-        self._make, self._bytes = make, 0
+    def __init__(self, make: Callable[[int], Chunk], count: int) -> None:
+        self._make, self._count, self._bytes = make, count, 0
+        self._coming: Iterator[Chunk] = iter(())  # the chunks from `_next` on
+        self._next: int | None = None
         self._in_memory: dict[int, Chunk] = {}
         self._on_disk: dict[int, Any] = {}
         self._seen: set[int] = set()
         self._spill: Spill | None = None
 
-    def _count(self, array: np.ndarray) -> None:
+    def _add_bytes(self, array: np.ndarray) -> None:
         self._bytes += array.nbytes
+
+    def _made(self, number: int) -> Chunk:
+        """Training goes through them in order, so spare threads make the next few too."""
+        if number != self._next:
+            self._coming = a_few_at_a_time(self._make, range(number, self._count))
+        self._next = number + 1
+        return next(self._coming)
 
     def __getitem__(self, number: int) -> Chunk:
         if number in self._in_memory:
@@ -43,7 +53,7 @@ class Chunks:
         if number in self._on_disk:
             chunk = _with_each_array(lambda read: read(), self._on_disk[number])
             return chunk
-        _with_each_array(self._count, chunk := self._make(number))
+        _with_each_array(self._add_bytes, chunk := self._made(number))
         if self._bytes <= _BYTES_IN_MEMORY:
             self._in_memory[number] = chunk
         elif number in self._seen:

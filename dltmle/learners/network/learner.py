@@ -151,7 +151,7 @@ class TransformerLearner(OwnLearner):
             own = chunks[chunk][team.rank :: team.size]
             return model.training_data(task.block(own if len(own) else chunks[chunk][:1]), weights, context.mechanisms)
 
-        made = Chunks(make)
+        made = Chunks(make, len(chunks))
         return Plan(
             sizes=[len(chunk) for chunk in chunks],
             load=lambda chunk: model.engine.bind(*made[chunk]),

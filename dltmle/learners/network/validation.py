@@ -33,6 +33,7 @@ from dltmle.learners.splits import first_patients
 from dltmle.logistic import cross_entropy, expit
 from dltmle.native import _cpu
 from dltmle.runtime.team import Team
+from dltmle.runtime.threads import over_rows
 
 _SHARES = np.array([0.0, 0.25, 0.5, 0.75, 1.0])  # of the correction
 # In log likelihood, and in standard errors. Less is what chance gives, and none of the correction is then kept.
@@ -141,18 +142,25 @@ class Validator:
             for_later = for_later[:0]
         self.rows, self.later_rows = int(task.lengths[held].sum()), int(task.lengths[for_later].sum())
         own = slice(team.rank, None, team.size)
-        self.sets: list[_HeldOut] = [
-            _HeldOutForLater(model, task.block(piece), weights) for piece in task.pieces(for_later[own])
-        ]
-        self.sets += [_HeldOut(model, task.block(piece)) for piece in task.pieces(held[len(for_later) :][own])]
+        pieces = [(piece, True) for piece in task.pieces(for_later[own])]
+        pieces += [(piece, False) for piece in task.pieces(held[len(for_later) :][own])]
+
+        def prepared(piece: tuple[Ints, bool]) -> _HeldOut:
+            block, is_for_later = task.block(piece[0]), piece[1]
+            return _HeldOutForLater(model, block, weights) if is_for_later else _HeldOut(model, block)
+
+        self.sets = over_rows(prepared, pieces, self.rows)
 
     def __call__(self, parameters: Floats) -> list[Gain]:
         """Each model's gain at its best share of the correction. Its weight is that share, or 0 if chance could give as much."""
-        corrections = [own.layout.gather(self.model.engine.predict(own.layout.tokens, parameters)) for own in self.sets]
-        losses = np.zeros((len(self.names), len(_SHARES)))
-        for own, correction in zip(self.sets, corrections, strict=True):
-            losses += own.losses(correction)
-        losses = self.team.sum(losses)
+
+        def scored(own: _HeldOut) -> tuple[Predictions, Floats]:
+            correction = own.layout.gather(self.model.engine.predict(own.layout.tokens, parameters))
+            return correction, own.losses(correction)
+
+        scores = over_rows(scored, self.sets, self.rows)
+        corrections = [correction for correction, _ in scores]
+        losses = self.team.sum(sum((own for _, own in scores), np.zeros((len(self.names), len(_SHARES)))))
         by_share = np.nan_to_num(losses[:, :1] - losses, nan=-np.inf)
         best, shares = by_share.max(1), _SHARES[by_share.argmax(1)] * (by_share.max(1) > _EVIDENCE)
         gains = [

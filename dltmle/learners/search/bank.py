@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from dltmle.arrays import Floats, Ints
 from dltmle.learners.search.regressions import RIDGE, Unexplained
 from dltmle.learners.search.signals import Ramp, Reader, Signal, Step
 from dltmle.native import _cpu
-from dltmle.runtime.threads import own_threads
+from dltmle.runtime.threads import over_rows, own_threads
 
 BINS, _RESPONSES = _cpu.BINS, _cpu.BIN_RESPONSES
 _SAMPLE = 2048
@@ -122,12 +123,23 @@ class Bank:
         self.kept: list[Binned] = []
         self._tried: set[Signal] = set()
 
-    def _new(self, signals: Iterable[Signal]) -> Iterator[Binned]:
+    def _new(self, signals: Iterable[Signal]) -> Iterator[list[Binned]]:
+        """In batches, and without the constants."""
+        untried = self._untried(signals)
+        batch: list[Binned] = []
+        while wanted := list(islice(untried, _AT_ONCE - len(batch))):
+            batch += filter(None, over_rows(partial(_binned, self.reader), wanted, self.reader.rows))
+            if len(batch) == _AT_ONCE:
+                yield batch
+                batch = []
+        if batch:
+            yield batch
+
+    def _untried(self, signals: Iterable[Signal]) -> Iterator[Signal]:
         for signal in signals:
             if signal not in self._tried:
                 self._tried.add(signal)
-                if binned := _binned(self.reader, signal):
-                    yield binned
+                yield signal
 
     def _most_promising(self, leads: list[Lead]) -> list[Lead]:
         for lead in leads:
@@ -139,8 +151,8 @@ class Bank:
 
     def leads(self, scan: Scan, signals: Iterable[Signal], favoured: bool = False) -> list[Lead]:
         """Of the kept signals and of any new ones among these. `favoured` ones stay, whatever they show."""
-        leads, new = scan.leads(self.kept), self._new(signals)
-        while batch := list(islice(new, _AT_ONCE)):
+        leads = scan.leads(self.kept)
+        for batch in self._new(signals):
             for own in batch if favoured else ():
                 own.best = np.inf
             leads = self._most_promising(leads + scan.leads(batch))

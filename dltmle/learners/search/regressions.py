@@ -16,6 +16,7 @@ from dltmle.estimand.block import Block
 from dltmle.estimand.features import brief_action_features
 from dltmle.learners.products import weighted_products
 from dltmle.learners.search.responses import Response
+from dltmle.runtime.threads import over_rows
 
 RIDGE = 0.25  # a weak prior on every coefficient, which keeps a term that holds in a handful of rows from counting
 _PERIOD_BINS = 12
@@ -55,7 +56,8 @@ class Regressions:
 
     def refit(self, table: Floats, start: Floats) -> Unexplained:
         """`table` has the base and then the terms, and `start` is (responses, regressors)."""
-        fits = [_newton(*own, table) for own in zip(self.responses, start, self.ridge_of(len(table)), strict=True)]
+        problems = list(zip(self.responses, start, self.ridge_of(len(table)), strict=True))
+        fits = over_rows(lambda problem: _newton(*problem, table), problems, table.shape[1])
         self.coefficients, residual, information = (np.array(own) for own in zip(*fits, strict=True))
         self.unexplained = Unexplained(residual, information)
         return self.unexplained

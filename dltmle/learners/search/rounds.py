@@ -32,6 +32,7 @@ from dltmle.learners.search.signals import (
     shaped_by,
 )
 from dltmle.learners.search.thresholds import with_better_thresholds
+from dltmle.runtime.threads import over_rows
 
 _MOST_ROUNDS, _LEAST_GAIN = 10, 2.0
 _PLAIN_FEATURES, _PAIRED_SIGNALS, _PAIRED_FEATURES = 40, 48, 7
@@ -149,17 +150,22 @@ class Search:
     def _candidates(self, leads: list[Lead]) -> list[Signal]:
         reader, unexplained = self.reader, self.regressions.unexplained
         candidates = [term for lead in _strongest(leads, _LEADS) for term in lead.terms(both_sides=False)]
-        within: list[tuple[Lead, Signal]] = []
-        for parent in self._new_parents():
-            self._scanned_parents.add(_outline(parent))
-            within += [
-                (lead, parent) for lead in _strongest(Scan(unexplained, reader(parent)).leads(self.bank.kept), 2)
-            ]
+
+        def leads_within(parent: Signal) -> list[tuple[Lead, Signal]]:
+            return [(lead, parent) for lead in _strongest(Scan(unexplained, reader(parent)).leads(self.bank.kept), 2)]
+
+        parents = self._new_parents()
+        self._scanned_parents.update(map(_outline, parents))
+        within = itertools.chain.from_iterable(over_rows(leads_within, parents, reader.rows))
         for lead, parent in sorted(within, key=lambda pair: -pair[0].chi_squared)[:_LEADS_IN_PARENTS]:
             candidates += [product(parent, term) for term in lead.terms(both_sides=True)]
-        effects = self.regressions.coefficients[:, len(self.regressions.base) :]
-        for term, own in zip(self.terms, effects.T, strict=True):
-            candidates += [with_better_thresholds(reader, term, own, unexplained), *factors_of(term)]
+        effects = self.regressions.coefficients[:, len(self.regressions.base) :].T
+
+        def variants(number: int) -> list[Signal]:
+            term = self.terms[number]
+            return [with_better_thresholds(reader, term, effects[number], unexplained), *factors_of(term)]
+
+        candidates += itertools.chain.from_iterable(over_rows(variants, range(len(self.terms)), reader.rows))
         return [term for term in dict.fromkeys(candidates) if term not in self.terms]
 
     def _take_best(self, candidates: list[Signal]) -> float:
@@ -171,8 +177,7 @@ class Search:
             self._table = np.empty((base + 2 * len(offered), self.reader.rows), np.float32)
             self._table[:base] = regressions.base
         table = self._table[: base + len(offered)]
-        for own, term in zip(table[base:], offered, strict=True):
-            own[:] = self.reader(term)
+        self.reader.fill(table[base:], offered)
         choice = choose(regressions, table, self._costs(offered))
         if choice.gain:
             self.terms = [offered[position] for position in choice.chosen]

@@ -11,6 +11,7 @@ None reads a later row, or its own row's treatment or outcome.
 from __future__ import annotations
 
 import functools
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from enum import IntEnum
@@ -20,6 +21,7 @@ import numpy as np
 
 from dltmle.arrays import Floats, Ints
 from dltmle.native import _cpu
+from dltmle.runtime.threads import over_rows
 
 _REMEMBERED = 48  # columns, which are slow to take from a table of rows, and as many other signals
 
@@ -147,13 +149,14 @@ def from_document(document: Any) -> Any:
 
 
 class Reader:
-    """Works signals out on a block's rows, as float32. The arrays that it returns must not be changed."""
+    """Works signals out on a block's rows, as float32, for any thread. The arrays that it returns must not be changed."""
 
     def __init__(self, sources: Mapping[str, Floats], offsets: Ints) -> None:
         """Each source is (rows, columns), and `offsets` are the patients'."""
         self.sources, self.offsets, self.rows = sources, offsets.astype(np.int64), int(offsets[-1])
         self._recent_columns: dict[Signal, Floats] = {}
         self._recent_others: dict[Signal, Floats] = {}
+        self._remembering = threading.Lock()
 
     def columns(self, source: str) -> list[Column]:
         return [Column(source, index) for index in range(self.sources[source].shape[1])]
@@ -161,16 +164,21 @@ class Reader:
     def table(self, signals: Sequence[Signal]) -> Floats:
         """(signals, rows)"""
         table = np.empty((len(signals), self.rows), np.float32)
-        for own, signal in zip(table, signals, strict=True):
-            own[:] = self(signal)
+        self.fill(table, signals)
         return table
+
+    def fill(self, table: Floats, signals: Sequence[Signal]) -> None:
+        over_rows(lambda number: np.copyto(table[number], self(signals[number])), range(len(signals)), self.rows)
 
     def __call__(self, signal: Signal) -> Floats:
         recent = self._recent_columns if isinstance(signal, Column) else self._recent_others
-        values = recent.pop(signal, None)
-        recent[signal] = values = self._values(signal) if values is None else values
-        if len(recent) > _REMEMBERED:
-            del recent[next(iter(recent))]
+        if (values := recent.get(signal)) is None:
+            values = self._values(signal)
+        with self._remembering:
+            recent.pop(signal, None)
+            recent[signal] = values
+            if len(recent) > _REMEMBERED:
+                del recent[next(iter(recent))]
         return values
 
     def _values(self, signal: Signal) -> Floats:

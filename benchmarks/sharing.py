@@ -54,7 +54,14 @@ SHARED = [
     *[f"dltmle.native._cpu.{kernel}" for kernel in ("design", "likelihood", "cross_products", "bin_sums")],
 ]
 # The modules in which a fold gives each of a few items a thread.
-OVER_ROWS = ["search.bank", "search.regressions", "search.rounds", "search.signals", "network.validation"]
+OVER_ROWS = [
+    "linear.pooled",
+    "search.bank",
+    "search.regressions",
+    "search.rounds",
+    "search.signals",
+    "network.validation",
+]
 A_FEW_AT_A_TIME = ["groundwork", "network.chunks"]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from dltmle.learners.linear.levels import ManyLevels
 from dltmle.learners.linear.path import OfOutcomes, Pooled, predict_mechanisms
 from dltmle.learners.linear.terms import Group, Terms, curvature_scores
 from dltmle.learners.scales import LOGISTIC, STRAIGHT, Logistic
+from dltmle.runtime.threads import over_rows
 
 # A feature that is curved in any one model enters every model as a curve, as its confounding needs both sides. Chance
 # gives this chi-squared once in 100,000 tries, so a straight truth keeps its straight fit.
@@ -59,12 +61,18 @@ class PooledFit:
     def __init__(self, terms: Terms, earlier: PooledFit | None = None, scores_curves: bool = False) -> None:
         self.form, self._scores_curves = terms.form, scores_curves
         self.posteriors: dict[str, Posterior] = dict(earlier.posteriors) if earlier else {}
-        self.curvature: Floats = np.zeros(terms.core.shape[1])  # each feature's strongest sign of being curved
-        mechanisms = self._mechanisms(terms)
+        self._curvatures = [np.zeros(terms.core.shape[1])]
+        mechanisms = over_rows(partial(self._mechanism, terms), terms.block.estimand.mechanisms, terms.block.rows)
         logits = predict_mechanisms(terms, mechanisms) if terms.block.endings else {}  # they weigh early events
         outcomes = self._outcomes(terms, logits)
         of_keepers = {policy: self._outcomes(terms, logits, policy) for policy in terms.block.meets}
         self.pooled = Pooled(mechanisms, outcomes, of_keepers)
+
+    @property
+    def curvature(self) -> Floats:
+        """Each feature's strongest sign of being curved, in any of the regressions."""
+        strongest: Floats = np.max(self._curvatures, axis=0)
+        return strongest
 
     def _fit(
         self,
@@ -95,39 +103,25 @@ class PooledFit:
             features = terms.core.take(row[some], 0)
             scores = curvature_scores(terms.form, features, residual, variance)
             scores /= _design_effects(terms.block, row[some], features, residual)
-            self.curvature = np.maximum(self.curvature, scores)
+            self._curvatures.append(scores)
         return coefficients
 
-    def _mechanisms(self, terms: Terms) -> list[Floats]:
-        block, fitted = terms.block, []
-        for mechanism in block.estimand.mechanisms:
-            if mechanism.classes > self.form.few_levels:
-                fitted.append(self._many_levels(terms, mechanism))
-                continue
-            examples = block.examples[mechanism.name]
-            design, groups = terms.pooled(examples.node, mechanism.sees)
-            # Of many treatments most say nothing of a mechanism, and unshrunk they would only add noise to the weights.
-            unshrunk = [] if block.estimand.schema.factored else [Group.TREATMENTS]
-            priors, doubt = _priors(groups, *unshrunk), np.ones(len(groups))
-            if mechanism.censors:  # which often climbs steeply: among the features, that trend would loosen their prior
-                priors = _priors(groups, *unshrunk, Group.TREND)
-                doubt[~np.isin(groups, _BEYOND_DOUBT)] = _DOUBT_OF_CENSORING
-            weight = block.mass[examples.row] * examples.exposure
-            splits = [
-                self._fit(
-                    f"{mechanism.name}, {split}",
-                    terms,
-                    design.among(at),
-                    priors,
-                    y,
-                    examples.row[at],
-                    weight[at],
-                    doubt=doubt,
-                )
-                for split, (at, y) in enumerate(class_splits(examples.label, mechanism.classes))
-            ]
-            fitted.append(np.array(splits))
-        return fitted
+    def _mechanism(self, terms: Terms, mechanism: Mechanism) -> Floats:
+        if mechanism.classes > self.form.few_levels:
+            return self._many_levels(terms, mechanism)
+        block, examples = terms.block, terms.block.examples[mechanism.name]
+        design, groups = terms.pooled(examples.node, mechanism.sees)
+        # Of many treatments most say nothing of a mechanism, and unshrunk they would only add noise to the weights.
+        unshrunk = [] if block.estimand.schema.factored else [Group.TREATMENTS]
+        priors, doubt = _priors(groups, *unshrunk), np.ones(len(groups))
+        if mechanism.censors:  # which often climbs steeply: among the features, that trend would loosen their prior
+            priors = _priors(groups, *unshrunk, Group.TREND)
+            doubt[~np.isin(groups, _BEYOND_DOUBT)] = _DOUBT_OF_CENSORING
+        weight, splits = block.mass[examples.row] * examples.exposure, []
+        for split, (at, y) in enumerate(class_splits(examples.label, mechanism.classes)):
+            name, x = f"{mechanism.name}, {split}", design.among(at)
+            splits.append(self._fit(name, terms, x, priors, y, examples.row[at], weight[at], doubt=doubt))
+        return np.array(splits)
 
     def _many_levels(self, terms: Terms, mechanism: Mechanism) -> Floats:
         examples, levels, fitted = terms.block.examples[mechanism.name], ManyLevels(terms.block, mechanism), []

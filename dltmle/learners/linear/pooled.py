@@ -61,7 +61,7 @@ class PooledFit:
     def __init__(self, terms: Terms, earlier: PooledFit | None = None, scores_curves: bool = False) -> None:
         self.form, self._scores_curves = terms.form, scores_curves
         self.posteriors: dict[str, Posterior] = dict(earlier.posteriors) if earlier else {}
-        self._curvatures = [np.zeros(terms.core.shape[1])]
+        self._curvatures: list[Floats] = [np.zeros(terms.core.shape[1])]
         mechanisms = over_rows(partial(self._mechanism, terms), terms.block.estimand.mechanisms, terms.block.rows)
         logits = predict_mechanisms(terms, mechanisms) if terms.block.endings else {}  # they weigh early events
         outcomes = self._outcomes(terms, logits)

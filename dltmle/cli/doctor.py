@@ -6,6 +6,7 @@ import importlib.metadata
 import importlib.util
 import platform
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +28,17 @@ from dltmle.runtime.gpu import Gpu, UnusableGpuError, seems_to_have_gpu
 
 def _version(package: str) -> str:
     return importlib.metadata.version(package) if importlib.util.find_spec(package) else "not installed"
+
+
+def _xgboost() -> str:
+    """It comes under two names, and pip will write the files of one over those of the other."""
+    found = []
+    for name in ("xgboost", "xgboost-cpu"):
+        with suppress(importlib.metadata.PackageNotFoundError):
+            found.append(f"{name} {importlib.metadata.version(name)}")
+    if len(found) > 1:
+        return f"{' and '.join(found)} share their files. Uninstall both, and then install one."
+    return found[0] if found else "not installed"
 
 
 def _gpus() -> dict[int, Gpu | UnusableGpuError]:
@@ -75,6 +87,7 @@ def doctor(options: dict[str, Any]) -> None:
         "Threads": f"{available_threads()}, on {_cpu.THREADS}",
         "torch": _version("torch"),
         "triton": _version("triton"),
+        "xgboost": _xgboost(),
         "CUDA module": build_record(),
         "GPUs": "; ".join(gpu.facts.name if isinstance(gpu, Gpu) else f"unusable: {gpu}" for gpu in gpus.values())
         or "no NVIDIA driver, so the CUDA kernels were not checked",

@@ -151,6 +151,14 @@ def test_doctor_reports_the_build_and_its_check():
     assert ran.code == 0 and "portable" in ran.out and "agree with the reference" in ran.out
 
 
+def test_doctor_tells_of_an_xgboost_that_is_installed_under_both_of_its_names(tmp_path, monkeypatch):
+    for name in ("xgboost", "xgboost_cpu"):
+        (folder := tmp_path / f"{name}-3.1.0.dist-info").mkdir()
+        (folder / "METADATA").write_text(f"Name: {name}\nVersion: 3.1.0\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert "xgboost 3.1.0 and xgboost-cpu 3.1.0 share their files" in " ".join(command("doctor").out.split())
+
+
 def loaded_by(code):
     script = f"import sys\ntry:\n    {code}\nexcept SystemExit:\n    pass\nprint(*sys.modules)"
     return set(subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()[-1].split())

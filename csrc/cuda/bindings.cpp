@@ -134,8 +134,8 @@ PYBIND11_MODULE(DLTMLE_MODULE, m) {
   py::class_<DeviceFacts>(m, "DeviceFacts", py::module_local())
       .def_readonly("name", &DeviceFacts::name)
       .def_readonly("capability", &DeviceFacts::capability)
-      .def_readonly("multiprocessors", &DeviceFacts::multiprocessors)
-      .def_readonly("free_bytes", &DeviceFacts::free_bytes);
+      .def_readonly("multiprocessors", &DeviceFacts::multiprocessors);
+  py::class_<Memory>(m, "Memory", py::module_local()).def(py::init<int>());
   py::class_<Dataset>(m, "Dataset", py::module_local())
       .def(py::init(&upload_dataset))
       .def("predict", &predict)
@@ -146,6 +146,7 @@ PYBIND11_MODULE(DLTMLE_MODULE, m) {
       .def("influence", &BoundChains::influence);
   m.def("device_count", &device_count);
   m.def("device_facts", &device_facts);
+  m.def("free_bytes", &free_bytes);
   m.def("load_kernels", [](int device) { prepare_step(device); });
   m.def("train", &train_together);
   cuda::bind_ops(m);

@@ -26,11 +26,16 @@ int device_count() {
 
 DeviceFacts device_facts(int device) {
   cudaDeviceProp properties{};
-  size_t free_bytes = 0, total_bytes = 0;
   check(cudaSetDevice(device), "opening the GPU");
   check(cudaGetDeviceProperties(&properties, device), "opening the GPU");
-  check(cudaMemGetInfo(&free_bytes, &total_bytes), "opening the GPU");
-  return {properties.name, 10 * properties.major + properties.minor, properties.multiProcessorCount, free_bytes};
+  return {properties.name, 10 * properties.major + properties.minor, properties.multiProcessorCount};
+}
+
+size_t free_bytes(int device) {
+  size_t unused = 0, total = 0;
+  check(cudaSetDevice(device), kTaking);
+  check(cudaMemGetInfo(&unused, &total), kTaking);
+  return unused;
 }
 
 Queue own_queue(int device) { return {device, cudaStreamPerThread}; }
@@ -42,7 +47,8 @@ void download(int device, void* to, const void* from, size_t bytes) {
 }
 
 // cudaFree waits for every thread's work, and with cudaMalloc it takes longer than many steps. So arrays come from a
-// pool, where the device has them. It lasts while any of the device's arrays do, and then gives all of its memory back.
+// pool, where the device has them. It lasts while any of the device's `Memory` does, and then gives all of its memory
+// back.
 class Memory::Pool {
  public:
   static std::shared_ptr<Pool> of(int device) {

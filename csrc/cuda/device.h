@@ -17,7 +17,6 @@ struct DeviceFacts {
   std::string name;
   int capability;  // 90 for sm_90
   int multiprocessors;
-  size_t free_bytes;
 };
 
 // A stream of a device.
@@ -28,6 +27,7 @@ struct Queue {
 
 int device_count();
 DeviceFacts device_facts(int device);
+size_t free_bytes(int device);  // without the other facts, which take a driver far longer
 // The calling thread's own stream, so that folds and blocks do not wait for each other.
 Queue own_queue(int device);
 // Copies from the device, once all that this thread has asked of it is done.

@@ -20,6 +20,7 @@ void bind_emulator(py::module_& m) {
       .def_readonly("cooperative_launches", &Driver::cooperative_launches)
       .def_readonly("bursts", &Driver::bursts)
       .def_readonly("uploaded_bytes", &Driver::uploaded_bytes)
+      .def_readonly("pools", &Driver::pools)
       .def_property_readonly("kernels", [](const Driver& own) { return own.kernels.size(); })
       .def_property_readonly("bytes_in_use", [](const Driver&) { return emulator::bytes_in_use(); })
       .def("reset", [](Driver& own) { own = Driver(); });

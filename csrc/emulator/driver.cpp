@@ -153,7 +153,7 @@ cudaError_t cudaFree(void* array) {
 }
 
 cudaError_t cudaMemPoolCreate(cudaMemPool_t* pool, const cudaMemPoolProps*) {
-  return answer([&] { return *pool = &driver(), valid_if(driver().has_pools); });
+  return answer([&] { return ++driver().pools, *pool = &driver(), valid_if(driver().has_pools); });
 }
 
 cudaError_t cudaMemPoolSetAttribute(cudaMemPool_t, int, void*) { return cudaSuccess; }
@@ -161,7 +161,7 @@ cudaError_t cudaMemPoolDestroy(cudaMemPool_t) { return cudaSuccess; }
 cudaError_t cudaFreeAsync(void* array, cudaStream_t) { return cudaFree(array); }
 
 cudaError_t cudaMallocFromPoolAsync(void** array, size_t bytes, cudaMemPool_t, cudaStream_t) {
-  return cudaMalloc(array, bytes);
+  return driver().has_pools ? cudaMalloc(array, bytes) : cudaErrorInvalidValue;
 }
 
 cudaError_t cudaMemsetAsync(void* array, int value, size_t bytes, cudaStream_t) {

@@ -16,7 +16,7 @@ struct Driver {
   int64_t launches_before_failure = -1;  // after which every call fails, as on a GPU that has fallen off its bus
   uint32_t seed = 0;                     // of the order of blocks and threads
 
-  int64_t calls = 0, launches = 0, cooperative_launches = 0, uploaded_bytes = 0;
+  int64_t calls = 0, launches = 0, cooperative_launches = 0, uploaded_bytes = 0, pools = 0;
   // Waits, copies and frees since the last launch. Each stalls the host or the device.
   int64_t stalls = 0;
   int64_t bursts = 0;  // runs of launches with no stall between them

@@ -66,7 +66,7 @@ class CudaReductions(CpuReductions):
 
     def _upload(self, chains: Chains) -> Any:
         gpu, size = self.gpu, sum(array.nbytes for array in vars(chains).values())
-        if gpu.module.device_facts(gpu.index).free_bytes < size + SPARE_BYTES:
+        if gpu.module.free_bytes(gpu.index) < size + SPARE_BYTES:
             gpu.tell(
                 Notice("cpu_targeting", f"Some of the targeting ran on the CPU kernels: {gpu.facts.name} is full.")
             )

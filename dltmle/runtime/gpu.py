@@ -37,16 +37,17 @@ class Gpu:
         try:
             if index >= (count := self.module.device_count()):
                 raise UnusableGpuError(f"local rank {index} has none, as this machine has {counted(count, 'GPU')}")
-            self.facts = self.module.device_facts(index)
+            self.facts, free_bytes = self.module.device_facts(index), self.module.free_bytes(index)
+            self._memory = self.module.Memory(index)  # keeps the pool, which each predicted block would else make anew
         except self.module.DeviceError as error:
             raise UnusableGpuError(str(error) if seems_to_have_gpu() else "no NVIDIA GPU was found") from error
         try:
             self.module.load_kernels(index)
         except self.module.DeviceError as error:
             raise UnusableGpuError(f"on {self.facts.name} (sm_{self.facts.capability}), {error}") from error
-        if self.facts.free_bytes < SPARE_BYTES:
+        if free_bytes < SPARE_BYTES:
             raise UnusableGpuError(
-                f"{self.facts.name} has only {self.facts.free_bytes >> 20:,} MB free, of the {SPARE_BYTES >> 20:,} that a job needs"
+                f"{self.facts.name} has only {free_bytes >> 20:,} MB free, of the {SPARE_BYTES >> 20:,} that a job needs"
             )
         self.index, self.given_up = index, False
         self.convoy: Convoy[Any, float] = Convoy(self.module.train)

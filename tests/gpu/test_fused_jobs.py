@@ -1,5 +1,6 @@
 """Whole jobs on the fused CUDA step, and what happens when a GPU is not worth it or lets them down."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -94,6 +95,13 @@ def test_chains_are_uploaded_once_from_memory_or_from_disk(driver, gpu, monkeypa
     fit = dltmle.train(read(registry()), STATIC, preset="linear", folds=2, backend="cuda")
     fit.estimate(), fit.estimate(targeting="sequential")
     assert len(uploads) == 2 * 2 and driver.launches > 10 * len(uploads)  # folds and policies
+
+
+def test_a_job_makes_one_pool_of_memory_and_gives_it_back(driver):
+    for made in (1, 2):
+        gc.collect()
+        job("cuda", threads=1)
+        assert driver.pools == made
 
 
 def test_auto_takes_a_gpu_only_for_a_job_that_gains(driver):

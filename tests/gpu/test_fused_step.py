@@ -1,5 +1,6 @@
 """The CUDA kernels against plain PyTorch and the CPU's kernels."""
 
+import gc
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from dltmle.learners.network.cuda_engine import MOST_HEAD_DIM, MOST_WEIGHTS, Cud
 from dltmle.learners.network.engine import CpuEngine, Regularization, Step
 from dltmle.native import Architecture, _cpu
 from dltmle.native.cuda import cuda_module
+from dltmle.runtime.gpu import Gpu
 from dltmle.runtime.team import Team
 
 pytestmark = pytest.mark.native
@@ -184,9 +186,10 @@ def test_a_run_of_steps_uploads_none_of_the_data(driver, gpu):
     assert uploaded[0] == uploaded[1] < 2 * run.state.nbytes  # the state, and two padded copies of the weights
 
 
-def test_a_device_without_memory_pools_serves_as_well(driver, gpu):
+def test_a_device_without_memory_pools_serves_as_well(driver):
+    gc.collect()  # of any GPU whose pool would be used again
     driver.has_pools, case = False, (SMALL, *network_case(SMALL, [3, 9]))
-    assert_agree(step_of(gpu, *case), on_cpu(*case))
+    assert_agree(step_of(Gpu(0), *case), on_cpu(*case))
     assert driver.bytes_in_use == 0
 
 

@@ -101,7 +101,7 @@ class CrossFit:
         """The work's output for each of this rank's blocks, always in the same order."""
         jobs = [partial(work, piece) for piece in self._pieces(all_whole)]
         with progress.stage(title) as (report,):
-            outputs = in_waves(jobs, workers(self.plan, len(jobs)), progress, self.plan.context.threads)
+            outputs = in_waves(jobs, workers(self.plan, len(jobs)), self.plan.context.threads)
             for index, output in enumerate(outputs):
                 yield output
                 report((index + 1) / len(jobs))

@@ -36,7 +36,7 @@ def fold_context(plan: Plan, fold: int, folder: Path | None, team: Team | None =
 
 
 def _fitted(
-    plan: Plan, numbers: Sequence[int], folder: Path | None, team: Team, reports: Sequence[Report], progress: Progress
+    plan: Plan, numbers: Sequence[int], folder: Path | None, team: Team, reports: Sequence[Report]
 ) -> list[Model]:
     at_once, jobs = workers(plan, len(numbers)) if team.size == 1 else 1, []
     for number, report in zip(numbers, reports, strict=False):
@@ -46,7 +46,7 @@ def _fitted(
             fold_context(plan, number, folder, team), threads=plan.context.threads // at_once, report=report
         )
         jobs.append(partial(restored_or_fitted, plan.learner, plan.task, patients, context))
-    return list(in_waves(jobs, at_once, progress, plan.context.threads))
+    return list(in_waves(jobs, at_once, plan.context.threads))
 
 
 def _pass_on(numbers: Sequence[int], folder: Path, team: Team) -> None:
@@ -72,7 +72,7 @@ def _fitted_apart(plan: Plan, folder: Path | None, progress: Progress) -> list[M
         _pass_on(range(plan.fits) if everyone.leads else (), here, everyone)
         for first in range(0, plan.fits, in_a_round):
             numbers = range(first + own, min(first + in_a_round, plan.fits), teams)
-            _fitted(plan, numbers, here, team, reports[first // teams :], progress)
+            _fitted(plan, numbers, here, team, reports[first // teams :])
             _pass_on(numbers if team.leads else (), here, everyone)
         models = [learner.restore(plan.task, fold_context(plan, number, here, Team())) for number in range(plan.fits)]
     assert all(models)
@@ -85,4 +85,4 @@ def fit_folds(plan: Plan, folder: Path | None, progress: Progress) -> list[Model
     if team.size > 1 and plan.fits > 1 and can_store(plan.learner):
         return _fitted_apart(plan, folder, progress)
     with progress.stage("Fitting", plan.fits) as reports:
-        return _fitted(plan, range(plan.fits), folder, team, reports, progress)
+        return _fitted(plan, range(plan.fits), folder, team, reports)

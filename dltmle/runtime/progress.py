@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
+
+from dltmle.runtime.interruption import stop_if_abandoned
 
 Report = Callable[[float], None]
 SECONDS_BETWEEN_LINES = 30.0
@@ -31,21 +32,19 @@ def _time_left(started: float, fraction: float) -> str:
 class Progress:
     def __init__(self, shown: bool) -> None:
         self.shown = shown
-        self.cancelled = threading.Event()
 
     @contextmanager
     def stage(self, title: str, parts: int = 1) -> Iterator[list[Report]]:
         """Yields a function for each part of the stage, to be called with how much of that part is done, from 0 to 1.
 
-        Once the job is cancelled those calls raise, which is how Ctrl-C reaches folds on other threads.
+        Once the job is abandoned those calls raise, which is how Ctrl-C reaches a user's own learner on another thread.
         """
         done = [0.0] * parts
         with self._display(title) as show:
 
             def reporter(part: int) -> Report:
                 def report(fraction: float) -> None:
-                    if self.cancelled.is_set():
-                        raise KeyboardInterrupt
+                    stop_if_abandoned()
                     done[part] = fraction
                     show(sum(done) / parts)
 

@@ -13,7 +13,7 @@ from typing import TypeVar
 from threadpoolctl import ThreadpoolController
 
 from dltmle.runtime.backend import Backend
-from dltmle.runtime.progress import Progress
+from dltmle.runtime.interruption import Waiter, stop_if_abandoned
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -51,7 +51,11 @@ _ALLOTMENT = _Allotment()
 
 
 def own_threads(outside_a_job: int = 1) -> int:
-    """How many threads a kernel may use when it is called from this one."""
+    """How many threads a kernel may use when it is called from this one.
+
+    All long work asks this every moment, so it is also where work ends that nobody waits for any more.
+    """
+    stop_if_abandoned()
     return _ALLOTMENT.threads or outside_a_job
 
 
@@ -64,42 +68,42 @@ def _allotted(threads: int | None) -> Iterator[None]:
         _ALLOTMENT.threads = before
 
 
-def in_waves(
-    jobs: Iterable[Callable[[], Output]], workers: int, progress: Progress | None = None, threads: int = 1
-) -> Iterator[Output]:
+def in_waves(jobs: Iterable[Callable[[], Output]], workers: int, threads: int = 1) -> Iterator[Output]:
     """The jobs' outputs in order, from so many `workers`, who share the `threads` between them for their kernels.
 
     Half as many jobs again are under way, so that a worker who is quick has another to go on to, but outputs cannot pile up.
     """
 
     def run(job: Callable[[], Output]) -> Output:
+        stop_if_abandoned()
         with _allotted(max(1, threads // workers)):
             return job()
 
     if workers <= 1:
         yield from map(run, jobs)
         return
-    waiting = iter(jobs)
+    waiting, waiter = iter(jobs), Waiter()
     with ThreadPoolExecutor(workers) as pool:
         try:
-            running = [pool.submit(run, job) for job in islice(waiting, workers * 3 // 2)]
+            running = [
+                pool.submit(waiter.run, functools.partial(run, job)) for job in islice(waiting, workers * 3 // 2)
+            ]
             while running:
                 while not wait(running[:1], timeout=0.1).done:
                     pass  # polars' signal handler restarts a wait with no limit, which would hold Ctrl-C back
                 output = running.pop(0).result()
-                running += [pool.submit(run, job) for job in islice(waiting, 1)]
+                running += [pool.submit(waiter.run, functools.partial(run, job)) for job in islice(waiting, 1)]
                 yield output
         except BaseException:
             pool.shutdown(wait=False, cancel_futures=True)
-            if progress:
-                progress.cancelled.set()
+            waiter.abandon()
             raise
 
 
 def side_by_side(work: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
     """The work's output for each item, in order, on this thread's own threads."""
     threads = own_threads()
-    return in_waves([functools.partial(work, item) for item in items], min(threads, len(items)) or 1, None, threads)
+    return in_waves([functools.partial(work, item) for item in items], min(threads, len(items)) or 1, threads)
 
 
 def over_rows(work: Callable[[Item], Output], items: Sequence[Item], rows: int) -> list[Output]:

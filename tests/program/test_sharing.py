@@ -6,6 +6,8 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -24,10 +26,11 @@ from dltmle.data import shards
 from dltmle.data.roles import Roles
 from dltmle.estimand.adherence import digests_before_format_5
 from dltmle.job.crossfit import CrossFit
+from dltmle.learners.network import learner
 from dltmle.learners.network.engine import CpuEngine
 from dltmle.runtime.crew import Crew
 from dltmle.runtime.scratch import Spill
-from dltmle.runtime.threads import in_waves
+from dltmle.runtime.threads import in_waves, own_threads, side_by_side
 
 SMALL_SHARDS = """
 import dltmle.cli, dltmle.data.shards, dltmle.data.store as store, dltmle.job.plan, sys
@@ -99,6 +102,46 @@ def test_outputs_keep_their_order_and_a_failure_stops_the_jobs_that_wait():
     with pytest.raises(ZeroDivisionError):
         next(outputs)
     assert max(started) < 5 + 6
+
+
+def test_ctrl_c_ends_work_on_other_threads_however_deep_it_lies():
+    started, ended = threading.Barrier(3, timeout=60), []
+
+    def kernels(_):
+        started.wait()
+        with pytest.raises(KeyboardInterrupt):
+            for _ in range(6000):
+                own_threads(), time.sleep(0.01)
+        ended.append(True)
+
+    def jobs():
+        yield lambda: list(side_by_side(kernels, range(2)))
+        started.wait()
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        list(in_waves(jobs(), workers=2, threads=4))
+    assert ended == [True, True] and list(in_waves([own_threads] * 2, workers=2, threads=4)) == [2, 2]
+
+
+def test_a_fold_does_not_fit_its_linear_path_once_another_has_been_interrupted(monkeypatch):
+    first, fit, finished = threading.Event(), learner.TransformerLearner.fit, []
+
+    def interrupted(own, task, patients, context):
+        if context.seed == np.random.SeedSequence([0, 0]).generate_state(1)[0]:
+            first.wait(60)
+            raise KeyboardInterrupt
+        first.set()
+        with pytest.raises(KeyboardInterrupt):
+            for _ in range(6000):
+                own_threads(), time.sleep(0.01)
+        monkeypatch.setattr(learner, "train", lambda *_: finished.append("the linear path"))
+        fit(own, task, patients, context)
+
+    monkeypatch.setattr(learner.TransformerLearner, "fit", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        quick(read(registry()), threads=2, folds=2, seed=0)
+    assert first.is_set() and not finished
 
 
 def test_reading_on_many_threads_gives_the_same_cohort_and_reports_its_progress(large):

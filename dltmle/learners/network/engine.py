@@ -11,6 +11,7 @@ import numpy as np
 
 from dltmle.arrays import Floats, Ints
 from dltmle.native import Architecture, HeadTable, Tokens, _cpu
+from dltmle.runtime.interruption import stop_if_abandoned
 from dltmle.runtime.team import Team
 from dltmle.runtime.threads import own_threads
 
@@ -69,6 +70,7 @@ class CpuEngine:
         dropout, decay = self.regularization.dropout, self.regularization.weight_decay
         loss = 0.0
         for step in steps:
+            stop_if_abandoned()
             loss += step.scale * data.run(
                 parameters, step.patients, None, self.gradient, dropout, step.seed, self.threads
             )

@@ -28,9 +28,14 @@ if(NOT CMAKE_BUILD_TYPE)
 endif()
 include_directories(csrc)
 
-# Left free, clang fuses a sum's multiply-adds in one way in one tile and another in the next. A patient's last bits would
-# then depend on their neighbours.
-set(host_flags -Wall -Wextra -fno-math-errno -ffp-contract=$<IF:$<CXX_COMPILER_ID:GNU>,fast,on>)
+# Left free, clang and GCC from 13 on fuse a sum's multiply-adds in one way in one tile and another in the next. A
+# patient's last bits would then depend on their neighbours.
+set(host_flags -Wall -Wextra -fno-math-errno)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+  list(APPEND host_flags -ffp-contract=fast --param=avoid-fma-max-bits=0)
+else()
+  list(APPEND host_flags -ffp-contract=on)
+endif()
 if(DLTMLE_WERROR)
   list(APPEND host_flags -Werror)
 endif()

@@ -36,7 +36,7 @@ class Embedding {
     for (int number = 0; number < at_.projections; ++number) to_projection(number, g);
     to_codes(g.from(at_.kind_codes), net_.kinds, net_.value_dim, net_.kind_dim, &Slot::kind);
     to_codes(g.from(at_.time_codes), net_.periods, net_.value_dim + net_.kind_dim, net_.time_dim, &Slot::period);
-    if (data_.code_offsets) to_vectors({g.data + at_.code_vectors, at_.values});
+    if (data_.code_offsets) to_vectors(g.from(at_.code_vectors));
   }
 
  private:
@@ -54,39 +54,42 @@ class Embedding {
   __device__ void to_projection(int number, Gradient g) const {
     const Projection own = at_.projection[number];
     const bool is_shared = at_.projections == 1;
-    team_.share(own.rows, at_.values, [&](int row, int quad) {
-      g.add(own.start + row * at_.values + quad, sum_of(s_.trained, [&](int t) {
-              const Slot& slot = s_.slots[t];
-              const bool counts = (is_shared || slot.kind == number) && row <= slot.features;
-              const float input = counts && row ? slot.values[row - 1] : counts;
-              return s_.delta(t, quad) * input;
-            }));
+    g.add_sums(team_, s_.trained, own.start, own.rows * at_.values, [&](int t, unsigned cell) {
+      const int row = cell / at_.values;
+      const Slot& slot = s_.slots[t];
+      const bool counts = (is_shared || slot.kind == number) && row <= slot.features;
+      const float input = counts && row ? slot.values[row - 1] : counts;
+      return s_.delta(t, cell % at_.values) * input;
     });
   }
 
   // To a table of `dim` columns, from the features that start at `first`. A slot's `row` says which of its rows it
   // read.
   __device__ void to_codes(Gradient g, int rows, int first, int dim, int32_t Slot::* row) const {
-    const Table table{g.data, quads_for(dim)};
-    team_.share(rows, dim, [&](int number, int column) {
+    team_.share(g.spans * rows, dim, [&](unsigned task, int column) {
+      const Span span = g.span(task / rows, s_.trained);
+      const int number = task % rows;
       float sum = 0;
       DLTMLE_FOUR_AT_A_TIME
-      for (int t = 0; t < s_.trained; ++t) {
+      for (int t = span.begin; t < span.end; ++t) {
         const float term = s_.delta.cell(t, first + column);
         sum += s_.slots[t].*row == number ? term : 0.f;
       }
-      table.cell(number, column) = g.is_first ? sum : table.cell(number, column) + sum;
+      float& cell = Table{span.gradient, quads_for(dim)}.cell(number, column);
+      cell = g.is_first ? sum : cell + sum;
     });
   }
 
   // A vocabulary is too long for each row to go through the slots, so a thread owns many rows.
-  __device__ void to_vectors(Table table) const {
+  __device__ void to_vectors(Gradient g) const {
     constexpr int kOwners = 64;
-    team_.share(kOwners, at_.values, [&](int owner, int quad) {
-      for (int t = 0; t < s_.trained; ++t) {
+    team_.share(g.spans * kOwners, at_.values, [&](int task, int quad) {
+      const Span span = g.span(task / kOwners, s_.trained);
+      const Table table{span.gradient, at_.values};
+      for (int t = span.begin; t < span.end; ++t) {
         const int token = s_.slots[t].token;
         for (int64_t i = data_.code_offsets[token]; i < data_.code_offsets[token + 1]; ++i) {
-          if (data_.codes[i] % kOwners == owner) table(data_.codes[i], quad) += s_.delta(t, quad);
+          if (data_.codes[i] % kOwners == task % kOwners) table(data_.codes[i], quad) += s_.delta(t, quad);
         }
       }
     });

@@ -1,4 +1,5 @@
 // One post-norm transformer layer, forward and backward: the twin of cpu/layer.h. Both passes end with a barrier.
+// They are too long for nvcc to inline unasked, and a call would spill registers.
 #pragma once
 
 #include "cuda/attention.h"
@@ -12,7 +13,7 @@ class Layer {
   __device__ Layer(Team& team, const Run& run, const Workspace& space, const Dropout& dropout, int index)
       : team_(team), run_(run), at_(run.layout), s_(space), dropout_(dropout), index_(index) {}
 
-  __device__ void forward() const {
+  __device__ __forceinline__ void forward() const {
     const Activations& a = s_.forward;
     Quad* weights = fetch_weights(run_.forward);
     team_.barrier();
@@ -23,7 +24,7 @@ class Layer {
     save(s_.input);
     team_.barrier();
 
-    with_attention(at_.head, attended(a), [&](const auto& attention) { attention.forward(team_, s_.count); });
+    with_attention(at_.head, attended(a), [&](const auto& attention) { attention.forward(team_); });
     save(a.qkv);
     team_.barrier();
 
@@ -54,7 +55,7 @@ class Layer {
 
   // Turns `delta` from the gradient of this layer's output into that of its input, and adds to the gradient.
   // Each fetch starts a barrier or more before its first use. The two norms take turns in one copy of `unit`.
-  __device__ void backward(Gradient whole) const {
+  __device__ __forceinline__ void backward(Gradient whole) const {
     const Activations& a = s_.backward;
     const Gradient g = whole.from(index_ * at_.layer_size);
     const auto to_delta = [delta = s_.delta, d_sum = s_.d_sum](int t, int f, Quad v) { delta(t, f) = d_sum(t, f) + v; };
@@ -82,9 +83,8 @@ class Layer {
     linear_backward(team_, at_.out, weights, s_.trained, own(a.mixed), s_.d_branch, g,
                     [d_mixed = s_.d_mixed](int t, int f, Quad v) { d_mixed(t, f) = v; });
     team_.barrier();
-    with_attention(at_.head, attended(a), [&](const auto& attention) {
-      attention.backward(team_, s_.trained, run_.causal, query_scale(run_.net), s_.d_mixed, s_.d_wide);
-    });
+    with_attention(at_.head, attended(a),
+                   [&](const auto& attention) { attention.backward(team_, run_.causal, query_scale(run_.net)); });
     team_.barrier();
     linear_backward(team_, at_.qkv, weights, s_.trained, own(s_.input), s_.d_wide, g, to_delta);
     team_.barrier();
@@ -115,7 +115,7 @@ class Layer {
   }
 
   __device__ Attended attended(const Activations& a) const {
-    return {s_.slots, run_.net.heads, site(0), own(a.qkv), own(a.softmax), own(a.mixed)};
+    return {s_, run_.net.heads, site(0), own(a.qkv), own(a.softmax), own(a.mixed)};
   }
 
   __device__ Dropout site(int number) const { return dropout_.at_site(4 * index_ + number); }

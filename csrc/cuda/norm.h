@@ -50,10 +50,8 @@ struct Norm {
         sink(t, quad, each([&](int i) { return (d.cell[i] - mean - own.cell[i] * tilt) * precision; }));
       }
     });
-    team.share(quads, [&](int quad) {
-      g.add(at.weight + quad, sum_of(trained, [&](int t) { return delta(t, quad) * unit(t, quad); }));
-    });
-    team.share(quads, [&](int quad) { g.add(at.bias + quad, sum_of(trained, [&](int t) { return delta(t, quad); })); });
+    g.add_sums(team, trained, at.weight, quads, [&](int t, int quad) { return delta(t, quad) * unit(t, quad); });
+    g.add_sums(team, trained, at.bias, quads, [&](int t, int quad) { return delta(t, quad); });
   }
 };
 

@@ -26,7 +26,7 @@ class Pass {
     return own;
   }
 
-  __device__ void forward(const Dropout& dropout) const {
+  __device__ __forceinline__ void forward(const Dropout& dropout) const {
     fill_slots();
     team_.barrier();
     Embedding(team_, run_, s_).forward();
@@ -37,7 +37,7 @@ class Pass {
   }
 
   // Adds to the team's gradient, and `scale` times the loss to its parts of that.
-  __device__ void backward(const Dropout& dropout, Gradient g, float scale, double* loss_parts) const {
+  __device__ __forceinline__ void backward(const Dropout& dropout, Gradient g, float scale, double* loss_parts) const {
     const Layout& at = run_.layout;
     td_loss(team_, run_.table, at.columns, s_);
     team_.barrier();
@@ -49,7 +49,10 @@ class Pass {
       for (int i = part; i < s_.trained * at.columns; i += kLossParts) sum += s_.losses[i];
       loss_parts[part] += scale * sum;
     });
-    if (g.is_first) team_.share(at.size - at.code_vectors, [&](int i) { g.data[at.code_vectors + i] = {}; });
+    if (g.is_first) {
+      team_.share(g.spans, at.size - at.code_vectors,
+                  [&](int span, int i) { g.of_span(span, at.code_vectors + i) = {}; });
+    }
     team_.barrier();
     for (int l = run_.net.layers - 1; l >= 0; --l) Layer(team_, run_, s_, dropout, l).backward(g);
     Embedding(team_, run_, s_).backward(g);
@@ -72,10 +75,7 @@ class Pass {
       team_.share(count, [&](int position) {
         const int token = first + position, kind = data_.kind[token], features = run_.net.features[kind];
         Slot& own = s_.slots[position < in_front ? front + position : back + position - in_front];
-        own = {front + data_.visible[token],
-               token_code(member, position),
-               column_code(position),
-               front,
+        own = {{front + data_.visible[token], token_code(member, position), column_code(position), front},
                front + in_front,
                back,
                token,

@@ -1,6 +1,7 @@
 // A team's matrix products. A thread holds a tile of a few rows by one quad in registers, and sums in order of depth.
 #pragma once
 
+#include "cuda/gradient.h"
 #include "cuda/layout.h"
 #include "cuda/team.h"
 
@@ -46,24 +47,6 @@ __device__ void product(Team& team, int rows, Table a, int depth, Table b, int q
   });
 }
 
-// A team's own gradient. Its first group of patients writes it, and any others add to it.
-struct Gradient {
-  Quad* data;
-  bool is_first;
-
-  __device__ Gradient from(int start) const { return {data + start, is_first}; }
-  __device__ void add(int at, Quad value) const { data[at] = is_first ? value : data[at] + value; }
-};
-
-// Of term(row), over the rows in order.
-template <class Term>
-__device__ Quad sum_of(int rows, Term term) {
-  Quad sum{};
-  DLTMLE_FOUR_AT_A_TIME
-  for (int row = 0; row < rows; ++row) sum += term(row);
-  return sum;
-}
-
 // sink(token, quad, in @ weight + bias), with the forward copy of the weights.
 template <class Sink>
 __device__ void linear(Team& team, Linear at, Quad* weights, int tokens, Table in, Sink sink) {
@@ -76,20 +59,21 @@ template <class Sink>
 __device__ void linear_backward(Team& team, Linear at, Quad* weights, int tokens, Table in, Table d_out, Gradient g,
                                 Sink sink) {
   product(team, tokens, d_out, at.outputs, {weights + at.weight, at.inputs}, at.inputs, sink);
-  share_tiles(team, at.outputs, at.inputs, [&](int output, int input) {
-    const Quad *left = d_out.data + output, *right = in.data + input;
+  share_tiles(team, g.spans * at.outputs, at.inputs, [&](unsigned row, int input) {
+    const Span span = g.span(row / at.outputs, tokens);
+    const int output = row % at.outputs;
+    const Quad *left = &d_out(span.begin, output), *right = &in(span.begin, input);
     Quad sums[4] = {};
     DLTMLE_FOUR_AT_A_TIME
-    for (int token = 0; token < tokens; ++token, left += d_out.stride, right += in.stride) {
+    for (int token = span.begin; token < span.end; ++token, left += d_out.stride, right += in.stride) {
       const Quad x = *left, y = *right;
       DLTMLE_UNROLLED
       for (int i = 0; i < 4; ++i) sums[i] += y * x.cell[i];
     }
     DLTMLE_UNROLLED
-    for (int i = 0; i < 4; ++i) g.add(at.weight + (4 * output + i) * at.inputs + input, sums[i]);
+    for (int i = 0; i < 4; ++i) span.add(at.weight + (4 * output + i) * at.inputs + input, sums[i]);
   });
-  team.share(at.outputs,
-             [&](int quad) { g.add(at.bias + quad, sum_of(tokens, [&](int token) { return d_out(token, quad); })); });
+  g.add_sums(team, tokens, at.bias, at.outputs, [&](int token, int quad) { return d_out(token, quad); });
 }
 
 }  // namespace dltmle::cuda

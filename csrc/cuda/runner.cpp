@@ -9,8 +9,9 @@ namespace dltmle::cuda {
 namespace {
 
 // How a batch is cut depends on that batch alone: not on the card, nor on what shares the launch.
-constexpr int64_t kWantedGroups = 128, kGroupTokens = 96, kMostTeams = 256;
-constexpr int64_t kQuadsOfARun = 1 << 25;  // for its teams' scratch and gradients, unless one team needs more
+constexpr int64_t kWantedGroups = 128, kGroupTokens = 96, kMostTeams = 256, kTokensForASpan = 96;
+constexpr int64_t kQuadsOfARun = 1 << 25;   // for its teams' scratch and gradients, unless one team needs more
+constexpr int64_t kQuadsOfSpans = 1 << 22;  // for its gradients, where a team has several
 // A further block in a team must make up for slower barriers, and for arrays that are no longer on the chip.
 constexpr int kTokensForABlock = 96;
 
@@ -19,7 +20,7 @@ struct Plan {
   std::vector<Batch> batches;
   std::vector<int64_t> patients;
   std::vector<int32_t> group_starts;
-  int32_t teams = 0, tokens = 0;
+  int32_t teams = 0, gradients = 0, tokens = 0;
   int64_t scratch_quads = 0;
 
   // A team has one patient while the batch cannot fill the card, and otherwise as many short ones as make a group.
@@ -49,6 +50,9 @@ struct Plan {
     batch.scratch_quads = needs_of(data.net(), layout, largest, learns).scratch_quads;
     const int64_t affordable = kQuadsOfARun / (batch.scratch_quads + (learns ? layout.size : 0));
     batch.teams = static_cast<int32_t>(std::min<int64_t>(batch.groups, std::clamp<int64_t>(affordable, 1, kMostTeams)));
+    const int64_t most_spans = std::min(kMostTeams, kQuadsOfSpans / layout.size) / std::max(1, batch.teams);
+    batch.spans = static_cast<int32_t>(std::max<int64_t>(1, std::min(largest / kTokensForASpan, most_spans)));
+    gradients = std::max(gradients, batch.teams * batch.spans);
     teams = std::max(teams, batch.teams), tokens = std::max(tokens, largest);
     scratch_quads = std::max(scratch_quads, batch.teams * batch.scratch_quads);
     batches.push_back(batch);
@@ -75,7 +79,7 @@ class Launches {
     run.arrivals = memory_.zeros<unsigned long long>(plan.teams);
     losses_.emplace_back(learns ? plan.teams * kLossParts : 0);
     if (learns) {
-      run.partial_gradients = memory_.empty<Quad>(int64_t{plan.teams} * run.layout.size);
+      run.partial_gradients = memory_.empty<Quad>(int64_t{plan.gradients} * run.layout.size);
       run.losses = memory_.zeros<double>(plan.teams * kLossParts);
       sizes_.weights = std::max(sizes_.weights, run.net.size);
     }
@@ -109,14 +113,19 @@ class Launches {
   }
 
  private:
-  // None of this changes a result. Shared memory that a block does not ask for serves it as a cache, which is the
-  // better use where attention's arrays would not fit.
+  // None of this changes a result. Shared memory that a block does not ask for serves it as a cache. Where
+  // attention's arrays would not fit in it, a window on them is the better use.
   void size_the_teams() {
     const int spare = limits_.cooperating_blocks / std::max(1, sizes_.teams * sizes_.runs);
     sizes_.team_blocks = std::max(1, std::min(spare, tokens_ / kTokensForABlock));
-    const bool on_chip = sizes_.team_blocks == 1 && 2 * qkv_quads_ <= limits_.shared_quads;
-    const int64_t only_weights = layer_quads_ <= limits_.shared_quads ? layer_quads_ : 0;
-    sizes_.shared_quads = on_chip ? std::min(all_quads_, limits_.shared_quads) : only_weights;
+    sizes_.shared.has_arrays = sizes_.team_blocks == 1 && 2 * qkv_quads_ <= limits_.shared_quads;
+    int64_t window_quads = 0;
+    for (const Run& run : runs_) {
+      window_quads = std::max(window_quads, window_quads_for(run, tokens_, sizes_.team_blocks));
+    }
+    const int64_t weight_quads = layer_quads_ <= limits_.shared_quads ? layer_quads_ : 0;
+    const int64_t wanted = sizes_.shared.has_arrays ? all_quads_ : weight_quads + window_quads;
+    sizes_.shared.quads = std::min(wanted, limits_.shared_quads);
   }
 
   Memory memory_;

@@ -2,10 +2,11 @@
 // launches.
 //
 // In the first, a team takes a patient, or a few short ones, through the network and back, into a gradient of its own.
-// The second sums those in the order of the teams, and applies Adam. Every sum has one owner and one order, so a run
-// repeats bit for bit, whichever others share its launches and however many blocks make a team.
+// The second sums those in the order of the teams and their spans, and applies Adam. Every sum has one owner and one
+// order, so a run repeats bit for bit, whichever others share its launches and however many blocks make a team.
 #include "cuda/step.h"
 
+#include <algorithm>
 #include <climits>
 
 #include "cuda/pass.h"
@@ -22,15 +23,16 @@ struct alignas(Quad) Header {
 };
 
 // For one thread.
-__device__ DLTMLE_CALLED void allot(Header& header, Group group, int64_t shared_quads) {
+__device__ DLTMLE_CALLED void allot(Header& header, Group group, SharedMemory shared) {
   const Run& run = header.run;
-  Arena arena{reinterpret_cast<Quad*>(&header + 1), run.scratch + blockIdx.y * header.batch.scratch_quads,
-              shared_quads};
-  header.space.allot(arena, run.net, run.layout, group, gridDim.x > 1);
+  constexpr int64_t kTaken = sizeof(Header) / sizeof(Quad);
+  Arena arena{reinterpret_cast<Quad*>(&header), run.scratch + blockIdx.y * header.batch.scratch_quads,
+              kTaken + shared.quads, kTaken};
+  header.space.allot(arena, run.net, run.layout, group, shared.has_arrays);
 }
 
 // The grid is (blocks of a team, teams, runs).
-__global__ void __launch_bounds__(kPassThreads, 1) pass_kernel(const Run* runs, int step, int64_t shared_quads) {
+__global__ void __launch_bounds__(kPassThreads, 1) pass_kernel(const Run* runs, int step, SharedMemory shared) {
   const Run& given = runs[blockIdx.z];
   const int number = blockIdx.y;
   if (step >= given.steps || number >= given.batches[step].teams) return;
@@ -43,11 +45,12 @@ __global__ void __launch_bounds__(kPassThreads, 1) pass_kernel(const Run* runs, 
   team.barrier();
   for (int group = number; group < batch.groups; group += batch.teams) {
     const Pass pass(team, run, batch, group, header.space);
-    if (threadIdx.x == 0) allot(header, pass.group(), shared_quads);
+    if (threadIdx.x == 0) allot(header, pass.group(), shared);
     team.barrier();
     pass.forward(header.dropout);
     if (!run.partial_gradients) continue;
-    const Gradient gradient{run.partial_gradients + int64_t{number} * run.layout.size, group == number};
+    const Table partial{run.partial_gradients, run.layout.size};
+    const Gradient gradient{{partial.row(number * batch.spans), partial.stride}, batch.spans, group == number};
     pass.backward(header.dropout, gradient, batch.adam.gradient_scale, run.losses + number * kLossParts);
   }
 }
@@ -62,7 +65,7 @@ __global__ void update_kernel(const Run* runs, int step) {
   float sum = 0;
   const Table partial{run.partial_gradients, run.layout.size};
   DLTMLE_SIXTEEN_AT_A_TIME
-  for (int team = 0; team < batch.teams; ++team) sum += partial.cell(team, place.backward);
+  for (int span = 0; span < batch.teams * batch.spans; ++span) sum += partial.cell(span, place.backward);
   if (run.gradient) run.gradient[i] = sum;
   if (!run.parameters) return;
   const AdamRates rates = batch.adam;
@@ -81,9 +84,17 @@ __global__ void update_kernel(const Run* runs, int step) {
 Needs needs_of(const Network& net, const Layout& layout, int tokens, bool learns) {
   Arena off_chip{nullptr, nullptr, 0}, on_chip{nullptr, nullptr, INT_MAX};
   const Group group{tokens, learns ? tokens : 0, learns, true};
-  Workspace().allot(off_chip, net, layout, group, true);
-  Workspace().allot(on_chip, net, layout, group, false);
+  Workspace().allot(off_chip, net, layout, group, false);
+  Workspace().allot(on_chip, net, layout, group, true);
   return {off_chip.scratch_used, on_chip.shared_used};
+}
+
+int64_t window_quads_for(const Run& run, int tokens, int team_blocks) {
+  // More than this gains attention less than the products lose of their cache.
+  constexpr int64_t kUsualQuads = 6144, kLeastRows = 4 * kLeastWindow;
+  const int64_t heads = run.net.heads / head_groups(run.net.heads, team_blocks);
+  const int64_t row = heads * window_stride(run.layout.head, run.partial_gradients != nullptr);
+  return std::min((tokens + 1) * row, std::max(kUsualQuads, kLeastRows * row));
 }
 
 StepLimits prepare_step(int device) {
@@ -99,9 +110,9 @@ StepLimits prepare_step(int device) {
 }
 
 void launch_passes(const Run* runs, int step, StepSizes sizes, Queue queue) {
-  const Grid grid{dim3(sizes.team_blocks, sizes.teams, sizes.runs), sizeof(Header) + sizes.shared_quads * sizeof(Quad),
+  const Grid grid{dim3(sizes.team_blocks, sizes.teams, sizes.runs), sizeof(Header) + sizes.shared.quads * sizeof(Quad),
                   kPassThreads, sizes.team_blocks > 1};
-  launch("the network's pass", pass_kernel, grid, queue, runs, step, sizes.shared_quads);
+  launch("the network's pass", pass_kernel, grid, queue, runs, step, sizes.shared);
 }
 
 void launch_updates(const Run* runs, int step, StepSizes sizes, Queue queue) {

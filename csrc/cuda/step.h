@@ -29,6 +29,7 @@ struct Entries {
 struct Batch {
   int64_t first_patient, first_group;  // in the run's arrays
   int32_t groups, teams;
+  int32_t spans;          // of a team's gradient
   int64_t scratch_quads;  // for each team
   uint32_t seed;
   AdamRates adam;
@@ -52,9 +53,15 @@ struct alignas(Quad) Run {
   Quad* scratch;
   unsigned long long* arrivals;  // at each team's barriers
   float* logits;                 // (tokens, columns), or null
-  Quad* partial_gradients;       // (teams, layout.size), or null where the run only predicts
+  Quad* partial_gradients;       // (teams, spans, layout.size), or null where the run only predicts
   float* gradient;               // their sum, flat, or null
   double* losses;                // (teams, kLossParts), added to
+};
+
+// A block's, beyond its header.
+struct SharedMemory {
+  int64_t quads;
+  bool has_arrays;  // as many as fit. Blocks cannot see each other's, so a team of several never has.
 };
 
 struct StepSizes {
@@ -62,7 +69,7 @@ struct StepSizes {
   int32_t teams;    // the most of any run
   int64_t weights;  // likewise
   int team_blocks;
-  int64_t shared_quads;  // for a block's arrays
+  SharedMemory shared;
 };
 
 // What a team needs for a group of so many tokens, at most.
@@ -71,6 +78,8 @@ struct Needs {
   int64_t shared_quads;   // for all of it to fit
 };
 Needs needs_of(const Network& net, const Layout& layout, int tokens, bool learns);
+// The shared memory that attention's window would like, for a group of so many tokens.
+int64_t window_quads_for(const Run& run, int tokens, int team_blocks);
 
 struct StepLimits {
   int64_t shared_quads;

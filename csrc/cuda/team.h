@@ -19,10 +19,11 @@ class Team {
  public:
   // Its blocks are those that differ only in x. They take its warps in turn, so that each has cheap tasks and dear
   // ones.
-  __device__ explicit Team(unsigned long long* arrivals)
-      : arrivals_(arrivals),
-        threads_(gridDim.x * kPassThreads),
-        turn_((threadIdx.x / kWarpLanes * gridDim.x + blockIdx.x) * kWarpLanes + threadIdx.x % kWarpLanes) {}
+  __device__ explicit Team(unsigned long long* arrivals) : Team(arrivals, gridDim.x, blockIdx.x) {}
+
+  // This block, and every one whose number differs from it by a multiple of `parts`. They share tasks, but have no
+  // barrier.
+  __device__ static Team part_of(int parts) { return {nullptr, gridDim.x / parts, blockIdx.x / parts}; }
 
   __device__ bool is_one_block() const { return threads_ == kPassThreads; }
 
@@ -50,13 +51,31 @@ class Team {
     __pipeline_commit();
   }
 
-  __device__ void barrier() const {
+  // The same for the first `quads` of each row.
+  __device__ static void fetch(Table to, Table from, int rows, unsigned quads) {
+    DLTMLE_ROLLED
+    for (unsigned i = threadIdx.x; i < rows * quads; i += kPassThreads) {
+      __pipeline_memcpy_async(&to(i / quads, i % quads), &from(i / quads, i % quads), sizeof(Quad));
+    }
+    __pipeline_commit();
+  }
+
+  __device__ static void block_barrier() {
     __pipeline_wait_prior(0);
     __syncthreads();
+  }
+
+  __device__ void barrier() const {
+    block_barrier();
     if (!is_one_block()) meet_the_other_blocks(arrivals_);
   }
 
  private:
+  __device__ Team(unsigned long long* arrivals, unsigned blocks, unsigned block)
+      : arrivals_(arrivals),
+        threads_(blocks * kPassThreads),
+        turn_((threadIdx.x / kWarpLanes * blocks + block) * kWarpLanes + threadIdx.x % kWarpLanes) {}
+
   // The count of arrivals only grows, by the team's size at each barrier.
   __device__ static DLTMLE_CALLED void meet_the_other_blocks(unsigned long long* arrivals) {
     if (threadIdx.x == 0) {

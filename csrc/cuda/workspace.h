@@ -1,20 +1,26 @@
 // Where a team keeps a group's activations. Each array has a row for each token.
 //
 // They go to shared memory while it has room, those that are read most first, and the rest to the team's own scratch in
-// global memory. So a short trajectory stays on the chip, and a long one runs the same code.
+// global memory. So a short trajectory stays on the chip. A long one keeps all of them off it, and attention reads them
+// through a window.
 #pragma once
 
 #include "cuda/layout.h"
 
 namespace dltmle::cuda {
 
-// A token's place in its group. Those that take a gradient fill the first slots, patient after patient, and those that
-// take none follow them all.
-struct alignas(Quad) Slot {
+// What attention reads of a slot.
+struct alignas(Quad) Sight {
   int32_t end;  // of the keys that it sees
   uint32_t token_code, key_code;
-  int32_t begin, stop;  // of its patient's trained slots
-  int32_t others;       // the first of its patient's other slots
+  int32_t begin;  // of its patient's trained slots
+};
+
+// A token's place in its group. Those that take a gradient fill the first slots, patient after patient, and those that
+// take none follow them all.
+struct Slot : Sight {
+  int32_t stop;    // of its patient's trained slots
+  int32_t others;  // the first of its patient's other slots
   int32_t token, kind, period, features;
   const float* values;
 
@@ -87,7 +93,8 @@ struct Group {
 };
 
 struct Workspace : Group {
-  Quad* layer_weights;  // room for them in shared memory, or null
+  Quad* layer_weights;       // room for them in shared memory, or null
+  int window, window_quads;  // attention's room there, from the start of shared memory
   Slot* slots;
   Layered input;  // of each layer, and of the heads
   Activations forward, backward;
@@ -97,11 +104,12 @@ struct Workspace : Group {
   // of qkv or the hidden units.
   Table delta, d_sum, d_branch, d_mixed, d_wide;
 
-  // Blocks cannot see each other's shared memory, so a team of several keeps only weights there.
-  DLTMLE_INLINE void allot(Arena& arena, const Network& net, const Layout& at, Group group, bool only_weights) {
+  // Unless the arrays are `on_chip`, shared memory has only weights, and the rest of it is the window.
+  DLTMLE_INLINE void allot(Arena& arena, const Network& net, const Layout& at, Group group, bool on_chip) {
     static_cast<Group&>(*this) = group;
     layer_weights = arena.has_room(at.layer_size) ? arena.on_chip(at.layer_size) : nullptr;
-    if (only_weights) arena.shared_room = -1;
+    window_quads = on_chip ? 0 : static_cast<int>(arena.shared_room - arena.shared_used);
+    window = static_cast<int>(arena.shared_used), arena.shared_used += window_quads;
     slots = reinterpret_cast<Slot*>(arena.anywhere(int64_t{count} * (sizeof(Slot) / sizeof(Quad))));
     input = Layered::at_home(arena, net.layers + 1, count, at.width, learns);
     input.ask_for_a_copy(arena, count);

@@ -10,6 +10,7 @@
 
 #define __global__
 #define __device__
+#define __forceinline__ inline
 #define __launch_bounds__(...)
 #define __syncthreads() ::emulator::barrier(__FILE__, __LINE__)
 #define __nanosleep(nanoseconds) ::emulator::let_other_blocks_run()

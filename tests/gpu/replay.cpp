@@ -12,7 +12,7 @@ using namespace dltmle;
 
 int main(int, char** arguments) {
   emulator::driver().seed = std::atoi(arguments[1]);
-  emulator::driver().shared_bytes = 48 * 1024;  // which holds all of the shorter patients, and only part of the longest
+  emulator::driver().shared_bytes = 64 * 1024;  // which holds all of the shorter patients, and only part of the longest
   const SmallNetwork small;
   const int64_t rows = small.kTokens, size = small.net.size;
   const cuda::Dataset data(0, small.net, small.tokens, &rows, &small.table);
@@ -25,7 +25,8 @@ int main(int, char** arguments) {
   cuda::run_batch(data, state.data(), small.patients, 0, 0, logits.data(), nullptr);
   print(state), print(std::vector<double>{trainings[0].loss}), print(logits);
 
-  const SmallNetwork<220> longer;  // whose last patient takes a team of two blocks
+  const SmallNetwork<220> longer;               // whose last patient takes a team of two blocks
+  emulator::driver().shared_bytes = 24 * 1024;  // and several of attention's windows
   const int64_t more_rows = longer.kTokens;
   std::vector<float> gradient(size);
   cuda::run_batch(cuda::Dataset(0, longer.net, longer.tokens, &more_rows, &longer.table), state.data(), {3}, 0, 0,

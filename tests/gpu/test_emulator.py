@@ -15,6 +15,7 @@ SOURCES = [
 FAULTS = {
     "a barrier in the step": ("cuda/attention.h", "team.barrier();", ""),
     "the meeting of a team's blocks": ("cuda/team.h", "if (!is_one_block()) meet_the_other_blocks(arrivals_);", ""),
+    "the barrier before a window": ("cuda/window.h", "__syncthreads();", ""),
     "the wait for a copy": ("cuda/team.h", "__pipeline_wait_prior(0);", ""),
     "a barrier in targeting": ("cuda/targeting.cu", "__syncthreads();", ""),
     "an index in the step": ("cuda/step.cu", "i >= run.net.size", "i > run.net.size"),
@@ -78,6 +79,7 @@ def test_the_sanitizers_find_nothing_in_the_kernels(tmp_path, sanitizer):
     [
         ("a barrier in the step", "thread", "data race"),
         ("the meeting of a team's blocks", "thread", "data race"),
+        ("the barrier before a window", "thread", "data race"),
         ("a barrier in targeting", "thread", "data race"),
         ("an index in targeting", "address", "heap-buffer-overflow"),
         ("a barrier that only some reach", None, "launch failure"),

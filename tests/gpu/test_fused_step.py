@@ -166,6 +166,31 @@ def test_the_number_of_blocks_that_share_a_long_trajectory_changes_no_bit(driver
     assert len(set(answers)) == 1 and driver.cooperative_launches == 2
 
 
+@pytest.mark.parametrize(("heads", "sees_later_tokens"), [(4, False), (2, True), (1, False)])
+def test_the_size_of_attentions_window_changes_no_bit(driver, gpu, heads, sees_later_tokens):
+    """One, two or three blocks take the long patient, in many windows, a few, one or none."""
+    architecture = replace(SMALL, value_dim=8, hidden=4, layers=1, heads=heads, vocabulary=9)
+    parameters, tokens, table = network_case(architecture, [0, 301])
+    if sees_later_tokens:
+        seen = np.random.default_rng(0).integers(np.repeat(tokens.trained, np.diff(tokens.offsets)) + 1)
+        tokens = replace(tokens, visible=seen.astype(np.int32))
+    case, answers = (architecture, parameters, tokens, table, 0.1), set()
+    for driver.multiprocessors, kilobytes in ((1, 4), (2, 19), (4, 16), (6, 30), (4, 227)):
+        driver.shared_bytes = 1024 * kilobytes
+        got, predicted = step_of(gpu, *case), gpu.module.Dataset(0, architecture, tokens, None).predict(parameters)
+        answers.add(b"".join(np.asarray(own).tobytes() for own in (*got, predicted)))
+    assert len(answers) == 1
+    assert_agree(got, on_cpu(*case))
+
+
+def test_a_window_may_end_within_any_of_a_groups_patients(driver, gpu):
+    architecture = replace(SMALL, value_dim=4, hidden=4, layers=1, heads=1)
+    case, answers = (architecture, *network_case(architecture, [30, 1, 22, 0, 39] * 128), 0.1), set()
+    for driver.shared_bytes in (12 * 1024, 227 * 1024):
+        answers.add(step_of(gpu, *case)[2].tobytes())
+    assert len(answers) == 1
+
+
 def test_folds_take_two_launches_a_step_between_them_with_no_stall(driver, gpu):
     together = runs(gpu)
     driver.reset()

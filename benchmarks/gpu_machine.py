@@ -69,6 +69,7 @@ def run(wheels: str) -> None:
         "OMP_WAIT_POLICY": "passive",
     }
     tests = [python, "-m", "pytest", "-q", "-ra", "--tb=short", "--numprocesses=auto", "--maxprocesses=6"]
+    tests += ["-p", "no:benchmark"]  # where the machine has that plug-in, it warns in every process
     # The first three must succeed for the rest to mean anything. Compiling for other cards needs no GPU, and is left out.
     stages = {
         "wheels": [*install, *requirements()],

@@ -18,6 +18,7 @@ from dltmle.runtime.team import Team
 BACKENDS = ("auto", "cpu", "cuda", "reference")
 # What `auto` assumes, to be safe: a multiprocessor does a third of a core's work, and a job must outlast a GPU's start.
 _MULTIPROCESSORS_FOR_A_THREAD, _OPERATIONS_A_SECOND, _LEAST_SECONDS = 3, 30e9, 5.0
+_MOST_THREADS_AT_FULL_SPEED = 4  # a step is short, and on 16 threads a fit goes about as fast as 5 would make it
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class Workload:
     threads: int = 1
 
     def gains_from(self, multiprocessors: float = float("inf")) -> bool:
-        is_long = self.operations / (_OPERATIONS_A_SECOND * self.threads) >= _LEAST_SECONDS
+        speed = _OPERATIONS_A_SECOND * min(self.threads, _MOST_THREADS_AT_FULL_SPEED)
+        is_long = self.operations / speed >= _LEAST_SECONDS
         return is_long and min(self.side_by_side, multiprocessors) >= _MULTIPROCESSORS_FOR_A_THREAD * self.threads
 
 

@@ -108,7 +108,7 @@ def test_auto_takes_a_gpu_only_for_a_job_that_gains(driver):
     for small in (Workload(), Workload(1e10, 64, 2), Workload(1e13, 4, 2), Workload(1e14, 64, 32)):
         assert choose_backend("auto", small).name == "cpu"
     assert job("auto").run["backend"] == "cpu" and driver.calls == 0
-    assert choose_backend("auto", LARGE).gpu
+    assert choose_backend("auto", LARGE).gpu and choose_backend("auto", Workload(9e11, 64, 16)).gpu
     driver.multiprocessors = 4
     assert choose_backend("auto", LARGE).name == "cpu"
 

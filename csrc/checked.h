@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -58,8 +59,13 @@ inline int64_t check_offsets(const py::handle& object, const std::string& name, 
   const int64_t* offsets = input<int64_t>(object, name, {kAny});
   const int64_t runs = extent(object, 0) - 1;
   bool valid = runs >= 0 && offsets[0] == 0 && offsets[runs] == total;
-  for (int64_t i = 0; valid && i < runs; ++i) {
-    valid = offsets[i] <= offsets[i + 1] && offsets[i + 1] - offsets[i] < (1 << 24);
+  {
+    // Other threads should not wait for a long check, and after a short one this thread should not wait for them.
+    std::optional<py::gil_scoped_release> release;
+    if (runs > (1 << 16)) release.emplace();
+    for (int64_t i = 0; valid && i < runs; ++i) {
+      valid = offsets[i] <= offsets[i + 1] && offsets[i + 1] - offsets[i] < (1 << 24);
+    }
   }
   if (!valid) {
     throw py::value_error(name + " must start at 0, never fall, rise by under 2^24 at a time, and end at " +

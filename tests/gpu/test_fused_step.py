@@ -152,6 +152,28 @@ def test_runs_repeat_bit_for_bit_whatever_shares_their_launches(gpu):
         assert np.isfinite(own.state).all() and own.state.tobytes() == other.state.tobytes()
 
 
+@pytest.mark.parametrize("head_dim", [3, 8, 10, 16, 20])
+def test_a_long_trajectory_in_the_launch_changes_no_bit_of_a_short_one(gpu, head_dim):
+    """It takes the short one off the chip, and attention is compiled apart for each of the two ways."""
+    architecture = replace(SMALL, value_dim=4 * head_dim - 8, hidden=4, heads=4, layers=1)
+
+    def run_of(length):
+        parameters, tokens, table = network_case(architecture, [length])
+        data = gpu.module.Dataset(0, architecture, tokens, table)
+        return Run(data, np.stack([*start_of(parameters).values()]), steps_over(1, 1), 0.1, 0.1)
+
+    gpu.module.train([alone := run_of(45)])
+    gpu.module.train([beside := run_of(45), long := run_of(300)])
+    assert np.isfinite(long.state).all() and alone.state.tobytes() == beside.state.tobytes()
+
+
+@pytest.mark.parametrize("head_dim", [10, 20])
+def test_long_trajectories_agree_with_the_cpu_at_the_usual_widths(gpu, head_dim):
+    architecture = Architecture((3, 2), 9, 5, hidden=8, layers=1, heads=40 // head_dim, vocabulary=9)
+    case = architecture, *network_case(architecture, [700, 3]), 0.1
+    assert_agree(step_of(gpu, *case), on_cpu(*case))
+
+
 def test_a_cards_shared_memory_changes_no_bit(driver, gpu):
     case, answers = (SMALL, *network_case(SMALL, [3, 40]), 0.1), []
     for driver.shared_bytes in (2048, 64 * 1024, 227 * 1024):

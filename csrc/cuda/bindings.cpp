@@ -63,7 +63,8 @@ Step checked_step(const py::handle& step, const Dataset& data, double weight_dec
 std::vector<double> train_together(const std::vector<py::object>& runs) {
   std::vector<Training> trainings;
   for (const py::object& run : runs) {
-    const Dataset& data = run.attr("data").cast<const Dataset&>();
+    const py::object held = run.attr("data");
+    const Dataset& data = held.cast<const Dataset&>();
     require(data.has_table(), "training needs a head table");
     require(trainings.empty() || data.device() == trainings[0].data->device(), "the runs must be on one device");
     const int64_t size = data.net().size + kSlack;

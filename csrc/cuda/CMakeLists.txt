@@ -37,6 +37,7 @@ pybind11_add_module(_cuda NO_EXTRAS ${kernel_sources} ${host_sources})
 target_compile_definitions(_cuda PRIVATE DLTMLE_MODULE=_cuda)
 set_source_files_properties(bindings.cpp bind_ops.cpp PROPERTIES UNITY_GROUP bindings)
 set_target_properties(_cuda PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+set_source_files_properties(step.cu PROPERTIES COMPILE_OPTIONS --fmad=false) # see multiply_add in quad.h
 set(device_flags --threads=0 -Xptxas=--warn-on-spills -Xcompiler=-Wall,-Wextra)
 if(DLTMLE_WERROR)
   list(APPEND device_flags --Werror=all-warnings -Xptxas=--warning-as-error -Xcompiler=-Werror)

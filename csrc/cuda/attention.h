@@ -36,16 +36,18 @@ struct Head {
     return own;
   }
 
+  __device__ float cell(int number) const { return part[number / 4].cell[number % 4]; }
+
   __device__ float dot(const Head& other) const {
     float sum = 0;
     DLTMLE_UNROLLED
-    for (int d = 0; d < 4 * Quads; ++d) sum += part[d / 4].cell[d % 4] * other.part[d / 4].cell[d % 4];
+    for (int d = 0; d < 4 * Quads; ++d) sum = multiply_add(cell(d), other.cell(d), sum);
     return sum;
   }
 
   __device__ void add(const Head& other, float times) {
     DLTMLE_UNROLLED
-    for (int i = 0; i < Quads; ++i) part[i] += other.part[i] * times;
+    for (int i = 0; i < Quads; ++i) add_product(part[i], other.part[i], times);
   }
 
   __device__ void store(Quad* to, float times) const {
@@ -164,7 +166,7 @@ class Attention : Attended {
     Quad* const result = &space.d_wide(query, head * Quads);
     Vector d_q{};
     const auto add_key = [&](const Vector& k, const Vector& v, const Sight& key) {
-      d_q.add(k, probability(q.dot(k), row) * (kept(head, own, key) * d_out.dot(v) - row.cell[2]));
+      d_q.add(k, probability(q.dot(k), row) * multiply_add(kept(head, own, key), d_out.dot(v), -row.cell[2]));
     };
     if (keys.begin > 0) {
       d_q = Vector::at(result);
@@ -199,7 +201,7 @@ class Attention : Attended {
       const Quad row = *queries.softmax.row(i);
       const float d_weight = v.dot(d_out), m = kept(head, query, own), if_seen = probability(k.dot(q), row);
       const float p = sees ? if_seen : 0.f;
-      if (OfK) d_k.add(q, p * (m * d_weight - row.cell[2]));
+      if (OfK) d_k.add(q, p * multiply_add(m, d_weight, -row.cell[2]));
       if (OfV) d_v.add(d_out, p * m);
     }
     if (OfK) d_k.store(of_k, 1.f);

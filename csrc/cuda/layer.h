@@ -58,7 +58,10 @@ class Layer {
   __device__ __forceinline__ void backward(Gradient whole) const {
     const Activations& a = s_.backward;
     const Gradient g = whole.from(index_ * at_.layer_size);
-    const auto to_delta = [delta = s_.delta, d_sum = s_.d_sum](int t, int f, Quad v) { delta(t, f) = d_sum(t, f) + v; };
+    // It is made for each use, so that attention has its registers in between.
+    const auto to_delta = [&] {
+      return [delta = s_.delta, d_sum = s_.d_sum](int t, int f, Quad v) { delta(t, f) = d_sum(t, f) + v; };
+    };
     Quad* weights = fetch_weights(run_.backward);
     fetch(a.unit, 2 * index_ + 1), fetch(a.raised, index_), fetch(a.middle, index_);
     team_.barrier();
@@ -75,7 +78,7 @@ class Layer {
                       d_raised(t, f) = each([&](int i) { return units.cell[i] > 0 ? v.cell[i] * scale : 0.f; });
                     });
     team_.barrier();
-    linear_backward(team_, at_.up, weights, s_.trained, own(a.middle), s_.d_wide, g, to_delta);
+    linear_backward(team_, at_.up, weights, s_.trained, own(a.middle), s_.d_wide, g, to_delta());
     team_.barrier();
 
     through_norm(norm(0, a, weights), g, 1);
@@ -86,7 +89,7 @@ class Layer {
     with_attention(at_.head, attended(a),
                    [&](const auto& attention) { attention.backward(team_, run_.causal, query_scale(run_.net)); });
     team_.barrier();
-    linear_backward(team_, at_.qkv, weights, s_.trained, own(s_.input), s_.d_wide, g, to_delta);
+    linear_backward(team_, at_.qkv, weights, s_.trained, own(s_.input), s_.d_wide, g, to_delta());
     team_.barrier();
   }
 

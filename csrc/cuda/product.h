@@ -37,7 +37,7 @@ __device__ void product(Team& team, int rows, Table a, int depth, Table b, int q
       for (int j = 0; j < 4; ++j, right += b.stride) {
         const Quad y = *right;
         DLTMLE_UNROLLED
-        for (int i = 0; i < kRows; ++i) sums[i] += y * x[i].cell[j];
+        for (int i = 0; i < kRows; ++i) add_product(sums[i], y, x[i].cell[j]);
       }
     }
     DLTMLE_UNROLLED
@@ -68,7 +68,7 @@ __device__ void linear_backward(Team& team, Linear at, Quad* weights, int tokens
     for (int token = span.begin; token < span.end; ++token, left += d_out.stride, right += in.stride) {
       const Quad x = *left, y = *right;
       DLTMLE_UNROLLED
-      for (int i = 0; i < 4; ++i) sums[i] += y * x.cell[i];
+      for (int i = 0; i < 4; ++i) add_product(sums[i], y, x.cell[i]);
     }
     DLTMLE_UNROLLED
     for (int i = 0; i < 4; ++i) span.add(at.weight + (4 * output + i) * at.inputs + input, sums[i]);

@@ -29,6 +29,21 @@ DLTMLE_INLINE Quad operator*(Quad a, float b) { return a * Quad{{b, b, b, b}}; }
 DLTMLE_INLINE void operator+=(Quad& a, Quad b) { a = a + b; }
 DLTMLE_INLINE float total_of(Quad a) { return (a.cell[0] + a.cell[1]) + (a.cell[2] + a.cell[3]); }
 
+// a * b + c, which on a GPU is one instruction. nvcc may fuse no other in the step: it would not choose the same ones
+// in each copy of a function, and a result's last bits would depend on which copy ran.
+DLTMLE_INLINE float multiply_add(float a, float b, float c) {
+#ifdef __CUDA_ARCH__
+  return fmaf(a, b, c);
+#else
+  return a * b + c;
+#endif
+}
+
+DLTMLE_INLINE void add_product(Quad& sum, Quad a, float b) {
+  DLTMLE_UNROLLED
+  for (int i = 0; i < 4; ++i) sum.cell[i] = multiply_add(a.cell[i], b, sum.cell[i]);
+}
+
 // Rows that start `stride` quads apart.
 struct Table {
   Quad* data;

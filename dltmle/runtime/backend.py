@@ -18,7 +18,7 @@ from dltmle.runtime.team import Team
 BACKENDS = ("auto", "cpu", "cuda", "reference")
 # What `auto` assumes, to be safe: a multiprocessor does a third of a core's work, and a job must outlast a GPU's start.
 _MULTIPROCESSORS_FOR_A_THREAD, _OPERATIONS_A_SECOND, _LEAST_SECONDS = 3, 30e9, 5.0
-_MOST_THREADS_AT_FULL_SPEED = 4  # a step is short, and on 16 threads a fit goes about as fast as 5 would make it
+_MOST_THREADS_AT_FULL_SPEED = 4  # a step is short, and 16 threads may do the work of only 5
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def main() -> None:
         info, seconds = row["extra_info"], row["stats"]["min"]
         rate = info["flops"] / seconds / 1e9
         memory = "" if info["memory"] is None else f"{info['memory'] / 1e6:.0f}"
-        cells = [row["group"], info["rival"], f"{1e3 * seconds:.1f}", f"{seconds / ours[row['group']]:.1f}", memory]
+        cells = [row["group"], info["rival"], f"{1e3 * seconds:.2f}", f"{seconds / ours[row['group']]:.1f}", memory]
         print("|", " | ".join([*cells, *([f"{rate:.0f}", f"{rate / peak:.0%}"] if rate else ["", ""])]), "|")
 
 

@@ -58,16 +58,14 @@ Item* output(const py::handle& object, const std::string& name, const Shape& sha
 inline int64_t check_offsets(const py::handle& object, const std::string& name, int64_t total) {
   const int64_t* offsets = input<int64_t>(object, name, {kAny});
   const int64_t runs = extent(object, 0) - 1;
-  bool valid = runs >= 0 && offsets[0] == 0 && offsets[runs] == total;
+  uint64_t rises = 0;  // a fall sets the highest bits too
   {
     // Other threads should not wait for a long check, and after a short one this thread should not wait for them.
     std::optional<py::gil_scoped_release> release;
     if (runs > (1 << 16)) release.emplace();
-    for (int64_t i = 0; valid && i < runs; ++i) {
-      valid = offsets[i] <= offsets[i + 1] && offsets[i + 1] - offsets[i] < (1 << 24);
-    }
+    for (int64_t i = 0; i < runs; ++i) rises |= static_cast<uint64_t>(offsets[i + 1]) - offsets[i];
   }
-  if (!valid) {
+  if (runs < 0 || offsets[0] != 0 || offsets[runs] != total || rises >> 24) {
     throw py::value_error(name + " must start at 0, never fall, rise by under 2^24 at a time, and end at " +
                           std::to_string(total));
   }

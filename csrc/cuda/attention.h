@@ -190,8 +190,8 @@ class Attention : Attended {
     if (OfK && queries.begin > 0) d_k = Vector::at(of_k);
     if (OfV && queries.begin > 0) d_v = Vector::at(of_v);
     // Neighbouring keys start from the same query, to share their loads.
-    const int near = key / queries.together * queries.together, first = causal && near > own.begin ? near : own.begin,
-              stop = space.slots[key].stop;
+    const int near = key / queries.together * queries.together;
+    const int first = causal && near > own.begin ? near : own.begin, stop = space.slots[key].stop;
     const int end = (stop < queries.end ? stop : queries.end) - queries.begin;
     DLTMLE_ROLLED
     for (int i = first > queries.begin ? first - queries.begin : 0; i < end; ++i) {

@@ -25,3 +25,16 @@
 #define DLTMLE_FOUR_AT_A_TIME
 #define DLTMLE_SIXTEEN_AT_A_TIME
 #endif
+
+namespace dltmle {
+
+template <class Number>
+DLTMLE_INLINE Number least(Number a, Number b) {
+  return a < b ? a : b;
+}
+template <class Number>
+DLTMLE_INLINE Number greatest(Number a, Number b) {
+  return a > b ? a : b;
+}
+
+}  // namespace dltmle

@@ -51,14 +51,6 @@ DLTMLE_INLINE void add_to(float* p, Vec v) { store(p, load(p) + v); }
 DLTMLE_INLINE Vec splat(float x) { return x - Vec{}; }
 DLTMLE_INLINE Vec keep(Ints mask, Vec v) { return (Vec)(mask & (Ints)v); }
 
-template <class Number>
-DLTMLE_INLINE Number least(Number a, Number b) {
-  return a < b ? a : b;
-}
-template <class Number>
-DLTMLE_INLINE Number greatest(Number a, Number b) {
-  return a > b ? a : b;
-}
 DLTMLE_INLINE int round_up(int count) { return (count + kLanes - 1) / kLanes * kLanes; }
 
 DLTMLE_INLINE Ints lane_numbers() {

@@ -133,7 +133,7 @@ class Attention : Attended {
       top = q.dot(k_of(query, head)), total = 1, sum.add(v_of(query, head), kept(head, own, own));
     }
     const int done = keys.begin > own.begin ? (keys.begin - own.begin + kKeys - 1) / kKeys * kKeys : 0;
-    const int end = own.end < keys.end ? own.end : keys.end;
+    const int end = least(own.end, keys.end);
     DLTMLE_ROLLED
     for (int first = own.begin + done; first < end; first += kKeys) {
       int rows[kKeys];
@@ -173,9 +173,9 @@ class Attention : Attended {
     } else if (query >= own.end) {
       add_key(k_of(query, head), v_of(query, head), own);
     }
-    const int end = (own.end < keys.end ? own.end : keys.end) - keys.begin;
+    const int end = least(own.end, keys.end) - keys.begin;
     DLTMLE_ROLLED
-    for (int i = own.begin > keys.begin ? own.begin - keys.begin : 0; i < end; ++i) {
+    for (int i = greatest(own.begin - keys.begin, 0); i < end; ++i) {
       add_key(Vector::at(keys.k.row(i)), Vector::at(keys.v.row(i)), keys.sight(i));
     }
     d_q.store(result, keys.is_last ? scale : 1.f);
@@ -191,10 +191,10 @@ class Attention : Attended {
     if (OfV && queries.begin > 0) d_v = Vector::at(of_v);
     // Neighbouring keys start from the same query, to share their loads.
     const int near = key / queries.together * queries.together;
-    const int first = causal && near > own.begin ? near : own.begin, stop = space.slots[key].stop;
-    const int end = (stop < queries.end ? stop : queries.end) - queries.begin;
+    const int first = causal ? greatest(near, own.begin) : own.begin;
+    const int end = least(space.slots[key].stop, queries.end) - queries.begin;
     DLTMLE_ROLLED
-    for (int i = first > queries.begin ? first - queries.begin : 0; i < end; ++i) {
+    for (int i = greatest(first - queries.begin, 0); i < end; ++i) {
       const Sight& query = queries.sight(i);
       const bool sees = key < query.end || key == queries.begin + i;
       const Vector d_out = Vector::at(queries.d_out.row(i)), q = Vector::at(queries.q.row(i));

@@ -131,7 +131,7 @@ struct Workspace : Group {
     backward.ask_for_copies(going_back, trained);
     backward.unit.ask_for_a_copy(going_back, trained);
     d_branch = drops ? going_back.table(trained, at.width) : d_sum;
-    d_wide = going_back.table(trained, 3 * at.mixed > at.hidden ? 3 * at.mixed : at.hidden);
+    d_wide = going_back.table(trained, greatest(3 * at.mixed, at.hidden));
     arena.cover(for_the_heads), arena.cover(going_back);
   }
 };

@@ -70,14 +70,13 @@ def prepare(options: Options) -> None:
         schema, shards = cohort._schema, cohort._shards
     else:
         with reading_stage(options) as (report,):
-            schema, shards = ingest(options["data"], Roles(**pick(options, READING)), crew, report, shares_all=False)
+            schema, shards = ingest(options["data"], Roles(**pick(options, READING)), crew, report)
     tell("Note", schema.notes)
     tell("Warning", schema.warnings)
-    if leads():
+    if leads() or shards.crew.team.size > 1:  # one rank copies a store alone
         write_store(store, schema, shards)
+    if leads():
         print(printable(f"{store} holds {schema.in_words}. Give it to `dltmle estimate` as DATA."))
-    else:
-        shards.send()
 
 
 def _check_tuning_file(options: Options) -> None:

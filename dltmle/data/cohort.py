@@ -64,7 +64,8 @@ class Cohort:
         refuse_if_forked()
         schema, shards = ingest(table, roles, crew := crew or Crew(available_threads()), report)
         lasting = isinstance(table, str | os.PathLike) and (os.path.isfile(table) or os.path.isdir(table))
-        return cls(schema, shards, {"data": os.path.abspath(table), **schema.options} if lasting else {}, crew=crew)
+        origin = {"data": os.path.abspath(table), **schema.options} if lasting else {}
+        return cls(schema, shards.on_every_rank(), origin, crew=crew)
 
     @classmethod
     def _open(cls, path: PathLike, crew: Crew) -> Cohort:

@@ -15,6 +15,7 @@ from dltmle.data.codes import Vocabulary
 from dltmle.data.decisions import find_decisions
 from dltmle.data.describe import describe
 from dltmle.data.final_status import refuse_repeated_status
+from dltmle.data.fingerprint import fingerprint
 from dltmle.data.flags import Flags
 from dltmle.data.layouts import choose_layout
 from dltmle.data.layouts.base import Calendar, Layout
@@ -24,7 +25,7 @@ from dltmle.data.readers import open_table
 from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, RECURRED, Roles
 from dltmle.data.runs import in_order
 from dltmle.data.scatter import scatter
-from dltmle.data.schema import Schema, count_by_period, fingerprint
+from dltmle.data.schema import Schema, count_by_period
 from dltmle.data.shards import Shards, shard_count
 from dltmle.data.trajectories import Exit
 from dltmle.data.typed import typed
@@ -34,8 +35,8 @@ from dltmle.runtime.progress import Report, part_of
 from dltmle.runtime.team import Team
 
 
-def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bool = True) -> tuple[Schema, Shards]:
-    """Unless it `shares_all`, each rank is left with only its own shards, and the fingerprint is left to `write_store`.
+def ingest(source: Any, given: Roles, crew: Crew, report: Report) -> tuple[Schema, Shards]:
+    """Each rank is left with only its own shards.
 
     The shares of the time that the steps `report` are those of a long table in Parquet.
     """
@@ -100,9 +101,6 @@ def ingest(source: Any, given: Roles, crew: Crew, report: Report, shares_all: bo
         vocabulary=vocabulary,
         most_events=trajectories.most_events(shards, roles.outcome) if roles.recurrent else 0.0,
     )
-    if not shares_all:
-        return schema, shards
-    shards = shards.on_every_rank()
     return replace(schema, fingerprint=fingerprint(shards, schema)), shards
 
 

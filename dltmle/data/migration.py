@@ -11,10 +11,11 @@ import polars as pl
 from dltmle.data.clock import period_ends
 from dltmle.data.complaints import Complaints
 from dltmle.data.describe import report_codings, with_codings
+from dltmle.data.fingerprint import digest_of_frames
 from dltmle.data.roles import PERIOD
 from dltmle.data.runs import in_order
 from dltmle.data.scatter import scatter
-from dltmle.data.schema import Column, Schema, fingerprint
+from dltmle.data.schema import Column, Schema
 from dltmle.data.shards import Shards
 from dltmle.data.trajectories import Exit
 
@@ -85,6 +86,6 @@ def as_fitted_in_format_1(schema: Schema, shards: Shards, wanted: str) -> tuple[
     if schema.fingerprint != wanted and len(shards) > 1:
         dealt = scatter(shards, len(shards), shards.crew, None, lambda ids: ids.hash().to_numpy())
         dealt = dealt.map(lambda rows: in_order(rows, PERIOD))
-        if fingerprint(dealt, schema) == wanted:
+        if digest_of_frames(dealt, schema) == wanted:
             return replace(schema, fingerprint=wanted), dealt
     return schema, shards

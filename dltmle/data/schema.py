@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import math
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -19,7 +16,7 @@ from dltmle.data.codes import Vocabulary
 from dltmle.data.coding import Coding
 from dltmle.data.ledger import Entry
 from dltmle.data.names import plain
-from dltmle.data.roles import EXIT, FRACTION, ID, PERIOD, Roles
+from dltmle.data.roles import EXIT, PERIOD, Roles
 from dltmle.data.runs import FIRST
 from dltmle.data.shards import Shards
 from dltmle.data.trajectories import Exit
@@ -295,17 +292,3 @@ def count_by_period(
 
     exits, seen, joint, *columns = (np.sum(own, axis=0).tolist() for own in zip(*shards.each(count), strict=True))
     return {"exits": exits, "outcomes_seen": seen, "level_counts": joint, "column_counts": columns}
-
-
-def fingerprint(shards: Iterable[pl.DataFrame], schema: Schema) -> str:
-    """A digest of every value that a fit can see, but for the ids."""
-    roles = schema.roles
-    facts = [roles.named(), schema.outcome_type, schema.treatment_type, schema.decided, roles.competing_value]
-    digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
-    for frame in shards:
-        for series in frame.drop(ID, *[] if schema.loss_follows_events else [FRACTION], strict=False):
-            if series.dtype == pl.String:
-                digest.update(series.fill_null("").str.join("\0").item().encode())
-            else:
-                digest.update(np.ascontiguousarray(series.to_numpy()).data)
-    return digest.hexdigest()

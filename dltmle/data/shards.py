@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -65,31 +65,30 @@ class Shards:
                 team.bytes_of(team.rank, to_arrow_file(frame := load()))
                 yield frame
 
+    @property
+    def own_positions(self) -> list[int]:
+        return [index for index, load in enumerate(self.loaders) if not isinstance(load, Elsewhere)]
+
     def own(self) -> Iterator[pl.DataFrame]:
         """This rank's frames. Those of the ranks, one after another, are all of them in order."""
-        return (load() for load in self.loaders if not isinstance(load, Elsewhere))
+        return (self.loaders[index]() for index in self.own_positions)
 
-    def files(self) -> Iterator[memoryview]:
-        """Every frame as an Arrow file, on the first rank. The others must go through this too, and are given none."""
+    def files_of(self, ranks: Collection[int]) -> Iterator[tuple[int, memoryview]]:
+        """These ranks' frames as Arrow files, with their positions, on the first rank. The others go through it too, and get none."""
         team, nothing = self.crew.team, memoryview(b"")
-        for load in self.loaders:
+        for position, load in enumerate(self.loaders):
             owner = load.rank if isinstance(load, Elsewhere) else team.rank
-            content = to_arrow_file(load()) if owner == team.rank else nothing
-            if owner:
-                content = team.exchanged([content, *[nothing] * (team.size - 1)])[owner]
-            if team.leads:
-                yield content
-
-    def send(self) -> None:
-        """The part of a rank other than the first in `files`."""
-        for _ in self.files():
-            pass
+            if owner in ranks:
+                content = to_arrow_file(load()) if owner == team.rank else nothing
+                arrived = team.exchanged([content, *[nothing] * (team.size - 1)])
+                if team.leads:
+                    yield position, arrived[owner]
 
     def by_position(self, work: Callable[[int], Output], report: Report = unreported) -> list[Output]:
         """The work's output for each frame's position. Frames are worked on side by side."""
         complaints = self.complaints or Complaints("")
-        own = [index for index, load in enumerate(self.loaders) if not isinstance(load, Elsewhere)]
-        outputs = self.crew.outputs({index: partial(complaints.apart, partial(work, index)) for index in own}, report)
+        jobs = {index: partial(complaints.apart, partial(work, index)) for index in self.own_positions}
+        outputs = self.crew.outputs(jobs, report)
         for _, counts in outputs:
             complaints.absorb(counts)
         return [output for output, _ in outputs]

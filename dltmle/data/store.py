@@ -3,33 +3,33 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import mmap
 import os
-from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import ExitStack
 from pathlib import Path
 
 import polars as pl
 
 from dltmle.data.migration import schema_of_format_1
-from dltmle.data.schema import Schema, fingerprint
-from dltmle.data.shards import Shards, from_arrow_file
+from dltmle.data.schema import Schema
+from dltmle.data.shards import Shards, from_arrow_file, to_arrow_file
 from dltmle.errors import InputError, StorageError
 from dltmle.runtime.files import PathLike, read_document, staged_folder, to_json, write_atomically
 from dltmle.runtime.locks import lock_beside
 from dltmle.runtime.threads import in_waves
 
-FORMAT = 6
+FORMAT = 7
 _MANIFEST = "cohort.json"
-_WRITERS = 2  # which only wait for the disk, while the next shard is made ready
+_WRITERS = 3  # even on one core, as they mostly wait for the disk
 
 
 def is_store(path: PathLike) -> bool:
     return os.path.isfile(Path(path) / _MANIFEST)
 
 
-def _shard_files(folder: Path, sizes: list[int]) -> list[Path]:
-    return [folder / f"shard-{index}.arrow" for index in range(len(sizes))]
+def _shard_files(folder: Path, count: int) -> list[Path]:
+    return [folder / f"shard-{index}.arrow" for index in range(count)]
 
 
 def check_destination(path: PathLike, source: PathLike | None = None) -> None:
@@ -39,36 +39,52 @@ def check_destination(path: PathLike, source: PathLike | None = None) -> None:
         raise StorageError(f"{path} is what this cohort was read from. Choose a new folder.")
     try:
         sizes = read_document(folder / _MANIFEST, "cohort", FORMAT)["shard_bytes"]
-        own = {folder / _MANIFEST, *_shard_files(folder, sizes)}
+        own = {folder / _MANIFEST, *_shard_files(folder, len(sizes))}
     except (InputError, KeyError):
         own = set()
     if folder.exists() and (not folder.is_dir() or not set(folder.iterdir()) <= own):
         raise StorageError(f"{folder} holds something other than a cohort store. Choose a new folder.")
 
 
+def _write_shards(folder: Path, shards: Shards) -> list[int]:
+    """Returns their sizes. A rank that can write to the first rank's `folder` does, and any other sends its shards there."""
+    team, files = shards.crew.team, _shard_files(folder, len(shards))
+
+    def write(position: int, content: memoryview) -> tuple[int, int]:
+        write_atomically(files[position], content)
+        return position, len(content)
+
+    def write_own(position: int) -> tuple[int, int]:
+        return write(position, to_arrow_file(shards.loaders[position]()))
+
+    reaches_folder = team.gathered(team.leads or os.access(folder, os.W_OK))
+    with team.refusing_together():
+        own = shards.own_positions if reaches_folder[team.rank] else []
+        sizes = list(in_waves([functools.partial(write_own, position) for position in own], _WRITERS))
+    sent = shards.files_of([rank for rank, reaches in enumerate(reaches_folder) if not reaches])
+    sizes += in_waves((functools.partial(write, *file) for file in sent), _WRITERS)
+    return [size for _, size in sorted(itertools.chain(*team.gathered(sizes)))]
+
+
 def write_store(path: PathLike, schema: Schema, shards: Shards) -> None:
-    check_destination(path)
-    with lock_beside(Path(path)), staged_folder(path) as folder:
-        sizes: list[int] = []
+    """If ranks share the shards, all must call this. `path` is the first rank's."""
+    team = shards.crew.team
+    with ExitStack() as staging:
 
-        def write(index: int, content: memoryview) -> memoryview:
-            write_atomically(folder / f"shard-{index}.arrow", content)
-            return content
+        def begin() -> Path:
+            check_destination(path)
+            staging.enter_context(lock_beside(Path(path)))
+            return staging.enter_context(staged_folder(path))
 
-        def written() -> Iterator[pl.DataFrame]:
-            jobs = (functools.partial(write, *numbered) for numbered in enumerate(shards.files()))
-            for content in in_waves(jobs, _WRITERS):
-                sizes.append(len(content))
-                yield from_arrow_file(content)
+        def finish() -> None:
+            document = {"kind": "cohort", "format": FORMAT, "shard_bytes": sizes, "schema": schema.to_document()}
+            write_atomically(folder / _MANIFEST, to_json(document))
+            check_destination(path)  # writing a large store takes minutes, in which a file may have been put there
+            staging.close()
 
-        if schema.fingerprint:
-            for _ in written():
-                pass
-        else:  # among ranks each shard has to be sent here, so it is digested on its way
-            schema = replace(schema, fingerprint=fingerprint(written(), schema))
-        document = {"kind": "cohort", "format": FORMAT, "shard_bytes": sizes, "schema": schema.to_document()}
-        write_atomically(folder / _MANIFEST, to_json(document))
-        check_destination(path)  # writing a large store takes minutes, in which a file may have been put there
+        folder = team.from_leader(begin)
+        sizes = _write_shards(folder, shards)
+        team.from_leader(finish)
 
 
 def _identity(status: os.stat_result) -> tuple[int, int]:
@@ -89,7 +105,7 @@ def _read_shard(path: Path, identity: tuple[int, int]) -> pl.DataFrame:
 
 def read_store(path: PathLike) -> tuple[Schema, Shards]:
     document = read_document(Path(path) / _MANIFEST, "cohort", FORMAT)
-    files = _shard_files(Path(path).resolve(), document["shard_bytes"])
+    files = _shard_files(Path(path).resolve(), len(document["shard_bytes"]))
     for file, size in zip(files, document["shard_bytes"], strict=True):
         if not file.is_file() or file.stat().st_size != size:
             raise StorageError(f"{file} is missing or cut short. Run `dltmle prepare` again.")

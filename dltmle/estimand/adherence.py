@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dltmle.arrays import Flags, Ints, Numbers, in_columns, row_sums
+from dltmle.data.fingerprint import joined
 from dltmle.data.roles import EXIT
 from dltmle.data.schema import level_index
 from dltmle.data.trajectories import is_loss
@@ -211,10 +212,6 @@ def digests_before_format_5(task: Task) -> list[str]:
     return _digests(task, np.arange(task.cohort.patients))
 
 
-def _of_shards(digests: tuple[str, ...]) -> str:
-    return digests[0] if len(digests) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
-
-
 def check_adherence(task: Task, crew: Crew) -> Adherence:
     def of_shard(shard: int) -> tuple[_Findings, list[str]]:
         return (own := _Findings(task)), _digests(task, task.cohort._patients_of(shard), own)
@@ -235,6 +232,6 @@ def check_adherence(task: Task, crew: Crew) -> Adherence:
         *_pattern_warnings(task),
         *(found.known_check.warnings(task.estimand.schema, task.policies) if found.known_check else ()),
     ]
-    digests = [*map(_of_shards, zip(*[digests for _, digests in by_shard], strict=True))]
-    digests = [_of_shards(tuple(digests[phase] for phase in course)) for course in task.estimand.courses]
+    digests = [*map(joined, zip(*[digests for _, digests in by_shard], strict=True))]
+    digests = [joined([digests[phase] for phase in course]) for course in task.estimand.courses]
     return Adherence(found.followers, impossible, digests, warnings, np.concatenate(found.reach))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dltmle.data.cohort import Cohort, require_cohort
+from dltmle.data.fingerprint import has_fingerprint
 from dltmle.data.migration import as_fitted_in_format_1
 from dltmle.errors import Notice, OptionError, PolicyError, StorageError, listed
 from dltmle.estimand.adherence import digests_before_format_5
@@ -28,7 +29,7 @@ from dltmle.runtime.files import explained, read_document, staged_folder, to_jso
 from dltmle.runtime.ownership import RESULT_FILE
 from dltmle.runtime.team import Team
 
-FORMAT = 6
+FORMAT = 7
 FOLDER, _MANIFEST = "fit", "fit.json"
 Manifest = dict[str, Any]
 
@@ -176,9 +177,15 @@ def _difference(manifest: Manifest, settings: dict[str, Any]) -> str | None:
     return None
 
 
+def _is_fitted_on(cohort: Cohort, manifest: Manifest) -> bool:
+    return has_fingerprint(cohort._shards, cohort._schema, manifest["settings"]["data"])
+
+
 def _settings_for(manifest: Manifest, plan: Plan) -> dict[str, Any]:
     """The plan's, as the stored fit's format would have put them."""
     settings = settings_of(plan)
+    if _is_fitted_on(plan.cohort, manifest):
+        settings["data"] = manifest["settings"]["data"]
     if 1 < manifest["format"] < 5 and len(plan.task.cohort._shards) > 1:
         pairs = zip(plan.asked.question.policies, digests_before_format_5(plan.task), strict=True)
         settings["assignments"] = [list(pair) for pair in pairs]
@@ -259,7 +266,7 @@ def _stored_plan(
     if missing := [name for name, rule in rules.items() if rule is None]:
         raise OptionError(f"The fit in {folder} lacks the rule of {listed(missing)}. {advice}")
     cohort = _as_fitted(cohort, manifest)
-    if cohort._schema.fingerprint != settings["data"]:
+    if not _is_fitted_on(cohort, manifest):
         raise StorageError(
             f"The fit in {folder} is from {_difference(manifest, settings | {'data': ''})}. Give the cohort that it was trained on, read with the same options. New patients go to predict()."
         )

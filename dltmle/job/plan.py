@@ -144,6 +144,7 @@ class Asked:
 
 @dataclass(frozen=True)
 class Plan:
+    cohort: Cohort  # as it was given. The task has only those who enter.
     task: Task
     rules: Mapping[str, Any]  # the policies as they were given
     training: Training
@@ -180,7 +181,7 @@ class Plan:
             backend=backend,
             team=team.on(backend.device),
         )
-        return Plan(task, dict(policies), training, asked, adherence, learner, folds, repeats, context)
+        return Plan(cohort, task, dict(policies), training, asked, adherence, learner, folds, repeats, context)
 
     @property
     def fits(self) -> int:

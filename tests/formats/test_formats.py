@@ -14,10 +14,11 @@ from polars.testing import assert_frame_equal
 
 import dltmle
 from dltmle.data import shards
+from dltmle.data.fingerprint import digest_of_frames
 from dltmle.data.migration import as_fitted_in_format_1
 from dltmle.data.roles import PERIOD
 from dltmle.data.runs import in_order
-from dltmle.data.schema import Schema, count_by_period, fingerprint
+from dltmle.data.schema import Schema, count_by_period
 from dltmle.job import predicted
 from dltmle.job.config import read_config
 from dltmle.report.outline import report_blocks
@@ -142,10 +143,29 @@ def test_a_large_cohort_is_dealt_again_as_format_1_dealt_it(monkeypatch):
     cohort = read(registry())
     rows, count = cohort._rows(np.arange(cohort.patients)), len(cohort._shards)
     parts = [in_order(rows.filter(pl.col("dltmle:id").hash() % count == index), PERIOD) for index in range(count)]
-    then = fingerprint(parts, cohort._schema)
+    then = digest_of_frames(parts, cohort._schema)
     schema, dealt = as_fitted_in_format_1(cohort._schema, cohort._shards, then)
     assert cohort._schema.fingerprint != then == schema.fingerprint
     assert all(now.equals(part) for now, part in zip(dealt, parts, strict=True))
+
+
+@pytest.mark.parametrize("of_fit, of_store", [("15", "15"), ("15", "16"), ("16", "15"), ("16", "16")])
+def test_a_fit_on_several_shards_knows_its_cohort_by_the_fingerprint_of_either_format(
+    of_fit, of_store, tmp_path, monkeypatch
+):
+    old, new = (dltmle.Cohort.open(HERE / own / "cohort") for own in ("15", "16"))
+    assert old._schema.fingerprint != new._schema.fingerprint and len(old._shards) == 2
+    expected, cohort = dltmle.Fit.load(HERE / "15", old).estimate().estimates, old if of_store == "15" else new
+    assert_frame_equal(dltmle.Fit.load(HERE / of_fit, cohort).estimate().estimates, expected, abs_tol=1e-5)
+    with pytest.raises(dltmle.InputError, match="other data"):
+        dltmle.Fit.load(HERE / of_fit, read(registry(120, 3)))  # which is one shard, and so has other folds
+
+    shutil.copytree(HERE / of_fit / "fit", tmp_path / "fit")
+    monkeypatch.delattr("dltmle.learners.without_network.lay_groundwork")
+    monkeypatch.setattr("dltmle.report.folder.write_report", lambda *_, **__: None)
+    options = {"preset": "linear", "folds": 2, "repeats": 1, "out": tmp_path}
+    resumed = dltmle.estimate(cohort, {"never": 0, "high": "marker > 0"}, **options)
+    assert_frame_equal(resumed.estimates, expected, abs_tol=1e-5)
 
 
 def test_a_stored_protocol_gives_its_stored_extraction_whose_study_file_is_read(tmp_path):

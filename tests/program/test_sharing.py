@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -309,6 +310,41 @@ def test_two_ranks_prepare_the_same_store_and_fit_the_same_folds(folders):
     assert_prepare_and_estimate_agree(folders)
 
 
+WATCHED_WRITES = f"""
+import dltmle.data.store as store, os, sys
+write, access, fault = store.write_atomically, os.access, os.environ["FAULT"]
+def watched(path, content):
+    sys.stderr.write(f"wrote {{path.name}}\\n")
+    write("/dev/full" if path.name == fault else path, content)
+store.write_atomically = watched
+if fault == "rank " + os.environ["RANK"]:
+    os.access = lambda path, mode: "partial" not in str(path) and access(path, mode)
+{SMALL_SHARDS}
+"""
+
+
+def prepared_with(fault, folder, ranks=3):
+    """The `fault` names a shard that meets a full disk, or a rank that cannot reach the first one's."""
+    hosts = [([], loopback() | {"WORLD_SIZE": str(ranks), "FAULT": fault})] * ranks
+    return run(["prepare", "visits.parquet", "store", *OPTIONS], [folder] * ranks, hosts, WATCHED_WRITES)
+
+
+def test_a_rank_writes_its_own_shards_if_it_reaches_the_store_and_else_sends_them(folders):
+    ranks = prepared_with("rank 1", folders[0])
+    written = [sorted(int(own) for own in re.findall(r"wrote shard-(\d)", said)) for said, _ in ranks]
+    assert [code for _, code in ranks] == [0, 0, 0] and written == [[0, 1, 2, 3, 4, 5], [], [6, 7]]
+    run(["prepare", "visits.parquet", "store", *OPTIONS], folders[2:])
+    assert contents(folders[0] / "store") == contents(folders[2] / "store")
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="there is no device that is always full")
+def test_a_full_disk_on_the_second_rank_stops_both_and_leaves_the_old_store(folders):
+    read(registry(20)).save(folders[0] / "store")
+    before = contents(folders[0] / "store")
+    assert all(code == 2 and "disk is full" in said for said, code in prepared_with("shard-6.arrow", folders[0], 2))
+    assert contents(folders[0] / "store") == before and len(list(folders[0].iterdir())) == 2
+
+
 def test_each_rank_finds_the_patients_and_checks_the_rules_of_only_its_own_shards(folders):
     run(["prepare", "visits.parquet", "store", *OPTIONS], folders[:1])
     for rank, (said, code) in enumerate(run(["check", "store", *POLICIES], folders[:1] * 2)):
@@ -353,12 +389,12 @@ for table in sorted(pathlib.Path("tables").iterdir()):
     roles = Roles(**{options}, **{{"counts": {{"frequency": "n"}}, "coded": {{"missing": ("sbp=-9",)}}}}.get(table.stem, {{}}))
     for name, crew in [("shared", Crew(1, team)), ("alone", Crew())][: 1 + team.leads]:
         try:
-            schema, shards = ingest.ingest(table, roles, crew, lambda done: None, shares_all=False)
+            schema, shards = ingest.ingest(table, roles, crew, lambda done: None)
         except dltmle.InputError as refusal:
             print(table.stem, name, refusal, file=sys.stderr)
             continue
         print(table.stem, name, layouts[-1].rows_read, file=sys.stderr)
-        store.write_store(f"{{name}}/{{table.stem}}", schema, shards) if team.leads else shards.send()
+        store.write_store(f"{{name}}/{{table.stem}}", schema, shards)
 """
 
 

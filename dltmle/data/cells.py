@@ -16,6 +16,7 @@ from dltmle.errors import DataError
 BLANKS = ["", ".", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "\\n"]
 TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 _SPACES = " \0\x1a\t\r\n\u00a0\u200b\u202f\ufeff"
+_TIMES, _SAMPLED_CELLS = "dltmle:count", 2_000
 Convert = Callable[[pl.Expr], pl.Expr]
 
 
@@ -105,11 +106,22 @@ class Cells:
         self.dtypes = dtypes - {pl.Null()} or {pl.Float64()}
         self.is_text = pl.String in self.dtypes
 
+    def _tallied(self) -> Shards:
+        """The cells, with how many TIMES each comes. Text that often repeats is listed once, and so is looked at once."""
+
+        def tally(frame: pl.DataFrame) -> pl.DataFrame:
+            cells = frame[self.name]
+            if cells.dtype == pl.String and cells.head(_SAMPLED_CELLS).n_unique() <= _SAMPLED_CELLS // 10:
+                return cells.to_frame().group_by(self.name, maintain_order=True).len(_TIMES).cast({_TIMES: pl.Int64})
+            return cells.to_frame().with_columns(pl.lit(1, pl.Int64).alias(_TIMES))
+
+        return self.shards.viewed(tally)
+
     def count(self, *tests: Convert) -> list[int]:
         """How many cells pass each test, which sees them as text."""
         text = pl.col(self.name).cast(pl.String)
-        sums = [test(text).sum().alias(str(index)) for index, test in enumerate(tests)]
-        return list(self.shards.select(*sums).sum().row(0))
+        sums = [pl.col(_TIMES).filter(test(text)).sum().alias(str(index)) for index, test in enumerate(tests)]
+        return list(self._tallied().select(*sums).sum().row(0))
 
     def readable(self, *converters: Convert) -> list[int]:
         """How many cells each converter gives a value for."""
@@ -128,7 +140,7 @@ class Cells:
 
     def distinct(self, most: int) -> pl.Series:
         """Up to `most` of the different values, as text."""
-        found = self.shards.select(self.label().drop_nulls().unique(maintain_order=True).head(most))
+        found = self._tallied().select(self.label().drop_nulls().unique(maintain_order=True).head(most))
         return found.to_series().unique(maintain_order=True).head(most)
 
     def levels(self) -> Counter[str]:
@@ -137,12 +149,12 @@ class Cells:
             limits.enforce(count, limits.LEVELS, what, "Group its rare levels, or leave it out.")
 
         def count(frame: pl.DataFrame) -> dict[str, int]:
-            own = frame.select(self.label()).to_series().drop_nulls().value_counts(name="dltmle:count")
+            own = frame.group_by(self.label()).agg(pl.col(_TIMES).sum()).drop_nulls()
             check(own.height)
             return dict(own.rows())
 
         counts: Counter[str] = Counter()
-        for own in self.shards.each(count):
+        for own in self._tallied().each(count):
             counts.update(own)
         check(len(counts))
         return counts

@@ -71,12 +71,12 @@ class _Dealer:
         if (before := self.headers.setdefault(shard, header)).schema != header.schema:
             self.headers[shard] = pl.concat([before, header], how="vertical_relaxed")
 
-    def _parcel(self, shard: int | None) -> memoryview:
+    def _parcel(self, shard: int | None) -> list[bytes]:
         """All that this rank has of the shard, which it then has no more."""
-        if shard is None or not self.pieces[shard]:
-            return memoryview(b"")
+        if shard is None:
+            return []
         pieces, self.pieces[shard] = self.pieces[shard], []
-        return to_scratch_file(_read(pieces))
+        return [bytes(piece.read()) for piece in pieces]
 
     def send_to_owners(self) -> None:
         """In each round every rank is sent the rest of one of its shards. Rows keep the order of the ranks."""
@@ -88,7 +88,7 @@ class _Dealer:
         owned = [[shard for shard in sorted(self.headers) if self.owners[shard] == rank] for rank in range(team.size)]
         for shards in itertools.zip_longest(*owned):
             parcels = [self._parcel(None if rank == team.rank else shard) for rank, shard in enumerate(shards)]
-            arrived = [[self.spill.put(parcel)] if len(parcel) else [] for parcel in team.exchanged(parcels)]
+            arrived = [[*map(self.spill.put, parcel)] for parcel in team.exchanged(parcels)]
             if (own := shards[team.rank]) is not None:
                 arrived[team.rank] = self.pieces[own]
                 self.pieces[own] = [piece for pieces in arrived for piece in pieces]

@@ -75,14 +75,13 @@ class Shards:
 
     def files_of(self, ranks: Collection[int]) -> Iterator[tuple[int, memoryview]]:
         """These ranks' frames as Arrow files, with their positions, on the first rank. The others go through it too, and get none."""
-        team, nothing = self.crew.team, memoryview(b"")
+        team = self.crew.team
         for position, load in enumerate(self.loaders):
             owner = load.rank if isinstance(load, Elsewhere) else team.rank
             if owner in ranks:
-                content = to_arrow_file(load()) if owner == team.rank else nothing
-                arrived = team.exchanged([content, *[nothing] * (team.size - 1)])
-                if team.leads:
-                    yield position, arrived[owner]
+                for_the_first = [to_arrow_file(load())] if owner == team.rank else []
+                for content in team.exchanged([for_the_first, *[[]] * (team.size - 1)])[owner]:
+                    yield position, content
 
     def by_position(self, work: Callable[[int], Output], report: Report = unreported) -> list[Output]:
         """The work's output for each frame's position. Frames are worked on side by side."""

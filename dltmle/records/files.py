@@ -19,7 +19,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 from pyarrow import parquet
 
-from dltmle.data.readers.table import reading
+from dltmle.data.readers.sources import reading
 from dltmle.errors import DataError, Notice, listed
 
 _PARQUET, _TEXT = (".parquet", ".pq"), (".csv", ".tsv", ".csv.gz", ".tsv.gz")

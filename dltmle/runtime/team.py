@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -155,18 +156,21 @@ class Team:
             dist.broadcast(torch.from_numpy(array), self.first + rank, self._group())
         return array.data
 
-    def exchanged(self, parcels: Sequence[Any]) -> list[memoryview]:
-        """Each rank gives the bytes that it has for each, and gets those that each had for it."""
+    def exchanged(self, parcels: Sequence[Sequence[Any]]) -> list[list[memoryview]]:
+        """Each rank gives the strings of bytes that it has for each, and gets those that each had for it."""
         import torch
         import torch.distributed as dist
 
-        sent = [len(parcel) for parcel in parcels]
+        sent = [[len(piece) for piece in parcel] for parcel in parcels]
         coming = [sizes[self.rank] for sizes in self.gathered(sent)]
-        outgoing = np.concatenate([np.frombuffer(parcel, np.uint8) for parcel in parcels])
-        incoming = np.empty(sum(coming), np.uint8)
+        outgoing = np.frombuffer(bytearray().join(itertools.chain(*parcels)), np.uint8)
+        ends = np.cumsum([0, *itertools.chain(*coming)])
+        incoming = np.empty(ends[-1], np.uint8)
         with self._in_touch():
-            dist.all_to_all_single(torch.from_numpy(incoming), torch.from_numpy(outgoing), coming, sent, self._group())
-        return [own.data for own in np.split(incoming, np.cumsum(coming)[:-1])]
+            tensors = torch.from_numpy(incoming), torch.from_numpy(outgoing)
+            dist.all_to_all_single(*tensors, [*map(sum, coming)], [*map(sum, sent)], self._group())
+        pieces = (incoming[start:end].data for start, end in itertools.pairwise(ends))
+        return [[next(pieces) for _ in sizes] for sizes in coming]
 
     @contextmanager
     def refusing_together(self) -> Iterator[None]:

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
+from dltmle.data import readers
 from dltmle.data.readers import delimited, open_table
 from dltmle.data.roles import Roles
 from dltmle.runtime.team import Team
@@ -75,6 +76,25 @@ def test_a_rank_parses_only_its_own_lines(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "_parse", lambda text, *rest: parsed.append(text) or parse(text, *rest))
     assert all(batches for _, batches, _ in read_in_parts([path] * 3))
     assert sum(text.count("\n") for text in parsed) == TABLE.height
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252", "utf-16"])
+def test_a_rank_finds_its_place_in_text_of_any_encoding(tmp_path, monkeypatch, encoding):
+    monkeypatch.setattr(delimited, "CHUNK", 23)
+    table = TABLE.with_columns(a=pl.format("é{}€", "id"))
+    (path := tmp_path / "visits.csv").write_bytes(table.write_csv(line_terminator="\r\n").encode(encoding))
+    parts = assert_parts_make_the_whole(path, 4)
+    assert pl.concat(batch["a"] for _, batches, _ in parts for batch in batches).equals(table["a"])
+
+
+@pytest.mark.parametrize("name", ["visits.csv", "visits.parquet"])
+def test_ranks_digest_their_files_only_if_each_has_a_copy(tmp_path, monkeypatch, name):
+    paths, digested, digest = [tmp_path / f"{rank} {name}" for rank in range(3)], [], readers.parts._digest
+    for path, table in zip(paths, [TABLE, TABLE, TABLE.with_columns(a=pl.col("a").replace("x", "z"))], strict=True):
+        table.write_csv(path) if name.endswith("csv") else table.write_parquet(path)
+    monkeypatch.setattr(readers.parts, "_digest", lambda source: digested.append(source.path) or digest(source))
+    for others, digests, notes in [(paths[0], 0, []), (paths[1], 2, []), (paths[2], 4, ["read_whole"])]:
+        assert [own for _, _, own in read_in_parts([paths[0], others])] == [notes] * 2 and len(digested) == digests
 
 
 WRITERS = {

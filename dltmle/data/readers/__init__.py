@@ -17,9 +17,9 @@ from dltmle.data.readers.delimited import read_delimited
 from dltmle.data.readers.excel import read_excel
 from dltmle.data.readers.parquet import read_parquet
 from dltmle.data.readers.r_files import read_r
-from dltmle.data.readers.sources import Source
+from dltmle.data.readers.sources import Source, reading
 from dltmle.data.readers.statistical import by_readstat
-from dltmle.data.readers.table import Request, Table, reading
+from dltmle.data.readers.table import Request, Table
 from dltmle.data.roles import Roles
 from dltmle.errors import DataError
 

@@ -5,14 +5,13 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import polars as pl
 
 from dltmle.data.readers import table
 from dltmle.data.readers.frames import from_arrow
-from dltmle.data.readers.parts import by_row_number, digest_of
+from dltmle.data.readers.parts import by_row_number
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Request, Table
 from dltmle.errors import DataError
@@ -44,7 +43,7 @@ def _read_file(source: Source, request: Request) -> Table:
                 own = pa.Table.from_batches(map(file.get_batch, run))[max(0, rows.start - first) : rows.stop - first]
                 yield from from_arrow(source.name, own).read(list(range(len(positions))))
 
-    enter = by_row_number(partial(digest_of, source), starts[-1], read, request.complaints)
+    enter = by_row_number([("", source)], starts[-1], read, request.complaints)
     return Table(source.name, columns, starts[-1], read, enter=enter)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import codecs
 import csv
-import hashlib
 import io
 import itertools
 import re
@@ -12,15 +11,15 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from dltmle.data.complaints import Complaints
-from dltmle.data.readers.parts import Part, are_the_same_bytes, say_read_whole
+from dltmle.data.readers.parts import Part, have_the_same_bytes, say_read_whole
 from dltmle.data.readers.quotes import QuoteMender
-from dltmle.data.readers.sources import Source
-from dltmle.data.readers.table import HEADER_SEARCH_ROWS, Request, Table, account_for_title, find_header, reading
+from dltmle.data.readers.sources import Source, reading
+from dltmle.data.readers.table import HEADER_SEARCH_ROWS, Request, Table, account_for_title, find_header
 from dltmle.errors import DataError, counted
 from dltmle.runtime.team import Team
 
@@ -41,6 +40,13 @@ class _Header:
     line: int  # in which it ends, from 1
 
 
+class _Extent(NamedTuple):
+    """Of a chunk."""
+
+    place: int | None
+    lines: int
+
+
 def _guess_encoding(head: bytes) -> str:
     if head[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
         return "utf-32" if head[:4] == codecs.BOM_UTF32_LE else "utf-16"
@@ -57,30 +63,36 @@ class _Text:
         self.encoding = self.declared or _guess_encoding(source.head(4096))
         self.beyond_utf8 = False
 
-    def chunks(self, skip: int = 0) -> Iterator[str]:
-        """Runs of whole lines, after the first `skip`."""
+    def chunks(self, skip: int = 0, place: int | None = None) -> Iterator[tuple[int | None, str]]:
+        """Runs of whole lines, after the first `skip`, or from a `place`. Each comes with its own, in a file of UTF-8."""
+        has_places = self.source.path and codecs.lookup(self.encoding).name.startswith("utf-8")
         lenient = self.encoding == "utf-8-sig" and not self.declared
         try:
             with io.TextIOWrapper(
                 self.source.open(), self.encoding, "surrogateescape" if lenient else "strict"
             ) as text:
+                if place is not None:
+                    text.seek(place)
                 for _ in range(skip):
                     text.readline()
-                while chunk := text.read(CHUNK):
+                while True:
+                    place = text.tell() if has_places else None
+                    if not (chunk := text.read(CHUNK)):
+                        return
                     rest = text.readline(1 << 26)
                     if len(rest) == 1 << 26:
                         raise DataError(f"{self.source.name} has a line of over 64 MB, so it is no text table.")
                     chunk = (chunk + rest).replace("\0", "")
                     for stray in set() if chunk.isascii() else set(_NOT_UTF8.findall(chunk)):
                         chunk, self.beyond_utf8 = chunk.replace(stray, _WINDOWS[ord(stray)]), True
-                    yield chunk if chunk.endswith("\n") else chunk + "\n"
+                    yield place, chunk if chunk.endswith("\n") else chunk + "\n"
         except UnicodeError as error:
             raise DataError(
                 f"{self.source.name} is not text in {self.encoding}: {error}. Name its encoding with --encoding, or save it as CSV in UTF-8."
             ) from error
 
     def lines(self) -> Iterator[str]:
-        return (line for chunk in self.chunks() for line in io.StringIO(chunk))
+        return (line for _, chunk in self.chunks() for line in io.StringIO(chunk))
 
 
 def _headers(lines: list[str], request: Request) -> Iterator[_Header]:
@@ -129,13 +141,18 @@ class _Body:
     complaints: Complaints
 
     def _chunks(self) -> Iterator[str]:
-        return self.text.chunks(self.header.line)
+        return (chunk for _, chunk in self.text.chunks(self.header.line))
+
+    def _some_chunks(self, extents: list[_Extent], wanted: range) -> Iterator[str]:
+        if not wanted or (place := extents[wanted.start].place) is None:
+            return itertools.islice(self._chunks(), wanted.start, wanted.stop)
+        return (chunk for _, chunk in itertools.islice(self.text.chunks(place=place), len(wanted)))
 
     def _mender(self) -> QuoteMender:
         return QuoteMender(self.header.delimiter, self.width, self.complaints)
 
-    def lines_of_chunks(self) -> list[int]:
-        return [chunk.count("\n") for chunk in self._chunks()]
+    def extents(self) -> list[_Extent]:
+        return [_Extent(place, chunk.count("\n")) for place, chunk in self.text.chunks(self.header.line)]
 
     def read(self, positions: list[int]) -> Iterator[pl.DataFrame]:
         return self._batches(self._mender().mended(self._chunks(), self.header.line + 1), positions)
@@ -153,29 +170,25 @@ class _Body:
         empty = pl.Series([chunk]).str.extract_all(rf"(?m)^[{nothing}]*\n")[0]
         return lines - len(empty) + sum(map(len, self._batches([(0, "".join(empty))], [0])))
 
-    def enter(self, lines: list[int], team: Team) -> Part | None:
-        """Each rank parses a run of the chunks, which have so many `lines`. The ranks first count the rows of each, in turn."""
-        digest, found = hashlib.sha256(), {}
-        with team.refusing_together(), reading(self.text.source.name):
-            for index, (chunk, count) in enumerate(zip(self._chunks(), lines, strict=True)):
-                digest.update(chunk.encode())
-                if index % team.size == team.rank:
-                    found[index] = self._rows_in(chunk, count)
-        if not are_the_same_bytes(team.gathered(digest.hexdigest()), self.complaints):
+    def enter(self, extents: list[_Extent], team: Team) -> Part | None:
+        """Each rank parses a run of the chunks. It first counts their rows, so that the others know how many come before theirs."""
+        if not have_the_same_bytes(team, [("", self.text.source)], self.complaints):
             return None
-        rows = {index: count for own in team.gathered(found) for index, count in own.items() if count is not None}
+        own, lines = team.share(len(extents)), [extent.lines for extent in extents]
+        with team.refusing_together(), reading(self.text.source.name):
+            found = [*map(self._rows_in, self._some_chunks(extents, own), lines[own.start :])]
+        rows = [count for of_rank in team.gathered(found) for count in of_rank if count is not None]
         if len(rows) < len(lines):
             say_read_whole(
                 self.complaints, "Some quote runs past the end of its line, which hides from the ranks where rows begin"
             )
             return None
-        own, first_lines = team.share(len(lines)), list(itertools.accumulate(lines, initial=self.header.line + 1))
+        first_lines = list(itertools.accumulate(lines, initial=self.header.line + 1))[own.start :]
 
         def read(positions: list[int]) -> Iterator[pl.DataFrame]:
-            numbered = zip(first_lines, self._chunks(), strict=False)
-            return self._batches(itertools.islice(numbered, own.start, own.stop), positions)
+            return self._batches(zip(first_lines, self._some_chunks(extents, own), strict=False), positions)
 
-        return Part(sum(rows[index] for index in range(own.start)), read)
+        return Part(sum(rows[: own.start]), read)
 
 
 def _parse(text: str, first_line: int, header: _Header, width: int, positions: list[int], name: str) -> pl.DataFrame:
@@ -222,9 +235,10 @@ def read_delimited(source: Source, request: Request) -> Table:
         account_for_title(header.rows, header.index, request.complaints)
     columns = _column_names(header, request)
     body = _Body(text, header, len(columns), request.complaints)
-    counts = body.lines_of_chunks()
+    extents = body.extents()
     if text.beyond_utf8:
         request.complaints.say(
             "encoding", "Some of the text is not UTF-8, and is read as Windows-1252. --encoding names another."
         )
-    return Table(source.name, columns, sum(counts), body.read, header.delimiter, enter=partial(body.enter, counts))
+    rows = sum(extent.lines for extent in extents)
+    return Table(source.name, columns, rows, body.read, header.delimiter, enter=partial(body.enter, extents))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import itertools
 import os
 from collections.abc import Iterator
@@ -15,10 +14,9 @@ import polars as pl
 from dltmle.data.readers import table
 from dltmle.data.readers.frames import in_polars_types
 from dltmle.data.readers.parts import by_row_number
-from dltmle.data.readers.sources import Source
-from dltmle.data.readers.table import Request, Table, reading
+from dltmle.data.readers.sources import Source, reading
+from dltmle.data.readers.table import Request, Table
 from dltmle.errors import DataError, counted, listed
-from dltmle.runtime.ownership import file_digest
 
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _HIDDEN = (".", "_")  # as in _temporary, _SUCCESS and .part-0.crc
@@ -130,13 +128,7 @@ def read_parquet(source: Source, request: Request) -> Table:
             start += heights[part]
         warn_of_absent(names)
 
-    def digest() -> str:
-        whole = hashlib.sha256()
-        for part in parts:
-            with reading(name_of(part)):
-                whole.update(f"{_keys(part, path)}{file_digest(part)}".encode())
-        return whole.hexdigest()
-
     labels: dict[int, dict[float, str]] = {at: {} for at, name in enumerate(columns) if name in factors}
-    enter = by_row_number(digest, height, read, request.complaints)
+    files = [(str(_keys(part, path)), Source.at(part)) for part in parts] if path.is_dir() else [("", source)]
+    enter = by_row_number(files, height, read, request.complaints)
     return Table(source.name, columns, height, read, value_labels=labels, enter=enter)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterator
+import socket
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
 from dltmle.data.complaints import Complaints
-from dltmle.data.readers.sources import Source
+from dltmle.data.readers.sources import Source, reading
 from dltmle.runtime.team import Team
 
 Read = Callable[[list[int]], Iterator[pl.DataFrame]]  # batches of the columns at these positions
@@ -28,7 +29,7 @@ class Part:
 Enter = Callable[[Team], Part | None]
 
 
-def digest_of(source: Source) -> str:
+def _digest(source: Source) -> str:
     whole = hashlib.sha256()
     with source.open() as file:
         while piece := file.read(1 << 20):
@@ -36,25 +37,39 @@ def digest_of(source: Source) -> str:
     return whole.hexdigest()
 
 
+def _identity(source: Source) -> tuple[object, ...] | None:
+    """Equal for two ranks only if they have opened one and the same file."""
+    if source.origin is None:
+        return None
+    status = source.origin.stat()
+    return socket.gethostname(), status.st_dev, status.st_ino, status.st_size, status.st_ctime_ns
+
+
 def say_read_whole(complaints: Complaints, reason: str) -> None:
     complaints.say("read_whole", f"{reason}, so each read all of its own.")
 
 
-def are_the_same_bytes(digests: list[str], complaints: Complaints) -> bool:
-    if len(set(digests)) > 1:
+def have_the_same_bytes(team: Team, files: Sequence[tuple[str, Source]], complaints: Complaints) -> bool:
+    """Each of the `files` has a label, which must agree too. They are read only if the ranks have copies of their own."""
+
+    def agree_in(fact: Callable[[Source], object]) -> bool:
+        with team.refusing_together(), reading(complaints.source):
+            own = [(label, fact(source)) for label, source in files]
+        return all(theirs == own for theirs in team.gathered(own)) and all(found for _, found in own)
+
+    if not (same := agree_in(_identity) or agree_in(_digest)):
         say_read_whole(complaints, "The ranks' files differ in their bytes")
-    return len(set(digests)) == 1
+    return same
 
 
-def by_row_number(digest: Callable[[], str], height: int, read: ReadRows, complaints: Complaints) -> Enter:
+def by_row_number(files: Sequence[tuple[str, Source]], height: int, read: ReadRows, complaints: Complaints) -> Enter:
     """For a format that knows its exact `height`, and can start at any row."""
 
     def enter(team: Team) -> Part | None:
-        with team.refusing_together():
-            own = digest()
+        if not have_the_same_bytes(team, files, complaints):
+            return None
         rows = team.share(height)
-        same = are_the_same_bytes(team.gathered(own), complaints)
-        return Part(rows.start, lambda positions: read(positions, rows)) if same else None
+        return Part(rows.start, lambda positions: read(positions, rows))
 
     return enter
 

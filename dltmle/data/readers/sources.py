@@ -9,12 +9,15 @@ import sys
 import tarfile
 import tempfile
 import zipfile
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from dltmle.errors import DataError, listed
+import polars as pl
+
+from dltmle.errors import DataError, InputError, listed
 from dltmle.runtime.files import explained
 
 
@@ -41,12 +44,13 @@ class Source:
     file_name: str  # whose suffix may tell the format
     open: Callable[[], IO[bytes]]
     path: Path | None = None  # where these very bytes lie, if they do
+    origin: Path | None = None  # the file that they come from, which may be compressed or an archive
     # Temporary folders, which are removed when the last source that needs them is dropped.
     _scratch: list[tempfile.TemporaryDirectory[str]] = field(default_factory=list)
 
     @staticmethod
     def at(path: Path) -> Source:
-        return Source(str(path), path.name, lambda: path.open("rb"), path)
+        return Source(str(path), path.name, lambda: path.open("rb"), path, path if path.is_file() else None)
 
     @property
     def suffix(self) -> str:
@@ -68,6 +72,17 @@ class Source:
         with self.open() as original:
             _copy(original, path)
         return replace(self, open=lambda: path.open("rb"), path=path)
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Each library has its own ways to fail on a damaged file. All become one kind of error."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except (Exception, pl.exceptions.PanicException) as error:
+        raise DataError(f"Cannot read {name}: {str(error).splitlines()[0] if str(error) else repr(error)}") from error
 
 
 def _copy(original: IO[bytes], path: Path) -> None:

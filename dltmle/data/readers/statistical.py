@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import polars as pl
 
-from dltmle.data.readers.parts import by_row_number, digest_of
+from dltmle.data.readers.parts import by_row_number
 from dltmle.data.readers.sources import Source
 from dltmle.data.readers.table import Request, Table, in_batches
 from dltmle.errors import optional
@@ -61,7 +60,7 @@ def by_readstat(function: str) -> Callable[[Source, Request], Table]:
         labels = _value_labels(described, sas=function in ("read_sas7bdat", "read_xport"))
         enter = None
         if described.number_rows and function in _COUNT_EXACTLY:
-            enter = by_row_number(partial(digest_of, source), rows, read, request.complaints)
+            enter = by_row_number([("", source)], rows, read, request.complaints)
         return Table(source.name, columns, rows, read, value_labels=labels, enter=enter)
 
     return open_file

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -12,8 +11,9 @@ import polars as pl
 from dltmle.data.complaints import Complaints
 from dltmle.data.names import plain
 from dltmle.data.readers.parts import Enter, Part, Read, passing_over_the_rest
+from dltmle.data.readers.sources import reading
 from dltmle.data.roles import Roles
-from dltmle.errors import DataError, InputError, listed
+from dltmle.errors import DataError, listed
 from dltmle.runtime.team import Team
 
 BATCH_CELLS = 1 << 23
@@ -66,17 +66,6 @@ class Table:
             for batch in (part or self).read(positions):
                 series = dict(zip(positions, batch.get_columns(), strict=True))
                 yield pl.DataFrame([series[position].alias(name) for name, position in sources.items()])
-
-
-@contextmanager
-def reading(name: str) -> Iterator[None]:
-    """Each library has its own ways to fail on a damaged file. All become one kind of error."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except (Exception, pl.exceptions.PanicException) as error:
-        raise DataError(f"Cannot read {name}: {str(error).splitlines()[0] if str(error) else repr(error)}") from error
 
 
 def in_batches(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:

@@ -57,7 +57,8 @@ class _Dealer:
         """The batch's header, and its piece of each shard."""
         keyed = batch.with_columns(pl.Series(_SHARD, (self.hashed(batch[ID]) % self.count).astype(np.int32)))
         parts = keyed.partition_by(_SHARD, as_dict=True, include_key=False)
-        pieces = {own: self.spill.put(to_scratch_file(part)) for (own,), part in parts.items()}
+        # In the order in which the shards are given up, so that neighbours leave holes that are large enough to fill.
+        pieces = {own: self.spill.put(to_scratch_file(parts[own,])) for (own,) in sorted(parts)}
         return pl.DataFrame(schema=batch.schema), pieces
 
     def deal(self, batches: Iterable[pl.DataFrame]) -> None:

@@ -97,7 +97,7 @@ if(DLTMLE_REPLAY)
   target_link_libraries(replay PRIVATE kernels)
 else()
   pybind11_add_module(_cpu NO_EXTRAS csrc/bindings.cpp csrc/bind_linear_path.cpp csrc/bind_links.cpp csrc/bind_ops.cpp
-                      csrc/bind_trials.cpp)
+                      csrc/bind_tallies.cpp csrc/bind_trials.cpp)
   target_link_libraries(_cpu PRIVATE kernels)
   # Most of each file's time goes to pybind11's own code, which is then compiled once.
   set_target_properties(_cpu PROPERTIES UNITY_BUILD ON)

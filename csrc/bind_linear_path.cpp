@@ -25,27 +25,31 @@ py::array_t<float> design(const std::vector<Regressors>& parts, int64_t count, A
   return out;
 }
 
-void path_values(const std::vector<Regressors>& parts, Array values, Array logits) {
+void path_values(const std::vector<Regressors>& parts, Array values, Array logits, int threads) {
   const CheckedValues checked(parts, values, logits);
+  check_threads(threads);
   const Release release;
-  run_path_values(checked.view);
+  run_path_values(checked.view, threads);
 }
 
-py::array_t<double> cross_products(Array x, Array weight, bool by_example, int threads) {
+// The products and the scores, which are zero with no `residual`.
+py::tuple cross_products(Array x, Array weight, Array residual, bool by_example, int threads) {
   CrossCall call{};
-  call.weight = input<float>(weight, "weight", {kAny});
-  call.count = extent(weight, 0), call.by_example = by_example;
+  call.weight = input<float>(weight, "weight", {kAny, kAny});
+  call.count = extent(weight, 1), call.by_example = by_example;
   call.x = input<float>(x, "x", by_example ? Shape{call.count, kAny} : Shape{kAny, call.count});
-  require(extent(x, by_example) < (1 << 20), "too many regressors");
-  call.columns = static_cast<int>(extent(x, by_example));
-  py::array_t<double> sums = zeros({call.columns, call.columns});
-  call.sums = sums.mutable_data();
+  require(extent(x, by_example) < (1 << 20) && extent(weight, 0) < (1 << 20), "too many regressors or responses");
+  call.columns = static_cast<int>(extent(x, by_example)), call.responses = static_cast<int>(extent(weight, 0));
+  if (!residual.is_none()) call.residual = input<float>(residual, "residual", {call.responses, call.count});
+  py::array_t<double> sums = zeros({call.responses, call.columns, call.columns}),
+                      scores = zeros({call.responses, call.columns});
+  call.sums = sums.mutable_data(), call.scores = scores.mutable_data();
   check_threads(threads);
   {
     const Release release;
     run_cross_products(call, threads);
   }
-  return sums;
+  return py::make_tuple(sums, scores);
 }
 
 // The indices, the totals, and the score and the information, which are empty without `derivatives`.
@@ -124,6 +128,36 @@ py::array_t<float> fading_sums(Array values, Array offsets, float kept, float ad
   return out;
 }
 
+py::array_t<double> fitted_means(Array index, Array intercept, Array weight, bool straight, int threads) {
+  const TableCall table = table_of(index);
+  py::array_t<double> sums = zeros({table.columns});
+  const MeansCall call{table.rows,
+                       table.columns,
+                       table.values,
+                       input<float>(intercept, "intercept", {table.columns}),
+                       input<float>(weight, "weight", {table.rows}),
+                       straight,
+                       sums.mutable_data()};
+  check_threads(threads);
+  {
+    const Release release;
+    run_fitted_means(call, threads);
+  }
+  return sums;
+}
+
+py::array_t<float> column_ranges(Array values) {
+  TableCall call = table_of(values);
+  require(call.rows > 0, "there must be at least one row");
+  py::array_t<float> out(Shape{2, call.columns});
+  call.out = out.mutable_data();
+  {
+    const Release release;
+    kernels().column_ranges(call);
+  }
+  return out;
+}
+
 }  // namespace
 
 void bind_linear_path(py::module_& module) {
@@ -134,6 +168,8 @@ void bind_linear_path(py::module_& module) {
   module.def("features", &features);
   module.def("ramps", &ramps);
   module.def("fading_sums", &fading_sums);
+  module.def("fitted_means", &fitted_means);
+  module.def("column_ranges", &column_ranges);
 }
 
 }  // namespace dltmle

@@ -186,5 +186,6 @@ PYBIND11_MODULE(_cpu, m) {
   bind_linear_path(m);
   bind_links(m);
   bind_ops(m);
+  bind_tallies(m);
   bind_trials(m);
 }

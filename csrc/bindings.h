@@ -19,6 +19,7 @@ inline py::array_t<double> zeros(const Shape& shape) {
 void bind_linear_path(py::module_& module);
 void bind_links(py::module_& module);
 void bind_ops(py::module_& module);
+void bind_tallies(py::module_& module);
 void bind_trials(py::module_& module);
 
 }  // namespace dltmle

@@ -54,15 +54,24 @@ Item* output(const py::handle& object, const std::string& name, const Shape& sha
   return const_cast<Item*>(data);
 }
 
+// Other threads should not wait for a long check, and after a short one this thread should not wait for them.
+class ReleaseIfLong {
+ public:
+  explicit ReleaseIfLong(int64_t items) {
+    if (items > (1 << 16)) release_.emplace();
+  }
+
+ private:
+  std::optional<py::gil_scoped_release> release_;
+};
+
 // Checks that offsets rise from 0 to `total`, and returns the number of runs.
 inline int64_t check_offsets(const py::handle& object, const std::string& name, int64_t total) {
   const int64_t* offsets = input<int64_t>(object, name, {kAny});
   const int64_t runs = extent(object, 0) - 1;
   uint64_t rises = 0;  // a fall sets the highest bits too
   {
-    // Other threads should not wait for a long check, and after a short one this thread should not wait for them.
-    std::optional<py::gil_scoped_release> release;
-    if (runs > (1 << 16)) release.emplace();
+    const ReleaseIfLong release(runs);
     for (int64_t i = 0; i < runs; ++i) rises |= static_cast<uint64_t>(offsets[i + 1]) - offsets[i];
   }
   if (runs < 0 || offsets[0] != 0 || offsets[runs] != total || rises >> 24) {

@@ -14,6 +14,19 @@ namespace dltmle {
 using Inputs = std::pair<py::object, py::object>;
 using Regressors = std::tuple<std::vector<Inputs>, std::optional<std::vector<Inputs>>, float>;
 
+inline Lookup unchecked_lookup(const Inputs& inputs, int64_t count) {
+  const auto& [values, at] = inputs;
+  return {input<float>(values, "values", {kAny, kAny}), input<int64_t>(at, "at", {count}), extent(values, 1)};
+}
+
+inline Lookup checked_lookup(const Inputs& inputs, int64_t count) {
+  const Lookup table = unchecked_lookup(inputs, count);
+  const int64_t rows = extent(inputs.first, 0);
+  const ReleaseIfLong release(count);
+  check_range(table.at, count, 0, rows, "at");
+  return table;
+}
+
 // The parts must outlive it.
 class CheckedDesign {
  public:
@@ -39,13 +52,11 @@ class CheckedDesign {
  private:
   std::vector<Lookup> looked_up(const std::vector<Inputs>& inputs) {
     std::vector<Lookup> tables;
-    for (const auto& [values, at] : inputs) {
-      const Lookup table{input<float>(values, "values", {kAny, kAny}), input<int64_t>(at, "at", {view.count}),
-                         extent(values, 1)};
+    for (const Inputs& own : inputs) {
+      const Lookup table = unchecked_lookup(own, view.count);
       if (table.stride == 0) continue;
-      if (checked_.emplace(table.at, extent(values, 0)).second)
-        check_range(table.at, view.count, 0, extent(values, 0), "at");
-      tables.push_back(table);
+      const bool is_new = checked_.emplace(table.at, extent(own.first, 0)).second;
+      tables.push_back(is_new ? checked_lookup(own, view.count) : table);
     }
     return tables;
   }
@@ -86,7 +97,9 @@ class CheckedValues {
     v.competing_value = values.attr("competing_value").cast<float>();
     for (const py::handle& period : values.attr("periods")) add_period(period.cast<Period>());
     v.periods = periods_.data();
-    check_range(v.node, count, 0, extent(logits, 0), "node");
+    const int64_t nodes = extent(logits, 0);
+    const ReleaseIfLong release(count);
+    check_range(v.node, count, 0, nodes, "node");
     check_range(v.period, count, 0, static_cast<int64_t>(periods_.size()), "period");
   }
 

@@ -167,6 +167,23 @@ struct TableCall {
   float* out;
 };
 
+struct MeansCall {
+  int64_t rows;
+  int columns;
+  const float *index, *intercept, *weight;  // (rows, columns), (columns) and (rows)
+  bool straight;
+  double* sums;  // (columns), zero at first
+};
+
+// Each example adds its features, and then 1, to its period's sums in each group.
+struct BalanceCall {
+  int64_t count, groups;
+  Lookup baseline, covariates;
+  const int64_t* period;
+  const double *plain, *weighted;          // (groups, count): how much each counts
+  double *sums, *squares, *weighted_sums;  // (periods, groups, features and then 1). The first two are plain.
+};
+
 // One of a table's columns, in either precision, and how it is brought to unit size.
 struct FeatureColumn {
   const float* singles;
@@ -174,12 +191,13 @@ struct FeatureColumn {
   double centre, scale, limit;
 };
 
+// The same regressors serve several responses.
 struct CrossCall {
   int64_t count;
-  int columns;
-  bool by_example;  // x is (count, columns), or else (columns, count)
-  const float *x, *weight;
-  double* sums;  // (columns, columns), zero at first
+  int columns, responses;
+  bool by_example;                     // x is (count, columns), or else (columns, count)
+  const float *x, *weight, *residual;  // the last two are (responses, count). The residual may be null.
+  double *sums, *scores;               // (responses, columns, columns) and (responses, columns), zero at first
 };
 
 // Each patient's mean over their trials of three sums, for the horizons from `first` on.
@@ -231,12 +249,15 @@ struct Kernels {
   void (*bin_sums)(const BinCall&);
   void (*shape_scores)(const double* sums, int64_t signals, double ridge, double* scores);
   void (*design)(const DesignCall&, int64_t begin, int64_t end, Scratch&);
-  void (*path_values)(const ValuesCall&, Scratch&);
+  void (*path_values)(const ValuesCall&, int64_t begin, int64_t end, Scratch&);
   void (*cross_products)(const CrossCall&, int64_t begin, int64_t end, Scratch&);
   void (*likelihood)(const LikelihoodCall&, int64_t begin, int64_t end, Scratch&);
   void (*features)(const FeatureColumn*, int columns, int64_t rows, float* out);
   void (*ramps)(const TableCall&, const float* knots, int pieces);
   void (*fading_sums)(const TableCall&, const int64_t* offsets, int64_t patients, float kept, float added);
+  void (*fitted_means)(const MeansCall&, int64_t begin, int64_t end);
+  void (*column_ranges)(const TableCall&);
+  void (*balance_sums)(const BalanceCall&);
   double (*multiply_adds)(int64_t rounds);
 };
 

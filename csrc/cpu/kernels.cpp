@@ -9,8 +9,10 @@
 #include "cpu/likelihood.h"
 #include "cpu/path_terms.h"
 #include "cpu/path_values.h"
+#include "cpu/ridge.h"
 #include "cpu/shapes.h"
 #include "cpu/step.h"
+#include "cpu/tallies.h"
 #include "cpu/targeting.h"
 #include "cpu/trial_sums.h"
 
@@ -59,6 +61,9 @@ const Kernels kernels{DLTMLE_NAME(DLTMLE_SET),
                       features,
                       ramps,
                       fading_sums,
+                      fitted_means,
+                      column_ranges,
+                      balance_sums,
                       multiply_adds};
 
 }  // namespace dltmle::DLTMLE_SET

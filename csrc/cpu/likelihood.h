@@ -18,11 +18,12 @@ inline void score_examples(const LikelihoodCall& call, int64_t first, int count,
   for (int i = 0; i < count; i += kLanes) {
     const Vec index = load_first(call.design.out + first + i, count - i), y = load_first(call.y + first + i, count - i);
     const Vec weight = load_first(call.weight + first + i, count - i);
-    Vec mean, slope, loss;
+    const Vec mean = mean_on_scale(index, call.straight);
+    Vec slope, loss;
     if (call.straight) {
-      mean = 0.5f + 0.25f * index, slope = splat(0.25f), loss = 2.f * (mean - y) * (mean - y);
+      slope = splat(0.25f), loss = 2.f * (mean - y) * (mean - y);
     } else {
-      mean = expit(clamp(index, splat(-kLogitLimit), splat(kLogitLimit))), slope = mean * (1.f - mean);
+      slope = mean * (1.f - mean);
       loss = maximum(Vec{}, index) - index * y + log1p_unit(small_odds(index));
     }
     store(residual + i, weight * (y - mean));
@@ -34,15 +35,6 @@ inline void score_examples(const LikelihoodCall& call, int64_t first, int count,
   call.totals[kTotalCurvature] += sum_lanes(curvatures);
 }
 
-inline void add_to_score(const float* tile, int64_t stride, int columns, const float* residual, int count,
-                         double* score) {
-  for (int c = 0; c < columns; c += kLanes) {
-    Vec sum{};
-    for (int i = 0; i < count; ++i) sum += residual[i] * load(tile + i * stride + c);
-    for (int lane = 0; lane < least(kLanes, columns - c); ++lane) score[c + lane] += sum[lane];
-  }
-}
-
 inline void likelihood(const LikelihoodCall& call, int64_t begin, int64_t end, Scratch& scratch) {
   const FlushDenormals flush;
   const DesignCall& design = call.design;
@@ -51,7 +43,7 @@ inline void likelihood(const LikelihoodCall& call, int64_t begin, int64_t end, S
   CrossSums products;
   carve(scratch, [&](Arena& arena) {
     tile = arena.take(kPanelExamples * stride);
-    products = CrossSums(arena, call.score ? design.columns : 0);
+    products = CrossSums(arena, call.score ? design.columns : 0, 1);
   });
   for (; begin < end; begin += kPartialExamples) {
     products.start();
@@ -63,7 +55,7 @@ inline void likelihood(const LikelihoodCall& call, int64_t begin, int64_t end, S
       score_examples(call, first, count, residual, curvature);
       if (!call.score) continue;
       add_to_score(tile, stride, design.columns, residual, count, call.score);
-      products.add(tile, stride, true, curvature, count);
+      products.add(0, tile, stride, curvature, count);
     }
     products.finish(call.information);
   }

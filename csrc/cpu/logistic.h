@@ -14,6 +14,11 @@ DLTMLE_INLINE Vec small_odds(Vec logit) { return exp2_negative(-kLog2E * maximum
 DLTMLE_INLINE Vec sigmoid(Vec logit, Vec odds) { return (logit > 0.f ? splat(1.f) : odds) / (1.f + odds); }
 DLTMLE_INLINE Vec expit(Vec logit) { return sigmoid(logit, small_odds(logit)); }
 
+// Of an index, on either scale of dltmle/learners/scales.py.
+DLTMLE_INLINE Vec mean_on_scale(Vec index, bool straight) {
+  return straight ? 0.5f + 0.25f * index : expit(clamp(index, splat(-kLogitLimit), splat(kLogitLimit)));
+}
+
 // Of a positive, finite x = 2^exponent * (1 + fraction). NaN stays NaN.
 DLTMLE_INLINE Vec logarithm(Vec x) {
   const Ints bits = (Ints)x;

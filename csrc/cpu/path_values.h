@@ -55,7 +55,7 @@ class ValueWriter {
   const PeriodRest& period_;
 };
 
-inline void path_values(const ValuesCall& call, Scratch& scratch) {
+inline void path_values(const ValuesCall& call, int64_t begin, int64_t end, Scratch& scratch) {
   const FlushDenormals flush;
   const DesignCall& design = call.design;
   const int64_t stride = row_stride(design.columns), widest = row_stride(call.policies * call.horizons);
@@ -65,8 +65,8 @@ inline void path_values(const ValuesCall& call, Scratch& scratch) {
     slopes = arena.take(design.columns * widest);
     index = arena.take(kDesignExamples * widest);
   });
-  for (int64_t first = 0, count = 0, loaded = -1; first < design.count; first += count) {
-    const int64_t number = call.period[first], most = least<int64_t>(kDesignExamples, design.count - first);
+  for (int64_t first = begin, count = 0, loaded = -1; first < end; first += count) {
+    const int64_t number = call.period[first], most = least<int64_t>(kDesignExamples, end - first);
     for (count = 1; count < most && call.period[first + count] == number;) ++count;
     const PeriodRest& period = call.periods[number];
     const int later = call.horizons - period.later, outputs = call.policies * later, padded = round_up(outputs);
@@ -76,7 +76,7 @@ inline void path_values(const ValuesCall& call, Scratch& scratch) {
       }
       loaded = number;
       lay_out_regressors(design, first, static_cast<int>(count), tile, stride);
-      prefetch_inputs(design, first + count, least<int64_t>(kDesignExamples, design.count - first - count));
+      prefetch_inputs(design, first + count, least<int64_t>(kDesignExamples, end - first - count));
       product(static_cast<int>(count), outputs, design.columns, {tile, stride, 1}, {slopes, padded},
               [=, intercepts = period.coefficients, bounds = period.bounds](int64_t i, int c, Vec sum) DLTMLE_LAMBDA {
                 sum += load_first(intercepts + c, outputs - c);

@@ -20,6 +20,7 @@ constexpr std::align_val_t kCacheLine{64};
 constexpr int64_t kGroupTokens = 160;
 constexpr int64_t kChainChunk = 256;
 constexpr int64_t kExamplesOfAPart = 18432;
+constexpr int64_t kExamplesOfAThread = 1536;  // at the least, where nothing is summed over them
 // Tokens of all kinds that the stand-alone embedding finishes while they are in cache.
 constexpr int64_t kEmbeddedTokens = 512;
 
@@ -328,21 +329,42 @@ void run_bin_sums(const BinCall& call, int threads) {
 
 void run_design(const DesignCall& call, int threads) {
   const Kernels& set = kernels();
-  in_parts(call.count, threads,
-           [&](int64_t, int64_t begin, int64_t end) { set.design(call, begin, end, own_scratch()); });
+  in_slices(call.count, kExamplesOfAThread, threads,
+            [&](int64_t, int64_t begin, int64_t end) { set.design(call, begin, end, own_scratch()); });
 }
 
-void run_path_values(const ValuesCall& call) { kernels().path_values(call, own_scratch()); }
+void run_path_values(const ValuesCall& call, int threads) {
+  const Kernels& set = kernels();
+  const auto start_of_a_node = [&](int64_t i) {
+    while (0 < i && i < call.design.count && call.node[i] == call.node[i - 1]) ++i;
+    return i;
+  };
+  in_slices(call.design.count, kExamplesOfAThread, threads, [&](int64_t, int64_t begin, int64_t end) {
+    set.path_values(call, start_of_a_node(begin), start_of_a_node(end), own_scratch());
+  });
+}
+
+void run_fitted_means(const MeansCall& call, int threads) {
+  const Kernels& set = kernels();
+  PartSums sums(call.sums, call.columns, call.rows);
+  in_parts(call.rows, threads, [&](int64_t part, int64_t begin, int64_t end) {
+    MeansCall own = call;
+    own.sums = sums.of(part);
+    set.fitted_means(own, begin, end);
+  });
+  sums.finish();
+}
 
 void run_cross_products(const CrossCall& call, int threads) {
   const Kernels& set = kernels();
-  PartSums sums(call.sums, int64_t{call.columns} * call.columns, call.count);
+  const int64_t size = int64_t{call.responses} * call.columns;
+  PartSums sums(call.sums, size * call.columns, call.count), scores(call.scores, size, call.count);
   in_parts(call.count, threads, [&](int64_t part, int64_t begin, int64_t end) {
     CrossCall own = call;
-    own.sums = sums.of(part);
+    own.sums = sums.of(part), own.scores = scores.of(part);
     set.cross_products(own, begin, end, own_scratch());
   });
-  sums.finish();
+  sums.finish(), scores.finish();
 }
 
 void run_likelihood(const LikelihoodCall& call, int threads) {

@@ -21,7 +21,9 @@ void run_embed_codes_backward(const CodesCall& call, int64_t sets, int64_t vocab
 void run_add_norm(const NormCall& call, int64_t patients, int threads);
 void run_bin_sums(const BinCall& call, int threads);
 void run_design(const DesignCall& call, int threads);
-void run_path_values(const ValuesCall& call);
+// Examples of one node must be neighbours.
+void run_path_values(const ValuesCall& call, int threads);
+void run_fitted_means(const MeansCall& call, int threads);
 void run_cross_products(const CrossCall& call, int threads);
 void run_likelihood(const LikelihoodCall& call, int threads);
 // Overwrites the gradient, and returns the loss. `call.first` is 0, and `call.last` the number of tokens.

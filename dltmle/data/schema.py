@@ -241,7 +241,8 @@ def level_index(values: pl.Series, levels: list[Any]) -> Ints:
             .to_numpy()
         )
     numbers, grid = values.cast(pl.Float64).to_numpy(), np.array(levels)
-    nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, numbers)
+    cuts = (grid[1:] + grid[:-1]) / 2
+    nearest = (numbers > cuts).astype(np.int64) if len(cuts) == 1 else np.searchsorted(cuts, numbers)
     if (grid.take(nearest) == numbers).all():
         return nearest
     is_near = np.abs(numbers - grid[nearest]) <= 1e-9 * (1 + np.abs(grid[nearest]))

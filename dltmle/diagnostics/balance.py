@@ -12,8 +12,6 @@ and the strata's differences are averaged by size, under the sign of the largest
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 import polars as pl
 
@@ -22,10 +20,11 @@ from dltmle.diagnostics.grids import grid_table, ratio
 from dltmle.estimand.block import Block
 from dltmle.estimand.links import Weights
 from dltmle.inference.question import Question
+from dltmle.native import _cpu
 
 DECISIONS = ("starting", "going on")  # the first decision, and all later ones
 _MOST_STRATA = 8  # later levels share the last
-_CELLS_AT_ONCE, _LEAST_ROWS_AT_ONCE = 100_000, 500  # rows times features and strata, so that they stay in cache
+_CELLS_AT_ONCE = 40_000  # rows times strata, so that they stay in cache
 _NO_VARIANCE = 1e-9  # features are of about unit size
 
 
@@ -97,13 +96,12 @@ class BalanceSums:
         # By policy, period, stratum, followers or deviators, and feature. A last feature of 1 gives the groups' sizes.
         shape = (policies, len(decided), self._strata, 2, len(features) + 1)
         self._plain, self._squares, self._weighted = np.zeros((3, *shape))
-        self._rows_at_once = max(_LEAST_ROWS_AT_ONCE, _CELLS_AT_ONCE // (len(features) + 4 * self._strata))
+        self._rows_at_once = _CELLS_AT_ONCE // self._strata
 
     def add(self, block: Block, weights: list[Weights]) -> None:
-        in_order = np.concatenate(block.rows_by_period)
-        in_order = in_order[self._decided[block.period[in_order]]]
+        is_decided = self._decided[block.period]
         for policy, own in enumerate(weights):
-            rows = in_order[own.before[in_order] > 0]
+            rows = np.flatnonzero(is_decided & (own.before > 0))
             for first in range(0, len(rows), self._rows_at_once):
                 here = rows[first : first + self._rows_at_once]
                 counts = _by_stratum(block, policy, own, self._strata, here, own.before[here])
@@ -117,15 +115,13 @@ class BalanceSums:
                 self._add(block, policy, np.full(len(rows), age), rows, *counts)
 
     def _add(self, block: Block, policy: int, period: Ints, rows: Ints, plain: Floats, weighted: Floats) -> None:
-        """`period` has that of each row, and does not fall."""
-        baseline = block.baseline.take(block.patient[rows], 0)
-        features = np.hstack([baseline, block.covariates.take(rows, 0), np.ones((len(rows), 1))])
-        squares = features**2
-        for start, end in itertools.pairwise([*np.flatnonzero(np.diff(period, prepend=-1)), len(rows)]):
-            cell, own = (policy, period[start]), slice(start, end)
-            self._plain[cell] += plain[..., own] @ features[own]
-            self._squares[cell] += plain[..., own] @ squares[own]
-            self._weighted[cell] += weighted[..., own] @ features[own]
+        """With x a row's features and then 1, its period's sums gain  plain * x,  plain * x^2  and  weighted * x."""
+        groups = 2 * self._strata
+        plain, weighted = plain.reshape(groups, len(rows)), weighted.reshape(groups, len(rows))
+        sums = [own[policy].reshape(len(self._decided), groups, -1) for own in self.sums]
+        _cpu.balance_sums(
+            (block.baseline, block.patient[rows]), (block.covariates, rows), period, plain, weighted, sums
+        )
 
     @property
     def sums(self) -> list[Floats]:

@@ -16,6 +16,7 @@ from dltmle.estimand.paths import Paths
 from dltmle.estimand.trials import Stride
 from dltmle.inference.question import Question
 from dltmle.inference.support import Support
+from dltmle.native import _cpu
 
 # "Mass" is sampling weight, "weight" that times the bounded cumulative weight, and "ended" an event of any kind.
 # Those who are "blank" go on past the period, but have no outcome in it.
@@ -119,9 +120,12 @@ class FollowerSums:
         squares = {f"{name}_squared": sums[name] ** 2 for name in ("weight", "seen_weight", "event_weight")}
         terms = sums | squares | {"followers": sums["trials"] > 0, "seen": sums["seen"] > 0}
         shape = self.largest[:, policy].shape
-        cell, by_cell = group * shape[1] + period, np.zeros(shape[0] * shape[1])
-        for name, total in self._sums.items():
-            total[:, policy] += np.bincount(cell, terms[name], len(by_cell)).reshape(shape)
+        cell, by_cell = group.astype(np.int64) * shape[1] + period, np.zeros(shape[0] * shape[1])
+        columns = [
+            np.ascontiguousarray(terms[name], bool if terms[name].dtype == bool else float) for name in self._sums
+        ]
+        for total, more in zip(self.sums, _cpu.sums_by_cell(columns, cell, len(by_cell)), strict=True):
+            total[:, policy] += more.reshape(shape)
         np.maximum.at(by_cell, cell, largest)
         self.largest[:, policy] = np.maximum(self.largest[:, policy], by_cell.reshape(shape))
 

@@ -9,11 +9,24 @@ from dltmle.native import _cpu
 from dltmle.runtime.threads import own_threads
 
 
-def weighted_products(table: Floats, weight: Floats) -> Floats:
-    """The float64 sum over rows of weight * x x', for a table of (regressors, rows) in either order in memory."""
+def products_and_scores(table: Floats, weight: Floats, residual: Floats | None) -> tuple[Floats, Floats]:
+    """For each response, the float64 sums over rows of weight * x x', and of residual * x.
+
+    The table is (regressors, rows), in either order in memory, and the others are (responses, rows).
+    """
     by_example = table.flags.f_contiguous
-    x = np.ascontiguousarray(table.T if by_example else table, np.float32)
-    return definite(_cpu.cross_products(x, np.ascontiguousarray(weight, np.float32), by_example, own_threads()))
+    x, weight = (np.ascontiguousarray(own, np.float32) for own in (table.T if by_example else table, weight))
+    residual = None if residual is None else np.ascontiguousarray(residual, np.float32)
+    products, scores = _cpu.cross_products(x, weight, residual, by_example, own_threads())
+    for own in products:
+        definite(own)
+    return products, scores
+
+
+def weighted_products(table: Floats, weight: Floats) -> Floats:
+    """The first of those, for one response."""
+    products: Floats = products_and_scores(table, weight[None], None)[0][0]
+    return products
 
 
 def definite(products: Floats) -> Floats:

@@ -83,9 +83,12 @@ void replay_regressions() {
   }
   const std::vector<float> weights(kExamples, 0.3f);
   for (bool by_example : {false, true}) {
-    std::vector<double> sums(kColumns * kColumns);
-    run_cross_products({kExamples, kColumns, by_example, regressors.data(), weights.data(), sums.data()}, 2);
-    print(sums);
+    const std::vector<float> both(2 * kExamples, 0.3f);
+    std::vector<double> sums(2 * kColumns * kColumns), scores(2 * kColumns);
+    run_cross_products(
+        {kExamples, kColumns, 2, by_example, regressors.data(), both.data(), values.data(), sums.data(), scores.data()},
+        2);
+    print(sums), print(scores);
   }
   std::vector<float> index(kExamples);
   std::vector<double> totals(kTotals), score(kColumns), information(kColumns * kColumns);
@@ -102,6 +105,19 @@ void replay_regressions() {
   const int64_t offsets[] = {0, 1, 30, kExamples};
   kernels().fading_sums({kExamples, kWidth, values.data(), regressors.data()}, offsets, 3, 0.7f, 0.6f);
   print(regressors);
+
+  std::vector<double> means(kWidth);
+  run_fitted_means({kExamples, kWidth, values.data(), coefficients.data(), weights.data(), false, means.data()}, 2);
+  std::vector<float> ranges(2 * kWidth);
+  kernels().column_ranges({kExamples, kWidth, values.data(), ranges.data()});
+  print(means), print(ranges);
+
+  const std::vector<int64_t> period(kExamples);
+  const std::vector<double> counts(kExamples, 0.5);
+  std::vector<double> sums(kColumns + 1), squares(sums), weighted(sums);
+  kernels().balance_sums({kExamples, 1, inputs, inputs, period.data(), counts.data(), counts.data(), sums.data(),
+                          squares.data(), weighted.data()});
+  print(sums), print(squares), print(weighted);
 }
 
 // Q and U in two periods, of which the last has no later horizon.
@@ -122,7 +138,8 @@ void replay_values() {
     std::vector<float> logits(kExamples * kPolicies * kHorizons);
     const DesignCall design{kExamples, 1, kWidth, 0, &run, nullptr, nullptr};
     run_path_values({design, node.data(), period.data(), outcome, outcome, periods, false, true, false, 0.25f,
-                     kPolicies, kHorizons, shares.data(), false, logits.data()});
+                     kPolicies, kHorizons, shares.data(), false, logits.data()},
+                    2);
     print(logits);
   }
 }

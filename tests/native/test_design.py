@@ -57,12 +57,38 @@ def test_the_matrix_and_its_products_are_numpys(instruction_set, examples):
 )
 def test_cross_products_are_numpys(instruction_set, examples, columns):
     rng = np.random.default_rng(examples)
-    x, weight = rng.standard_normal((examples, columns), np.float32), rng.random(examples, np.float32)
-    weight[::5] = 0
-    exact = x.T.astype(float) * weight @ x
-    error_of_numpy = np.abs(x.T * weight @ x - exact).max()
-    for found in (_cpu.cross_products(x, weight, True, 3), _cpu.cross_products(x.T.copy(), weight, False, 3)):
-        np.testing.assert_allclose(found, exact, 2e-7, 2 * error_of_numpy + 1e-5)
+    x, weight = rng.standard_normal((examples, columns), np.float32), rng.random((3, examples), np.float32)
+    weight[:, ::5], residual = 0, rng.standard_normal((3, examples), np.float32)
+
+    def by_formula(dtype):
+        return np.array([x.T.astype(dtype) * own @ x for own in weight]), residual.astype(dtype) @ x
+
+    for table, by_example in ((x, True), (x.T.copy(), False)):
+        found = _cpu.cross_products(table, weight, residual, by_example, 3)
+        for own, exact, plain in zip(found, by_formula(float), by_formula(np.float32), strict=True):
+            np.testing.assert_allclose(own, exact, 2e-7, 2 * np.abs(plain - exact).max() + 1e-5)
+        products, scores = _cpu.cross_products(table, weight[1:], None, by_example, 1)
+        assert (products == found[0][1:]).all() and not scores.any()
+
+
+@pytest.mark.parametrize("scale", [LOGISTIC, STRAIGHT], ids=["logistic", "straight"])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (3, 0), (63, 15), (64, 16), (65, 17), (40_000, 3)])
+def test_a_tables_fitted_means_and_ranges_are_numpys(instruction_set, rows, columns, scale):
+    rng = np.random.default_rng(rows)
+    index, intercept = (9 * rng.standard_normal(shape, np.float32) for shape in [(rows, columns), columns])
+    weight = rng.random(rows, np.float32) / rows
+    found = _cpu.fitted_means(index, intercept, weight, scale is STRAIGHT, 3)
+    np.testing.assert_allclose(
+        found, weight @ scale.mean(index.astype(float) + intercept), 2e-6, 1e-6 * (scale is STRAIGHT)
+    )
+    assert (found == _cpu.fitted_means(index, intercept, weight, scale is STRAIGHT, 1)).all()
+    np.testing.assert_array_equal(_cpu.column_ranges(index), [index.min(0), index.max(0)])
+
+
+def test_threads_change_no_bit_of_a_design():
+    design = drawn(5000, rng := np.random.default_rng(0))
+    for beta in (None, *[rng.standard_normal((design.columns, own), np.float32) for own in (1, 5)]):
+        assert (_cpu.design(design.parts, 5000, beta, 3) == _cpu.design(design.parts, 5000, beta, 1)).all()
 
 
 @pytest.mark.parametrize("examples", [slice(None), slice(1, None, 7), np.array([4, 4, 0]), np.zeros(0, int)], ids=str)
@@ -144,7 +170,14 @@ def test_wrong_arguments_raise():
     with pytest.raises(ValueError):  # the same places, which suit the first table and not the second
         Design(4, [Regressors([Inputs(values, at), Inputs(values[:3], at)])]).matrix()
     with pytest.raises(ValueError):
-        _cpu.cross_products(values, np.ones(4, np.float32), False, 1)
+        _cpu.cross_products(values, np.ones((1, 4), np.float32), None, False, 1)
+    with pytest.raises(ValueError):
+        _cpu.cross_products(values, np.ones((2, 4), np.float32), np.ones((1, 4), np.float32), True, 1)
+    for intercept, weight in [(2, 4), (3, 3)]:
+        with pytest.raises(ValueError):
+            _cpu.fitted_means(values, np.ones(intercept, np.float32), np.ones(weight, np.float32), False, 1)
+    with pytest.raises(ValueError):
+        _cpu.column_ranges(values[:0])
     for wrong in [Inputs(values, at + 1), Inputs(values, at - 1), Inputs(values, at[:3]), Inputs(values[:, :2], at)]:
         for part in (Regressors([wrong]), Regressors([Inputs(values, at)], [wrong])):
             with pytest.raises(ValueError):

@@ -83,7 +83,7 @@ KINDS = [
 def test_the_values_are_numpys(instruction_set, horizons, examples, kind):
     design, request, logits = drawn(horizons, examples, **kind)
     expected = plainly(design, request, logits)
-    _cpu.path_values(design.parts, request, logits)
+    _cpu.path_values(design.parts, request, logits, 1)
     np.testing.assert_array_equal(logits == UNTOUCHED, expected == UNTOUCHED)
     # Float32 holds a small chance to a few parts in a million, and one near 1 to the same difference.
     np.testing.assert_allclose(expit(logits.astype(float)), expit(expected), rtol=2e-5, atol=2e-6 * request.straight)
@@ -94,14 +94,23 @@ def test_the_averages_over_actions_are_numpys(instruction_set, kind):
     design, request, values = drawn(17, 110, averages=True, node=np.arange(110) // 3, **kind)
     values[:] = 0
     expected = plainly(design, request, values)
-    _cpu.path_values(design.parts, request, values)
+    _cpu.path_values(design.parts, request, values, 1)
     np.testing.assert_allclose(values, expected, rtol=2e-5, atol=2e-6 * request.straight)
+
+
+@pytest.mark.parametrize("of_a_node", [7, 4000])
+def test_threads_share_no_node_and_change_no_bit(instruction_set, of_a_node):
+    design, request, one = drawn(5, 7000, averages=True, node=np.arange(7000) // of_a_node)
+    one[:] = 0
+    _cpu.path_values(design.parts, request, many := one.copy(), 4)
+    _cpu.path_values(design.parts, request, one, 1)
+    assert one.any() and (one == many).all()
 
 
 def test_a_coefficient_that_is_no_number_is_not_hidden(instruction_set):
     design, request, logits = drawn(5, 10, share=np.ones((10, POLICIES), np.float32))
     request.periods[0][2][:] = np.nan
-    _cpu.path_values(design.parts, request, logits)
+    _cpu.path_values(design.parts, request, logits, 1)
     assert np.isnan(logits[request.node[0], 0]).all()
 
 
@@ -119,4 +128,4 @@ def test_a_coefficient_that_is_no_number_is_not_hidden(instruction_set):
 def test_what_would_leave_an_array_is_refused(fields, message):
     design, request, logits = drawn(5, 2, **fields)
     with pytest.raises(ValueError, match=message):
-        _cpu.path_values(design.parts, request, logits)
+        _cpu.path_values(design.parts, request, logits, 1)

@@ -14,7 +14,9 @@ from dltmle.learners.linear.path import Pooled
 from dltmle.learners.linear.terms import Terms
 from dltmle.learners.linear.values import Rest, Values, fitted_together
 from dltmle.learners.protocol import PredictMechanisms
-from dltmle.learners.scales import Logistic
+from dltmle.learners.scales import Logistic, Straight
+from dltmle.native import _cpu
+from dltmle.runtime.threads import own_threads
 
 _COST_OF_FREEDOM = 1.4  # of each degree, in generalized cross-validation, which at 1 tends to smooth too little
 _PENALTIES = 10.0 ** np.arange(-2, 5.1, 0.5)
@@ -23,6 +25,11 @@ _ROWS_IN_CACHE = 2048
 
 def _stretches(rows: int) -> list[slice]:
     return [slice(first, first + _ROWS_IN_CACHE) for first in range(0, rows, _ROWS_IN_CACHE)]
+
+
+def _fitted_means(linear: Floats, intercept: Floats, weight: Floats, scale: Logistic) -> Floats:
+    """`weight @ scale.mean(linear + intercept)`"""
+    return _cpu.fitted_means(linear, intercept, weight, isinstance(scale, Straight), own_threads())
 
 
 def _ridge(x: Floats, target: Floats, weight: Floats, scale: Logistic) -> tuple[Floats, Floats]:
@@ -45,13 +52,8 @@ def _ridge(x: Floats, target: Floats, weight: Floats, scale: Logistic) -> tuple[
     slopes = (basis @ (inverse[np.argmin(residual.clip(1e-12) / spare**2)][:, None] * rotated)).astype(np.float32)
     intercept, linear, wanted = y_mean - x_mean @ slopes, x @ slopes, scale.index(weight @ target)
     for _ in range(3):
-        means = [weight[rows] @ scale.mean(linear[rows] + intercept) for rows in _stretches(len(x))]
-        intercept += wanted - scale.index(np.sum(means, axis=0))
+        intercept += wanted - scale.index(_fitted_means(linear, intercept, weight, scale))
     return intercept, slopes
-
-
-def _range(values: Floats) -> Floats:
-    return np.array([values.min(0), values.max(0)], np.float32)
 
 
 def _regress_next_values(
@@ -71,10 +73,10 @@ def _regress_next_values(
             rows, targets = going_on[counted], next_values[:, group][counted]
         if not len(rows):
             continue
-        targets = targets.reshape(len(rows), -1)
+        targets = np.ascontiguousarray(targets).reshape(len(rows), -1)
         fitted = np.vstack(_ridge(values.after_outcome(group[0], rows).matrix(), targets, block.mass[rows], scale))
         coefficients[:, group] = fitted.reshape(1 + terms, len(group), -1)
-        bounds[:, group] = scale.index(_range(targets)).reshape(2, len(group), -1)
+        bounds[:, group] = scale.index(_cpu.column_ranges(targets)).reshape(2, len(group), -1)
     return Rest(coefficients.reshape(1 + terms, -1), bounds.reshape(2, -1) if len(going_on) else None)
 
 
@@ -89,7 +91,9 @@ class RestFit:
         if before := self._rows.get(period, 0):
             earlier, share = self.periods[period], rows / (before + rows)
             bounds = np.vstack([own.bounds for own in (earlier, rest) if own.bounds is not None])
-            rest = Rest(earlier.coefficients + share * (rest.coefficients - earlier.coefficients), _range(bounds))
+            rest = Rest(
+                earlier.coefficients + share * (rest.coefficients - earlier.coefficients), _cpu.column_ranges(bounds)
+            )
         self.periods[period], self._rows[period] = rest, before + rows
 
     def add(self, terms: Terms, pooled: Pooled, mechanisms: PredictMechanisms | None) -> None:

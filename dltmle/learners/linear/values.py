@@ -28,6 +28,7 @@ from dltmle.estimand.block import Block
 from dltmle.learners.design import Design, Inputs, Regressors
 from dltmle.learners.linear.terms import Terms
 from dltmle.native import _cpu
+from dltmle.runtime.threads import own_threads
 
 _PATIENTS_IN_CACHE = 256
 
@@ -70,7 +71,7 @@ class Request:
     straight: bool
     survival: bool
     competing_value: float
-    node: Ints  # (examples,)
+    node: Ints  # (examples,). Those of one node must be neighbours, or threads would write to it at once.
     period: Ints  # (examples,) into `periods`
     share: Floats  # (examples, policies). Where it is zero nothing is written.
     outcome: Floats | None = None  # (examples,)
@@ -112,7 +113,7 @@ class Values:
     def _write_q(self, candidates: Ints, request: Request, out: Floats) -> None:
         outcome, competing = self._outcomes.mean[candidates], self._outcomes.competing
         request = replace(request, outcome=outcome, competing=None if competing is None else competing[candidates])
-        _cpu.path_values(self._design(candidates, outcome).parts, request, out)
+        _cpu.path_values(self._design(candidates, outcome).parts, request, out, own_threads())
 
     def of_policies(self, rows: Ints, period: int, rest: Rest | None, probabilities: list[Floats]) -> Floats:
         """V = the sum over actions of (the policy's probability) * Q, for these rows of one period.
@@ -145,5 +146,5 @@ class Values:
             rows = candidates[candidates < block.rows]
             share = wanted.take(rows, 0) & np.isin(policies, group)
             request = self._request(periods, block.after_outcome(rows), block.period[rows], share)
-            _cpu.path_values(self.after_outcome(group[0], rows).parts, request, logits)
+            _cpu.path_values(self.after_outcome(group[0], rows).parts, request, logits, own_threads())
         return logits

@@ -78,22 +78,31 @@ def _binned(reader: Reader, signal: Signal) -> Binned | None:
     return Binned(signal, low, width, _cpu.put_in_bins(values, low, 1 / width))
 
 
+@dataclass(frozen=True)
 class Scan:
-    """What is unexplained, within the rows where a `parent` term is not zero, laid out for the kernel."""
+    """What is unexplained in some rows, laid out for the kernel: for a few responses at a time, residuals and then information."""
 
-    def __init__(self, unexplained: Unexplained, parent: Floats | None = None) -> None:
-        residual, information = unexplained.residual, unexplained.information
-        self.rows = np.arange(residual.shape[1])
-        if parent is not None:
-            self.rows = np.flatnonzero(parent)
-            within = parent[self.rows]
-            residual, information = residual[:, self.rows] * within, information[:, self.rows] * within**2
-        self.numbers = []
-        for first in range(0, len(residual), _RESPONSES):
-            numbers, count = np.zeros((len(self.rows), 2 * _RESPONSES), np.float32), len(residual[first:][:_RESPONSES])
-            numbers[:, :count] = residual[first : first + count].T
-            numbers[:, _RESPONSES : _RESPONSES + count] = information[first : first + count].T
-            self.numbers.append(numbers)
+    rows: Ints
+    numbers: list[Floats]
+
+    @staticmethod
+    def of(unexplained: Unexplained) -> Scan:
+        (responses, rows), tables = unexplained.residual.shape, []
+        for first in range(0, responses, _RESPONSES):
+            columns = np.zeros((2, _RESPONSES, rows), np.float32)
+            own, count = slice(first, first + _RESPONSES), min(_RESPONSES, responses - first)
+            columns[0, :count], columns[1, :count] = unexplained.residual[own], unexplained.information[own]
+            tables.append(np.ascontiguousarray(columns.reshape(2 * _RESPONSES, rows).T))
+        return Scan(np.arange(rows), tables)
+
+    def within(self, parent: Floats) -> Scan:
+        """Of products with a `parent` term, from the scan of all rows. It leaves out those where the parent is zero."""
+        rows = np.flatnonzero(parent)
+        tables, factor = [own.take(rows, 0) for own in self.numbers], parent[rows, None]
+        for own in tables if (factor != 1).any() else ():
+            own[:, :_RESPONSES] *= factor
+            own[:, _RESPONSES:] *= factor**2
+        return Scan(rows, tables)
 
     def leads(self, signals: list[Binned]) -> list[Lead]:
         if not signals:

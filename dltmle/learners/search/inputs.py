@@ -61,5 +61,5 @@ def network_inputs(reader: Reader, leads: list[Lead], unexplained: Unexplained) 
         best = max(leads, key=_promise)
         inputs += _coded(reader, best, unexplained)
         unexplained = _without(best, unexplained)
-        leads = Scan(unexplained).leads([lead.binned for lead in leads if lead is not best])
+        leads = Scan.of(unexplained).leads([lead.binned for lead in leads if lead is not best])
     return inputs

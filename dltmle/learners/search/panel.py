@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from dltmle.arrays import Floats
 from dltmle.learners.search.signals import Reader, Signal, from_document, to_document
+from dltmle.native import _cpu
+from dltmle.runtime.threads import over_rows
 
 _LEAST_SCALE, _LARGEST = 0.12, 8.0  # a rare finding would turn huge if it were divided by its own small spread
 
@@ -21,16 +21,18 @@ class Panel:
 
     @staticmethod
     def of(reader: Reader, signals: list[Signal]) -> Panel:
-        table = reader.table(distinct := tuple(dict.fromkeys(signals)))
-        centres, scales = table.mean(1, dtype=float), table.std(1, dtype=float).clip(_LEAST_SCALE)
-        return Panel(distinct, tuple(centres.tolist()), tuple(scales.tolist()))
+        def centre_and_scale(signal: Signal) -> tuple[float, float]:
+            values = reader(signal)
+            return float(values.mean(dtype=float)), max(float(values.std(dtype=float)), _LEAST_SCALE)
+
+        distinct = tuple(dict.fromkeys(signals))
+        found = over_rows(centre_and_scale, distinct, reader.rows)
+        return Panel(distinct, tuple(centre for centre, _ in found), tuple(scale for _, scale in found))
 
     def values(self, reader: Reader) -> Floats:
         """(rows, signals)"""
-        table = reader.table(self.signals)
-        table -= np.array(self.centres, np.float32)[:, None]
-        table /= np.array(self.scales, np.float32)[:, None]
-        return np.ascontiguousarray(table.clip(-_LARGEST, _LARGEST).T)
+        scaling = zip(over_rows(reader, self.signals, reader.rows), self.centres, self.scales, strict=True)
+        return _cpu.features([(values, centre, scale, _LARGEST) for values, centre, scale in scaling], reader.rows)
 
     def document(self) -> list[Any]:
         document: list[Any] = to_document((self.signals, self.centres, self.scales))

@@ -14,7 +14,7 @@ from dltmle.arrays import Floats
 from dltmle.data.schema import FEW_LEVELS
 from dltmle.estimand.block import Block
 from dltmle.estimand.features import brief_action_features
-from dltmle.learners.products import weighted_products
+from dltmle.learners.products import products_and_scores
 from dltmle.learners.search.responses import Response
 from dltmle.runtime.threads import over_rows
 
@@ -77,8 +77,9 @@ def _newton(response: Response, beta: Floats, ridge: Floats, table: Floats) -> t
 
     residual, curvature, dispersion = unexplained()
     for _ in range(12):
-        score = table @ residual - ridge * beta
-        move = np.linalg.solve(weighted_products(table, curvature) + np.diag(ridge), score)
+        (information,), (score,) = products_and_scores(table, curvature[None], residual[None])
+        score -= ridge * beta
+        move = np.linalg.solve(information + np.diag(ridge), score)
         shift, rate = move.astype(np.float32) @ table, 1.0
         if np.abs(shift).max() > 1:
             start = (weight * scale.loss(index, y)).sum(dtype=float) + dispersion * ridge @ beta**2 / 2

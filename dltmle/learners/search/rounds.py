@@ -47,7 +47,7 @@ def plain_features(block: Block, reader: Reader, responses: list[Response], feat
     if len(features) <= _PLAIN_FEATURES:
         return features
     unexplained = Regressions(block, responses, reader.table([])).unexplained
-    leads = Bank(reader).leads(Scan(unexplained), features)[:_PLAIN_FEATURES]
+    leads = Bank(reader).leads(Scan.of(unexplained), features)[:_PLAIN_FEATURES]
     return [own for lead in leads if isinstance(own := lead.binned.signal, Column)]
 
 
@@ -77,15 +77,15 @@ class Search:
 
     def run(self) -> list[Signal]:
         for _ in range(_MOST_ROUNDS):
-            gain = self._take_best(self._candidates(self.leads()))
+            scan = Scan.of(self.regressions.unexplained)
+            gain = self._take_best(self._candidates(scan))
             self.evidence += gain
             if gain < _LEAST_GAIN and not self._new_parents():
                 break
         return self.terms
 
-    def leads(self) -> list[Lead]:
+    def leads(self, scan: Scan) -> list[Lead]:
         """What the signals show of all that the terms so far leave unexplained."""
-        scan = Scan(self.regressions.unexplained)
         if self.bank.kept:
             return self.bank.leads(scan, self._further_signals())
         self.bank.leads(scan, [*self.plain, *self.reader.columns("period")], favoured=True)
@@ -147,12 +147,12 @@ class Search:
         every = [*self._treated_or_not(), *[parent for term in self.terms for parent in proposals.parents_of(term)]]
         return [own for own in dict.fromkeys(every) if _outline(own) not in self._scanned_parents][:_PARENTS]
 
-    def _candidates(self, leads: list[Lead]) -> list[Signal]:
+    def _candidates(self, scan: Scan) -> list[Signal]:
         reader, unexplained = self.reader, self.regressions.unexplained
-        candidates = [term for lead in _strongest(leads, _LEADS) for term in lead.terms(both_sides=False)]
+        candidates = [term for lead in _strongest(self.leads(scan), _LEADS) for term in lead.terms(both_sides=False)]
 
         def leads_within(parent: Signal) -> list[tuple[Lead, Signal]]:
-            return [(lead, parent) for lead in _strongest(Scan(unexplained, reader(parent)).leads(self.bank.kept), 2)]
+            return [(lead, parent) for lead in _strongest(scan.within(reader(parent)).leads(self.bank.kept), 2)]
 
         parents = self._new_parents()
         self._scanned_parents.update(map(_outline, parents))

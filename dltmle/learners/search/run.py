@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from dltmle.estimand.block import Block
 from dltmle.learners.scales import Logistic
+from dltmle.learners.search.bank import Scan
 from dltmle.learners.search.dependence import discounted
 from dltmle.learners.search.inputs import network_inputs
 from dltmle.learners.search.panel import Panel
@@ -71,6 +72,7 @@ def search_history(
     terms = search.run() if searches else []
     underlying, inputs = _underlying(terms), list[Signal]()
     if screens:
-        inputs = [*terms, *underlying, *network_inputs(reader, search.leads(), search.regressions.unexplained)]
+        unexplained = search.regressions.unexplained
+        inputs = [*terms, *underlying, *network_inputs(reader, search.leads(Scan.of(unexplained)), unexplained)]
     panels = [Panel.of(reader, signals) for signals in (terms, underlying, inputs)]
     return Findings(items, left_out, scores, panels[0], panels[1], panels[2], search.evidence)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dltmle.arrays import Floats
-from dltmle.learners.products import weighted_products
+from dltmle.learners.products import products_and_scores
 from dltmle.learners.search.regressions import RIDGE, Regressions
 from dltmle.learners.search.signals import Column, Least, Product, Ramp, Signal, Step, Sum, Summary, factors_of, walk
 
@@ -75,8 +75,8 @@ def _best_move(
 def choose(regressions: Regressions, table: Floats, costs: Floats) -> Choice:
     """`table` is (regressors, rows): the base, the terms that are in the regressions now, and then others."""
     base, fitted, unexplained = len(regressions.base), regressions.coefficients.shape[1], regressions.unexplained
-    products = np.array([weighted_products(table, information) for information in unexplained.information])
-    pull = np.einsum("rij,rj->ri", products[:, :, :fitted], regressions.coefficients) + unexplained.residual @ table.T
+    products, scores = products_and_scores(table, unexplained.information, unexplained.residual)
+    pull = np.einsum("rij,rj->ri", products[:, :, :fitted], regressions.coefficients) + scores
     products += regressions.ridge_of(len(table))[:, :, None] * np.eye(len(table))
 
     # The base is always in, so it is taken out of the terms once and for all.

@@ -22,8 +22,11 @@ from dltmle.data.readers.sources import Source, reading
 from dltmle.data.readers.table import HEADER_SEARCH_ROWS, Request, Table, account_for_title, find_header
 from dltmle.errors import DataError, counted
 from dltmle.runtime.team import Team
+from dltmle.runtime.threads import in_waves
 
-CHUNK = 1 << 24  # characters
+# Characters. A few million stay in cache, but each column of a chunk has a cost of its own, so a wide table takes more.
+CHUNK, _COLUMNS_OF_A_CHUNK, _MOST_CHUNKS_AS_ONE = 1 << 22, 50, 4
+_MOST_PARSERS = 3  # one thread decodes the text, and cannot feed more
 _DELIMITERS = ",;\t| "
 _NOTHING = ' \t\x1a"'  # what a line may hold, beside delimiters, and still be empty
 # Bytes that are not UTF-8 are first decoded as lone surrogates, and then taken for Windows-1252.
@@ -63,7 +66,7 @@ class _Text:
         self.encoding = self.declared or _guess_encoding(source.head(4096))
         self.beyond_utf8 = False
 
-    def chunks(self, skip: int = 0, place: int | None = None) -> Iterator[tuple[int | None, str]]:
+    def chunks(self, size: int, skip: int = 0, place: int | None = None) -> Iterator[tuple[int | None, str]]:
         """Runs of whole lines, after the first `skip`, or from a `place`. Each comes with its own, in a file of UTF-8."""
         has_places = self.source.path and codecs.lookup(self.encoding).name.startswith("utf-8")
         lenient = self.encoding == "utf-8-sig" and not self.declared
@@ -77,7 +80,7 @@ class _Text:
                     text.readline()
                 while True:
                     place = text.tell() if has_places else None
-                    if not (chunk := text.read(CHUNK)):
+                    if not (chunk := text.read(size)):
                         return
                     rest = text.readline(1 << 26)
                     if len(rest) == 1 << 26:
@@ -92,7 +95,7 @@ class _Text:
             ) from error
 
     def lines(self) -> Iterator[str]:
-        return (line for _, chunk in self.chunks() for line in io.StringIO(chunk))
+        return (line for _, chunk in self.chunks(CHUNK) for line in io.StringIO(chunk))
 
 
 def _headers(lines: list[str], request: Request) -> Iterator[_Header]:
@@ -139,28 +142,36 @@ class _Body:
     header: _Header
     width: int
     complaints: Complaints
+    threads: int
+
+    @property
+    def _size(self) -> int:
+        return CHUNK * min(1 + self.width // _COLUMNS_OF_A_CHUNK, _MOST_CHUNKS_AS_ONE)
 
     def _chunks(self) -> Iterator[str]:
-        return (chunk for _, chunk in self.text.chunks(self.header.line))
+        return (chunk for _, chunk in self.text.chunks(self._size, self.header.line))
 
     def _some_chunks(self, extents: list[_Extent], wanted: range) -> Iterator[str]:
         if not wanted or (place := extents[wanted.start].place) is None:
             return itertools.islice(self._chunks(), wanted.start, wanted.stop)
-        return (chunk for _, chunk in itertools.islice(self.text.chunks(place=place), len(wanted)))
+        return (chunk for _, chunk in itertools.islice(self.text.chunks(self._size, place=place), len(wanted)))
 
     def _mender(self) -> QuoteMender:
         return QuoteMender(self.header.delimiter, self.width, self.complaints)
 
     def extents(self) -> list[_Extent]:
-        return [_Extent(place, chunk.count("\n")) for place, chunk in self.text.chunks(self.header.line)]
+        return [_Extent(place, chunk.count("\n")) for place, chunk in self.text.chunks(self._size, self.header.line)]
 
     def read(self, positions: list[int]) -> Iterator[pl.DataFrame]:
         return self._batches(self._mender().mended(self._chunks(), self.header.line + 1), positions)
 
     def _batches(self, numbered: Iterable[tuple[int, str]], positions: list[int]) -> Iterator[pl.DataFrame]:
-        for first_line, chunk in numbered:
-            if chunk.strip("\n"):
-                yield _parse(chunk, first_line, self.header, self.width, positions, self.text.source.name)
+        jobs = (
+            partial(_parse, chunk, first_line, self.header, self.width, positions, self.text.source.name)
+            for first_line, chunk in numbered
+            if chunk.lstrip("\n")
+        )
+        return in_waves(jobs, min(self.threads // 2, _MOST_PARSERS) or 1)  # the others take the batches
 
     def _rows_in(self, chunk: str, lines: int) -> int | None:
         """None unless each line stands on its own. Which of those with nothing in them are rows is left to the parser."""
@@ -234,7 +245,7 @@ def read_delimited(source: Source, request: Request) -> Table:
     if header.merit[0]:
         account_for_title(header.rows, header.index, request.complaints)
     columns = _column_names(header, request)
-    body = _Body(text, header, len(columns), request.complaints)
+    body = _Body(text, header, len(columns), request.complaints, request.threads)
     extents = body.extents()
     if text.beyond_utf8:
         request.complaints.say(

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import _thread
 import bisect
 import mmap
+import sys
 import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +19,7 @@ from numpy.typing import NDArray
 from dltmle.runtime.files import explained
 
 _MOST_FILES = 4  # of one `Spill`
+_SLOW_TO_CLOSE = 1 << 28  # bytes. The system takes a tenth of a second to free a gigabyte, which nobody need wait for.
 
 
 def _whole_pages(size: int) -> int:
@@ -55,8 +59,13 @@ class _File:
         self._end = 0
 
     def __del__(self) -> None:
-        if hasattr(self, "file"):
-            self.file.close()
+        if not hasattr(self, "file"):
+            return
+        if self._end > _SLOW_TO_CLOSE and not sys.is_finalizing():
+            with suppress(RuntimeError):  # `threading` takes locks, which the collector may have interrupted
+                _thread.start_new_thread(self.file.close, ())
+                return
+        self.file.close()
 
     def _add_hole(self, start: int, end: int) -> None:
         at = bisect.bisect(self._holes, (start, end))

@@ -72,6 +72,14 @@ def test_scratch_space_is_used_again_and_never_while_it_is_read(steps):
     assert os.fstat(only.file.fileno()).st_size == size
 
 
+def test_a_large_scratch_file_is_closed_though_nobody_waits_for_that(monkeypatch):
+    monkeypatch.setattr("dltmle.runtime.scratch._SLOW_TO_CLOSE", 0)
+    file = Spill().put(bytes(10))._home.file
+    for _ in range(6000):
+        time.sleep(0 if file.closed else 0.01)
+    assert file.closed
+
+
 def test_threads_that_write_scratch_at_once_get_their_own_bytes_back_from_a_few_files():
     spill = Spill()
     contents = [bytes([number]) * (300_000 + number) for number in range(64)]
@@ -183,6 +191,18 @@ def test_parquet_that_is_decoded_on_many_threads_gives_the_same_cohort(large, mo
     roles = Roles(**read(registry())._schema.options)
     one, many = (dltmle.Cohort._read(path, roles, Crew(threads), lambda _: None) for threads in (1, 4))
     assert one._schema == many._schema
+
+
+def test_text_that_is_parsed_on_many_threads_gives_the_same_cohort_or_the_same_refusal(large, monkeypatch, tmp_path):
+    untidy().write_csv(path := tmp_path / "visits.csv")
+    monkeypatch.setattr("dltmle.data.readers.delimited.CHUNK", 2000)
+    roles = Roles(**read(registry())._schema.options)
+    one, many = (dltmle.Cohort._read(path, roles, Crew(threads)) for threads in (1, 6))
+    assert one._schema == many._schema
+    lines = path.read_text().splitlines()
+    path.write_text("\n".join([*lines[:900], "1,2", *lines[900:950], "1,2,3", *lines[950:]]))
+    with pytest.raises(dltmle.InputError, match="line 901 has 2 fields"):
+        dltmle.Cohort._read(path, roles, Crew(6))
 
 
 def test_long_stages_say_how_much_time_is_left(large, monkeypatch, capsys):

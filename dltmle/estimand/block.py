@@ -128,6 +128,20 @@ class Block(Paths):
             meets={policy: by_row(own) for policy, own in self.meets.items()},
         )
 
+    def with_branches(self, wanted: Flags | None = None) -> tuple[Block, Ints]:
+        """The block with only the `wanted` among its candidates, and those that some label is predicted at.
+
+        Also each node's place there. For one that is left out that is some other node's.
+        """
+        kept = np.zeros(self.candidates, bool) if wanted is None else wanted.copy()
+        kept[: self.rows] = True
+        for nodes in (*[own.node for own in self.examples.values()], *map(self.regressed, self.meets)):
+            kept[nodes] = True
+        candidates, place = np.flatnonzero(kept), np.append(kept, np.ones(self.nodes - len(kept), bool)).cumsum() - 1
+        options = np.where((self.options >= 0) & kept[self.options], place[self.options], -1)
+        action = self.action.take(candidates, 0)
+        return replace(self, candidate_row=self.candidate_row[candidates], action=action, options=options), place
+
     def regressed(self, policy: int) -> Ints:
         """(rows,): the candidate whose Q is the mean of each row's next value. It is the row itself, unless the policy keeps.
 

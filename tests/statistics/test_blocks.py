@@ -1,6 +1,6 @@
 """A part of a block, or of its predictions, is what working out that part alone would give."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -11,6 +11,7 @@ from dltmle import Cohort, simulate
 from dltmle.estimators.chains import build_chains
 from dltmle.estimators.weights import Weigher
 from dltmle.learners import FitContext, Task
+from dltmle.learners.network.learner import TransformerLearner
 from dltmle.learners.without_network import PathLearner
 
 
@@ -63,10 +64,23 @@ def test_a_part_is_what_reading_gives(make, members):
     )
 
 
-@KINDS
-def test_chains_read_no_value_that_is_left_out_for_followers(make):
+def keeping_to_a_condition():
+    return Task(read(registry(60)), {"stay": "keep(treated = 0)", "always": 1})
+
+
+def fitted(learner, task, patients, monkeypatch):
+    if learner == "linear":
+        return PathLearner(searches=False).fit(task, patients, FitContext())
+    model = TransformerLearner(learner, {"max_epochs": 1}).fit(task, patients, FitContext())
+    monkeypatch.setattr(type(model), "_share", lambda *_: 1.0)
+    return replace(model, parameters=model.architecture.initialize(np.random.default_rng(0)))
+
+
+@pytest.mark.parametrize("learner", ["linear", "no-search", "paper"])
+@pytest.mark.parametrize("make", [*WORLDS, surveyed_trial_with_codes, lost_inside_periods, keeping_to_a_condition])
+def test_chains_read_no_value_that_is_left_out_for_followers(make, learner, monkeypatch):
     task, everyone = of_world(make) if isinstance(make, str) else make(), np.arange(60)
-    model, block = PathLearner(searches=False).fit(task, everyone, FitContext()), task.block(everyone)
+    model, block = fitted(learner, task, everyone, monkeypatch), task.block(everyone)
 
     def chains(predictions):
         weights = Weigher(50)(block, predictions.mechanisms, predictions.values)
@@ -77,7 +91,10 @@ def test_chains_read_no_value_that_is_left_out_for_followers(make):
 
     whole, for_followers = model.predict(block), model.predict_for_followers(block)
     everyone_follows = all(policy.random for policy in task.policies)
-    assert np.array_equal(for_followers.values, whole.values) == everyone_follows
+    if learner == "linear" or make == "registry":  # a network leaves out only whole branches
+        assert np.array_equal(for_followers.values, whole.values) == everyone_follows
+    assert_same(for_followers.mechanisms, whole.mechanisms, "mechanisms")
+    assert_same(model.predict_mechanisms(block), whole.mechanisms, "mechanisms alone")
     assert_same(chains(for_followers), chains(whole), "chains")
 
 

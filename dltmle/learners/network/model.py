@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from dltmle.arrays import Flags, Floats
+from dltmle.arrays import Flags, Floats, row_sums
 from dltmle.estimand.block import Block, MechanismLogits, Predictions
 from dltmle.estimand.following import read_by_followers
 from dltmle.estimand.law import policy_probabilities
@@ -63,8 +63,17 @@ class TransformerModel(OwnModel):
         views = self.architecture.split(self.parameters)
         return float(views["head_weight"].any() or views["head_bias"].any())
 
-    def _network(self, layout: TokenLayout) -> Predictions:
-        return layout.gather(self.engine.predict(layout.tokens, self.parameters))
+    def _network(self, block: Block, terms: Terms | None, wanted: Flags | None) -> Predictions:
+        """A branch that no policy has `wanted` gets no token, and its values mean nothing."""
+        if wanted is None:
+            layout = layout_of(block, terms, self.groundwork)
+            return layout.gather(self.engine.predict(layout.tokens, self.parameters))
+        part, place = block.with_branches(row_sums(wanted) > 0)
+        predicted = self._network(part, terms, None)
+        return Predictions(predicted.mechanisms, predicted.values.take(place, 0))
+
+    def _network_mechanisms(self, block: Block, terms: Terms | None) -> MechanismLogits:
+        return self._network(block.with_branches()[0], terms, None).mechanisms
 
     def _corrected_mechanisms(self, linear: MechanismLogits, network: MechanismLogits) -> MechanismLogits:
         return {
@@ -80,23 +89,25 @@ class TransformerModel(OwnModel):
     def _predict(self, block: Block, wanted: Flags | None) -> Predictions:
         """A network of which nothing was kept is not run."""
         if not (self.corrects and self.groundwork):
-            return self._network(layout_of(block, None, None))
+            return self._network(block, None, wanted)
         terms = self.groundwork.path.terms(block)
         linear, shares = self.groundwork.path.predict(terms, wanted), (self._share(OUTCOME), self._share(LATER))
-        if not any([*shares, *map(self._share, linear.mechanisms)]):
-            return linear
-        network = self._network(layout_of(block, terms, self.groundwork))
-        values = corrected_values(block, linear.values, network.values, *shares) if any(shares) else linear.values
+        if not any(shares):
+            return Predictions(self._mechanisms(terms, linear.mechanisms), linear.values)
+        network = self._network(block, terms, wanted)
+        values = corrected_values(block, linear.values, network.values, *shares)
         return Predictions(self._corrected_mechanisms(linear.mechanisms, network.mechanisms), values)
+
+    def _mechanisms(self, terms: Terms, linear: MechanismLogits) -> MechanismLogits:
+        if not any(map(self._share, linear)):
+            return linear
+        return self._corrected_mechanisms(linear, self._network_mechanisms(terms.block, terms))
 
     def predict_mechanisms(self, block: Block) -> MechanismLogits:
         if not (self.corrects and self.groundwork):
-            return self._network(layout_of(block, None, None)).mechanisms
+            return self._network_mechanisms(block, None)
         terms = self.groundwork.path.terms(block)
-        linear = self.groundwork.path.pooled.predict_mechanisms(terms)
-        if not any(map(self._share, linear)):
-            return linear
-        return self._corrected_mechanisms(linear, self._network(layout_of(block, terms, self.groundwork)).mechanisms)
+        return self._mechanisms(terms, self.groundwork.path.pooled.predict_mechanisms(terms))
 
     def view(self, block: Block) -> tuple[TokenLayout, Predictions | None]:
         """What training has of a block: its tokens, and the predictions that the network is to correct."""

@@ -147,7 +147,9 @@ class Validator:
 
         def prepared(piece: tuple[Ints, bool]) -> _HeldOut:
             block, is_for_later = task.block(piece[0]), piece[1]
-            return _HeldOutForLater(model, block, weights) if is_for_later else _HeldOut(model, block)
+            if is_for_later:
+                return _HeldOutForLater(model, block, weights)
+            return _HeldOut(model, block.with_branches()[0])
 
         self.sets = over_rows(prepared, pieces, self.rows)
 

@@ -1,6 +1,6 @@
 """How well a million registry patients' job is shared out: among ranks, and among threads. It needs Linux and two cores.
 
-python benchmarks/sharing.py [ranks] [profile]
+python benchmarks/sharing.py [ranks] [profile] [cores]
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -51,12 +51,16 @@ SHARED = [
     "dltmle.estimators.reductions.CpuReductions.influence",
     "dltmle.learners.network.engine.CpuEngine.train",
     "dltmle.learners.network.engine.CpuEngine.predict",
-    *[f"dltmle.native._cpu.{kernel}" for kernel in ("design", "likelihood", "cross_products", "bin_sums")],
+    *[
+        f"dltmle.native._cpu.{kernel}"
+        for kernel in ("design", "likelihood", "cross_products", "bin_sums", "path_values")
+    ],
 ]
 # The modules in which a fold gives each of a few items a thread.
 OVER_ROWS = [
     "linear.pooled",
     "search.bank",
+    "search.panel",
     "search.regressions",
     "search.rounds",
     "search.signals",
@@ -86,11 +90,12 @@ def ranks(data: Path) -> None:
     jobs = {
         "prepare from CSV": ["prepare", str(text), store, *READING],
         "prepare from Parquet": ["prepare", str(data), store, *READING],
-        "estimate": ["estimate", store, *ASKING],
+        "estimate from the store": ["estimate", store, *ASKING],
+        "estimate from Parquet": ["estimate", str(data), *READING, *ASKING],
     }
     for name, words in jobs.items():
-        one, two = (seconds_on(count, words) for count in (1, 2))
-        print(f"{name}: one rank {one:.0f} s, two {two:.0f} s, {one / two:.2f} times as fast", flush=True)
+        one, two = map(min, zip(*[[seconds_on(count, words) for count in (1, 2)] for _ in range(2)], strict=True))
+        print(f"{name}: one rank {one:.1f} s, two {two:.1f} s, {one / two:.2f} times as fast", flush=True)
 
 
 class Stopwatch:
@@ -157,8 +162,48 @@ def profile(data: Path) -> None:
     )
 
 
+def _ready_threads(process: int) -> int:
+    """Those that are running, or that wait only for a core."""
+    ready = 0
+    for thread in os.listdir(f"/proc/{process}/task"):
+        with suppress(OSError), open(f"/proc/{process}/task/{thread}/stat", "rb", buffering=0) as file:
+            ready += file.read(200).rpartition(b")")[2].startswith(b" R")
+    return ready
+
+
+def cores(data: Path, many: int = 16) -> None:
+    """What `many` cores would take, from a run of so many threads on those that there are.
+
+    A moment in which k threads are ready does min(k, cores here) of work, which min(k, many) cores would share. So waiting
+    for Python's lock counts, and waiting for memory does not. The watcher must not queue for a core itself, which takes root.
+    """
+    command, here = (
+        [sys.executable, "-m", "dltmle", "estimate", str(data), *READING, *ASKING],
+        len(os.sched_getaffinity(0)),
+    )
+    quietly: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    start = time.perf_counter()
+    subprocess.run(command, check=True, **quietly)
+    measured, modelled = time.perf_counter() - start, 0.0
+    pools = {"OMP_WAIT_POLICY": "passive", "OMP_NUM_THREADS": str(many), "POLARS_MAX_THREADS": str(many)}
+    with subprocess.Popen([*command, "--threads", str(many)], env=os.environ | pools, **quietly) as job:
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+        while job.poll() is None:
+            start, own_start = time.perf_counter(), time.process_time()
+            time.sleep(0.004)
+            ready, seconds = _ready_threads(job.pid), time.perf_counter() - start
+            work = min(ready * seconds, here * seconds - (time.process_time() - own_start))
+            modelled += work / min(ready, many) if ready else seconds
+        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+    if job.returncode:
+        sys.exit(f"dltmle estimate failed on {many} threads.")
+    print(
+        f"{measured:.1f} s on {here} cores. On {many}, by the model: {modelled:.1f} s, {measured / modelled:.1f} times as fast."
+    )
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         write(Case(1_000_000), path := Path(folder, "registry.parquet"), 100_000)
         for name in sys.argv[1:] or ["ranks", "profile"]:
-            {"ranks": ranks, "profile": profile}[name](path)
+            {"ranks": ranks, "profile": profile, "cores": cores}[name](path)

@@ -54,16 +54,8 @@ class Shards:
         return len(self.loaders)
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        """Every frame, one after another. Among ranks each is sent to all, so `each` is far quicker."""
-        team = self.crew.team
-        for load in self.loaders:
-            if team.size == 1:
-                yield load()
-            elif isinstance(load, Elsewhere):
-                yield from_arrow_file(team.bytes_of(load.rank, b""))
-            else:
-                team.bytes_of(team.rank, to_arrow_file(frame := load()))
-                yield frame
+        """Every frame, one after another, of shards that no ranks share."""
+        return (load() for load in self.loaders)
 
     @property
     def own_positions(self) -> list[int]:
@@ -152,12 +144,16 @@ class Shards:
 
     def on_every_rank(self) -> Shards:
         """The same frames, for one rank to use without the others."""
-        loaders = list(self.loaders)
-        if self.crew.team.size > 1:
+        team, loaders = self.crew.team, list(self.loaders)
+        if team.size > 1:
             spill = self.spill or Spill()
-            for index, frame in enumerate(self):
-                if isinstance(loaders[index], Elsewhere):
-                    loaders[index] = in_pieces([spill.put(to_arrow_file(frame))])
+            # In each round every rank sends one of its own, so that none waits while another writes.
+            for positions in itertools.zip_longest(*team.gathered(self.own_positions)):
+                own = positions[team.rank]
+                content = b"" if own is None else to_scratch_file(loaders[own]())
+                arrived = {at: team.bytes_of(rank, content) for rank, at in enumerate(positions) if at is not None}
+                for position in sorted(arrived.keys() - {own}):
+                    loaders[position] = on_disk(from_arrow_file(arrived[position]).get_columns(), spill)
         return Shards(loaders, crew=Crew(self.crew.threads))
 
 

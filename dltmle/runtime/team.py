@@ -151,7 +151,7 @@ class Team:
         import torch.distributed as dist
 
         size = self.gathered(len(content))[rank]
-        array = np.array(content, np.uint8) if rank == self.rank else np.empty(size, np.uint8)
+        array = np.require(content, np.uint8, "W") if rank == self.rank else np.empty(size, np.uint8)
         with self._in_touch():
             dist.broadcast(torch.from_numpy(array), self.first + rank, self._group())
         return array.data

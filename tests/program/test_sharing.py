@@ -365,6 +365,15 @@ def test_a_full_disk_on_the_second_rank_stops_both_and_leaves_the_old_store(fold
     assert contents(folders[0] / "store") == before and len(list(folders[0].iterdir())) == 2
 
 
+@pytest.mark.slow
+def test_three_ranks_that_are_given_a_table_of_many_shards_find_what_one_finds(folders):
+    estimate = ["estimate", "visits.parquet", *OPTIONS, *POLICIES, "--preset", "linear", "--json", "result.json"]
+    ranks = run(estimate, folders[:1] * 3, [([], loopback() | {"WORLD_SIZE": "3"})] * 3) + run(estimate, folders[2:])
+    assert [code for _, code in ranks] == [0] * 4
+    three, one = (json.loads((folder / "result.json").read_text())["estimates"] for folder in folders[::2])
+    assert_frame_equal(pl.DataFrame(three), pl.DataFrame(one), abs_tol=1e-6)
+
+
 def test_each_rank_finds_the_patients_and_checks_the_rules_of_only_its_own_shards(folders):
     run(["prepare", "visits.parquet", "store", *OPTIONS], folders[:1])
     for rank, (said, code) in enumerate(run(["check", "store", *POLICIES], folders[:1] * 2)):

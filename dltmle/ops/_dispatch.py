@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import has_torch_function
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
@@ -66,7 +67,14 @@ def require(holds: bool, message: str) -> None:
         raise ValueError(message)
 
 
+def refuse_forward_mode(op: str, *tensors: Tensor) -> None:
+    """torch.library would take the op for a constant, and give a derivative of zero."""
+    if not torch.compiler.is_compiling() and any(unpack_dual(own).tangent is not None for own in tensors):
+        raise NotImplementedError(f"{op} has no forward-mode derivative. ops.reference.{op} has.")
+
+
 def check_floats(op: str, *tensors: Tensor) -> None:
+    refuse_forward_mode(op, *tensors)
     for tensor in tensors:
         if tensor.dtype not in _FLOATS:
             raise TypeError(f"{op} takes float32, float16 or bfloat16, not {tensor.dtype}. ops.reference takes any.")

@@ -14,7 +14,7 @@ from dltmle.native import Chains, _cpu
 from dltmle.native.cuda import cuda_module
 from dltmle.native.tables import EVERY_STAGE
 from dltmle.ops import reference
-from dltmle.ops._dispatch import check_indices, check_offsets, check_values, host, require
+from dltmle.ops._dispatch import check_indices, check_offsets, check_values, host, refuse_forward_mode, require
 
 _DTYPES = {
     "odds": torch.float32,
@@ -35,6 +35,7 @@ def cumulative_weights(ratios: Tensor, offsets: Tensor, bound: float = torch.inf
     """Each patient's running product of `ratios`, capped at `bound`."""
     require(ratios.dim() == 1, "ratios must have one dimension.")
     check_indices("offsets", offsets, ratios)
+    refuse_forward_mode("cumulative_weights", ratios)
     weights: Tensor = _cumulate(ratios.double(), offsets.long(), bound)
     return weights
 
@@ -45,12 +46,14 @@ def chain_score(chains: Chains, epsilon: Tensor, mass: Tensor, stage: int = EVER
     The rows of the (3, horizons) result are V_1, the score, and the score's derivative in a shift of every stage.
     Given a `stage`, only its links count, only it shifts, and the first row is zero.
     """
+    refuse_forward_mode("chain_score", epsilon, mass)
     sums: Tensor = _score(_fields(chains), epsilon.double(), mass.double(), stage)
     return sums
 
 
 def chain_influence(chains: Chains, epsilon: Tensor) -> Tensor:
     """(2, patients, horizons): each patient's V_1 and score. Their sum less the estimate is the influence value."""
+    refuse_forward_mode("chain_influence", epsilon)
     parts: Tensor = _influence(_fields(chains), epsilon.double())
     return parts
 

@@ -76,6 +76,16 @@ def test_a_second_derivative_is_right_or_refused(name, power, eager, monkeypatch
 
 
 @pytest.mark.parametrize("name", cases())
+def test_a_forward_mode_derivative_is_refused_and_the_reference_has_it(name):
+    function, tensors = cases()[name]
+    tensors = tuple(own.detach() for own in tensors)
+    directions = tuple(map(torch.randn_like, tensors))
+    with pytest.raises(NotImplementedError, match=f"ops.reference.{name} has"):
+        torch.func.jvp(lambda *x: function(ops, *x), tensors, directions)
+    assert torch.func.jvp(lambda *x: function(ops.reference, *x), tensors, directions)[1].any()
+
+
+@pytest.mark.parametrize("name", cases())
 def test_an_op_passes_opcheck(name):
     function, tensors = cases()[name]
     calls = []

@@ -226,6 +226,13 @@ def test_a_visit_off_an_uneven_schedule_is_the_row_that_is_named():
         read(TABLE.with_columns(t * t + ((pl.col("id") == 7) & (t == 2))))
 
 
+@pytest.mark.parametrize("entries", [[9], [9, 14, 14], [1, 2, 3]], ids=str)
+def test_a_few_late_entrants_with_the_usual_step_are_no_stray_visits(entries):
+    delay = pl.col("id").replace_strict(range(3 * len(entries)), entries * 3, default=0)
+    cohort = read(TABLE.with_columns(t * 4 + delay))
+    assert cohort._lengths.tolist() == read(TABLE)._lengths.tolist() and "staggered_entry" in warned(cohort)
+
+
 def test_patients_followed_for_no_time_are_still_patients():
     table = pl.DataFrame({"days": [0, 0, 10, 10], "a": [0, 1, 0, 1], "y": [1, 0, 0, 1]})
     cohort = Cohort.from_follow_up(table, follow_up="days", period=10, treatment="a", outcome="y")

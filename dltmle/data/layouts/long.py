@@ -114,6 +114,11 @@ class LongLayout(Layout):
         stray = ~pl.col(TIME).is_in(schedule.tolist())
         if evenly_spaced(schedule) or shards.select(stray.mean())[TIME].to_numpy().mean() > 0.1:
             return
+        # Late entrants' last times are in the schedule too, as nobody passes them by. But nobody takes the step up to them.
+        position = pl.when(~stray).then(pl.lit(pl.Series(schedule)).search_sorted(pl.col(TIME)).cast(pl.Int64))
+        steps_taken = shards.distinct(_STEP.filter(position.diff() == 1))
+        if evenly_spaced(np.cumsum([0, *steps_taken])):
+            return
         shards.refuse(
             stray,
             f"'{self.complaints.time_name}' is off the schedule that others keep ({listed(map(self.label, schedule))})",

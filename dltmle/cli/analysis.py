@@ -71,7 +71,7 @@ def prepare(options: Options) -> None:
     else:
         with reading_stage(options) as (report,):
             schema, shards = ingest(options["data"], Roles(**pick(options, READING)), crew, report)
-    tell("Note", schema.notes)
+    tell("Note", () if options.get("quiet") else schema.notes)
     tell("Warning", schema.warnings)
     if leads() or shards.crew.team.size > 1:  # one rank copies a store alone
         write_store(store, schema, shards)

@@ -7,11 +7,13 @@ import itertools
 import mmap
 import os
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from dltmle.data.migration import schema_of_format_1
+from dltmle.data.readers.parts import READ_WHOLE
 from dltmle.data.schema import Schema
 from dltmle.data.shards import Shards, from_arrow_file, to_arrow_file
 from dltmle.errors import InputError, StorageError
@@ -69,6 +71,7 @@ def _write_shards(folder: Path, shards: Shards) -> list[int]:
 def write_store(path: PathLike, schema: Schema, shards: Shards) -> None:
     """If ranks share the shards, all must call this. `path` is the first rank's."""
     team = shards.crew.team
+    schema = replace(schema, notes=[note for note in schema.notes if note.code != READ_WHOLE])
     with ExitStack() as staging:
 
         def begin() -> Path:

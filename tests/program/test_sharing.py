@@ -471,6 +471,9 @@ def test_the_same_rows_in_other_bytes_are_read_whole_with_a_note(folders):
     untidy().write_parquet(folders[1] / "visits.parquet", row_group_size=50)
     (said, code), _ = run(["prepare", "visits.parquet", "store", *OPTIONS], folders[:2])
     assert code == 0 and "each read all of its own" in " ".join(said.split())
+    ((quietly, _),) = run(["prepare", "visits.parquet", "store", *OPTIONS, "--quiet"], folders[2:])
+    assert contents(folders[0] / "store") == contents(folders[2] / "store")
+    assert "Note" not in quietly and "Warning" in quietly and dltmle.Cohort.open(folders[2] / "store")._schema.notes
 
 
 @contextmanager

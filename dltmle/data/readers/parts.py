@@ -13,6 +13,7 @@ from dltmle.data.complaints import Complaints
 from dltmle.data.readers.sources import Source, reading
 from dltmle.runtime.team import Team
 
+READ_WHOLE = "read_whole"  # a note about one run, and not about the cohort
 Read = Callable[[list[int]], Iterator[pl.DataFrame]]  # batches of the columns at these positions
 ReadRows = Callable[[list[int], range], Iterator[pl.DataFrame]]  # the same, of only these rows
 
@@ -46,7 +47,7 @@ def _identity(source: Source) -> tuple[object, ...] | None:
 
 
 def say_read_whole(complaints: Complaints, reason: str) -> None:
-    complaints.say("read_whole", f"{reason}, so each read all of its own.")
+    complaints.say(READ_WHOLE, f"{reason}, so each read all of its own.")
 
 
 def have_the_same_bytes(team: Team, files: Sequence[tuple[str, Source]], complaints: Complaints) -> bool:

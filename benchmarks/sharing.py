@@ -177,10 +177,8 @@ def cores(data: Path, many: int = 16) -> None:
     A moment in which k threads are ready does min(k, cores here) of work, which min(k, many) cores would share. So waiting
     for Python's lock counts, and waiting for memory does not. The watcher must not queue for a core itself, which takes root.
     """
-    command, here = (
-        [sys.executable, "-m", "dltmle", "estimate", str(data), *READING, *ASKING],
-        len(os.sched_getaffinity(0)),
-    )
+    command = [sys.executable, "-m", "dltmle", "estimate", str(data), *READING, *ASKING]
+    here = len(os.sched_getaffinity(0))
     quietly: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     start = time.perf_counter()
     subprocess.run(command, check=True, **quietly)

@@ -39,4 +39,6 @@ def fingerprint(shards: Shards, schema: Schema) -> str:
 
 def has_fingerprint(shards: Shards, schema: Schema, wanted: str) -> bool:
     """The cohort's own may be from before format 7 and the `wanted` one not, or the other way round."""
-    return wanted == schema.fingerprint or wanted in (fingerprint(shards, schema), digest_of_frames(shards, schema))
+    if wanted == schema.fingerprint:
+        return True
+    return wanted == digest_of_frames(shards, schema) or wanted == fingerprint(shards, schema)

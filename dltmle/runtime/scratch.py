@@ -62,7 +62,8 @@ class _File:
         if not hasattr(self, "file"):
             return
         if self._end > _SLOW_TO_CLOSE and not sys.is_finalizing():
-            with suppress(RuntimeError):  # `threading` takes locks, which the collector may have interrupted
+            # Not by `threading`, which takes locks that the collector may have interrupted.
+            with suppress(RuntimeError):
                 _thread.start_new_thread(self.file.close, ())
                 return
         self.file.close()

@@ -87,6 +87,23 @@ def test_a_rank_finds_its_place_in_text_of_any_encoding(tmp_path, monkeypatch, e
     assert pl.concat(batch["a"] for _, batches, _ in parts for batch in batches).equals(table["a"])
 
 
+CELLS, LINE_ENDS = (
+    [b"x", "é€😀".encode(), b"\xe9", b"\xe2\x82", b"\0", b"\xef\xbb\xbf"],
+    [b"\n", b"\r", b"\r\n", b"\r\r"],
+)
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from(CELLS), st.sampled_from(LINE_ENDS)), min_size=1, max_size=30), st.integers(1, 40)
+)
+def test_a_rank_finds_its_place_among_mixed_line_ends_and_stray_bytes(tmp_path_factory, rows, chunk):
+    path = tmp_path_factory.mktemp("parts") / "visits.csv"
+    path.write_bytes(b"id,y,a\r" + 300 * b"".join(b"1,0," + cell + end for cell, end in rows))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(delimited, "CHUNK", 50 * chunk + 1)
+        assert_parts_make_the_whole(path, 5)
+
+
 @pytest.mark.parametrize("name", ["visits.csv", "visits.parquet"])
 def test_ranks_digest_their_files_only_if_each_has_a_copy(tmp_path, monkeypatch, name):
     paths, digested, digest = [tmp_path / f"{rank} {name}" for rank in range(3)], [], readers.parts._digest

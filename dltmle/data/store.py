@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import mmap
 import os
 from contextlib import ExitStack
@@ -17,6 +16,7 @@ from dltmle.data.readers.parts import READ_WHOLE
 from dltmle.data.schema import Schema
 from dltmle.data.shards import Shards, from_arrow_file, to_arrow_file
 from dltmle.errors import InputError, StorageError
+from dltmle.runtime.crew import Crew
 from dltmle.runtime.files import PathLike, read_document, staged_folder, to_json, write_atomically
 from dltmle.runtime.locks import lock_beside
 from dltmle.runtime.threads import in_waves
@@ -48,24 +48,18 @@ def check_destination(path: PathLike, source: PathLike | None = None) -> None:
         raise StorageError(f"{folder} holds something other than a cohort store. Choose a new folder.")
 
 
-def _write_shards(folder: Path, shards: Shards) -> list[int]:
-    """Returns their sizes. A rank that can write to the first rank's `folder` does, and any other sends its shards there."""
+def _write_shards(folder: Path, shards: Shards) -> None:
+    """A rank that can write to the first rank's `folder` does, and any other sends its shards there."""
     team, files = shards.crew.team, _shard_files(folder, len(shards))
 
-    def write(position: int, content: memoryview) -> tuple[int, int]:
-        write_atomically(files[position], content)
-        return position, len(content)
-
-    def write_own(position: int) -> tuple[int, int]:
-        return write(position, to_arrow_file(shards.loaders[position]()))
+    def write_own(position: int) -> None:
+        write_atomically(files[position], to_arrow_file(shards.loaders[position]()))
 
     reaches_folder = team.gathered(team.leads or os.access(folder, os.W_OK))
-    with team.refusing_together():
-        own = shards.own_positions if reaches_folder[team.rank] else []
-        sizes = list(in_waves([functools.partial(write_own, position) for position in own], _WRITERS))
+    own = shards.own_positions if reaches_folder[team.rank] else []
+    Crew(_WRITERS, team).outputs({position: functools.partial(write_own, position) for position in own})
     sent = shards.files_of([rank for rank, reaches in enumerate(reaches_folder) if not reaches])
-    sizes += in_waves((functools.partial(write, *file) for file in sent), _WRITERS)
-    return [size for _, size in sorted(itertools.chain(*team.gathered(sizes)))]
+    list(in_waves((functools.partial(write_atomically, files[at], content) for at, content in sent), _WRITERS))
 
 
 def write_store(path: PathLike, schema: Schema, shards: Shards) -> None:
@@ -80,13 +74,14 @@ def write_store(path: PathLike, schema: Schema, shards: Shards) -> None:
             return staging.enter_context(staged_folder(path))
 
         def finish() -> None:
+            sizes = [file.stat().st_size for file in _shard_files(folder, len(shards))]
             document = {"kind": "cohort", "format": FORMAT, "shard_bytes": sizes, "schema": schema.to_document()}
             write_atomically(folder / _MANIFEST, to_json(document))
             check_destination(path)  # writing a large store takes minutes, in which a file may have been put there
             staging.close()
 
         folder = team.from_leader(begin)
-        sizes = _write_shards(folder, shards)
+        _write_shards(folder, shards)
         team.from_leader(finish)
 
 

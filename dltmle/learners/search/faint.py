@@ -19,7 +19,7 @@ import numpy as np
 
 from dltmle.arrays import Floats, Ints
 from dltmle.estimand.block import Block
-from dltmle.learners.products import weighted_products
+from dltmle.learners.products import products_and_scores
 from dltmle.learners.search.rare import version_by_row
 from dltmle.learners.search.regressions import Regressions
 
@@ -76,7 +76,7 @@ def _ridge_effects(
     curvature *= unexplained.information[response].sum() / curvature.sum()  # in the residual's units
     is_in = version != np.arange(_VERSIONS + 1)[:, None]
     weight, penalties = (is_in * curvature)[:, :, None], np.float32(penalty) * _PENALTIES
-    products = np.array([weighted_products(base, rows[:, 0]) for rows in weight])
+    products, _ = products_and_scores(base, weight[:, :, 0], None)
     inverse = np.linalg.inv(products + np.diag(regressions.ridge[response])).astype(np.float32)
 
     def on_base(weighted: Floats) -> Floats:

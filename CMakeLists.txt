@@ -5,6 +5,7 @@ option(DLTMLE_WERROR "Treat compiler warnings as errors" OFF)
 option(DLTMLE_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 option(DLTMLE_PORTABLE16 "Also build AVX-512's lane width and tiles from portable code, to test them anywhere" OFF)
 option(DLTMLE_EMULATOR "Also build the CUDA module over csrc/emulator, to test it without a GPU" OFF)
+set(DLTMLE_TRANSLATED "" CACHE PATH "Has that module run nvcc's own kernels, which tests/gpu/ptx put in this folder")
 option(DLTMLE_REPLAY "Build the stand-alone kernel check instead of the Python modules" OFF)
 # setup.py builds this one apart from the rest, so that an install survives its failure.
 option(DLTMLE_ONLY_CUDA "Build the CUDA module instead of the others" OFF)

@@ -12,7 +12,7 @@ FOR_PYTHON = -DPython_EXECUTABLE=$(BIN)/python -Dpybind11_DIR=$$($(BIN)/python -
 WHEELS ?= wheels
 
 .DELETE_ON_ERROR:
-.PHONY: demo test test-slow programs pytest lint format sanitize test-clang test-arm test-windows test-gpu wheels test-install bench bench-scale bench-against study
+.PHONY: demo test test-slow programs pytest lint format sanitize test-clang test-arm test-windows test-ptx test-gpu wheels test-install bench bench-scale bench-against study
 
 .venv/bin/pip:
 	$(PYTHON) -m venv .venv
@@ -107,6 +107,10 @@ test-windows: build/host.txt
 	export WINEPREFIX=$$(mktemp -d) && trap 'wineserver --wait; rm -rf "$$WINEPREFIX"' EXIT && \
 		WINEDEBUG=-all wine build/windows/replay.exe > build/windows.txt
 	$(BIN)/python tests/native/compare_replays.py build/host.txt build/windows.txt
+
+# Needs nvcc, and no GPU.
+test-ptx: .venv/development
+	bash tests/gpu/ptx/run.sh $(CARDS)
 
 # For a GPU machine with no network, whose Python is GPU_PYTHON.
 GPU_PYTHON ?= 3.12

@@ -3,6 +3,12 @@ set(host_sources bindings.cpp bind_ops.cpp layout.cpp resident.cpp runner.cpp)
 
 if(NOT DLTMLE_ONLY_CUDA)
   set(emulator ../emulator/bindings.cpp ../emulator/block.cpp ../emulator/driver.cpp)
+  if(DLTMLE_TRANSLATED)
+    set(translated ${DLTMLE_TRANSLATED}/step.cpp ${DLTMLE_TRANSLATED}/targeting.cpp)
+    set(kernel_sources device.cu ${translated})
+    set_source_files_properties(${translated} PROPERTIES INCLUDE_DIRECTORIES ${PROJECT_SOURCE_DIR}/tests/gpu/ptx
+      COMPILE_OPTIONS "-O1;-march=native;-ffp-contract=off;-fwrapv;-fno-strict-aliasing;-Wno-unused")
+  endif()
   set_source_files_properties(${kernel_sources} PROPERTIES LANGUAGE CXX)
   pybind11_add_module(_cuda_emulated NO_EXTRAS ${kernel_sources} ${host_sources} ${emulator})
   target_include_directories(_cuda_emulated PRIVATE ../emulator)

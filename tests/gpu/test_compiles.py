@@ -1,6 +1,7 @@
 import importlib.util
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -38,3 +39,12 @@ def test_the_cuda_module_is_built_for_every_card_that_nvcc_knows_and_reports_a_f
     assert build_record() == f"built for {', '.join(cards)}"
     with pytest.raises(RuntimeError, match="cumulative_weights failed"):
         cuda_module().cumulative_weights(0, 0, 1, 1.0, 0, 1000, 0)
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
+def test_nvcc_may_fuse_no_multiply_add_of_the_step_for_any_card():
+    """The emulator would not show it if it did. `make test-ptx` would, but takes minutes."""
+    options = re.findall(rb"-arch (sm_\d+) ([ -~]*)", Path(cuda_module().__file__).read_bytes())
+    if not options:
+        pytest.skip("this nvcc does not record its options in the module")
+    assert {card for card, flags in options if b"-fmad false" in flags} == {card for card, _ in options}

@@ -108,6 +108,17 @@ def load_or_store(opcode, operands):
     return f"{{ auto* at = reinterpret_cast<{kind}*>({start}); {' '.join(moves)} }}"
 
 
+def pack_or_unpack(bits, result, given):
+    """Between a register and a vector of its parts, lowest first."""
+    if isinstance(given, list):
+        each = bits // len(given)
+        parts = [f"u64{{as<u{each}>({own})}} << {i * each}" for i, own in enumerate(given)]
+        return f"set({result}, as<u{bits}>({' | '.join(parts)}));"
+    each = bits // len(result)
+    parts = [f"set({own}, as<u{each}>(as<u{bits}>({given}) >> {i * each}))" for i, own in enumerate(result)]
+    return f"{', '.join(parts)};"
+
+
 def instruction(opcode, operands):
     if opcode in STATEMENTS:
         return STATEMENTS[opcode].format(*operands)
@@ -116,10 +127,8 @@ def instruction(opcode, operands):
         return load_or_store(opcode, operands)
     name, kind = ".".join(parts[:-1]), parts[-1]
     result, *given = operands
-    if opcode == "mov.b64" and isinstance(given[0], list):
-        return f"set({result}, u64{{as<u32>({given[0][1]})}} << 32 | as<u32>({given[0][0]}));"
-    if opcode == "mov.b64" and isinstance(result, list):
-        return f"set({result[0]}, as<u32>({given[0]})), set({result[1]}, as<u32>({given[0]} >> 32));"
+    if name == "mov" and any(isinstance(own, list) for own in operands):
+        return pack_or_unpack(int(kind[1:]), *operands)
     read = [f"as<{kind}>({own})" for own in given]
     if name in VALUES:
         value = f"static_cast<{kind}>({VALUES[name].format(*read, T=kind)})"

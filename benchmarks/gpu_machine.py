@@ -21,6 +21,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 WORK = ROOT / "build" / "gpu"
 ENVIRONMENT = WORK / "env"
+# What pytest says of a test that starts or passes. It goes only to the report.
+ROUTINE = re.compile(r"\s*|\S+\.py::.*\n|\[gw\d+\] .* PASSED .*\n")
 
 
 def requirements() -> list[str]:
@@ -67,8 +69,10 @@ def run(wheels: str) -> None:
         "PATH": os.pathsep.join([str(ENVIRONMENT / "bin"), os.environ["PATH"]]),
         "CMAKE_ARGS": f"-DDLTMLE_EMULATOR=ON '-DCMAKE_CUDA_ARCHITECTURES={own_cards()}' {os.environ.get('CMAKE_ARGS', '')}",
         "OMP_WAIT_POLICY": "passive",
+        "PYTHONUNBUFFERED": "1",
     }
-    tests = [python, "-m", "pytest", "-q", "-ra", "--tb=short", "--numprocesses=auto", "--maxprocesses=6"]
+    # Each test is named as it starts and as it ends, so a run that is cut off still shows which failed or hung.
+    tests = [python, "-m", "pytest", "-v", "-ra", "--tb=short", "--numprocesses=auto", "--maxprocesses=6"]
     tests += ["-p", "no:benchmark"]  # where the machine has that plug-in, it warns in every process
     # The first three must succeed for the rest to mean anything. Compiling for other cards needs no GPU, and is left out.
     stages = {
@@ -90,7 +94,8 @@ def run(wheels: str) -> None:
             ) as process:
                 for line in process.stdout or ():
                     report.write(line)
-                    print(line, end="", flush=True)
+                    if not ROUTINE.fullmatch(line):
+                        print(line, end="", flush=True)
             failed += [name] * bool(process.returncode)
             verdict = (
                 f"== {name}: {'FAILED' if process.returncode else 'done'} in {time.perf_counter() - started:.0f} s\n"

@@ -13,6 +13,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tempfile
 from pathlib import Path
 
 import pybind11
@@ -20,6 +21,8 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 RECORD = "cuda_build.txt"
+OLDEST_NVCC = 12  # that is known to work. An older one is still tried.
+SECONDS_TO_ANSWER, SECONDS_TO_BUILD = 60, 1800  # after which nvcc is taken to hang
 OPTIONS = shlex.split(os.environ.get("CMAKE_ARGS", ""), posix=os.name != "nt")
 
 
@@ -40,6 +43,20 @@ def find_nvcc() -> str | None:
 def first_complaint(log: str) -> str:
     found = re.search(r"^.*(error|fatal)\s*(#\S+\s*)?:.*$", log, re.IGNORECASE | re.MULTILINE)
     return found[0].strip()[:300] if found else "pip install -v shows the log"
+
+
+def logged(command: list[str], seconds: float) -> tuple[int, str]:
+    """Its exit code and output. That goes to a file, as a child that hangs would keep a pipe open."""
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, timeout=seconds)
+        log.seek(0)
+        return done.returncode, log.read()
+
+
+def age_of(version: str) -> str:
+    """A remark on what `nvcc --version` printed, if it is old."""
+    found = re.search(r"release (\d+)\.\d+", version)
+    return f". It is {found[0]}, which may be too old" if found and int(found[1]) < OLDEST_NVCC else ""
 
 
 def built_files(folder: Path) -> list[Path]:
@@ -69,12 +86,19 @@ class CMakeBuild(build_ext):
             return "not built: DLTMLE_CUDA was OFF"
         if not (nvcc := find_nvcc()):
             return "not built: nvcc was not found"
+        print(f"Building the CUDA module with {nvcc}. DLTMLE_CUDA=OFF leaves it out.", flush=True)
         compiler = f"-DCMAKE_CUDA_COMPILER={Path(nvcc).resolve().as_posix()}"
-        for command in self.commands("cuda", modules, "-DDLTMLE_ONLY_CUDA=ON", compiler):
-            done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace")
-            print(done.stdout)
-            if done.returncode:
-                return f"not built: nvcc failed ({first_complaint(done.stdout)})"
+        try:
+            _, version = logged([nvcc, "--version"], SECONDS_TO_ANSWER)
+            for command in self.commands("cuda", modules, "-DDLTMLE_ONLY_CUDA=ON", compiler):
+                code, log = logged(command, SECONDS_TO_BUILD)
+                print(log)
+                if code:
+                    return f"not built: {nvcc} failed ({first_complaint(log)}){age_of(version)}"
+        except subprocess.TimeoutExpired as error:
+            return f"not built: {nvcc} had not ended after {error.timeout:,.0f} s"
+        except OSError as error:
+            return f"not built: {nvcc} failed ({error.strerror})"
         cards = Path(self.build_temp, "cuda", "cards.txt").read_text(encoding="utf-8").split(";")
         return "built for " + ", ".join(f"sm_{card}" if card[0].isdigit() else card for card in cards)
 

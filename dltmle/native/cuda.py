@@ -26,4 +26,6 @@ def cuda_module() -> Any:
     except ModuleNotFoundError as error:
         if is_emulated():
             raise ImportError("DLTMLE_EMULATE_CUDA needs a build with CMAKE_ARGS=-DDLTMLE_EMULATOR=ON.") from error
-        raise ImportError(f"dltmle's CUDA module was {build_record()}. Install again with nvcc on PATH.") from error
+        raise ImportError(
+            f"dltmle's CUDA module was {build_record()}. Install again with nvcc 12.0 or later."
+        ) from error

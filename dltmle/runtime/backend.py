@@ -22,11 +22,12 @@ _MOST_THREADS_AT_FULL_SPEED = 4  # a step is short, and 16 threads may do the wo
 
 
 @dataclass(frozen=True)
-class _Trouble:
+class _History:
     """What has happened to one rank's GPU since the job began."""
 
     notices: list[Notice]
     given_up: bool
+    has_worked: bool
 
 
 @dataclass(frozen=True)
@@ -38,28 +39,32 @@ class Backend:
     gpu: Gpu | None = None  # for the fused CUDA step and the targeting
     otherwise: Callable[[], Backend | None] = lambda: None  # the Triton path, for a network that the step cannot serve
     at_the_start: tuple[Notice, ...] = ()
-    of_the_ranks: list[_Trouble] = field(default_factory=list, compare=False)
+    of_the_ranks: list[_History] = field(default_factory=list, compare=False)
 
     @property
     def notices(self) -> list[Notice]:
-        since = [notice for trouble in self._troubles for notice in trouble.notices]
+        since = [notice for history in self._histories for notice in history.notices]
         return list(dict.fromkeys([*self.at_the_start, *since]))
 
     @property
     def name_in_the_end(self) -> str:
-        return "cpu" if any(trouble.given_up for trouble in self._troubles) else self.name
+        given_up = any(history.given_up for history in self._histories)
+        idle = self.gpu is not None and not any(history.has_worked for history in self._histories)
+        return "cpu" if given_up or idle else self.name
 
     @property
-    def _troubles(self) -> list[_Trouble]:
-        return [self._own_trouble, *self.of_the_ranks]
+    def _histories(self) -> list[_History]:
+        return [self._own_history, *self.of_the_ranks]
 
     @property
-    def _own_trouble(self) -> _Trouble:
-        return _Trouble(self.gpu.notices, self.gpu.given_up) if self.gpu else _Trouble([], False)
+    def _own_history(self) -> _History:
+        if self.gpu is None:
+            return _History([], False, False)
+        return _History(self.gpu.notices, self.gpu.given_up, self.gpu.has_worked)
 
     def compare_notes(self, team: Team) -> None:
         """Every rank calls this after a stage, as only the first one's warnings are shown."""
-        self.of_the_ranks[:] = team.gathered(self._own_trouble)
+        self.of_the_ranks[:] = team.gathered(self._own_history)
 
     @property
     def uses_torch(self) -> bool:

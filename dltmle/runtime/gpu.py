@@ -13,6 +13,7 @@ from dltmle.runtime.convoy import Convoy
 
 Output = TypeVar("Output")
 SPARE_BYTES = 1 << 30  # of the device's memory, for the usual scratch of a run of steps, and a block's predictions
+_OLDEST_CARD = 75
 _DRIVERS = ("/dev/nvidiactl", "/dev/nvhost-gpu", "/usr/lib/wsl/lib/libcuda.so.1", "C:/Windows/System32/nvcuda.dll")
 
 
@@ -44,12 +45,13 @@ class Gpu:
         try:
             self.module.load_kernels(index)
         except self.module.DeviceError as error:
-            raise UnusableGpuError(f"on {self.facts.name} (sm_{self.facts.capability}), {error}") from error
+            age = f", as the oldest card served is sm_{_OLDEST_CARD}" if self.facts.capability < _OLDEST_CARD else ""
+            raise UnusableGpuError(f"on {self.facts.name} (sm_{self.facts.capability}), {error}{age}") from error
         if free_bytes < SPARE_BYTES:
             raise UnusableGpuError(
                 f"{self.facts.name} has only {free_bytes >> 20:,} MB free, of the {SPARE_BYTES >> 20:,} that a job needs"
             )
-        self.index, self.given_up = index, False
+        self.index, self.given_up, self.has_worked = index, False, False
         self.convoy: Convoy[Any, float] = Convoy(self.module.train)
         self._notices: dict[str, Notice] = {}
 
@@ -66,11 +68,14 @@ class Gpu:
         if self.given_up:
             return None
         try:
-            return work()
+            output = work()
         except self.module.DeviceError as error:
             self.given_up = True
             self.tell(Notice("gpu_unusable", f"The CPU took over from {self.facts.name} during the job: {error}."))
             return None
+        if output is not None:
+            self.has_worked = True
+        return output
 
     def require_agreement(self, kernels: str, error: float, tolerance: float) -> None:
         """`error` is how far their answer was from the CPU kernels', relative to its size. NaN does not agree."""

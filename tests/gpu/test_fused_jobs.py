@@ -134,7 +134,11 @@ def any_job_gains(driver, monkeypatch):
 @pytest.mark.parametrize(
     ("setting", "value", "words"),
     [
-        ("capability", 61, r"(sm_61), loading the kernels failed: no kernel image"),
+        (
+            "capability",
+            61,
+            "no kernel image is available for execution on the device, as the oldest card served is sm_75",
+        ),
         ("memory_bytes", 5 << 20, "has only 5 MB free"),
         ("devices", 0, "no CUDA-capable device"),
         ("launches_before_failure", 0, "launch failure"),
@@ -173,6 +177,15 @@ def test_a_gpu_that_fills_up_leaves_the_rest_to_the_cpu(driver, monkeypatch):
     result = job("cuda")
     assert "out of memory" in message(result, "gpu_unusable")
     assert_same_answer(result)
+
+
+def test_the_back_end_is_the_cpu_if_the_gpu_got_none_of_the_work(driver):
+    cohort = read(registry(40, 3))
+    assert dltmle.estimate(cohort, STATIC, learner="glm", backend="cuda").run["backend"] == "cuda"
+    driver.reset()
+    driver.memory_bytes = SPARE_BYTES
+    result = dltmle.estimate(cohort, STATIC, learner="glm", backend="cuda")
+    assert driver.launches == 0 and result.run["backend"] == "cpu" and "cpu_targeting" in codes(result)
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,8 @@ def make_engine(
         if not (reason := obstacle(architecture, team)):
             return CudaEngine(architecture, regularization, threads, gpu)
         backend = backend.otherwise() or Backend()
+        if backend.uses_torch:
+            gpu.has_worked = True
         where = "the Triton path" if backend.uses_torch else "the CPU"
         gpu.tell(Notice("not_fused", f"The network runs on {where}, and not in the fused CUDA step: {reason}."))
         for notice in backend.notices:

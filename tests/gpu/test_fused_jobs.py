@@ -137,7 +137,7 @@ def any_job_gains(driver, monkeypatch):
         (
             "capability",
             61,
-            "no kernel image is available for execution on the device, as the oldest card served is sm_75",
+            "(sm_61), loading the kernels failed: no kernel image is available for execution on the device, as the oldest card served is sm_75",
         ),
         ("memory_bytes", 5 << 20, "has only 5 MB free"),
         ("devices", 0, "no CUDA-capable device"),

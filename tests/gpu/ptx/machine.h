@@ -5,14 +5,15 @@
 #include <cuda_runtime.h>
 
 #include <algorithm>
+#include <array>
 #include <cfenv>
 #include <cmath>
 #include <cstdint>
 #include <cstdio>
 #include <cstdlib>
-#include <cstring>
 #include <limits>
 #include <map>
+#include <tuple>
 #include <type_traits>
 
 namespace ptx {
@@ -56,6 +57,7 @@ T unwritten() {
 inline s64 wide(s32 value) { return value; }
 inline u64 wide(u32 value) { return value; }
 
+// Unlike those of common/portable.h, these two pass over a NaN on either side, as PTX's do.
 template <class T>
 T least(T a, T b) {
   return b < a || a != a ? b : a;
@@ -160,9 +162,9 @@ struct Replacement {
   template <class... Parameters, class... Addresses>
   Replacement(void (*kernel)(Parameters...), void (*translation)(Addresses...)) {
     translations[reinterpret_cast<emulator::Kernel>(kernel)] = [=](void** arguments) {
-      void* places[sizeof...(Addresses)];
-      for (size_t i = 0; i < sizeof...(Addresses); ++i) places[i] = arguments + i;
-      emulator::call(translation, places, std::index_sequence_for<Addresses...>{});
+      std::array<char*, sizeof...(Addresses)> addresses;
+      for (size_t i = 0; i < addresses.size(); ++i) addresses[i] = static_cast<char*>(arguments[i]);
+      std::apply(translation, addresses);
     };
   }
 };
